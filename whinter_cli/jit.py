@@ -1,0 +1,146 @@
+"""Compiles numba kernels on first use, into a cache that many jobs and CPU types can share."""
+
+import functools
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+import threading
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import binding
+from numba.core import event
+
+log = logging.getLogger(__name__)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they run without numba's reference counting.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+_compiling = threading.RLock()
+_compile_times: list[float] = []
+
+
+def seconds_compiling() -> float:
+    """The time spent so far on compiling kernels or loading them from the cache."""
+    return sum(_compile_times)
+
+
+def helper(function: Function) -> Function:
+    """Mark a function that only kernels call."""
+    compiled = numba.njit(fastmath=_REORDER, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+def kernel(signature: str, variant: str = "") -> Callable[[Function], Function]:
+    """Mark a function that Python calls.
+
+    One signature a kernel keeps the cache safe: numba numbers a function's cached variants in
+    order of arrival, so two jobs saving different variants at once could swap them. To compile
+    a function for a second signature, give each a `variant` name.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.cache
+        def compiled() -> Any:
+            start = time.perf_counter()
+            result = _compile(_renamed(function, variant) if variant else function, signature)
+            _compile_times.append(time.perf_counter() - start)
+            return result
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            with _compiling:
+                machine_code = compiled()
+            return machine_code(*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
+    copy = types.FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = f"{function.__qualname__}_{variant}"
+    return copy
+
+
+def _compile(function: Callable[..., Any], signature: str) -> Any:
+    build = functools.partial(numba.njit, signature, fastmath=_REORDER, **_OPTIONS)
+    folder = cache_folder()
+    with event.install_listener("numba:compile", _Announcer()):
+        if folder is None:
+            return build()(function)
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return build(cache=True)(function)
+        except Exception as error:  # A full disk or a damaged cache must not stop a fit.
+            log.debug("Kernel cache in %s is unusable: %s", folder, error)
+            return build()(function)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
+class _Announcer(event.Listener):
+    def on_start(self, _: object) -> None:
+        _announce()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@functools.cache
+def _announce() -> None:
+    folder = cache_folder()
+    kept = f"kept in {folder}" if folder else "not kept: set WHINTER_CACHE_DIR to a writable folder"
+    log.info("Compiling kernels for this CPU, which takes some seconds (%s)", kept)
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first writable cache folder, private to this CPU type and this kernel source."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    chosen = [os.environ.get(name) for name in ("WHINTER_CACHE_DIR", "NUMBA_CACHE_DIR")]
+    # With no home folder, ~ stays as it is.
+    for root in filter(None, [*chosen, os.path.isabs(home) and os.path.join(home, "whinter")]):
+        if _writable(folder := Path(str(root), _build_key())):
+            return folder
+    try:
+        shared = Path(tempfile.gettempdir(), f"whinter-{os.getuid()}")
+        shared.mkdir(mode=0o700, exist_ok=True)
+        status = shared.lstat()
+    except OSError:
+        return None
+    # The cache holds machine code, so never trust a folder that someone else could fill.
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+    return shared / _build_key() if private and _writable(shared / _build_key()) else None
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@functools.cache
+def _build_key() -> str:
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    digest = hashlib.sha256(f"{features} {numba.__version__} {sys.version}".encode())
+    # numba notices a change in a kernel's own file, but not in the shared helpers that it calls.
+    package = Path(__file__).parent
+    for name in ("jit.py", "scan/bits.py", "scan/simd.py", "bench/sparse.py"):
+        digest.update((package / name).read_bytes())
+    return f"{cpu}-{digest.hexdigest()[:16]}"

@@ -1,0 +1,52 @@
+"""Rounds a dual vector to integers so that no sum in the scan can overflow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.scan.simd import CHUNK_SAMPLES, ROW_BYTES
+
+COARSE, FINE = 8, 16
+
+
+@dataclass(frozen=True)
+class RoundedDual:
+    """`theta` is close to `levels * step`, with table entries of `lane_bits` bits."""
+
+    theta: Floats
+    levels: Ints
+    step: float
+    lane_bits: int
+
+    @property
+    def lanes(self) -> int:
+        return ROW_BYTES * 8 // self.lane_bits
+
+    @property
+    def error(self) -> Floats:
+        return self.theta - self.levels * self.step
+
+    def snapped(self) -> "RoundedDual":
+        """The nearby dual that the scan scores with no error, and so with few rechecks."""
+        return RoundedDual(self.levels * self.step, self.levels, self.step, self.lane_bits)
+
+
+def by_chunk(values: np.ndarray) -> np.ndarray:
+    chunks = -(-len(values) // CHUNK_SAMPLES)
+    result = np.zeros(chunks * CHUNK_SAMPLES, values.dtype)
+    result[: len(values)] = values
+    return result.reshape(chunks, CHUNK_SAMPLES)
+
+
+def round_dual(theta: Floats, planes: int, lane_bits: int) -> RoundedDual:
+    """The finest rounding at which a chunk's sum fits a lane, and the whole sum a total."""
+    sizes = np.abs(by_chunk(theta))
+    lane_room = (2**lane_bits - 1) // planes
+    total_room = (2 ** (2 * lane_bits - 1) - 2) // planes**2
+    step = max(sizes.sum(axis=1).max() / lane_room, sizes.sum() / total_room) or 1.0
+    while True:
+        spans = np.rint(sizes / step).sum(axis=1)
+        if spans.max() <= lane_room and spans.sum() <= total_room:
+            return RoundedDual(theta, np.rint(theta / step).astype(np.int64), step, lane_bits)
+        step *= 1.01
