@@ -1,0 +1,142 @@
+"""Branch bounds: what no pair of a branch can score more than, without scanning it.
+
+If every pair of branch x scores at most m against a reference dual r, then against theta it
+scores at most eta = |alpha| m + zeta(theta - alpha r, x), for any alpha (the paper's Lemma 3.1).
+zeta(v, x) is the larger of the sums of the positive and of the negative entries of v * x.
+"""
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.jit import helper, kernel
+from whinter_cli.scan.bits import WORD_BITS, masked_sum
+
+
+@helper
+def _zeta(branch: Words, theta: Floats, dual: Floats, alpha: float) -> float:
+    """zeta(theta - alpha dual, branch)."""
+    signed = absolute = 0.0
+    for plane in range(branch.shape[0]):
+        for word in range(branch.shape[1]):
+            flags, at = branch[plane, word], word * WORD_BITS
+            now, then = theta[at:], dual[at:]
+            for bit in range(WORD_BITS):
+                value = now[bit] - alpha * then[bit]
+                value = value if flags & (np.uint64(1) << np.uint64(bit)) else 0.0
+                signed += value
+                absolute += abs(value)
+    return (absolute + abs(signed)) / (2 * branch.shape[0])
+
+
+@helper
+def _alpha_l2(branch: Words, crossed: Floats, squared: Floats) -> float:
+    """The alpha that minimises |(theta - alpha r) * x|_2, from theta * r and r * r."""
+    along = length = 0.0
+    for plane in range(branch.shape[0]):
+        # x^2 is 1/4 on the first of two planes, and 3/4 more on the second.
+        row, share = branch[plane], 1 + 2 * plane
+        along += share * masked_sum(row, row, crossed)
+        length += share * masked_sum(row, row, squared)
+    return along / length if length > 0 else 0.0
+
+
+@kernel("void(u8[:,:,::1], i8[::1], i8[::1], i2[:,:,::1], f8[:,::1], f8[::1])")
+def shared_zetas(
+    bits: Words, branches: Ints, choices: Ints, parts: np.ndarray, steps: Floats, result: Floats
+) -> None:
+    """zeta of each branch's chosen vector, from its positive and negative `parts` rounded up."""
+    planes = bits.shape[1]
+    for at in range(len(branches)):
+        choice, up, down = choices[at], 0.0, 0.0
+        for plane in range(planes):
+            row = bits[branches[at], plane]
+            up += masked_sum(row, row, parts[choice, 0])
+            down += masked_sum(row, row, parts[choice, 1])
+        result[at] = max(up * steps[choice, 0], down * steps[choice, 1]) / planes
+
+
+@kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:,::1], b1, f8[::1])")
+def bound_fixed(
+    bits: Words,
+    branches: Ints,
+    theta: Floats,
+    dual: Floats,
+    maxima: Floats,
+    products: Floats,
+    fit_alpha: bool,
+    result: Floats,
+) -> None:
+    """eta from one reference, at alpha = 1 or at the least-squares alpha."""
+    for at in range(len(branches)):
+        branch = bits[branches[at]]
+        alpha = _alpha_l2(branch, products[0], products[1]) if fit_alpha else 1.0
+        result[at] = abs(alpha) * maxima[at] + _zeta(branch, theta, dual, alpha)
+
+
+@kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[::1], f8[::1])")
+def bound_least(
+    bits: Words,
+    branches: Ints,
+    theta: Floats,
+    dual: Floats,
+    maxima: Floats,
+    order: Ints,
+    kinks: Floats,
+    result: Floats,
+) -> None:
+    """The least eta over alpha.
+
+    eta is convex and piecewise linear. It bends at alpha = 0, at each theta_i / r_i, and where
+    the positive and negative sums are equal. The middle ones are the same for every branch:
+    `kinks` lists them in ascending order, and `order` their samples.
+    """
+    for at in range(len(branches)):
+        branch, most = bits[branches[at]], maxima[at]
+        sum_theta = sum_dual = 0.0
+        for plane in range(len(branch)):
+            sum_theta += masked_sum(branch[plane], branch[plane], theta) / len(branch)
+            sum_dual += masked_sum(branch[plane], branch[plane], dual) / len(branch)
+        # Up to a constant, sum |theta - alpha r| x rises by alpha * slope - offset between kinks.
+        slope = offset = 0.0
+        for place in range(len(order)):
+            size = _value(branch, order[place]) * abs(dual[order[place]])
+            slope -= size
+            offset -= size * kinks[place]
+        best_alpha, best = 0.0, np.inf
+        for place in range(len(order)):
+            alpha = kinks[place]
+            eta = (
+                abs(alpha) * most + (alpha * slope - offset + abs(sum_theta - alpha * sum_dual)) / 2
+            )
+            if eta < best:
+                best_alpha, best = alpha, eta
+            size = _value(branch, order[place]) * abs(dual[order[place]])
+            slope += 2 * size
+            offset += 2 * size * alpha
+        result[at] = np.inf
+        for alpha in (best_alpha, 0.0, sum_theta / sum_dual if sum_dual != 0.0 else 0.0):
+            result[at] = min(result[at], abs(alpha) * most + _zeta(branch, theta, dual, alpha))
+
+
+@helper
+def _value(branch: Words, sample: int) -> float:
+    count = 0
+    for plane in range(len(branch)):
+        count += np.int64(branch[plane, sample >> 6] >> np.uint64(sample & 63)) & 1
+    return count / len(branch)
+
+
+def eta(
+    kind: str, bits: Words, branches: Ints, theta: Floats, dual: Floats, maxima: Floats
+) -> Floats:
+    """One of the paper's three bounds, for branches that share the reference `dual`."""
+    result = np.empty(len(branches))
+    if kind == "min":
+        samples = np.flatnonzero(dual)
+        kinks = theta[samples] / dual[samples]
+        order = np.argsort(kinks, kind="stable")
+        bound_least(bits, branches, theta, dual, maxima, samples[order], kinks[order], result)
+    else:
+        products = np.stack([theta * dual, dual * dual])
+        bound_fixed(bits, branches, theta, dual, maxima, products, kind == "l2", result)
+    return result

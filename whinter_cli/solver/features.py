@@ -1,0 +1,64 @@
+"""A bit-packed feature matrix, with values in {0, 1} or {0, 1/2, 1}."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Floats, Ints, Words
+from whinter_cli.workers import Workers
+
+BLOCK_CELLS = 1 << 22
+
+
+def pack_bits(flags: np.ndarray) -> Words:
+    """Pack the last axis into whole 64-bit words."""
+    count = flags.shape[-1]
+    packed = np.zeros((*flags.shape[:-1], 8 * -(-count // 64)), np.uint8)
+    packed[..., : -(-count // 8)] = np.packbits(flags, axis=-1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def unpack_bits(words: Words, count: int) -> np.ndarray:
+    packed = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
+
+
+@dataclass(frozen=True)
+class Features:
+    """`bits` is (feature, plane, word); a feature is the mean of its one or two planes."""
+
+    bits: Words
+    samples: int
+
+    @classmethod
+    def from_levels(cls, levels: np.ndarray, planes: int) -> "Features":
+        """From (feature, sample) integers that count the planes set."""
+        bits = np.stack([pack_bits(levels > plane) for plane in range(planes)], axis=1)
+        return cls(bits, levels.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    @property
+    def planes(self) -> int:
+        return self.bits.shape[1]
+
+    def values(self, features: Ints | slice) -> Floats:
+        """(feature, sample) floats."""
+        return unpack_bits(self.bits[features], self.samples).sum(axis=1) / self.planes
+
+    def term_values(self, pairs: Ints) -> Floats:
+        """(term, sample) floats, for rows (first, second) in which -1 marks a main effect."""
+        second = np.where(pairs[:, 1:] < 0, 1.0, self.values(pairs[:, 1]))
+        return self.values(pairs[:, 0]) * second
+
+    def of_samples(self, chosen: Flags, workers: Workers) -> "Features":
+        count = int(chosen.sum())
+        bits = np.empty((len(self), self.planes, -(-count // 64)), np.uint64)
+
+        def repack(block: slice) -> None:
+            flags = unpack_bits(self.bits[block], self.samples)
+            bits[block] = pack_bits(np.compress(chosen, flags, axis=-1))
+
+        workers.each(repack, len(self), BLOCK_CELLS // self.samples)
+        return Features(bits, count)

@@ -1,0 +1,164 @@
+"""The exact lasso path over all main effects and pairs: WHInter's Algorithm 2."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.scan.tiles import Scanner, cut_tiles
+from whinter_cli.settings import PathOptions
+from whinter_cli.solver.planner import Planner
+from whinter_cli.solver.pool import PoolFit, solve_on_pool, strongest, survey
+from whinter_cli.solver.problem import Problem
+from whinter_cli.solver.references import AHEAD, BEHIND, References
+from whinter_cli.solver.restricted import Solution, duality_gap, objective
+from whinter_cli.solver.state import PathState, Round, Scan, Step
+from whinter_cli.solver.tree import Tree, join_terms, merge_terms
+
+POOL_PER_BRANCH, SMALLEST_POOL = 4, 8192
+
+
+def new_state(tree: Tree, problem: Problem, penalties: Floats | None = None) -> PathState:
+    """The start of a path. Without `penalties`, it finds lambda_max and makes its own."""
+    pool = tree.main_effects()
+    fit = survey(tree, pool, Solution.null(problem))
+    grid = np.zeros(0) if penalties is None else penalties
+    return PathState(pool, References.empty(tree), fit, grid)
+
+
+class PathSolver:
+    """Alternates solving on the pool with scanning the branches that no bound can close.
+
+    `watch` is called after every tile and every step. The state is then complete: a solver
+    started from a copy of it finishes with the same path.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        problem: Problem,
+        options: PathOptions,
+        state: PathState,
+        scanner: Scanner,
+        watch: Callable[[], None] = lambda: None,
+    ):
+        self.tree, self.problem, self.options = tree, problem, options
+        self.state, self.scanner, self.watch = state, scanner, watch
+        # Scores at most (1 + 3 accuracy) times the penalty keep the relative gap under tol.
+        self._accuracy = options.tol / 8
+
+    def run(self) -> PathState:
+        state = self.state
+        planner = Planner(self.tree, self.options, state, self._solve_on_pool)
+        if self.options.max_order > 1:
+            self.scanner.load(self.tree.bits, self.tree.samples)
+        while not state.ending:
+            if state.scan:
+                self._finish_scan(state.scan)
+            penalty = self._solve()
+            open_branches = self._open_branches(penalty)
+            if len(open_branches):
+                state.scan = planner.plan(open_branches, penalty)
+            else:
+                self._close_step(penalty)
+            self.watch()
+        return state
+
+    def _solve(self) -> float:
+        state = self.state
+        if not len(state.penalties):
+            return state.fit.top_score
+        penalty = float(state.penalties[len(state.steps)])
+        if not state.round.scans or state.fit.top_score > penalty * (1 + 2 * self._accuracy):
+            state.fit = self._solve_on_pool(state.fit, penalty, self._accuracy)
+            state.round.unsettled, state.round.closed_top = None, 0.0
+        return penalty
+
+    def _solve_on_pool(self, start: PoolFit, penalty: float, accuracy: float) -> PoolFit:
+        return solve_on_pool(self.problem, self.tree, self.state.pool, start, penalty, accuracy)
+
+    def _open_branches(self, penalty: float) -> Ints:
+        if self.options.max_order == 1:
+            return np.zeros(0, np.int64)
+        references, now = self.state.references, self.state.round
+        branches = np.arange(1, len(self.tree)) if now.unsettled is None else now.unsettled
+        limit, theta = penalty * (1 + 3 * self._accuracy), self.state.fit.solution.theta
+        if self.options.look_ahead:
+            bounds = references.bound(self.tree, branches, theta, self.options.bound, limit)
+        else:
+            bounds = references.eta(self.tree, branches, theta, self.options.bound, BEHIND)
+        closed = bounds <= limit
+        now.closed_top = max(now.closed_top, float(bounds[closed].max(initial=0.0)))
+        now.unsettled = branches[~closed]
+        if not now.scans:
+            now.opened = len(now.unsettled)
+        return now.unsettled
+
+    def _finish_scan(self, scan: Scan) -> None:
+        state = self.state
+        tiles = cut_tiles(
+            scan.branches[np.isnan(scan.rest)], self.tree.samples, scan.query.dual.lanes
+        )
+        for number, found in self.scanner.scan(scan.query, tiles):
+            scan.rest[np.searchsorted(scan.branches, tiles[number])] = found.rest
+            scan.found.append(join_terms(found.branches, found.partners))
+            state.round.scored += int(tiles[number].sum())
+            self.watch()
+        state.references.record(scan.branches, scan.query.dual.theta, scan.rest, scan.slot)
+        leading = merge_terms(state.fit.shortlist, *scan.found)
+        state.pool = merge_terms(state.pool, leading)
+        state.fit = survey(self.tree, leading, state.fit.solution)
+        state.scan = None
+        state.round.scans += 1
+        if scan.final:
+            # What is left scores no more than the floor or the pairs just pooled.
+            state.round.closed_top = max(state.round.closed_top, float(scan.rest.max()))
+            state.round.unsettled = np.zeros(0, np.int64)
+
+    def _close_step(self, penalty: float) -> None:
+        state, solution = self.state, self.state.fit.solution
+        if not len(state.penalties):
+            if penalty <= 1e-11 * np.abs(solution.theta).sum():
+                raise InputError(
+                    "no SNP or pair is correlated with the trait once the covariates are fitted."
+                    " Use more SNPs, or fewer covariates and PCs."
+                )
+            count = self.options.n_lambda
+            state.penalties = penalty * self.options.lambda_min_ratio ** (
+                np.arange(count + 1) / count
+            )
+        value = objective(self.problem, solution.fitted, solution.weights, penalty)
+        top = max(state.fit.top_score, state.round.closed_top)
+        gap = duality_gap(self.problem, solution, penalty, top) / value
+        terms = self.tree.pairs(solution.terms), solution.weights
+        free = self.problem.coefficients(solution.free)
+        state.steps.append(
+            Step(penalty, *terms, *free, value, gap, state.round.opened, state.round.scored)
+        )
+        state.ending, state.round = self._ending(solution), Round()
+        if not state.ending:
+            self._clean_pool()
+            if state.forecast:
+                state.fit = state.forecast.pop(0)
+
+    def _ending(self, solution: Solution) -> str:
+        loss = objective(self.problem, solution.fitted, solution.weights, 0.0)
+        if len(solution.terms) >= self.options.max_terms:
+            return "max_terms"
+        if loss < self.problem.loss.saturation * self.problem.null_loss:
+            return "saturated"
+        return "last_lambda" if len(self.state.steps) == len(self.state.penalties) else ""
+
+    def _clean_pool(self) -> None:
+        """Drop the weakest terms once the pool outgrows its budget."""
+        state, tree, solution = self.state, self.tree, self.state.fit.solution
+        budget = POOL_PER_BRANCH * len(tree) + SMALLEST_POOL + 16 * len(solution.terms)
+        if len(state.pool) <= budget:
+            return
+        now, _ = tree.sizes(state.pool, solution.theta)
+        sizes = np.maximum(now, state.references.sizes(tree, state.pool, AHEAD))
+        kept = np.zeros(len(sizes), bool)
+        kept[strongest(sizes, budget // 2)] = True
+        state.references.release(tree, state.pool[~kept])
+        state.pool = state.pool[kept]

@@ -1,0 +1,103 @@
+"""Chooses the dual point at which open branches are scanned. Only speed depends on the choice.
+
+Any vector can serve as a reference. The pool forecasts the coming steps well, and a bound that
+interpolates between a reference behind and one ahead is much tighter than one that extrapolates.
+So one scan at a forecast dual closes a branch for several steps. The constants were tuned on
+real and simulated genotypes; the time is flat around them.
+"""
+
+from collections.abc import Callable
+from statistics import NormalDist
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.scan.rounding import COARSE, FINE, round_dual
+from whinter_cli.scan.tiles import Query
+from whinter_cli.settings import PathOptions
+from whinter_cli.solver.pool import PoolFit
+from whinter_cli.solver.references import AHEAD, BEHIND, nearest_weights
+from whinter_cli.solver.state import PathState, Scan
+from whinter_cli.solver.tree import Tree
+
+# Shares of the penalty: the drift allowed between two references, and from 8-bit rounding.
+REACH, COARSE_ERROR = 0.15, 0.13
+# Shares of the penalty between which a scan's floor for pooling a pair lies.
+LOWEST_FLOOR, HIGHEST_FLOOR = 0.55, 0.8
+FINDS_PER_BRANCH = 2
+FEWEST_KEPT, MOST_KEPT = 16, 64
+PROBE_EVERY = 32
+# A forecast step costs about as much as scanning this many pairs for each term of the pool.
+FORECAST_COST = 25
+FORECAST_ACCURACY = 1e-3
+
+Solve = Callable[[PoolFit, float, float], PoolFit]
+
+
+class Planner:
+    def __init__(self, tree: Tree, options: PathOptions, state: PathState, solve: Solve):
+        self.tree, self.options, self.state, self.solve = tree, options, state, solve
+
+    def plan(self, open_branches: Ints, penalty: float) -> Scan:
+        """A step's first scan looks ahead, its second may be coarse, and the rest are exact."""
+        state, branches = self.state, open_branches
+        theta = current = state.fit.solution.theta
+        scans = state.round.scans if self.options.look_ahead else 2
+        probing = scans == 0 and not len(state.penalties)
+        if scans == 0 and state.steps:
+            theta, penalty = self._look_ahead(branches, penalty)
+        elif probing:
+            # A sample of the branches puts a floor under lambda_max, which closes the rarest.
+            branches = branches[::PROBE_EVERY]
+        dual = round_dual(theta, self.tree.planes, FINE)
+        if scans < 2 and len(branches) > dual.lanes:
+            coarse = round_dual(theta, self.tree.planes, COARSE)
+            if self._typical_zeta(branches, coarse.error) <= COARSE_ERROR * penalty:
+                dual = coarse.snapped()
+        kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
+        return Scan(
+            query=Query(dual, self._floor(theta, penalty, probing), kept),
+            branches=branches,
+            slot=BEHIND if theta is current else AHEAD,
+            final=branches is open_branches and dual.theta is current,
+            rest=np.full(len(branches), np.nan),
+        )
+
+    def _floor(self, theta: Floats, penalty: float, probing: bool) -> float:
+        """A score that a few pairs in each long branch pass, if scores are normal."""
+        spread = np.linalg.norm(theta) * (0.5 if self.tree.planes == 1 else 0.28)
+        floor = -NormalDist().inv_cdf(min(FINDS_PER_BRANCH / len(self.tree), 0.25)) * spread
+        highest = np.inf if probing else HIGHEST_FLOOR * penalty
+        return float(np.clip(floor, LOWEST_FLOOR * penalty, highest))
+
+    def _look_ahead(self, branches: Ints, penalty: float) -> tuple[Floats, float]:
+        """The furthest forecast dual from which the steps before it can still be bounded."""
+        state, forecast = self.state, self.state.forecast
+        penalties = state.penalties[len(state.steps) :]
+        # How many forecast steps this scan's own cost would pay for.
+        budget = branches.sum() / (FORECAST_COST * (len(state.pool) + 1e7 / self.tree.samples))
+        slots = state.references.slots[branches]
+        latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
+        behind = state.references.duals[np.bincount(latest).argmax(), : self.tree.samples]
+        fit, thetas = state.fit, [state.fit.solution.theta]
+        for ahead, next_penalty in enumerate(penalties[1:]):
+            known = ahead < len(forecast)
+            if len(fit.solution.terms) >= self.options.max_terms or (budget < 1 and not known):
+                break
+            if not known or budget > 40:
+                start = forecast[ahead] if known else fit
+                forecast[ahead : ahead + 1] = [self.solve(start, next_penalty, FORECAST_ACCURACY)]
+            fit = forecast[ahead]
+            ends = np.stack([behind, fit.solution.theta])
+            drifts = (theta - nearest_weights(ends, theta) @ ends for theta in thetas[::2])
+            reaches = REACH * penalties[::2]
+            if any(
+                self._typical_zeta(branches, d) > r for d, r in zip(drifts, reaches, strict=False)
+            ):
+                break
+            thetas.append(fit.solution.theta)
+        return thetas[-1], float(penalties[len(thetas) - 1])
+
+    def _typical_zeta(self, branches: Ints, vector: Floats) -> float:
+        density = self.tree.sums[branches[len(branches) // 2]] / self.tree.samples
+        return float(density * np.abs(vector).sum() / 2)

@@ -1,0 +1,78 @@
+"""The lasso over the pool: the explicit list of terms that scans have found near the penalty.
+
+Three nested sets keep it cheap. The working set is solved on, the shortlist is scored after each
+solve, and the whole pool only once the shortlist holds no violator.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.solver.columns import Columns
+from whinter_cli.solver.problem import Problem
+from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
+from whinter_cli.solver.tree import Tree, row_keys
+
+SHORTLIST = 1024
+NEWCOMERS = 48
+
+
+@dataclass(frozen=True)
+class PoolFit:
+    """A solution, the pool's leading terms at its dual point in order, and the top score."""
+
+    solution: Solution
+    shortlist: Ints
+    top_score: float
+
+
+def strongest(sizes: Floats, count: int) -> Ints:
+    """The places of the `count` largest sizes, ascending. Ties break alike on every CPU."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes))
+    cutoff = np.partition(sizes, -count)[-count]
+    above = np.flatnonzero(sizes > cutoff)
+    return np.sort(np.concatenate([above, np.flatnonzero(sizes == cutoff)[: count - len(above)]]))
+
+
+def survey(tree: Tree, terms: Ints, solution: Solution) -> PoolFit:
+    """Rank `terms` roughly, and score exactly those that could be the strongest."""
+    sizes, error = tree.sizes(terms, solution.theta)
+    leading = np.flatnonzero(sizes >= sizes.max(initial=0.0) - 2 * error)
+    sizes[leading] = np.abs(tree.scores(terms[leading], solution.theta))
+    best = strongest(sizes, SHORTLIST + 4 * len(solution.terms))
+    best = best[np.argsort(-sizes[best], kind="stable")]
+    return PoolFit(solution, terms[best], float(sizes.max(initial=0.0)))
+
+
+def solve_on_pool(
+    problem: Problem, tree: Tree, pool: Ints, start: PoolFit, penalty: float, accuracy: float
+) -> PoolFit:
+    """On return, no term of the pool scores more than (1 + 2 accuracy) times the penalty."""
+    fit, limit = start, penalty * (1 + 2 * accuracy)
+    while True:
+        solution = _solve_on_working_set(problem, tree, fit, penalty, accuracy)
+        if fit is not start and solution.theta is fit.solution.theta:
+            raise PrecisionError(penalty)
+        fit = survey(tree, fit.shortlist, solution)
+        if fit.top_score <= limit:
+            fit = survey(tree, pool, solution)
+        if fit.top_score <= limit:
+            return fit
+
+
+def _solve_on_working_set(
+    problem: Problem, tree: Tree, fit: PoolFit, penalty: float, accuracy: float
+) -> Solution:
+    """Solve on the active terms and the strongest others, counting identical columns once."""
+    active = fit.solution.terms
+    room = max(NEWCOMERS, len(active) // 2)
+    terms = np.concatenate([active, fit.shortlist[: 4 * room + 2 * len(active)]])
+    columns = Columns.of_terms(tree, terms)
+    distinct = np.sort(np.unique(row_keys(columns.masks), return_index=True)[1])[
+        : len(active) + room
+    ]
+    return solve_restricted(
+        problem, columns[distinct], terms[distinct], fit.solution, penalty, accuracy
+    )

@@ -1,0 +1,102 @@
+"""A trait with its loss and unpenalised covariates, and the model that uses those alone."""
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.errors import InputError
+from whinter_cli.solver.losses import LOSSES
+
+# Loose enough to catch a copy that was rounded in a text file.
+COLLINEAR = 1e-4
+NEWTON_STEPS = 30
+
+
+class SeparationError(InputError):
+    """The covariate at `column` (mostly) tells cases from controls with no error."""
+
+    def __init__(self, column: int, where: str = "", name: str = ""):
+        self.column, self.where = column, where
+        super().__init__(
+            f"covariate {name or column} separates cases from controls{where}, so its coefficient"
+            " would be infinite. Leave it out, merge its rare levels, or leave out the samples"
+            " that it separates."
+        )
+
+
+def independent_columns(covariates: Floats) -> list[int]:
+    """The columns that are neither constant nor a combination of earlier ones."""
+    basis = np.empty((covariates.shape[1], len(covariates)))
+    kept: list[int] = []
+    for number, column in enumerate(covariates.T):
+        rest = column - column.mean()
+        size, known = np.linalg.norm(rest), basis[: len(kept)]
+        for _ in range(2):
+            rest = rest - (known @ rest) @ known
+        if np.ptp(column) > 0 and np.linalg.norm(rest) > COLLINEAR * size:
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(number)
+    return kept
+
+
+class Problem:
+    """The unpenalised part is fitted as `free @ basis`, whose rows are orthonormal."""
+
+    def __init__(self, y: Floats, covariates: Floats, family: str):
+        if np.ptp(y) == 0:
+            raise InputError(
+                "the trait has the same value in every sample, so there is nothing to fit."
+            )
+        self.loss = LOSSES[family]
+        self._width, self._used = covariates.shape[1], independent_columns(covariates)
+        self._means = covariates[:, self._used].mean(axis=0)
+        centred = np.column_stack([np.ones(len(y)), covariates[:, self._used] - self._means])
+        basis, self._triangle = np.linalg.qr(centred)
+        self.basis = np.ascontiguousarray(basis.T)
+        self.y, self._offset = y, 0.0
+        self._removed = self.null_free = np.zeros(len(self.basis))
+        if family == "gaussian":
+            self._remove_covariates()
+        else:
+            self.null_free = self._fit_covariates()
+        self.null_loss = float(self.loss.values(self.y, self.null_free @ self.basis).sum())
+
+    def project(self, vector: Floats) -> Floats:
+        return vector - (self.basis @ vector) @ self.basis
+
+    def coefficients(self, free: Floats) -> tuple[float, Floats]:
+        """The intercept and the coefficients of the covariates as they were given."""
+        solved = np.linalg.solve(self._triangle, free + self._removed)
+        effects = np.zeros(self._width)
+        effects[self._used] = solved[1:]
+        return float(self._offset + solved[0] - self._means @ solved[1:]), effects
+
+    def _remove_covariates(self) -> None:
+        # Done once, so that a huge offset costs the later residuals no digits.
+        self._offset = float(self.y.mean())
+        centred = self.y - self._offset
+        self._removed = self.basis @ centred
+        self.y = self.project(self.project(centred))
+        if np.abs(self.y).max() <= 1e-9 * np.abs(centred).max():
+            raise InputError(
+                "the covariates explain the trait exactly, so there is nothing left to fit."
+                " Leave out the covariate that copies the trait."
+            )
+
+    def _fit_covariates(self) -> Floats:
+        free = step = np.zeros(len(self.basis))
+        for _ in range(NEWTON_STEPS):
+            u = free @ self.basis
+            hessian = (self.basis * self.loss.curvature(u)) @ self.basis.T
+            try:
+                step = np.linalg.solve(hessian, self.basis @ self.loss.residual(self.y, u))
+            except np.linalg.LinAlgError:
+                break
+            if np.abs(step @ self.basis).max() < 1e-8:
+                return free + step
+            ceiling = self.loss.values(self.y, u).sum() * (1 + 1e-12)
+            while self.loss.values(self.y, u + step @ self.basis).sum() > ceiling:
+                step = step / 2
+            free = free + step
+        # Newton's method is still walking, along the direction that separates.
+        drift = np.linalg.solve(self._triangle, step) * np.linalg.norm(self._triangle, axis=0)
+        raise SeparationError(self._used[int(np.argmax(np.abs(drift[1:])))])

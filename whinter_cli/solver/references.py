@@ -1,0 +1,118 @@
+"""Each branch's two reference duals, and the largest score outside the pool against each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.scan.bits import padded, to_shorts
+from whinter_cli.solver import bounds
+from whinter_cli.solver.tree import Tree, split_terms
+
+BEHIND, AHEAD = 0, 1
+# A branch's own alpha gains only a little on the shared one, so only near misses get it.
+NEARLY = 1.05
+
+
+@dataclass
+class References:
+    """No term of branch j outside the pool scores above maxima[j, s] against duals[slots[j, s]].
+
+    Each distinct dual is stored once. Dual 0 is the zero vector, which needs no scan: with it
+    every bound is plain zeta.
+    """
+
+    duals: Floats
+    slots: np.ndarray
+    maxima: Floats
+
+    @classmethod
+    def empty(cls, tree: Tree) -> "References":
+        duals = padded(np.zeros((1, tree.samples)))
+        return cls(duals, np.zeros((len(tree), 2), np.int32), np.zeros((len(tree), 2)))
+
+    def record(self, branches: Ints, dual: Floats, maxima: Floats, slot: int) -> None:
+        """Note a scan. A new reference ahead moves the old one behind."""
+        if slot == AHEAD:
+            moved = branches[self.slots[branches, AHEAD] != 0]
+            self.slots[moved, BEHIND] = self.slots[moved, AHEAD]
+            self.maxima[moved, BEHIND] = self.maxima[moved, AHEAD]
+        self.slots[branches, slot], self.maxima[branches, slot] = len(self.duals), maxima
+        self.duals = np.vstack([self.duals, padded(dual)])
+        used = np.bincount(self.slots.ravel(), minlength=len(self.duals)) > 0
+        used[0] = True
+        self.duals, self.slots = self.duals[used], (np.cumsum(used, dtype=np.int32) - 1)[self.slots]
+
+    def release(self, tree: Tree, terms: Ints) -> None:
+        """The upkeep of m_ref: terms that leave the pool come back under their branch's maxima."""
+        branches, _ = split_terms(terms)
+        for slot in (BEHIND, AHEAD):
+            np.maximum.at(self.maxima[:, slot], branches, self.sizes(tree, terms, slot))
+
+    def sizes(self, tree: Tree, terms: Ints, slot: int) -> Floats:
+        """A tight bound on each term's absolute score against its branch's reference."""
+        result, numbers = np.zeros(len(terms)), self.slots[split_terms(terms)[0], slot]
+        for number in _present(numbers):
+            sharing = numbers == number
+            rough, error = tree.sizes(terms[sharing], self.duals[number])
+            result[sharing] = rough + error
+        return result
+
+    def bound(self, tree: Tree, branches: Ints, theta: Floats, kind: str, enough: float) -> Floats:
+        """A bound for each branch, tightened by the `kind` of eta where it is above `enough`."""
+        if not len(branches):
+            return np.zeros(0)
+        result = self._between(tree, branches, padded(theta))
+        for slot in (AHEAD, BEHIND):
+            loose = np.flatnonzero((result > enough) & (result < NEARLY * enough))
+            result[loose] = np.minimum(
+                result[loose], self.eta(tree, branches[loose], theta, kind, slot)
+            )
+        return result
+
+    def eta(self, tree: Tree, branches: Ints, theta: Floats, kind: str, slot: int) -> Floats:
+        """The paper's bound from one reference, or infinity where the slot is empty."""
+        result, numbers = np.full(len(branches), np.inf), self.slots[branches, slot]
+        theta = padded(theta)
+        for number in _present(numbers):
+            sharing = np.flatnonzero(numbers == number)
+
+            def bound_part(part: slice, sharing: Ints = sharing, number: int = number) -> None:
+                chosen = branches[sharing[part]]
+                known = self.duals[number], self.maxima[chosen, slot]
+                result[sharing[part]] = bounds.eta(kind, tree.bits, chosen, theta, *known)
+
+            tree.workers.each(bound_part, len(sharing), tree.task_size)
+        return result
+
+    def _between(self, tree: Tree, branches: Ints, theta: Floats) -> Floats:
+        """The bound from both references, weighted so that their sum is nearest theta."""
+        slots, count = self.slots.take(branches, axis=0).astype(np.int64), len(self.duals)
+        both = slots[:, BEHIND] * count + slots[:, AHEAD]
+        occurs = np.bincount(both) > 0
+        choices = (np.cumsum(occurs) - 1)[both]
+        ends = self.duals[np.column_stack(np.divmod(np.flatnonzero(occurs), count))]
+        alphas = nearest_weights(ends, theta)
+        drifts = theta - (alphas[:, None] @ ends)
+        parts, steps = to_shorts(np.maximum(drifts * [[1.0], [-1.0]], 0.0), np.ceil)
+        zetas = np.empty(len(branches))
+
+        def bound_part(part: slice) -> None:
+            bounds.shared_zetas(tree.bits, branches[part], choices[part], parts, steps, zetas[part])
+
+        tree.workers.each(bound_part, len(branches), 2 * tree.task_size)
+        carried = np.abs(alphas).take(choices, axis=0) * self.maxima.take(branches, axis=0)
+        return zetas + carried[:, BEHIND] + carried[:, AHEAD]
+
+
+def nearest_weights(ends: Floats, target: Floats) -> Floats:
+    """For each (2, sample) pair of vectors, the weights of their sum that is nearest `target`."""
+    gram = ends @ ends.swapaxes(-1, -2)
+    # The ridge keeps the weights small when the two are parallel, or one is zero.
+    ridge = 1e-6 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
+    return np.linalg.solve(gram + ridge * np.eye(2), ends @ target[:, None])[..., 0]
+
+
+def _present(numbers: np.ndarray) -> list[int]:
+    """The nonzero values among small whole numbers."""
+    return (np.flatnonzero(np.bincount(numbers)[1:]) + 1).tolist()

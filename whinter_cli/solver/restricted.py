@@ -1,0 +1,124 @@
+"""The lasso restricted to a working set: proximal Newton steps, with gap-safe screening."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import WhinterError
+from whinter_cli.solver import active_set
+from whinter_cli.solver.columns import Columns
+from whinter_cli.solver.problem import Problem
+
+MAX_NEWTON_STEPS = 200
+# A Hessian is reused for as long as each step cuts the error by at least this factor.
+FAST_PROGRESS = 0.25
+
+
+class PrecisionError(WhinterError):
+    def __init__(self, penalty: float):
+        super().__init__(
+            f"rounding error keeps the fit at lambda = {penalty:.6g} from reaching the tolerance."
+            " Raise --tol or --lambda-min-ratio."
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The terms with nonzero weights, the covariates' part, and the dual point they give."""
+
+    terms: Ints
+    weights: Floats
+    free: Floats
+    fitted: Floats
+    theta: Floats
+
+    @classmethod
+    def null(cls, problem: Problem) -> "Solution":
+        fitted = problem.null_free @ problem.basis
+        theta = problem.project(problem.loss.residual(problem.y, fitted))
+        return cls(np.zeros(0, np.int64), np.zeros(0), problem.null_free, fitted, theta)
+
+
+def objective(problem: Problem, fitted: Floats, weights: Floats, penalty: float) -> float:
+    return float(problem.loss.values(problem.y, fitted).sum() + penalty * np.abs(weights).sum())
+
+
+def duality_gap(problem: Problem, solution: Solution, penalty: float, top_score: float) -> float:
+    """The absolute gap, given a bound on every absolute score. No large terms cancel in it."""
+    theta = solution.theta * (penalty / max(top_score, penalty))
+    fit_gap = problem.loss.fenchel_gap(problem.y, solution.fitted, theta)
+    return max(fit_gap + penalty * np.abs(solution.weights).sum() - solution.fitted @ theta, 0.0)
+
+
+class _Quadratic:
+    """The loss to second order, with the covariates eliminated."""
+
+    def __init__(self, problem: Problem, columns: Columns, fitted: Floats):
+        curvature = problem.loss.curvature(fitted)
+        weighted = problem.basis if curvature is None else problem.basis * curvature
+        cross = columns.dot(weighted)
+        self.inverse = np.linalg.inv(weighted @ problem.basis.T)
+        self.regression = cross @ self.inverse
+        self.gram = columns.gram(curvature) - self.regression @ cross.T
+
+
+def solve_restricted(
+    problem: Problem,
+    columns: Columns,
+    terms: Ints,
+    start: Solution,
+    penalty: float,
+    accuracy: float,
+) -> Solution:
+    """Solve on `terms`, which begin with start's, until each score is right within `accuracy`."""
+    weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
+    free, fitted, slack = start.free, start.fitted, accuracy * penalty
+    quadratic, last_error = None, np.inf
+    for _ in range(MAX_NEWTON_STEPS):
+        residual = problem.loss.residual(problem.y, fitted)
+        free_scores = problem.basis @ residual
+        theta = residual - free_scores @ problem.basis
+        scores, raw_scores = columns.dot(np.stack([theta, residual])).T
+        active = weights != 0
+        current = Solution(terms[active], weights[active], free, fitted, theta)
+        misfit = np.where(
+            active, np.abs(scores - penalty * np.sign(weights)), np.abs(scores) - penalty
+        )
+        error = max(misfit.max(initial=0.0), np.abs(free_scores).max())
+        if error <= slack:
+            return start if fitted is start.fitted else current
+        if quadratic is None or error > FAST_PROGRESS * last_error:
+            kept = active | _may_enter(problem, columns, current, scores, penalty)
+            if quadratic is not None:
+                kept[:] = True
+            terms, weights, columns, raw_scores = (
+                terms[kept],
+                weights[kept],
+                columns[kept],
+                raw_scores[kept],
+            )
+            quadratic = _Quadratic(problem, columns, fitted)
+        last_error = error
+        reduced = raw_scores - quadratic.regression @ free_scores
+        target = active_set.minimise(quadratic.gram, reduced, weights, penalty, slack / 2)
+        free_target = (
+            free + quadratic.inverse @ free_scores - (target - weights) @ quadratic.regression
+        )
+        ceiling = objective(problem, fitted, weights, penalty) * (1 + 1e-12)
+        for _ in range(40):
+            fitted = free_target @ problem.basis + columns.times(target)
+            if objective(problem, fitted, target, penalty) <= ceiling:
+                break
+            target, free_target = (target + weights) / 2, (free_target + free) / 2
+        weights, free = target, free_target
+    raise PrecisionError(penalty)
+
+
+def _may_enter(
+    problem: Problem, columns: Columns, current: Solution, scores: Floats, penalty: float
+) -> np.ndarray:
+    """The gap-safe sphere test: False for a term that is zero in the restricted optimum."""
+    top = max(np.abs(scores).max(initial=0.0), penalty)
+    radius = np.sqrt(2 * problem.loss.smoothness * duality_gap(problem, current, penalty, top))
+    return np.abs(scores) * (penalty / top) + radius * columns.norm_bounds() >= penalty * (1 - 1e-6)

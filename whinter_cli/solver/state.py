@@ -1,0 +1,79 @@
+"""A path's finished steps, and all else that its future depends on."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.scan.tiles import Query
+from whinter_cli.solver.pool import PoolFit
+from whinter_cli.solver.references import References
+
+
+@dataclass(frozen=True)
+class Step:
+    """`pairs` holds rows of feature numbers (first, second), with -1 second for a main effect."""
+
+    penalty: float
+    pairs: Ints
+    weights: Floats
+    intercept: float
+    effects: Floats
+    objective: float
+    duality_gap: float
+    #: Branches that the step's first bound left open, and pairs that its scans scored.
+    opened: int
+    scored: int
+
+
+def weight_matrix(steps: list[Step]) -> tuple[Ints, Floats]:
+    """Every term that the steps use, and their weights as (step, term)."""
+    terms, places = np.unique(
+        np.concatenate([step.pairs for step in steps]), axis=0, return_inverse=True
+    )
+    weights = np.zeros((len(steps), len(terms)))
+    rows = np.arange(len(steps)).repeat([len(step.weights) for step in steps])
+    weights[rows, places.ravel()] = np.concatenate([step.weights for step in steps])
+    return terms, weights
+
+
+@dataclass
+class Scan:
+    """A scan in progress. `rest` is NaN for the branches still to do."""
+
+    query: Query
+    branches: Ints
+    slot: int
+    #: Whether it covers every open branch at the current dual point itself.
+    final: bool
+    rest: Floats
+    found: list[Ints] = field(default_factory=list)
+
+
+@dataclass
+class Round:
+    """Progress within the current step."""
+
+    scans: int = 0
+    opened: int = 0
+    scored: int = 0
+    #: The largest bound among the branches closed at the current dual point.
+    closed_top: float = 0.0
+    #: The branches not yet closed at the current dual point; None stands for all.
+    unsettled: Ints | None = None
+
+
+@dataclass
+class PathState:
+    pool: Ints
+    references: References
+    fit: PoolFit
+    #: Empty until lambda_max is known.
+    penalties: Floats
+    steps: list[Step] = field(default_factory=list)
+    #: The pool's solutions at the steps after the current one.
+    forecast: list[PoolFit] = field(default_factory=list)
+    round: Round = field(default_factory=Round)
+    scan: Scan | None = None
+    #: Why the path ended: max_terms, saturated or last_lambda. Empty while it runs.
+    ending: str = ""

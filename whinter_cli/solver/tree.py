@@ -1,0 +1,103 @@
+"""Arranges all terms in branches, so that each pair belongs to exactly one.
+
+Row 0 is all ones and the distinct features follow, commonest first. Branch j holds the products
+of row j with each earlier row, which makes (j, 0) its main effect. A pair thus belongs to its
+rarer feature, whose bound is the tighter, and the branches that open most are the shortest.
+A term is the integer `branch << 32 | partner`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.jit import kernel
+from whinter_cli.scan.bits import padded, pair_score, to_shorts
+from whinter_cli.solver.features import Features, pack_bits
+from whinter_cli.workers import Workers
+
+# Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
+TASK_WORDS = 1 << 18
+
+
+def join_terms(branches: Ints, partners: Ints | int) -> Ints:
+    return branches << 32 | partners
+
+
+def split_terms(terms: Ints) -> tuple[Ints, Ints]:
+    return terms >> 32, terms & 0xFFFFFFFF
+
+
+def merge_terms(*groups: Ints) -> Ints:
+    """The sorted union. Faster than numpy's, which hashes, on runs that are already sorted."""
+    terms = np.sort(np.concatenate(groups), kind="stable")
+    return terms[np.diff(terms, prepend=-1) != 0]
+
+
+def row_keys(bits: Words) -> np.ndarray:
+    """One sortable value a row, equal only for equal rows."""
+    flat = np.ascontiguousarray(bits).reshape(len(bits), np.prod(bits.shape[1:]))
+    return flat.view(f"V{8 * flat.shape[1]}").ravel()
+
+
+class Tree:
+    def __init__(self, features: Features, workers: Workers, arrange: bool = True):
+        self.samples, self.planes, self.workers = features.samples, features.planes, workers
+        set_bits = np.bitwise_count(features.bits).sum(axis=(1, 2), dtype=np.int64)
+        kept = np.flatnonzero(set_bits)
+        if arrange:  # Only a search over pairs gains from the order.
+            kept = kept[_needed_copies(features)[kept]]
+            kept = kept[np.argsort(-set_bits[kept], kind="stable")]
+        self.source = np.concatenate([[-1], kept])
+        self.sums = np.concatenate([[self.samples], set_bits[kept] / self.planes])
+        self.bits = np.empty((len(self.source), *features.bits.shape[1:]), np.uint64)
+        self.bits[0] = pack_bits(np.ones(self.samples, bool))
+        np.take(features.bits, kept, axis=0, out=self.bits[1:], mode="clip")
+        self.task_size = max(TASK_WORDS // self.bits[0].size, 64)
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def main_effects(self) -> Ints:
+        return join_terms(np.arange(1, len(self)), 0)
+
+    def pairs(self, terms: Ints) -> Ints:
+        """Terms as rows of feature numbers (first, second), with -1 second for a main effect."""
+        branches, partners = split_terms(terms)
+        return np.column_stack([self.source[branches], self.source[partners]])
+
+    def scores(self, terms: Ints, theta: Floats) -> Floats:
+        return self._run(_score_exactly, terms, padded(theta))
+
+    def sizes(self, terms: Ints, theta: Floats) -> tuple[Floats, float]:
+        """Absolute scores from an int16 rounding of theta, and a bound on their error."""
+        shorts, step = to_shorts(theta, np.rint)
+        error = step * np.abs(theta / step - np.rint(theta / step)).sum() + 1e-9 * step
+        return np.abs(self._run(_score_roughly, terms, shorts)) * step, float(error)
+
+    def _run(self, score: Callable[..., None], terms: Ints, values: np.ndarray) -> Floats:
+        result = np.empty(len(terms))
+        size = self.task_size * 8 // values.itemsize
+        self.workers.each(
+            lambda part: score(self.bits, terms[part], values, result[part]), len(terms), size
+        )
+        return result
+
+
+def _needed_copies(features: Features) -> np.ndarray:
+    """Flag the first of identical features, and with two planes the second too: x * x != x."""
+    keys = row_keys(features.bits)
+    order = np.argsort(keys, kind="stable")
+    ordered, copies = keys[order], features.planes
+    needed = np.ones(len(features), bool)
+    needed[order[copies:]] = ordered[copies:] != ordered[:-copies]
+    return needed
+
+
+def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
+    for at in range(len(terms)):
+        scores[at] = pair_score(bits, terms[at] >> 32, terms[at] & 0xFFFFFFFF, theta)
+
+
+_score_exactly = kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1])", "exact")(_score_terms)
+_score_roughly = kernel("void(u8[:,:,::1], i8[::1], i2[::1], f8[::1])", "rough")(_score_terms)

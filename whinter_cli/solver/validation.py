@@ -1,0 +1,71 @@
+"""Splits samples into folds, and chooses a step from the held-out predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.solver.losses import LOSSES
+from whinter_cli.solver.metrics import auc, pearson
+
+
+def make_folds(
+    y: Floats, count: int, seed: int, stratify: bool, groups: Ints | None = None
+) -> list[Flags]:
+    """The held-out samples of each fold. A group is never split."""
+    groups = np.arange(len(y)) if groups is None else groups
+    strata = y.astype(np.int64) if stratify else np.zeros(len(y), np.int64)
+    sizes = np.zeros((groups.max() + 1, strata.max() + 1))
+    np.add.at(sizes, (groups, strata), 1)
+    if len(sizes) < count:
+        raise InputError(
+            f"--cv {count} needs at least {count} samples or groups, and there are {len(sizes)}."
+            " Lower --cv, or pass --cv 0."
+        )
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    order = order[np.argsort(-sizes[order].sum(axis=1), kind="stable")]
+    shares, filled = sizes / np.maximum(sizes.sum(axis=0), 1), np.zeros((count, sizes.shape[1]))
+    fold_of = np.empty(len(sizes), np.int64)
+    for group in order:
+        # The largest groups go first, each to the fold with the fewest of its kind.
+        fold_of[group] = np.argmin(filled @ shares[group] + 1e-9 * filled.sum(axis=1) / len(y))
+        filled[fold_of[group]] += shares[group]
+    return [fold_of[groups] == fold for fold in range(count)]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """For each step: the mean held-out loss, its standard error, and r or AUC."""
+
+    loss: Floats
+    error: Floats
+    score: Floats
+
+    def select(self, rule: str) -> int:
+        best = int(np.argmin(self.loss))
+        margin = np.nan_to_num(self.error[best]) if rule == "1se" else 0.0
+        return int(np.argmax(self.loss <= self.loss[best] + margin))
+
+
+def summarise(y: Floats, family: str, folds: list[Flags], predictors: list[Floats]) -> Validation:
+    """`predictors` holds each fold's linear predictor, as (step, held-out sample)."""
+    held = [y[fold] for fold in folds]
+    losses = [LOSSES[family].values(*pair) for pair in zip(held, predictors, strict=True)]
+    mean = np.hstack(losses).mean(axis=1)
+    if len(folds) > 1:
+        means, weights = (
+            np.column_stack([loss.mean(axis=1) for loss in losses]),
+            [len(h) for h in held],
+        )
+    else:
+        means, weights = losses[0], [1] * len(held[0])
+    spread = np.average((means - mean[:, None]) ** 2, axis=1, weights=weights)
+    error = np.sqrt(spread / (len(weights) - 1 or np.nan))
+    # Scored within folds: pooled, the folds' different intercepts would bias it downward.
+    measure = auc if family == "binomial" else pearson
+    scores = np.array(
+        [[measure(h, u) for u in steps] for h, steps in zip(held, predictors, strict=True)]
+    )
+    defined = np.isfinite(scores).sum(axis=0)
+    return Validation(mean, error, np.nansum(scores, axis=0) / np.where(defined, defined, np.nan))
