@@ -1,0 +1,35 @@
+"""How a user's covariate becomes numeric columns, the same way in every cohort."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str
+    #: Every level seen in training, or None for a numeric covariate.
+    levels: list[str] | None = None
+    #: The levels that have an indicator column. The others make up the baseline.
+    indicators: list[str] | None = None
+
+    def column_names(self) -> list[str]:
+        return (
+            [self.name]
+            if self.indicators is None
+            else [f"{self.name}={level}" for level in self.indicators]
+        )
+
+    def encode(self, values: np.ndarray) -> Floats:
+        """(sample, column), with NaN for a missing value."""
+        if self.indicators is None:
+            return values[:, None]
+        return np.where(
+            values[:, None] == "", np.nan, values[:, None] == np.array(self.indicators, object)
+        )
+
+
+def is_present(values: np.ndarray) -> np.ndarray:
+    return values != "" if values.dtype == object else ~np.isnan(values)

@@ -1,0 +1,182 @@
+"""Genotypes in two bits each, their features, and the filters on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
+from whinter_cli.genetics.cohort import Variants
+from whinter_cli.progress import Progress, silent
+from whinter_cli.settings import VariantOptions
+from whinter_cli.solver.features import BLOCK_CELLS, Features, pack_bits, unpack_bits
+from whinter_cli.workers import Workers, spans
+
+#: A feature's value for 0, 1 and 2 minor alleles.
+FEATURE_VALUES = {
+    "dominant": (0.0, 1.0, 1.0),
+    "recessive": (0.0, 0.0, 1.0),
+    "additive": (0.0, 0.5, 1.0),
+}
+
+
+def _count(words: Words) -> Ints:
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class Genotypes:
+    """Plane 0 is set for any minor allele, plane 1 for two, or plane 1 alone if missing."""
+
+    bits: Words
+    samples: int
+
+    @classmethod
+    def from_calls(cls, calls: Calls) -> "Genotypes":
+        return cls(
+            np.stack([pack_bits(calls > 0), pack_bits(calls.view(np.uint8) > 1)], axis=1),
+            calls.shape[1],
+        )
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Genotypes":
+        return Genotypes(self.bits[chosen], self.samples)
+
+    def calls(self) -> Calls:
+        some, two = unpack_bits(self.bits, self.samples).view(np.int8).swapaxes(0, 1)
+        return some + two * (2 * some - 1)
+
+    def tallies(self) -> Ints:
+        """The numbers of samples with 0, 1 and 2 copies."""
+        some, two = self.bits[:, 0], self.bits[:, 1]
+        return np.column_stack(
+            [self.samples - _count(some | two), _count(some & ~two), _count(some & two)]
+        )
+
+    def swapped(self, swap: Flags) -> "Genotypes":
+        """Count the other allele where `swap` is set."""
+        some, two = self.bits[:, 0], self.bits[:, 1]
+        everyone = pack_bits(np.ones(self.samples, bool))
+        other = np.stack([everyone & ~two, everyone & ~some], axis=1)
+        return Genotypes(np.where(swap[:, None, None], other, self.bits), self.samples)
+
+    def features(self, encoding: str, fill: Floats) -> Features:
+        levels = {
+            "dominant": [(0, 1.0)],
+            "recessive": [(1, 1.0)],
+            "additive": [(0, 0.5), (1, 1.0)],
+        }[encoding]
+        bits = np.empty((len(self), len(levels), self.bits.shape[2]), np.uint64)
+        for block in spans(len(self), BLOCK_CELLS // self.samples):
+            some, two = self.bits[block, 0], self.bits[block, 1]
+            for plane, (source, value) in enumerate(levels):
+                bits[block, plane] = some & self.bits[block, source] | (two & ~some) * (
+                    fill[block, None] >= value
+                )
+        return Features(bits, self.samples)
+
+
+@dataclass(frozen=True)
+class KeptSnps:
+    """The SNPs that passed the filters, with the minor allele counted."""
+
+    #: Rows in the .bim.
+    index: Ints
+    variants: Variants
+    has_own_id: Flags
+    frequency: Floats
+    #: The feature's value for a missing call.
+    fill: Floats
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, chosen: np.ndarray) -> "KeptSnps":
+        return KeptSnps(
+            self.index[chosen],
+            self.variants[chosen],
+            self.has_own_id[chosen],
+            self.frequency[chosen],
+            self.fill[chosen],
+        )
+
+
+@dataclass(frozen=True)
+class _Block:
+    genotypes: Genotypes
+    kept: Flags
+    swap: Flags
+    frequency: Floats
+    fill: Floats
+    removed: dict[str, int]
+
+
+def screen_block(calls: Calls, variants: Variants, options: VariantOptions) -> _Block:
+    """Orient counts of `variants.allele` to the minor allele, and apply the filters in order."""
+    genotypes = Genotypes.from_calls(calls)
+    tallies, samples = genotypes.tallies(), genotypes.samples
+    called, copies = tallies.sum(axis=1), tallies @ [0, 1, 2]
+    swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
+    tallies[swap] = tallies[swap, ::-1]
+    minor = tallies @ [0, 1, 2]
+    by_value = tallies @ (np.array(FEATURE_VALUES[options.encoding])[:, None] == [0.0, 0.5, 1.0])
+    commonest = by_value.argmax(axis=1)
+    by_value[np.arange(len(by_value)), commonest] += samples - called
+    passes = {
+        "no called genotype": called > 0,
+        f"missing rate above {options.geno:g} (--geno)": samples - called
+        <= options.geno * samples + 1e-9,
+        f"MAF below {options.maf:g} (--maf)": minor >= options.maf * 2 * called - 1e-9,
+        "constant feature": by_value.max(axis=1) < samples,
+        f"carriers below {options.min_carrier_freq:g} (--min-carrier-freq)": samples
+        - by_value[:, 0]
+        >= options.min_carrier_freq * samples - 1e-9,
+    }
+    kept, removed = np.ones(len(calls), bool), {}
+    for reason, passing in passes.items():
+        removed[reason] = int(np.sum(kept & ~passing))
+        kept &= passing
+    frequency = minor[kept] / (2 * called[kept])
+    return _Block(
+        genotypes[kept].swapped(swap[kept]),
+        kept,
+        swap[kept],
+        frequency,
+        commonest[kept] / 2,
+        removed,
+    )
+
+
+def screen(
+    read: Callable[[Ints], Calls],
+    variants: Variants,
+    candidates: Ints,
+    samples: int,
+    options: VariantOptions,
+    workers: Workers,
+    progress: Progress = silent,
+) -> tuple[KeptSnps, Genotypes, dict[str, int]]:
+    """Read `candidates` in blocks, keep those that pass, and count what each filter removed."""
+    blocks = [candidates[block] for block in spans(len(candidates), BLOCK_CELLS // samples)]
+    # Pages that no kept SNP reaches are never touched, and so cost nothing.
+    bits = np.empty((len(candidates), 2, -(-samples // 64)), np.uint64)
+    parts, count = [], 0
+    removed: dict[str, int] = {}
+    for done, block in enumerate(
+        workers.map(lambda rows: screen_block(read(rows), variants[rows], options), blocks), 1
+    ):
+        bits[count : count + len(block.genotypes)] = block.genotypes.bits
+        count += len(block.genotypes)
+        parts.append((block.kept, block.swap, block.frequency, block.fill))
+        removed = {
+            reason: removed.get(reason, 0) + number for reason, number in block.removed.items()
+        }
+        progress("Reading genotypes", done / len(blocks))
+    kept, swap, frequency, fill = map(np.concatenate, zip(*parts, strict=True))
+    index = candidates[kept]
+    snps = KeptSnps(
+        index, variants[index].swapped(swap), variants.has_own_id()[index], frequency, fill
+    )
+    return snps, Genotypes(bits[:count], samples), removed

@@ -1,0 +1,124 @@
+"""Finds a model's SNPs in another cohort, and which allele is which."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from whinter_cli.arrays import Calls, Flags, Ints, Texts
+from whinter_cli.genetics.cohort import Variants, chromosome_namer
+from whinter_cli.genetics.genotypes import KeptSnps
+
+_COMPLEMENT = {"A": "T", "T": "A", "C": "G", "G": "C"}
+_UNSEEN = ("0", ".")
+
+
+@dataclass(frozen=True)
+class Matches:
+    """For each model SNP: its row in the new .bim or -1, and how it matched or why it did not."""
+
+    row: Ints
+    how: Texts
+    #: The new .bim lists the model's minor allele second.
+    swapped: Flags
+    flipped: Flags
+
+    @classmethod
+    def by_row(cls, snps: KeptSnps, cohort: Variants) -> "Matches":
+        """For the very .bim that the model was fitted on, where even duplicates are certain."""
+        swapped = cohort.allele[snps.index] != snps.variants.allele
+        return cls(
+            snps.index, np.full(len(snps), "same .bim", object), swapped, np.zeros(len(snps), bool)
+        )
+
+    @property
+    def found(self) -> Flags:
+        return self.row >= 0
+
+    def orient(self, snps: Ints, calls: Calls) -> Calls:
+        """Turn counts of the new .bim's first allele into counts of the model's minor allele."""
+        return np.where(self.swapped[snps, None] & (calls >= 0), 2 - calls, calls)
+
+
+def is_palindromic(allele: str, other: str) -> bool:
+    """A/T and C/G read the same on both strands, so their alleles cannot show a flip."""
+    return _COMPLEMENT.get(allele.upper()) == other.upper()
+
+
+@cache
+def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, bool, bool] | None:
+    """(alleles unseen, flipped, swapped), in which order the surest match sorts first."""
+    minor, major, first, second = minor.upper(), major.upper(), first.upper(), second.upper()
+    strands = [(minor, major)]
+    if minor in _COMPLEMENT and major in _COMPLEMENT and not is_palindromic(minor, major):
+        strands.append((_COMPLEMENT[minor], _COMPLEMENT[major]))
+    # PLINK writes 0 for an allele that no sample has.
+    for wild in ((), _UNSEEN):
+        for flipped, pair in enumerate(strands):
+            for swapped, (a, b) in enumerate((pair, pair[::-1])):
+                if first in (a, *wild) and second in (b, *wild):
+                    return (first != a) + (second != b), bool(flipped), bool(swapped)
+    return None
+
+
+def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
+    """By ID and alleles, then by chromosome, position and alleles."""
+    model = snps.variants
+    common_name = chromosome_namer(np.concatenate([cohort.chrom, model.chrom]))
+    chroms = list(map(common_name, cohort.chrom))
+    sites = list(zip(chroms, cohort.pos.tolist(), strict=True))
+    own_sites = list(zip(map(common_name, model.chrom), model.pos.tolist(), strict=True))
+    by_id, by_site = _rows_by(cohort.snp.tolist(), set(model.snp) - {"."}), None
+    firsts, seconds, names = cohort.allele.tolist(), cohort.other.tolist(), cohort.snp.tolist()
+    results = []
+    for name, site, own_id, minor, major in zip(
+        model.snp, own_sites, snps.has_own_id, model.allele, model.other, strict=True
+    ):
+        result = -1, "absent", False, False
+        for how in ("ID", "position"):
+            if how == "ID":
+                # An ID that training used twice names nothing without its position.
+                rows = [
+                    row
+                    for row in by_id.get(name, ())
+                    if sites[row] == site or (own_id and _same_chromosome(chroms[row], site[0]))
+                ]
+            else:
+                by_site = (
+                    _rows_by(sites, {s for s in own_sites if s[0] != "0" and s[1] > 0})
+                    if by_site is None
+                    else by_site
+                )
+                rows = by_site.get(site, [])
+            fits = sorted(
+                ((sites[row] != site, *fit[:2], names[row] != name), fit[2], row)
+                for row in rows
+                if (fit := _orientation(minor, major, firsts[row], seconds[row]))
+            )
+            if len(fits) > 1 and fits[0][0] == fits[1][0]:
+                result = -1, "several candidates", False, False
+                break
+            if fits:
+                (_, unseen, flipped, _), swapped, row = fits[0]
+                result = row, f"{how}, monomorphic" if unseen else how, swapped, flipped
+                break
+            if rows:
+                result = -1, "other alleles", False, False
+        results.append(result)
+    kinds = (np.int64, object, bool, bool)
+    return Matches(
+        *(np.array([result[at] for result in results], kind) for at, kind in enumerate(kinds))
+    )
+
+
+def _same_chromosome(one: str, other: str) -> bool:
+    return one == other or "0" in (one, other)
+
+
+def _rows_by(keys: list, wanted: set) -> dict[object, list[int]]:
+    rows = defaultdict(list)
+    for row, key in enumerate(keys):
+        if key in wanted:
+            rows[key].append(row)
+    return rows

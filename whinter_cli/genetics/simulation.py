@@ -1,0 +1,159 @@
+"""Simulated cohorts with linkage, population structure and planted effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Calls, Floats, Ints
+from whinter_cli.genetics.cohort import Variants
+from whinter_cli.settings import SimulationOptions
+
+FOUNDERS = 16
+MEAN_BLOCK_SNPS = 14
+# The chance that a haplotype runs on from one block into the next, and that one allele is new.
+CARRY_OVER, MUTATION = 0.5, 0.012
+MEAN_SPACING = 2000
+CHUNK_CELLS = 1 << 21
+# Mostly transitions, and few A/T or C/G SNPs, as on a genotyping array.
+_ALLELES = np.array([list(pair) for pair in ("AG", "CT", "AC", "GT", "AT", "CG")], object)
+_ALLELE_SHARES = (0.39, 0.39, 0.09, 0.09, 0.02, 0.02)
+
+
+@dataclass(frozen=True)
+class Planted:
+    """A causal SNP: its .bim row, its description with the minor allele, and its carriers."""
+
+    index: int
+    variant: Variants
+    carriers: Floats
+
+
+class Simulation:
+    """Iterate `chunks` to the end, then ask for the `trait`."""
+
+    def __init__(self, options: SimulationOptions):
+        self.options, self.size = options, options.samples + options.heldout
+        self._random = np.random.default_rng(options.seed)
+        self.population = self._random.integers(options.populations, size=self.size)
+        self._lineage = self._random.random((2, self.size))
+        wanted = min(options.main_effects + 2 * options.pairs, options.snps)
+        self._targets = ((np.arange(wanted) + 0.5) * options.snps / max(wanted, 1)).astype(np.int64)
+        self._planted: list[Planted] = []
+
+    def chunks(self) -> Iterator[tuple[Variants, Calls]]:
+        """Runs of SNPs, with counts of each one's first allele and -1 for a missing call."""
+        random, total = self._random, self.options.snps
+        chromosomes = self.options.chromosome_numbers()
+        ends = np.arange(1, len(chromosomes) + 1) * total // len(chromosomes)
+        start = 0
+        for chrom, end in zip(chromosomes, ends.tolist(), strict=True):
+            position = 1_000_000
+            self._lineage = random.random((2, self.size))
+            while start < end:
+                count = min(max(CHUNK_CELLS // self.size, 64), end - start)
+                positions = position + np.cumsum(random.geometric(1 / MEAN_SPACING, count))
+                alleles = random.permuted(
+                    _ALLELES[random.choice(6, count, p=_ALLELE_SHARES)], axis=1
+                )
+                names = np.array(
+                    [f"sim{number}" for number in range(start + 1, start + count + 1)], object
+                )
+                variants = Variants(
+                    np.full(count, str(chrom), object), names, positions, *alleles.T
+                )
+                calls = self._genotypes(count)
+                self._plant(start, variants, calls)
+                calls.ravel()[
+                    random.integers(
+                        calls.size, size=random.poisson(self.options.missing_rate * calls.size)
+                    )
+                ] = -1
+                yield variants, calls
+                start, position = start + count, int(positions[-1])
+
+    def trait(self) -> tuple[Floats, list[tuple[list[Planted], float]]]:
+        """The trait, of variance about 1, and each planted term with its coefficient."""
+        random, options = self._random, self.options
+        snps = [self._planted[at] for at in random.permutation(len(self._planted))]
+        pairs = min(options.pairs, len(snps) // 2)
+        terms = [
+            sorted(snps[2 * at : 2 * at + 2], key=lambda snp: snp.index) for at in range(pairs)
+        ]
+        terms += [[snp] for snp in snps[2 * pairs :]]
+        # A pair explains twice the variance of a main effect, having far more rivals.
+        shares = np.array([len(term) for term in terms]) * options.heritability / max(len(snps), 1)
+        y = np.sqrt(1 - options.heritability - options.confounding) * random.standard_normal(
+            self.size
+        )
+        if self.population.std() > 0:
+            y += (
+                np.sqrt(options.confounding)
+                * (self.population - self.population.mean())
+                / self.population.std()
+            )
+        truth = []
+        for term, share in zip(terms, shares, strict=True):
+            column = np.prod([snp.carriers for snp in term], axis=0)
+            weight = float(random.choice([-1, 1]) * np.sqrt(share) / (column.std() or 1.0))
+            y += weight * column
+            truth.append((term, weight))
+        return y, truth
+
+    def _genotypes(self, count: int) -> Calls:
+        random = self._random
+        haplotypes = np.empty((count, 2, self.size), np.int8)
+        start = 0
+        while start < count:
+            length = min(int(random.geometric(1 / MEAN_BLOCK_SNPS)), count - start)
+            haplotypes[start : start + length] = self._founder_alleles(length).take(
+                self._founders(), axis=1
+            )
+            start += length
+        haplotypes.ravel()[
+            random.integers(haplotypes.size, size=random.poisson(MUTATION * haplotypes.size))
+        ] ^= 1
+        return haplotypes[:, 0] + haplotypes[:, 1]
+
+    def _founder_alleles(self, length: int) -> Calls:
+        """(SNP, founder): each SNP marks a run of neighbouring founders, as a genealogy would."""
+        random = self._random
+        clades = random.integers(FOUNDERS // 2, size=length)
+        sizes, firsts = (
+            random.integers(1, FOUNDERS // 2 + 1, FOUNDERS // 2),
+            random.integers(FOUNDERS, size=FOUNDERS // 2),
+        )
+        carried = (np.arange(FOUNDERS) - firsts[clades, None]) % FOUNDERS < sizes[clades, None]
+        carried ^= random.random(carried.shape) < 0.03
+        return (carried ^ (random.random((length, 1)) < 0.5)).astype(np.int8)
+
+    def _founders(self) -> Ints:
+        """The founder that each haplotype copies, drawn at its population's frequencies."""
+        random, options = self._random, self.options
+        fresh = random.random((2, 2, self.size))
+        self._lineage = np.where(fresh[0] < CARRY_OVER, self._lineage, fresh[1])
+        ancestral = random.dirichlet(np.full(FOUNDERS, 2.0))
+        drifted = (
+            random.gamma(ancestral * (1 / options.fst - 1), size=(options.populations, FOUNDERS))
+            + 1e-12
+        )
+        edges = np.cumsum(drifted / drifted.sum(axis=1, keepdims=True))
+        return (
+            np.searchsorted(edges, self._lineage + self.population).clip(max=edges.size - 1)
+            % FOUNDERS
+        )
+
+    def _plant(self, start: int, variants: Variants, calls: Calls) -> None:
+        for target in self._targets[
+            (self._targets >= start) & (self._targets < start + len(calls))
+        ]:
+            frequency = calls[:, : self.options.samples].mean(axis=1) / 2
+            # The nearest unused SNP that is common, yet has a clear minor allele.
+            cost = np.abs(np.arange(len(calls)) + start - target) + 1e6 * np.maximum(
+                np.abs(np.abs(frequency - 0.5) - 0.15) - 0.05, 0
+            )
+            cost[[snp.index - start for snp in self._planted if snp.index >= start]] = np.inf
+            at = int(cost.argmin())
+            swap = frequency[at : at + 1] > 0.5
+            carriers = (calls[at] < 2 if swap[0] else calls[at] > 0).astype(np.float64)
+            self._planted.append(Planted(start + at, variants[at : at + 1].swapped(swap), carriers))

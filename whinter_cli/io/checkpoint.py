@@ -1,0 +1,95 @@
+"""Saves a running fit, so that the same command can resume it."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from whinter_cli.errors import InputError
+from whinter_cli.io.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.dataset_folder import Dataset
+from whinter_cli.io.folder import OutputFolder, Writer
+from whinter_cli.io.manifest import LOG_NAME
+from whinter_cli.progress import listed
+from whinter_cli.solver.job import JobState
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+# Waiting 60 times as long as the last save took keeps saving under 2% of the time.
+WAIT_PER_COST, SHORTEST_WAIT, LONGEST_WAIT = 60, 1.0, 45.0
+STATE_NAME, DATASET_NAME, RUN_NAME = "checkpoint.npz", "prepared.npz", "run.npz"
+Stored = TypeVar("Stored")
+
+
+@dataclass(frozen=True)
+class _Run:
+    #: Everything that the result depends on, by a name that a user would recognise.
+    identity: dict[str, str]
+
+
+class Checkpoint:
+    def __init__(self, folder: OutputFolder, identity: dict[str, str], force: bool):
+        self._folder, self.seconds = folder, 0.0
+        self._run = _Run({**identity, "the checkpoint format": str(FORMAT_VERSION)})
+        earlier = self._read(RUN_NAME, _Run)
+        self._resumes = earlier == self._run
+        if earlier and not self._resumes and not force:
+            names = {*earlier.identity, *self._run.identity}
+            changed = sorted(
+                n for n in names if earlier.identity.get(n) != self._run.identity.get(n)
+            )
+            raise InputError(
+                f"{folder.path}: holds the checkpoint of a fit that differs in {listed(changed)}."
+                " Run the"
+                " original command to resume it, pass --force to start over, or choose another"
+                " --out."
+            )
+        if not self._resumes:
+            for stale in (*folder.work.glob("*.npz"), *folder.work.glob("*.tsv")):
+                stale.unlink()
+        elif (folder.work / LOG_NAME).exists():
+            folder.log.text[:0] = (folder.work / LOG_NAME).read_bytes()
+        self._fixed_wait = os.environ.get("WHINTER_CHECKPOINT_SECONDS")
+        self._schedule(0.0)
+
+    def dataset(self) -> Dataset | None:
+        return self._read(DATASET_NAME, Dataset)
+
+    def state(self) -> JobState | None:
+        return self._read(STATE_NAME, JobState)
+
+    def save_dataset(self, dataset: Dataset) -> None:
+        self._save({DATASET_NAME: lambda handle: write_archive(handle, dataset)})
+
+    def save_if_due(self, state: JobState, readable: Callable[[], dict[str, Writer]]) -> None:
+        """Save the state, and with it files that show the finished steps."""
+        if (start := time.monotonic()) >= self._due:
+            self._save({STATE_NAME: lambda handle: write_archive(handle, state), **readable()})
+            self.seconds += time.monotonic() - start
+            self._schedule(time.monotonic() - start)
+
+    def _save(self, files: dict[str, Writer]) -> None:
+        if not self._resumes:
+            files = {RUN_NAME: lambda handle: write_archive(handle, self._run), **files}
+        self._folder.save_progress(files)
+        self._resumes = True
+
+    def _schedule(self, cost: float) -> None:
+        wait = min(max(WAIT_PER_COST * cost, SHORTEST_WAIT), LONGEST_WAIT)
+        try:
+            self._due = time.monotonic() + float(self._fixed_wait or wait)
+        except ValueError:
+            raise InputError(
+                f"WHINTER_CHECKPOINT_SECONDS is '{self._fixed_wait}', but must be a number."
+            ) from None
+
+    def _read(self, name: str, kind: type[Stored]) -> Stored | None:
+        path = self._folder.work / name
+        try:
+            return read_archive(path, kind) if path.exists() else None
+        except DAMAGE:
+            log.warning("%s is damaged, so its work is done again", path)
+            return None

@@ -1,0 +1,60 @@
+"""The folder that `preprocess` writes. The stored dataclasses' fields are its format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.genetics.cohort import Roster
+from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
+from whinter_cli.genetics.pca import Axes
+from whinter_cli.io.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.folder import OutputFolder, Writer
+from whinter_cli.io.manifest import FolderFormat
+from whinter_cli.io.text import Source
+from whinter_cli.settings import SampleOptions, VariantOptions
+
+DATASET = FolderFormat("dataset", "preprocess", version=1)
+DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Everything computed from the genotypes, all of it for the samples `rows` alone."""
+
+    rows: Ints
+    snps: KeptSnps
+    genotypes: Genotypes
+    axes: Axes
+    pcs: Floats
+    #: How many SNPs each filter removed.
+    removed: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a dataset was made from. `tables` holds the files that the options name."""
+
+    filesets: list[dict[str, str]]
+    roster: Roster
+    sample_options: SampleOptions
+    variant_options: VariantOptions
+    tables: dict[str, Source]
+
+
+def write_dataset(
+    folder: OutputFolder, dataset: Dataset, recipe: Recipe, details: dict[str, Any]
+) -> None:
+    files: dict[str, Writer] = {
+        ARRAYS_NAME: lambda handle: write_archive(handle, dataset),
+        RECIPE_NAME: lambda handle: write_archive(handle, recipe),
+    }
+    folder.publish(files, details)
+
+
+def read_dataset(path: Path) -> tuple[Dataset, Recipe]:
+    DATASET.open(path)
+    try:
+        return read_archive(path / ARRAYS_NAME, Dataset), read_archive(path / RECIPE_NAME, Recipe)
+    except DAMAGE:
+        raise DATASET.damaged(path, "holds arrays that cannot be read") from None

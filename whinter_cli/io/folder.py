@@ -1,0 +1,136 @@
+"""An output folder, whose earlier result stays intact until a new one is complete."""
+
+import contextlib
+import json
+import logging
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from whinter_cli.errors import InputError
+from whinter_cli.io.escaping import escape_message
+from whinter_cli.io.files import file_checksum, uninterrupted, unwritable, whole_files
+from whinter_cli.io.lock import locked
+from whinter_cli.io.manifest import LOG_NAME, WORK_NAME, FolderFormat
+
+Writer = Callable[[IO[bytes]], object]
+
+
+class LogBook(logging.Handler):
+    """Collects the log in memory, so that a full disk cannot fail a log call."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.text = bytearray()
+        self.setFormatter(
+            logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+        )
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.text += f"{escape_message(self.format(record))}\n".encode(errors="backslashreplace")
+
+
+class OutputFolder:
+    def __init__(self, path: Path, kind: FolderFormat):
+        self.path, self.kind, self.work, self.log = path, kind, path / WORK_NAME, LogBook()
+        self._manifest = path / kind.manifest_name
+        # Lists our files while no manifest does, in case a kill lands between the renames.
+        self._claims = self.work / "replacing.json"
+
+    def save_progress(self, files: dict[str, Writer]) -> None:
+        _write_all(self.work, {**files, LOG_NAME: lambda handle: handle.write(self.log.text)})
+
+    def publish(self, files: dict[str, Writer], details: dict[str, Any]) -> None:
+        staging = self.work / "staging"
+        files = {**files, LOG_NAME: lambda handle: handle.write(self.log.text)}
+        _write_all(staging, files)
+        sealed = self.kind.seal(details, {name: file_checksum(staging / name) for name in files})
+        _write_all(staging, {self._manifest.name: lambda handle: handle.write(sealed)})
+        self.check_free(files)
+        earlier = self._own_files()
+        _write_all(
+            self.work,
+            {
+                self._claims.name: lambda handle: handle.write(
+                    json.dumps([*earlier, *files]).encode()
+                )
+            },
+        )
+        with uninterrupted():
+            self._manifest.unlink(missing_ok=True)
+            for name in earlier - files.keys():
+                (self.path / name).unlink(missing_ok=True)
+            for name in (*files, self._manifest.name):
+                (staging / name).replace(self.path / name)
+            shutil.rmtree(self.work, ignore_errors=True)
+
+    def check_free(self, names: Iterable[str]) -> None:
+        for name in set(names) - self._own_files():
+            if (self.path / name).exists():
+                raise InputError(
+                    f"{self.path / name}: is in the way, and is not part of a whinter"
+                    f" {self.kind.noun}. Move it, or choose another --out."
+                )
+
+    def tidy(self) -> None:
+        """Remove what an interrupted write left, and the work folder if nothing resumes from it."""
+        if self._claims.exists() or any(self.work.glob("*.npz")):
+            shutil.rmtree(self.work / "staging", ignore_errors=True)
+            for draft in self.work.glob(".*.draft"):
+                draft.unlink()
+        else:
+            shutil.rmtree(self.work, ignore_errors=True)
+
+    def _own_files(self) -> set[str]:
+        names = set(json.loads(self._claims.read_bytes())) if self._claims.exists() else set()
+        if self._manifest.exists():
+            try:
+                names.update(json.loads(self._manifest.read_bytes())["files"].keys())
+            except (OSError, ValueError, KeyError, TypeError, AttributeError):
+                raise InputError(
+                    f"{self._manifest}: is damaged or not whinter's, so --force cannot tell what to"
+                    " replace. Remove the old files yourself, or choose another --out."
+                ) from None
+        return {name for name in names if Path(name).name == name and name not in ("", "..")}
+
+
+@contextlib.contextmanager
+def claim_folder(
+    path: Path, kind: FolderFormat, names: Iterable[str], force: bool
+) -> Iterator[OutputFolder]:
+    """Lock `path` for a result made of the files `names`, and collect the log meanwhile."""
+    folder, is_new = OutputFolder(path, kind), not path.exists()
+    logger = logging.getLogger("whinter_cli")
+    with contextlib.ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            if is_new:
+                stack.callback(_remove_if_empty, path)
+            stack.enter_context(locked(path))
+        except OSError as error:
+            raise InputError(unwritable(path, error)) from None
+        if (path / kind.manifest_name).exists() and not force:
+            raise InputError(
+                f"{path}: holds a finished {kind.noun}. Pass --force to replace it, or choose"
+                " another --out."
+            )
+        folder.check_free([*names, LOG_NAME])
+        folder.tidy()
+        stack.callback(folder.tidy)
+        logger.addHandler(folder.log)
+        stack.callback(logger.removeHandler, folder.log)
+        yield folder
+
+
+def _remove_if_empty(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.rmdir()
+
+
+def _write_all(folder: Path, files: dict[str, Writer]) -> None:
+    with contextlib.suppress(OSError):  # Opening the files reports it.
+        folder.mkdir(parents=True, exist_ok=True)
+    for name, write in files.items():
+        with whole_files(folder / name) as (handle,):
+            write(handle)

@@ -1,0 +1,127 @@
+"""Works out a table's separator, its header line and its ID columns."""
+
+import re
+from collections import Counter
+from collections.abc import Container
+from dataclasses import dataclass, replace
+
+from whinter_cli.io.numbers import is_missing, looks_numeric
+from whinter_cli.io.records import Record
+
+FID_NAMES = ("fid", "familyid", "famid")
+#: In order of preference, compared without case, spaces, dots, hyphens or underscores.
+IID_NAMES = (
+    "iid",
+    "individualid",
+    "sampleid",
+    "sample",
+    "samplename",
+    "id",
+    "eid",
+    "subjectid",
+    "subject",
+    "individual",
+    "participantid",
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    fid: int | None
+    iid: int
+    #: The header's line number, or with no header the line before the first row.
+    line: int
+    has_header: bool
+
+
+def plain_name(cell: str) -> str:
+    # R reads the header #FID as X.FID.
+    return re.sub(r"^x\.(?=[fi]id$)|[#\s._-]", "", cell.lower())
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def named_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
+    """The layout, if one of the first rows names an ID column and has `least` columns or more."""
+    for wanted in IID_NAMES:
+        for at, (line, cells) in enumerate(head):
+            names = trimmed(cells[1:] if cells[0] == "#" else cells)
+            plain = [plain_name(name) for name in names]
+            if wanted not in plain or len(names) < least or cells[0] in ids:
+                continue
+            body = [row for _, row in head[at + 1 :] if not row[0].startswith("#") or row[0] in ids]
+            if (
+                wanted != "iid"
+                and body
+                and _width(body) not in (len(names), len(names) + 1, len(cells))
+            ):
+                continue  # A title that happens to hold the word.
+            below = (plain_name(cell) for _, row in head[at + 1 :] for cell in row)
+            if cells[0].partition(" ")[0] == "#" and any(name in IID_NAMES for name in below):
+                continue  # A comment above the real header.
+            fid = next((plain.index(name) for name in FID_NAMES if name in plain), None)
+            layout = Layout(names, fid, plain.index(wanted), line, True)
+            return _with_row_names(layout, body, ids)
+    return None
+
+
+def unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
+    """The layout of PLINK's headerless form, or of a header with its own names for the IDs."""
+    rows = [
+        (line, cells) for line, cells in head if not cells[0].startswith("#") or cells[0] in ids
+    ]
+    if not rows:
+        return None
+    width = _width([cells for _, cells in rows])
+    full = [(line, cells) for line, cells in rows if len(cells) == width]
+    (line, first), body = full[0], [cells for _, cells in full[1:]]
+    width = max(len(trimmed(cells)) for _, cells in full)
+    if width < least:
+        return None
+    above = [(at, trimmed(cells)) for at, cells in rows if at < line]
+    if above and len(above[-1][1]) == width - 1 and _is_header(["", *above[-1][1]], body, ids):
+        return Layout(["", *above[-1][1]], None, 0, above[-1][0], True)  # R's row names.
+    # A spreadsheet pads a title to the table's width.
+    while body and not any(first[1:]) and width > 1 and first[0] not in ids:
+        (line, first), body, full = full[1], body[1:], full[1:]
+    two_ids = width > least
+    if _is_header(first, body, ids):
+        matches = [
+            len({cells[at] for cells in body if cells[at] in ids}) for at in range(1 + two_ids)
+        ]
+        iid = int(two_ids and matches[1] >= max(matches[0], 1))
+        return Layout(first[:width], 0 if iid and first[0] else None, iid, line, True)
+    names = ["FID", "IID"][not two_ids :] + [f"V{number}" for number in range(1, width - two_ids)]
+    start = min([line] + [at for at, cells in rows if any(cell in ids for cell in cells[:2])])
+    return Layout(names, 0 if two_ids else None, int(two_ids), start - 1, False)
+
+
+def _width(rows: list[list[str]]) -> int:
+    counts = Counter(len(cells) for cells in rows)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _is_header(first: list[str], body: list[list[str]], ids: Container[str]) -> bool:
+    if any(cell in ids for cell in first[:2]):
+        return False
+    return not first[0] or not any(
+        looks_numeric(cell) or is_missing(cell) for cell in trimmed(first)[1:]
+    )
+
+
+def _with_row_names(layout: Layout, body: list[list[str]], ids: Container[str]) -> Layout:
+    """R writes each row's name in a first column for which the header has no cell."""
+    width = len(layout.names)
+    if not body or min(map(len, body)) <= width or not any(cells[width] for cells in body):
+        return layout
+    plain, shifted = ({cells[layout.iid + by] for cells in body} for by in (0, 1))
+    if 2 * sum(cell in ids for cell in shifted) < sum(cell in ids for cell in plain):
+        return layout
+    fid = None if layout.fid is None else layout.fid + 1
+    return replace(layout, names=["", *layout.names], fid=fid, iid=layout.iid + 1)

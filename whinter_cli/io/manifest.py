@@ -1,0 +1,89 @@
+"""The JSON file that marks a folder as finished, and vouches for the files in it."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from whinter_cli import __version__
+from whinter_cli.errors import InputError
+from whinter_cli.io.files import file_checksum
+from whinter_cli.io.text import unreadable
+
+LOG_NAME = "whinter.log"
+WORK_NAME = "whinter_partial"
+
+
+@dataclass(frozen=True)
+class FolderFormat:
+    noun: str
+    command: str
+    version: int
+
+    @property
+    def manifest_name(self) -> str:
+        return f"{self.noun}.json"
+
+    def seal(self, details: dict[str, Any], files: dict[str, str]) -> bytes:
+        manifest = {
+            "format": f"whinter {self.noun}",
+            "format_version": self.version,
+            "whinter_version": __version__,
+        }
+        manifest = json.loads(json.dumps({**manifest, **details, "files": files}))
+        return (json.dumps({**manifest, "checksum": _digest(manifest)}, indent=2) + "\n").encode()
+
+    def damaged(self, path: Path, problem: str) -> InputError:
+        return InputError(
+            f"{path}: {problem}, so this {self.noun} is damaged. Copy it again, or rerun whinter"
+            f" {self.command}."
+        )
+
+    def read_manifest(self, path: Path) -> dict[str, Any]:
+        try:
+            manifest = json.loads(path.read_bytes())
+        except OSError as error:
+            raise unreadable(path, error) from None
+        except (ValueError, RecursionError):
+            raise self.damaged(path, "is not valid JSON") from None
+        version = manifest.get("format_version") if isinstance(manifest, dict) else None
+        if type(version) is not int:
+            raise self.damaged(path, "has no format_version")
+        if version > self.version:
+            raise InputError(
+                f"{path}: has format version {version}, which is newer than the {self.version} that"
+                f" whinter {__version__} reads. Upgrade whinter."
+            )
+        if manifest.pop("checksum", None) != _digest(manifest):
+            raise self.damaged(path, "has changed since it was written")
+        return manifest
+
+    def open(self, folder: Path) -> dict[str, Any]:
+        """The manifest, once every file that it lists has been verified."""
+        path = folder / self.manifest_name
+        if not path.exists():
+            if (folder / WORK_NAME).exists():
+                raise InputError(
+                    f"{folder}: whinter {self.command} has not finished. Wait for it, or run it"
+                    " again to resume."
+                )
+            raise InputError(
+                f"{folder}: has no {self.manifest_name}. Give the --out folder of whinter"
+                f" {self.command}."
+            )
+        manifest = self.read_manifest(path)
+        for name, checksum in manifest["files"].items():
+            file = folder / name
+            # The samples are left out of a model that is shared.
+            if name == LOG_NAME or (name.startswith("samples.") and not file.exists()):
+                continue
+            if not file.is_file():
+                raise self.damaged(file, "is missing")
+            if file_checksum(file) != checksum:
+                raise self.damaged(file, "has changed since it was written")
+        return manifest
+
+
+def _digest(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()

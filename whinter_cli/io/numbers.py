@@ -1,0 +1,65 @@
+"""Reads a column of text as numbers, refusing whatever is not plainly one."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+
+MISSING_WORDS = frozenset({"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null"})
+LARGEST, SMALLEST = 1e100, 1e-100
+_NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-\u2212]?\d+)?", re.ASCII)
+_INFINITY = re.compile(r"[+\-\u2212]?(inf|infinity|\u221e)", re.IGNORECASE)
+_DECORATED = re.compile(r"[-+(<>$€£~' ]*\d[\d.,' \xa0\u202f]*[%)$€£ -]*")
+_THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+
+#: Makes the error for a cell, from its place in the column and what is wrong with it.
+Blame = Callable[[int, str], Exception]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING_WORDS
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell was meant as a number, even one that `parse_numbers` refuses."""
+    return any(pattern.fullmatch(cell) for pattern in (_NUMBER, _INFINITY, _DECORATED))
+
+
+def to_number(cell: str) -> float | None:
+    return float(cell.replace(",", ".").replace("\u2212", "-")) if _NUMBER.fullmatch(cell) else None
+
+
+def parse_numbers(cells: list[str], comma_file: bool, blame: Blame, remedy: str = "") -> Floats:
+    """NaN for a missing cell. `comma_file` says that the file is known to use decimal commas."""
+    values = np.full(len(cells), np.nan)
+    marked: dict[str, list[int]] = {".": [], ",": []}
+    for at, cell in enumerate(cells):
+        if is_missing(cell):
+            continue
+        value = to_number(cell)
+        if value is None or abs(value) > LARGEST:
+            what = "not a number" if value is None and not _INFINITY.fullmatch(cell) else "infinite"
+            raise blame(at, f"is {what}. Correct it, or write NA if it is missing{remedy}.")
+        values[at] = value
+        for mark, places in marked.items():
+            if mark in cell:
+                places.append(at)
+    if all(marked.values()):
+        rarer = min(marked.values(), key=len)
+        raise blame(
+            rarer[0], "mixes decimal points and commas. Use one, and no thousands separators."
+        )
+    doubtful = marked["." if comma_file else ","]
+    if doubtful and all(_THOUSANDS.fullmatch(cells[at]) for at in doubtful):
+        raise blame(
+            doubtful[0],
+            "may hold a thousands separator. Write it with a decimal point alone, in a"
+            " tab-separated file.",
+        )
+    if 0 < np.nanmax(np.abs(values), initial=0.0) < SMALLEST:
+        raise blame(
+            int(np.nanargmax(np.abs(values))), "is too small to square. Rescale the column."
+        )
+    return values

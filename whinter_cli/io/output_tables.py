@@ -1,0 +1,133 @@
+"""whinter's own tables, as TSV or Parquet."""
+
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from whinter_cli.io.escaping import escape_cell
+from whinter_cli.io.files import whole_files
+from whinter_cli.workers import spans
+
+#: Columns by name. None or NaN is a missing value.
+Columns = dict[str, Sequence[Any] | np.ndarray]
+
+_TEXT = {
+    "FID",
+    "IID",
+    "name",
+    "aliases",
+    "flag",
+    "match",
+    "used_for",
+    "strand",
+    "allele_order",
+    "warning",
+    "method",
+    "workload",
+    "status",
+}
+_TEXT |= {f"{field}{side}" for field in ("snp", "chrom", "allele") for side in ("", "1", "2")} | {
+    "other_allele",
+    "matched_snp",
+}
+_WHOLE = {
+    "step",
+    "n_terms",
+    "selected",
+    "entry_step",
+    "carriers",
+    "distance",
+    "n_aliases",
+    "branches_opened",
+    "pairs_scored",
+    "n",
+    "p",
+    "threads",
+    "steps",
+}
+_WHOLE |= {f"{field}{side}" for field in ("index", "pos") for side in ("", "1", "2")} | {
+    "n_neither",
+    "n_only1",
+    "n_only2",
+    "n_both",
+    "matched_index",
+}
+
+
+def format_of(path: Path) -> str:
+    return "parquet" if path.suffix.lower() in (".parquet", ".pq") else "tsv"
+
+
+def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") -> None:
+    if table_format == "parquet":
+        _write_parquet(handle, columns)
+        return
+    escape = functools.lru_cache(1 << 12)(escape_cell)
+
+    def cell(value: object) -> str:
+        return (
+            escape(value) if isinstance(value, str) else "NA" if is_absent(value) else repr(value)
+        )
+
+    handle.write(("\t".join(map(cell, columns)) + "\n").encode())
+    for block in spans(len(next(iter(columns.values()))), 1 << 14):
+        rows = zip(*(map(cell, _plain(column[block])) for column in columns.values()), strict=True)
+        handle.write("".join("\t".join(row) + "\n" for row in rows).encode())
+
+
+def save_table(path: Path, columns: Columns) -> None:
+    with whole_files(path) as (handle,):
+        write_table(handle, columns, format_of(path))
+
+
+def read_table(path: Path) -> dict[str, list[Any]]:
+    """A table that `write_table` wrote, with None for a missing value."""
+    if format_of(path) == "parquet":
+        import pyarrow.parquet
+
+        with open(path, "rb") as handle:
+            return pyarrow.parquet.ParquetFile(handle).read(use_threads=False).to_pydict()
+    names, *rows = (line.split("\t") for line in path.read_text("utf-8").split("\n")[:-1])
+    columns = {}
+    for at, name in enumerate(names):
+        parse = unquote if name in _TEXT else float
+        columns[unquote(name)] = [None if row[at] == "NA" else parse(row[at]) for row in rows]
+    return columns
+
+
+def is_absent(value: object) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _plain(column: Sequence[Any] | np.ndarray) -> list[Any]:
+    if isinstance(column, np.ndarray):
+        return column.tolist()
+    return [value.item() if isinstance(value, np.generic) else value for value in column]
+
+
+def _write_parquet(handle: IO[bytes], columns: Columns) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    arrays = {}
+    for name, column in columns.items():
+        # Types follow the name, so that an empty or all-missing column has the usual one.
+        kind = (
+            pyarrow.string()
+            if name in _TEXT
+            else pyarrow.int64()
+            if name in _WHOLE
+            else pyarrow.float64()
+        )
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+            arrays[name] = pyarrow.array(column, mask=np.isnan(column))
+        else:
+            arrays[name] = pyarrow.array(
+                [None if is_absent(v) else v for v in _plain(column)], kind
+            )
+    pyarrow.parquet.write_table(pyarrow.table(arrays), handle)

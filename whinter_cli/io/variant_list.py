@@ -1,0 +1,57 @@
+"""The SNP IDs of an --extract or --exclude file."""
+
+import logging
+from itertools import islice
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Texts
+from whinter_cli.io.records import SEPARATORS, is_parquet, parquet_records, split_line, text_records
+from whinter_cli.io.text import Source
+from whinter_cli.progress import counted
+
+log = logging.getLogger(__name__)
+
+
+def listed_variants(source: Source, ids: Texts, may_be_unrelated: bool) -> Flags:
+    """Flag the `ids` that any cell of the file names, so a header or a whole .bim will do."""
+    known = set(ids) - {"."}
+    if is_parquet(source):
+        rows = [cells for _, cells in parquet_records(source)]
+    else:
+        lines = source.lines()
+        head = list(islice(filter(None, lines), 1000))
+        # An ID may itself hold a semicolon or a comma, so split where most IDs come out whole.
+        separator = max(
+            (" ", *SEPARATORS),
+            key=lambda s: sum(cell in known for line in head for cell in split_line(line, s)),
+        )
+        rows = [cells for _, cells in text_records(source, lines, separator)]
+    rows = [cells for cells in rows if not cells[0].startswith("#")]
+    widths = {len(cells) for cells in rows}
+    if len(rows) > 1 and len(widths) == 1:
+        # Of a table, only the ID column: positions or counts could pass for numeric IDs.
+        columns = list(zip(*rows, strict=True))
+        shares = [sum(cell in known for cell in column) / len(rows) for column in columns]
+        rows = [
+            list(column)
+            for column, share in zip(columns, shares, strict=True)
+            if share >= max(shares) * 0.9
+        ]
+    named = {cell for cells in rows for cell in cells if cell}
+    found = named & known
+    log.info(
+        "%s: %s in the .bim, %s not",
+        source.name,
+        counted(len(found), "SNP ID"),
+        f"{len(named) - len(found):,}",
+    )
+    if not found:
+        problem = (
+            f"no SNP ID is also in the .bim. This file has '{min(named, default='')[:60]}', and the"
+            f" .bim has '{ids[0]}'."
+        )
+        if not may_be_unrelated:
+            raise source.error(f"{problem} List the .bim's IDs, one on each line.")
+        log.warning("%s: %s", source.name, problem)
+    return np.fromiter((name in found for name in ids), bool, len(ids))
