@@ -1,0 +1,3 @@
+from whinter_cli.main import main
+
+main()

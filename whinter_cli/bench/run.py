@@ -1,0 +1,73 @@
+"""`whinter bench`: from options to files of results."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from whinter_cli.bench import summary, workloads
+from whinter_cli.bench.harness import METHOD_NAMES, Result, race
+from whinter_cli.bench.scans import time_scans
+from whinter_cli.errors import InputError
+from whinter_cli.io.files import check_destination, whole_files
+from whinter_cli.io.output_tables import Columns, save_table
+from whinter_cli.resources import thread_count
+from whinter_cli.settings import BenchOptions, require, split_commas
+from whinter_cli.workers import Workers
+
+
+def run_bench(options: BenchOptions, beds: list[str], out: Path) -> dict[str, Columns]:
+    names = split_commas(options.methods) or [*METHOD_NAMES, "scans"]
+    for name in names:
+        require(
+            name in (*METHOD_NAMES, "scans"),
+            "--methods",
+            name,
+            f"among {', '.join(METHOD_NAMES)}, scans",
+        )
+    if options.peer and not (options.peer.is_file() and os.access(options.peer, os.X_OK)):
+        raise InputError(
+            f"{options.peer}: is not a program. Give --peer the authors' train_WHInter, already"
+            " built."
+        )
+    paths = {name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans")}
+    problems, threads = _workloads(options, beds), thread_count(options.threads)
+    for path in (*paths.values(), out / "figures.png"):
+        check_destination(path, options.force)
+    results: list[Result] = []
+    scans: dict[str, list] = {
+        name: [] for name in ("workload", "method", "scan_rate", "times_blas")
+    }
+    for workload in problems:
+        if "scans" in names:
+            for name, column in time_scans(workload).items():
+                scans[name].extend(column)
+        if names != ["scans"] or options.peer:
+            racers = [name for name in names if name != "scans"]
+            results += race(
+                workload, racers, options.peer, options.time_limit, threads, options.repeats
+            )
+    tables: dict[str, Columns] = {
+        "methods": summary.method_table(results),
+        "steps": summary.step_table(results),
+        "scans": dict(scans),
+    }
+    for name, table in tables.items():
+        save_table(paths[name], table)
+    if results:
+        with whole_files(out / "figures.png") as (handle,):
+            handle.write(summary.draw(results, options.time_limit))
+    return tables
+
+
+def _workloads(options: BenchOptions, beds: list[str]) -> Iterator[workloads.Workload]:
+    """Checks the names now, and builds each workload only when its turn comes."""
+    names = workloads.workload_names(options.workload or ([] if beds else ["quick"]))
+    if options.pheno and not beds:
+        raise InputError("--pheno goes with --bed. Pass both, or neither.")
+
+    def build() -> Iterator[workloads.Workload]:
+        if beds:
+            yield workloads.from_files(beds, options.pheno, options.pheno_name, Workers())
+        yield from (workloads.simulated(name, options.seed) for name in names)
+
+    return build()

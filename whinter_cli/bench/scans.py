@@ -1,0 +1,114 @@
+"""Times each scan alone, on one thread: the largest absolute score in some branches."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.bench import sparse
+from whinter_cli.bench.workloads import Workload
+from whinter_cli.errors import WhinterError
+from whinter_cli.io.output_tables import Columns
+from whinter_cli.scan.rounding import COARSE, FINE, round_dual
+from whinter_cli.scan.tiles import Query, ScanMatrix, scan_tile
+from whinter_cli.solver.features import BLOCK_CELLS, Features, unpack_bits
+
+MOST_CELLS = 16 * BLOCK_CELLS
+DENSE_BRANCHES, SPARSE_WORK = 2048, 1e8
+REPEATS = 7
+
+#: Returns each branch's maximum, and the number of pairs scored for it.
+Scan = Callable[[], tuple[Floats, int]]
+
+
+def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[str, Scan]:
+    matrix, x = (
+        ScanMatrix(features.bits, features.samples),
+        unpack_bits(features.bits[:, 0], features.samples),
+    )
+    singles, lists, inverted = x.astype(np.float32), sparse.IndexLists(x), sparse.IndexLists(x.T)
+    order = np.argsort(-np.abs(theta))
+    ordered, left, scores = (
+        sparse.IndexLists(x[:, order]),
+        np.empty((len(theta) + 1, 2)),
+        np.empty(len(x)),
+    )
+    weighted, product = (
+        singles[dense] * theta.astype(np.float32),
+        np.zeros((len(dense), len(x)), np.float32),
+    )
+
+    def table(lane_bits: int) -> tuple[Floats, int]:
+        return scan_tile(
+            matrix, Query(round_dual(theta, 1, lane_bits), np.inf, 1), dense
+        ).rest, int(dense.sum())
+
+    def blas() -> tuple[Floats, int]:
+        np.matmul(weighted, singles.T, out=product)
+        return np.array(
+            [np.abs(product[branch - dense[0], :branch]).max() for branch in few]
+        ), product.size
+
+    def inverted_maximum(branch: int) -> float:
+        sparse.inverted_list_scores(*lists.arrays, *inverted.arrays, theta, branch, scores)
+        return float(np.abs(scores[:branch]).max())
+
+    def each(maximum: Callable[[int], float], pairs: int) -> Scan:
+        return lambda: (np.array([maximum(branch) for branch in few.tolist()]), pairs)
+
+    return {
+        "table-8bit": lambda: table(COARSE),
+        "table-16bit": lambda: table(FINE),
+        "blas-float32": blas,
+        "inverted-lists": each(inverted_maximum, len(few) * len(x)),
+        "mips1": each(
+            lambda branch: sparse.pruned_maximum(*ordered.arrays, theta[order], branch, left),
+            int(few.sum()),
+        ),
+        "naive": each(
+            lambda branch: sparse.naive_maximum(*lists.arrays, theta, branch), int(few.sum())
+        ),
+    }
+
+
+def time_scans(workload: Workload) -> Columns:
+    """Median rates of interleaved repeats, in 10^9 samples x pairs a second."""
+    samples = workload.features.samples
+    features = Features(workload.features.bits[: max(MOST_CELLS // samples, 64)], samples)
+    if len(features) < 2:
+        return {}
+    # On the 8-bit grid, as a fit's references are, every scan has the same exact answer.
+    theta = round_dual(workload.y - workload.y.mean(), 1, COARSE).snapped().theta
+    dense = np.arange(
+        max(len(features) - min(DENSE_BRANCHES, 2 * MOST_CELLS // len(features)), 1), len(features)
+    )
+    few = dense[-max(int(SPARSE_WORK / (samples * len(features))), 1) :]
+    scans = _scans(features, theta, dense, few)
+    expected, rates = scans["naive"]()[0], {name: np.zeros(REPEATS + 1) for name in scans}
+    for repeat in range(REPEATS + 1):
+        for name, scan in scans.items():
+            start = time.perf_counter()
+            maxima, pairs = scan()
+            rates[name][repeat] = pairs * samples / (time.perf_counter() - start) / 1e9
+            # Unchecked, a table scan returns a bound, which its rounding slack may raise.
+            slack = (
+                2
+                * np.abs(round_dual(theta, 1, COARSE if "8" in name else FINE).error).sum()
+                * name.startswith("table")
+            )
+            if not np.allclose(
+                maxima[-len(few) :], expected, rtol=1e-4, atol=slack + 1e-5 * np.abs(theta).max()
+            ):
+                raise WhinterError(
+                    f"{workload.name}: the {name} scan disagrees with the naive one."
+                )
+    medians = {
+        name: float(np.median(own[1:])) for name, own in rates.items()
+    }  # The first compiles.
+    return {
+        "workload": [workload.name] * len(scans),
+        "method": list(scans),
+        "scan_rate": list(medians.values()),
+        "times_blas": [rate / medians["blas-float32"] for rate in medians.values()],
+    }

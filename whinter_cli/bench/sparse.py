@@ -1,0 +1,91 @@
+"""Binary features as lists of indices, and the paper's three scans over them."""
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.jit import helper, kernel
+
+CHECK_EVERY = 20
+
+
+class IndexLists:
+    """The set columns of each row of a 0/1 matrix."""
+
+    def __init__(self, matrix: np.ndarray):
+        self.starts = np.concatenate([[0], np.cumsum(matrix.sum(axis=1, dtype=np.int64))])
+        self.entries = np.concatenate([np.flatnonzero(row).astype(np.uint32) for row in matrix])
+
+    @property
+    def arrays(self) -> tuple[Ints, np.ndarray]:
+        return self.starts, self.entries
+
+
+@kernel("void(i8[::1], u4[::1], i8[::1], u4[::1], f8[::1], i8, f8[::1])")
+def inverted_list_scores(
+    starts: Ints,
+    samples: np.ndarray,
+    list_starts: Ints,
+    features: np.ndarray,
+    theta: Floats,
+    branch: int,
+    scores: Floats,
+) -> None:
+    """Algorithm 3: a branch's scores with every feature, summed one sample at a time."""
+    for feature in range(len(scores)):
+        scores[feature] = 0.0
+    for sample in samples[starts[branch] : starts[branch + 1]]:
+        value, carried = theta[sample], features[list_starts[sample] : list_starts[sample + 1]]
+        for at in range(len(carried)):
+            scores[carried[at]] += value
+
+
+@helper
+def shared_sum(first: np.ndarray, second: np.ndarray, theta: Floats) -> tuple[float, int]:
+    """theta's sum over the samples in both sorted lists, and how many those are."""
+    total, count, a, b = 0.0, 0, 0, 0
+    while a < len(first) and b < len(second):
+        one, other = first[a], second[b]
+        if one == other:
+            total += theta[one]
+            count += 1
+        a += one <= other
+        b += other <= one
+    return total, count
+
+
+@kernel("f8(i8[::1], u4[::1], f8[::1], i8)")
+def naive_maximum(starts: Ints, samples: np.ndarray, theta: Floats, branch: int) -> float:
+    """The largest absolute score of `branch` with an earlier feature."""
+    own, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    for partner in range(branch):
+        best = max(
+            best, abs(shared_sum(own, samples[starts[partner] : starts[partner + 1]], theta)[0])
+        )
+    return best
+
+
+@kernel("f8(i8[::1], u4[::1], f8[::1], i8, f8[:,::1])")
+def pruned_maximum(
+    starts: Ints, samples: np.ndarray, theta: Floats, branch: int, left: Floats
+) -> float:
+    """MIPS1: the same, giving up on a partner that can no longer win. |theta| must descend."""
+    own, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    left[len(own), 0] = left[len(own), 1] = 0.0
+    for at in range(len(own) - 1, -1, -1):
+        left[at, 0] = left[at + 1, 0] + max(theta[own[at]], 0.0)
+        left[at, 1] = left[at + 1, 1] + min(theta[own[at]], 0.0)
+    for partner in range(branch):
+        other, total, a, b = samples[starts[partner] : starts[partner + 1]], 0.0, 0, 0
+        while a < len(own) and b < len(other):
+            if total + left[a, 0] <= best and total + left[a, 1] >= -best:
+                break
+            stop = min(a + CHECK_EVERY, len(own))
+            while a < stop and b < len(other):
+                one, another = own[a], other[b]
+                if one == another:
+                    total += theta[one]
+                a += one <= another
+                b += another <= one
+        else:
+            best = max(best, abs(total))
+    return best

@@ -1,0 +1,45 @@
+"""The `whinter` command. Subcommands import their work when run, so --help stays quick."""
+
+from typing import Annotated
+
+import typer
+
+from whinter_cli import __version__
+from whinter_cli.commands import bench, fit, predict, preprocess, report, simulate
+from whinter_cli.commands.options import expand_groups
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"whinter {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def whinter(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Fit the exact lasso path over all SNPs and all SNP pairs."""
+
+
+for command in (
+    fit.fit,
+    predict.predict,
+    report.report,
+    preprocess.preprocess,
+    simulate.simulate,
+    bench.bench,
+):
+    app.command()(expand_groups(command))

@@ -1,0 +1,40 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from whinter_cli.commands import console
+from whinter_cli.commands.options import BED
+from whinter_cli.settings import BenchOptions
+
+SHOWN = [
+    "workload",
+    "method",
+    "status",
+    "seconds",
+    "times_whinter",
+    "compile_seconds",
+    "peak_mb",
+    "scan_rate",
+]
+
+
+def bench(
+    *,
+    bed: Annotated[list[str] | None, BED] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Folder for the tables and figures.")
+    ] = Path("whinter_bench"),
+    options: BenchOptions,
+) -> None:
+    """Time whinter against the paper's other methods, and check that all agree."""
+    from whinter_cli.bench.run import run_bench
+
+    with console.reporting():
+        tables = run_bench(options, bed or [], out)
+    has_paths = bool(len(tables["methods"]["method"]))
+    if has_paths:
+        console.show(tables["methods"], SHOWN, "Whole paths")
+    if len(tables["scans"]["method"]) and (sys.stdout.isatty() or not has_paths):
+        console.show(tables["scans"], title="Scans alone, in 10^9 samples x pairs a second")

@@ -1,0 +1,132 @@
+"""Everything shown to a person: log lines, progress bars and tables."""
+
+import contextlib
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from whinter_cli.errors import WhinterError
+from whinter_cli.io.escaping import escape_message
+from whinter_cli.progress import Progress, duration
+
+if TYPE_CHECKING:
+    from whinter_cli.io.output_tables import Columns
+
+log = logging.getLogger(__name__)
+
+SECONDS_BETWEEN_LINES = 30
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        # A closed log must not end a long run. sys.stderr is looked up anew, as Rich replaces it.
+        with contextlib.suppress(OSError):
+            print(prefix + escape_message(record.getMessage()), file=sys.stderr, flush=True)
+
+
+class _ProgressLines:
+    def __init__(self) -> None:
+        self._stage, self._start, self._first_share, self._last = "", 0.0, 0.0, 0.0
+
+    def __call__(self, stage: str, share: float) -> None:
+        now = time.monotonic()
+        if stage != self._stage:
+            self._stage, self._start, self._first_share, self._last = stage, now, share, now
+        if now - self._last >= SECONDS_BETWEEN_LINES and self._first_share < share < 1:
+            left = (now - self._start) * (1 - share) / (share - self._first_share)
+            log.info("%s: %.0f%%, about %s left", stage, 100 * share, duration(left))
+            self._last = now
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Progress]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        "{task.description}",
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        "ETA",
+        progress.TimeRemainingColumn(),
+    )
+    console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+    with progress.Progress(
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+        speed_estimate_period=600,
+    ) as bar:
+        tasks: dict[str, progress.TaskID] = {}
+
+        def update(stage: str, share: float) -> None:
+            if stage not in tasks:
+                tasks[stage] = bar.add_task(stage, total=1.0, completed=share)  # type: ignore[arg-type]
+            bar.update(tasks[stage], completed=share, visible=share < 1)
+
+        yield update
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[Progress]:
+    """Send the log to standard error, with a progress bar if that is a terminal."""
+    logger, handler = logging.getLogger("whinter_cli"), _StderrHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with (
+            _progress_bar()
+            if sys.stderr.isatty()
+            else contextlib.nullcontext(_ProgressLines()) as progress
+        ):
+            yield progress
+    finally:
+        logger.removeHandler(handler)
+
+
+def write_tsv(columns: "Columns") -> None:
+    from whinter_cli.io.output_tables import write_table
+
+    try:
+        write_table(sys.stdout.buffer, columns)
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # `| head` has all that it wants.
+            raise WhinterError(
+                f"standard output: cannot be written ({error.strerror}). Free some space."
+            ) from None
+
+
+def show(columns: "Columns", names: list[str] | None = None, title: str | None = None) -> None:
+    """Print the columns `names` as a table on a terminal, and all of them as TSV elsewhere."""
+    if not sys.stdout.isatty():
+        write_tsv(columns)
+        return
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from whinter_cli.io.output_tables import is_absent
+
+    def cell(value: Any) -> Text:
+        if isinstance(value, str):
+            return Text(escape_message(value))
+        return Text(
+            "" if is_absent(value) else f"{value:.4g}" if isinstance(value, float) else str(value),
+            justify="right",
+        )
+
+    table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in names or columns:
+        table.add_column(name, overflow="fold")
+    for row in zip(*(columns[name] for name in names or columns), strict=True):
+        table.add_row(*map(cell, row))
+    Console().print(table)

@@ -1,0 +1,55 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from whinter_cli.commands import console
+from whinter_cli.commands.options import Beds, Force, Model, Threads
+from whinter_cli.resources import thread_count
+from whinter_cli.settings import PredictOptions
+
+
+def predict(
+    *,
+    model: Model,
+    bed: Beds,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .tsv or .parquet file, in place of standard output."),
+    ] = None,
+    match_report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write how each model SNP matched.")
+    ] = None,
+    options: PredictOptions,
+    force: Force = False,
+    threads: Threads = None,
+) -> None:
+    """Score another cohort with a fitted model."""
+    from whinter_cli.io.files import check_destination
+    from whinter_cli.io.model_folder import ModelFolder
+    from whinter_cli.io.output_tables import Columns, save_table
+    from whinter_cli.io.plink import Cohort
+    from whinter_cli.pipeline.predict import predict
+    from whinter_cli.workers import Workers
+
+    def report_matches(table: Columns) -> None:
+        if match_report:
+            save_table(match_report, table)
+
+    with console.reporting() as progress, Workers(thread_count(threads)) as workers:
+        folder, cohort = ModelFolder(model), Cohort(bed)
+        inputs = [
+            *folder.files(),
+            *cohort.files(),
+            options.pheno,
+            options.covar,
+            options.keep,
+            options.remove,
+        ]
+        for path in filter(None, (out, match_report)):
+            check_destination(path, force, inputs)
+        table = predict(folder, cohort, options, workers, report_matches, progress)
+    if out:
+        save_table(out, table)
+    else:
+        console.write_tsv(table)

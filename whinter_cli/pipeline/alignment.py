@@ -1,0 +1,182 @@
+"""Lines a model up with another cohort's SNPs, and says what did not line up."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from whinter_cli.arrays import Calls, Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants
+from whinter_cli.io.model_folder import Predictor
+from whinter_cli.io.output_tables import Columns
+from whinter_cli.io.plink import Cohort
+from whinter_cli.progress import counted, listed
+from whinter_cli.solver.features import Features
+
+log = logging.getLogger(__name__)
+
+# A frequency is at odds with training when it is off by both of these.
+FREQUENCY_GAP, STANDARD_ERRORS = 0.15, 3.0
+MOST_LOGGED = 20
+
+
+class Alignment:
+    """The terms that have weight at `steps`, as features of the cohort's samples `rows`."""
+
+    def __init__(
+        self, model: Predictor, steps: Ints, cohort: Cohort, rows: Ints, allow_missing: bool
+    ):
+        self._model, self._cohort, self._rows = model, cohort, rows
+        self.name = cohort.name
+        same_bim = cohort.bim_checksums == model.bim_checksums
+        self.matches = (Matches.by_row if same_bim else match_variants)(model.snps, cohort.variants)
+        self._found = np.append(self.matches.found, True)
+        self._active = np.flatnonzero(model.weights[steps].any(axis=0))
+        self._weights = model.weights[steps][:, self._active]
+        self._pairs = model.terms[self._active]
+        self._own = np.unique(self._pairs[self._pairs >= 0])
+        self._allow_missing = allow_missing
+        self._replaced = self._use_aliases() if allow_missing else np.zeros(len(self._pairs), bool)
+        self._snps = np.union1d(self._own, self._pairs[self._pairs >= 0])
+        self._genotypes = Genotypes.from_calls(self.read(self._snps))
+        tallies = self._genotypes.tallies()
+        self._called = tallies.sum(axis=1)
+        self._frequency = tallies @ [0, 0.5, 1] / np.where(self._called, self._called, np.nan)
+        self._doubts = [self._doubt(at) for at in range(len(self._snps))]
+
+    def read(self, snps: Ints) -> Calls:
+        """Counts of the training cohort's minor allele. An unmatched SNP is wholly missing."""
+        calls, found = np.full((len(snps), len(self._rows)), -1, np.int8), self._found[snps]
+        calls[found] = self._cohort.read(self.matches.row[snps[found]], self._rows)
+        return self.matches.orient(snps, calls)
+
+    def scores(self) -> Floats:
+        """(step, sample). Summed term by term, so no sample's rounding depends on the others."""
+        features: Features = self._genotypes.features(
+            self._model.encoding, self._model.snps.fill[self._snps]
+        )
+        pairs = np.where(self._pairs >= 0, np.searchsorted(self._snps, self._pairs), -1)
+        total = np.zeros((len(self._weights), len(self._rows)))
+        for term, weights in enumerate(self._weights.T):
+            total += weights[:, None] * features.term_values(pairs[term : term + 1])
+        return total
+
+    def review(self) -> None:
+        """Log how the model's SNPs matched, and refuse missing ones unless they are allowed."""
+        matches, names = self.matches, self._model.snps.variants.snp
+        kinds = Counter(self._describe(snp) for snp in self._own)
+        log.info(
+            "Model SNPs: %s",
+            "; ".join(f"{count} {kind}" for kind, count in kinds.most_common()) or "none",
+        )
+        unusual = [
+            snp
+            for snp in self._own
+            if matches.flipped[snp] or matches.how[snp] not in ("ID", "same .bim")
+        ]
+        for snp in unusual[:MOST_LOGGED]:
+            log.info("  %s: %s", names[snp], self._describe(snp))
+        if flips := int(matches.flipped.sum()):
+            log.warning(
+                "%s: %s on the other strand than in training. A/T and C/G SNPs may be too, and are"
+                " never flipped.",
+                self.name,
+                counted(flips, "SNP"),
+            )
+        for doubt in sorted({doubt for doubt in self._doubts if doubt}):
+            doubted = [
+                names[snp]
+                for snp, own in zip(self._snps, self._doubts, strict=True)
+                if own == doubt
+            ]
+            log.warning("%s: %s: %s", self.name, doubt, listed(doubted))
+        missing = [
+            f"{names[snp]} ({matches.how[snp]})" for snp in self._own if not self._found[snp]
+        ]
+        if not missing:
+            return
+        sizes = np.abs(self._weights).sum(axis=0)
+        filled = ~self._found[self._pairs].all(axis=1)
+        by_alias, by_fill = (
+            sizes[chosen].sum() / sizes.sum() for chosen in (self._replaced, filled)
+        )
+        problem = (
+            f"{self.name}: lacks {len(missing)} of the model's {counted(len(self._own), 'SNP')},"
+            f" affecting {by_alias + by_fill:.1%} of its weight: {listed(missing)}."
+        )
+        if not self._allow_missing:
+            raise InputError(
+                f"{problem} Supply them, or pass --allow-missing to use aliases and training fill"
+                " values."
+            )
+        log.warning(
+            "%s Aliases stand in for %.1f%% of the weight, and fill values for %.1f%%.",
+            problem,
+            100 * by_alias,
+            100 * by_fill,
+        )
+
+    def table(self) -> Columns:
+        snps, matches = self._model.snps[self._snps], self.matches
+        rows = matches.row[self._snps]
+
+        def if_found(values: np.ndarray) -> list:
+            return [
+                value if row >= 0 else None
+                for value, row in zip(values.tolist(), rows, strict=True)
+            ]
+
+        return {
+            "index": snps.index,
+            "snp": snps.variants.snp,
+            "chrom": snps.variants.chrom,
+            "pos": snps.variants.pos,
+            "allele": snps.variants.allele,
+            "other_allele": snps.variants.other,
+            "used_for": np.where(np.isin(self._snps, self._own), "term", "alias"),
+            "match": matches.how[self._snps],
+            "matched_index": if_found(rows),
+            "matched_snp": if_found(self._cohort.variants.snp[rows]),
+            "allele_order": if_found(
+                np.where(matches.swapped[self._snps], "minor second", "minor first")
+            ),
+            "strand": if_found(np.where(matches.flipped[self._snps], "flipped", "same")),
+            "training_frequency": snps.frequency,
+            "frequency": self._frequency,
+            "warning": self._doubts,
+        }
+
+    def _use_aliases(self) -> np.ndarray:
+        aliases = self._model.aliases[self._found[self._model.aliases[:, 1:]].all(axis=1)]
+        replaced = ~self._found[self._pairs].all(axis=1) & np.isin(self._active, aliases[:, 0])
+        self._pairs[replaced] = aliases[np.searchsorted(aliases[:, 0], self._active[replaced]), 1:]
+        return replaced
+
+    def _describe(self, snp: int) -> str:
+        if not self._found[snp]:
+            return f"not matched ({self.matches.how[snp]})"
+        order = "second" if self.matches.swapped[snp] else "first"
+        return f"by {self.matches.how[snp]}, minor allele {order}" + ", strand flipped" * bool(
+            self.matches.flipped[snp]
+        )
+
+    def _doubt(self, at: int) -> str | None:
+        snp, model = self._snps[at], self._model.snps
+        if not self._found[snp]:
+            return None
+        if not self._called[at]:
+            return "no called genotype, so the training fill value is used"
+        expected = model.frequency[snp]
+        error = np.sqrt(expected * (1 - expected) / (2 * self._called[at]))
+        differs = abs(self._frequency[at] - expected) > max(FREQUENCY_GAP, STANDARD_ERRORS * error)
+        if not is_palindromic(model.variants.allele[snp], model.variants.other[snp]):
+            return "allele frequency far from training" if differs else None
+        if differs:
+            return "A/T or C/G SNP whose frequency disagrees with training; check its strand"
+        return (
+            "A/T or C/G SNP in a file with strand flips; check its strand"
+            if self.matches.flipped.any()
+            else None
+        )

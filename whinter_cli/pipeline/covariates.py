@@ -1,0 +1,159 @@
+"""Reads covariates from a table, and builds the unpenalised columns of the model."""
+
+import logging
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.covariates import Covariate
+from whinter_cli.io.numbers import is_missing, looks_numeric
+from whinter_cli.io.table import Table
+from whinter_cli.io.values import label_column, number_column
+from whinter_cli.progress import listed
+from whinter_cli.settings import SampleOptions, split_commas
+from whinter_cli.solver.problem import independent_columns
+
+log = logging.getLogger(__name__)
+
+MOST_LEVELS = 1000
+
+
+def _named(table: Table, given: list[str] | None, option: str) -> list[str]:
+    names = [
+        name
+        for item in given or []
+        for name in ([item] if table.find(item) else split_commas([item]))
+    ]
+    return list(dict.fromkeys(table.require(name, option) for name in names))
+
+
+def read_covariates(
+    table: Table, options: SampleOptions, trait: str | None
+) -> dict[str, np.ndarray]:
+    """Numbers or labels for every sample. `trait` names a column never to use."""
+    names = _named(table, options.covar_name, "--covar-name")
+    if not names:
+        reserved = {table.find(name) for name in (options.split_col, options.cv_group) if name}
+        names = [name for name in table.value_names if name not in reserved]
+    if trait and (own := table.find(trait)) in names:
+        (log.warning if options.covar_name else log.info)(
+            "%s: '%s' is the trait, so it is not a covariate", table.source.name, own
+        )
+        names.remove(own)
+    if not names:
+        log.warning("%s: has no column left to use as a covariate", table.source.name)
+        return {}
+    categorical = _named(table, options.categorical, "--categorical")
+    values: dict[str, np.ndarray] = {}
+    for name, cells in zip(names, table.columns(names), strict=True):
+        given = {cell for cell in cells if not is_missing(cell) and cell != options.missing_code}
+        if name not in categorical and (any(map(looks_numeric, given)) or not given):
+            remedy = f" (for a column of labels, pass --categorical {name})"
+            values[name] = number_column(table, name, cells, options.missing_code, remedy)
+            continue
+        if name not in categorical:
+            _check_levels(table, name, given)
+        values[name] = label_column(table, name, cells, options.missing_code)
+    return values
+
+
+def _check_levels(table: Table, name: str, levels: set[str]) -> None:
+    remedy = (
+        f"leave it out with --covar-name, or pass --categorical {name} if each is a level of its"
+        " own"
+    )
+    if len(levels) > min(max(len(table.line_numbers) // 2, 5), MOST_LEVELS):
+        raise table.source.error(
+            f"column '{name}' is text with {len(levels):,} different values, such as"
+            f" '{min(levels)[:60]}'. Make it numeric, {remedy}."
+        )
+    spelling: dict[str, str] = {}
+    for level in sorted(levels):
+        if (first := spelling.setdefault(level.casefold(), level)) != level:
+            raise table.source.error(
+                f"column '{name}' has both '{first}' and '{level}'. Spell them alike, {remedy}."
+            )
+
+
+def describe(name: str, values: np.ndarray) -> Covariate:
+    """A text covariate gets an indicator for each level but its commonest."""
+    if values.dtype != object:
+        return Covariate(name)
+    levels, counts = np.unique(values, return_counts=True)
+    return Covariate(name, levels.tolist(), np.delete(levels, counts.argmax()).tolist())
+
+
+@dataclass(frozen=True)
+class Design:
+    """The unpenalised columns: PCs first, then the covariates that add something."""
+
+    matrix: Floats
+    names: list[str]
+    covariates: list[Covariate]
+
+
+def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = True) -> Design:
+    described = [describe(name, column) for name, column in values.items()]
+    matrix = np.hstack([pcs, *(each.encode(values[each.name]) for each in described)])
+    useful, at = set(independent_columns(matrix)), pcs.shape[1]
+    columns, names, covariates = list(range(at)), [f"PC{number + 1}" for number in range(at)], []
+    if warn and at and any(re.fullmatch(r"PC\d+", name) for name in values):
+        log.warning(
+            "The covariates include PCs, and whinter adds %d of its own. Pass --pcs 0 to use yours"
+            " alone.",
+            at,
+        )
+    for each in described:
+        own = each.column_names()
+        kept = [place for place in range(len(own)) if at + place in useful]
+        if warn and (len(kept) < len(own) or not own):
+            dropped = [name for place, name in enumerate(own) if place not in kept] or [each.name]
+            constant = len(set(values[each.name].tolist())) == 1
+            log.warning(
+                "Covariate %s dropped: %s",
+                listed(dropped),
+                "it is constant" if constant else "it is collinear with earlier covariates or PCs",
+            )
+        for place in kept:
+            name = own[place]
+            while name in (*names, "FID", "IID", "y"):
+                name = f"covar_{name}"
+            names.append(name)
+            columns.append(at + place)
+        if kept:
+            covariates.append(
+                replace(
+                    each, indicators=each.indicators and [each.indicators[place] for place in kept]
+                )
+            )
+        at += len(own)
+    return Design(matrix[:, columns], names, covariates)
+
+
+def covariates_for_prediction(
+    table: Table, covariates: list[Covariate], rows: Ints, missing_code: str
+) -> Floats:
+    """The model's covariate columns for the samples `rows` of another cohort."""
+    absent = [each.name for each in covariates if not table.find(each.name)]
+    if absent:
+        raise table.source.error(
+            f"lacks the model's covariates {listed(absent)}. Add them, or pass --score-only."
+        )
+    names, parts = [table.require(each.name, "--covar") for each in covariates], []
+    for each, name, cells in zip(covariates, names, table.columns(names), strict=True):
+        if each.levels is None:
+            parts.append(each.encode(number_column(table, name, cells, missing_code)[rows]))
+            continue
+        labels = label_column(table, name, cells, missing_code)[rows]
+        if unseen := sorted(set(labels) - {"", *each.levels}):
+            raise InputError(
+                f"{table.source.name}, line {table.line_numbers[cells.index(unseen[0])]}: level"
+                f" '{unseen[0][:60]}' of '{name}' was not seen in"
+                f" training, which had {listed(each.levels)}. Recode it, set it to NA, or pass"
+                " --score-only."
+            )
+        parts.append(each.encode(labels))
+    return np.hstack(parts)

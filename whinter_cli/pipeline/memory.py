@@ -1,0 +1,63 @@
+"""Refuses a job that cannot fit in the memory it was given."""
+
+import logging
+
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.pca import EXACT_SAMPLES, EXTRA_VECTORS, KRYLOV_PASSES
+from whinter_cli.resources import memory_limit
+from whinter_cli.settings import PathOptions, VariantOptions
+
+log = logging.getLogger(__name__)
+
+LIBRARIES = 200 << 20
+BYTES_PER_LISTED_SNP = 130
+
+
+def estimate(
+    samples: int,
+    listed: int,
+    kept: int,
+    variants: VariantOptions,
+    path: PathOptions | None,
+    folds: bool,
+    threads: int,
+) -> int:
+    """Peak bytes, for `kept` of the .bim's `listed` SNPs. Without `path`, for preprocessing."""
+    plane = kept * 8 * -(-samples // 64)
+    held = (
+        LIBRARIES
+        + BYTES_PER_LISTED_SNP * listed
+        + 2 * plane
+        + kept * (80 + 4 * variants.pcs)
+        + 600 * samples
+    )
+    if not variants.pcs:
+        pca = 0
+    elif samples <= EXACT_SAMPLES:
+        pca = samples**2 * (40 + 4 * threads)
+    else:
+        pca = 8 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 4 + 2 * threads)
+    buffers = threads * ((24 << 20) + 500 * samples)
+    if path is None:
+        return held + buffers + pca
+    # The features, their copy in the tree and the scan's codes; a fold has features of its own.
+    copies = 2 + 1.6 * (path.max_order > 1) + 0.3 * folds
+    terms = min(path.max_terms, samples)
+    solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
+    solver += 32 * terms * samples + 100 * terms**2
+    return int(held + buffers + max(pca, solver))
+
+
+def fits(needed: int) -> bool:
+    return needed <= memory_limit()[0]
+
+
+def require_memory(needed: int, what: str) -> None:
+    limit, source = memory_limit()
+    if needed > limit:
+        raise InputError(
+            f"{what} need about {needed / 1e9:.2f} GB of memory, but {source} limits this job to"
+            f" {limit / 1e9:.2f} GB. Ask for more, or narrow the data with --chr, --extract or"
+            " --maf."
+        )
+    log.info("Memory: about %.2f GB needed, of %.1f GB", needed / 1e9, limit / 1e9)

@@ -1,0 +1,94 @@
+"""Follows a running fit: logs its steps, reports its progress and checkpoints it."""
+
+import logging
+
+import numpy as np
+
+from whinter_cli.genetics.genotypes import KeptSnps
+from whinter_cli.io.checkpoint import Checkpoint
+from whinter_cli.io.folder import Writer
+from whinter_cli.io.model_folder import table_writers
+from whinter_cli.pipeline.results import path_tables
+from whinter_cli.progress import Progress, counted, duration
+from whinter_cli.solver.job import Job
+from whinter_cli.solver.state import PathState
+
+log = logging.getLogger(__name__)
+
+# Samples x pairs a second for one thread, and pairs scored in a path over p^2. Both are rough.
+SCAN_RATE, PATH_COST = 2.5e11, 0.6
+LONG_RUN_SECONDS = 30
+
+
+class Monitor:
+    def __init__(self, job: Job, snps: KeptSnps, checkpoint: Checkpoint, progress: Progress):
+        self._job, self._snps, self._checkpoint, self._progress = job, snps, checkpoint, progress
+        self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds]
+        self._steps_logged, self._folds_logged = (
+            len(job.finished_steps()),
+            len(job.state.predictors),
+        )
+
+    def announce(self, remote: bool) -> None:
+        job, p = self._job, len(self._job.features)
+        log.info(
+            "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
+        )
+        # Beyond a few thousand samples the scan needs 16-bit tables, at half the speed.
+        work = (
+            PATH_COST
+            * p
+            * p
+            * job.features.samples
+            * job.features.planes
+            * (1 + (job.features.samples > 4000))
+        )
+        seconds = work / SCAN_RATE / job.workers.threads * (job.options.max_order > 1)
+        if seconds * sum(self._costs) > LONG_RUN_SECONDS:
+            where = counted(job.workers.threads, "thread") + ", less on a larger cluster" * remote
+            log.info(
+                "Estimated time: roughly %s on %s", duration(seconds * sum(self._costs)), where
+            )
+            if len(job.folds) > 1:
+                log.info(
+                    "--cv 0 is several times quicker (roughly %s), but chooses no step",
+                    duration(seconds),
+                )
+
+    def __call__(self) -> None:
+        state = self._job.state
+        steps = state.steps if state.ending or not state.running else state.running.steps
+        self._checkpoint.save_if_due(state, self._readable_files)
+        for number, step in enumerate(steps[self._steps_logged :], self._steps_logged):
+            log.info(
+                "Step %d: lambda %.6g, %s, gap %.1e",
+                number,
+                step.penalty,
+                counted(len(step.weights), "term"),
+                step.duality_gap,
+            )
+        if len(state.predictors) > self._folds_logged:
+            log.info("Fold %d of %d done", len(state.predictors), len(self._job.folds))
+        self._steps_logged, self._folds_logged = len(steps), len(state.predictors)
+        finished = bool(state.ending) + len(state.predictors)
+        running = self._costs[finished] * self._share(state.running) if state.running else 0.0
+        self._progress("Fitting", (sum(self._costs[:finished]) + running) / sum(self._costs))
+
+    def _share(self, path: PathState) -> float:
+        """The first step is about half of a path, and the rest follows the steps or the terms."""
+        if not path.steps:
+            p = len(path.references.slots)
+            expected = path.round.scored + (
+                path.scan.branches[np.isnan(path.scan.rest)].sum() if path.scan else 0
+            )
+            return 0.5 * path.round.scored / max(expected, 0.2 * p * p)
+        by_terms = (
+            0
+            if self._job.state.ending
+            else len(path.steps[-1].weights) / self._job.options.max_terms
+        )
+        return 0.5 + 0.5 * min(max(len(path.steps) / len(path.penalties), by_terms), 1.0)
+
+    def _readable_files(self) -> dict[str, Writer]:
+        steps = self._job.finished_steps()
+        return table_writers(path_tables(steps, self._snps), "tsv") if steps else {}

@@ -1,0 +1,199 @@
+"""`whinter predict`: scores for another cohort, from the training cohort's statistics alone."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics import projection
+from whinter_cli.genetics.cohort import Samples
+from whinter_cli.io.model_folder import ModelFolder, Predictor
+from whinter_cli.io.output_tables import Columns
+from whinter_cli.io.plink import Cohort
+from whinter_cli.io.table import Table
+from whinter_cli.io.text import Sources
+from whinter_cli.pipeline import traits
+from whinter_cli.pipeline.alignment import Alignment
+from whinter_cli.pipeline.covariates import covariates_for_prediction
+from whinter_cli.pipeline.study import apply_filters, listed_filters
+from whinter_cli.progress import Progress, counted, listed
+from whinter_cli.settings import PredictOptions
+from whinter_cli.solver import metrics
+from whinter_cli.solver.losses import LOSSES
+from whinter_cli.workers import Workers
+
+log = logging.getLogger(__name__)
+
+
+def predict(
+    folder: ModelFolder,
+    cohort: Cohort,
+    options: PredictOptions,
+    workers: Workers,
+    report_matches: Callable[[Columns], None],
+    progress: Progress,
+) -> Columns:
+    """`report_matches` gets the table of matches even when a missing SNP then stops the run."""
+    model, sources = folder.predictor(), Sources()
+    steps = _steps(options.step, model, folder.path)
+    filters = listed_filters(cohort.samples, sources, options.keep, options.remove)
+    rows, _ = apply_filters(filters, len(cohort.samples), cohort.roster.name)
+    samples, missing_code = cohort.samples[rows], options.missing_code or model.missing_code
+    y = (
+        _trait(
+            Table(sources[options.pheno], cohort.samples), model, options.pheno_name, missing_code
+        )[rows]
+        if options.pheno
+        else None
+    )
+    covariates = np.zeros((len(rows), 0))
+    if model.covariates and not options.score_only:
+        if not options.covar:
+            names = listed([each.name for each in model.covariates])
+            raise InputError(
+                f"{folder.path}: the model has covariates ({names}). Give them with --covar, or"
+                " pass --score-only."
+            )
+        covariates = covariates_for_prediction(
+            Table(sources[options.covar], cohort.samples), model.covariates, rows, missing_code
+        )
+        if lacking := int(np.isnan(covariates).any(axis=1).sum()):
+            log.warning(
+                "%s: a covariate is missing for %s, whose prediction is NA",
+                options.covar,
+                counted(lacking, "sample"),
+            )
+    elif options.covar:
+        log.warning(
+            "%s is not used: %s",
+            options.covar,
+            "--score-only was given" if model.covariates else "the model has no covariates",
+        )
+
+    alignment = Alignment(model, steps, cohort, rows, options.allow_missing)
+    report_matches(alignment.table())
+    alignment.review()
+    scores = alignment.scores()
+    linear = np.full_like(scores, np.nan)
+    if not options.score_only:
+        pcs = _project(
+            folder, model, alignment, samples, options.projection == "corrected", workers, progress
+        )
+        linear = scores + model.intercepts[steps, None]
+        for effects, column in zip(
+            model.effects[steps].T, np.hstack([pcs, covariates]).T, strict=True
+        ):
+            linear += effects[:, None] * column
+    if y is not None:
+        for step, values in zip(steps, scores if options.score_only else linear, strict=True):
+            _log_accuracy(int(step), model, y, values, options.score_only)
+    return {
+        "FID": np.tile(samples.fid, len(steps)),
+        "IID": np.tile(samples.iid, len(steps)),
+        "step": steps.repeat(len(samples)),
+        "score": scores.ravel(),
+        "prediction": LOSSES[model.family].mean(linear).ravel(),
+    }
+
+
+def _steps(given: str | None, model: Predictor, folder: Path) -> Ints:
+    count = len(model.intercepts)
+    if given is None:
+        return np.array([model.selected])
+    if given == "all":
+        return np.arange(count)
+    if not given.isdecimal() or int(given[:18]) >= count:
+        raise InputError(
+            f"{folder}: has no step '{given}'. Give --step a number from 0 to {count - 1}, or all."
+        )
+    return np.array([int(given)])
+
+
+def _trait(table: Table, model: Predictor, name: str | None, missing_code: str) -> Floats:
+    name = table.require(name, "--pheno-name") if name else table.find(model.trait)
+    name = name or traits.first_trait(table, [each.name for each in model.covariates])
+    label = f"{table.source.name}, column '{name}'"
+    log.info("Accuracy is measured against %s", label)
+    return traits.code_trait(traits.table_trait(table, name, missing_code), model.family, label)[0]
+
+
+def _project(
+    folder: ModelFolder,
+    model: Predictor,
+    alignment: Alignment,
+    samples: Samples,
+    correct: bool,
+    workers: Workers,
+    progress: Progress,
+) -> Floats:
+    axes = model.axes
+    if not len(axes):
+        return np.zeros((len(samples), 0))
+    present = alignment.matches.found[axes.snps]
+    weight = projection.weight_present(axes, present)
+    summary = (
+        f"{alignment.name}: has {int(present.sum()):,} of the {len(present):,} SNPs behind the PCs"
+    )
+    if weight < projection.LEAST_WEIGHT:
+        raise InputError(
+            f"{summary}, leaving some PC only {weight:.0%} of its weight where"
+            f" {projection.LEAST_WEIGHT:.0%} is needed."
+            " Supply more of them, or pass --score-only."
+        )
+    if present.all():
+        log.info("%s", summary)
+    else:
+        log.warning("%s; the projection compensates for the missing ones", summary)
+    training = folder.table("samples") if correct else {}
+    if seen := len(
+        set(samples.ids()) & set(zip(training.get("FID", ()), training.get("IID", ()), strict=True))
+    ):
+        log.warning(
+            "%s also in the training set, whose PCs the correction for new samples overstates. For"
+            " those, pass --projection plain.",
+            counted(seen, "sample"),
+        )
+    frequency = model.snps.frequency[axes.snps]
+    pcs, call_rate = projection.project(
+        lambda places: alignment.read(axes.snps[places]),
+        len(samples),
+        axes,
+        frequency,
+        present,
+        correct,
+        workers,
+        progress,
+    )
+    if len(sparse := np.flatnonzero(call_rate < projection.LEAST_WEIGHT)):
+        log.warning(
+            "Too few called genotypes for reliable PCs in %s: %s",
+            counted(len(sparse), "sample"),
+            listed([samples.label(at) for at in sparse.tolist()]),
+        )
+    return pcs
+
+
+def _log_accuracy(step: int, model: Predictor, y: Floats, values: Floats, score_only: bool) -> None:
+    known = ~np.isnan(y) & ~np.isnan(values)
+    y, values = y[known], values[known]
+    if model.family == "gaussian":
+        figures = [
+            f"Pearson r {metrics.pearson(y, values):.4f}",
+            f"R^2 {metrics.r_squared(y, values):.4f}",
+        ]
+    else:
+        loss = LOSSES["binomial"].values(y, values).sum() / (len(y) or np.nan)
+        figures = [f"AUC {metrics.auc(y, values):.4f}", f"log loss {loss:.4f}"]
+    # A score has no intercept, so only its ranking can be judged.
+    measured = f"{figures[0]} of the score" if score_only else ", ".join(figures)
+    size = counted(int(np.count_nonzero(model.weights[step])), "term")
+    log.info(
+        "Step %d (%s): %s, in %s",
+        step,
+        size,
+        measured.replace("nan", "NA"),
+        counted(len(y), "sample"),
+    )

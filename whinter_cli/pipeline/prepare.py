@@ -1,0 +1,131 @@
+"""From PLINK files to a dataset: SNP filters, packed genotypes and PCs."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.cohort import chromosome_namer
+from whinter_cli.genetics.genotypes import screen
+from whinter_cli.genetics.pca import EXACT_SAMPLES, principal_components
+from whinter_cli.io.dataset_folder import Dataset
+from whinter_cli.io.plink import Cohort
+from whinter_cli.io.text import Sources
+from whinter_cli.io.variant_list import listed_variants
+from whinter_cli.pipeline import memory
+from whinter_cli.progress import Progress, counted, listed, timed
+from whinter_cli.settings import VariantOptions, expand_ranges
+from whinter_cli.workers import Workers
+
+log = logging.getLogger(__name__)
+
+SAMPLED_SNPS = 1000
+
+
+def prepare(
+    cohort: Cohort,
+    rows: Ints,
+    options: VariantOptions,
+    sources: Sources,
+    memory_for: Callable[[int], int],
+    workers: Workers,
+    progress: Progress,
+) -> Dataset:
+    """`memory_for` estimates the job's peak memory from the number of SNPs kept."""
+    name = cohort.name
+    candidates, removed = _candidates(cohort, options, sources, name)
+
+    def read(variants: Ints) -> np.ndarray:
+        return cohort.read(variants, rows)
+
+    expected = len(candidates)
+    if not memory.fits(memory_for(expected)):
+        # The filters may yet remove most of them, as in sequencing data.
+        sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
+        expected = (
+            expected
+            * len(screen(read, cohort.variants, sampled, len(rows), options, workers)[0])
+            // len(sampled)
+        )
+    memory.require_memory(
+        memory_for(expected),
+        f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}",
+    )
+
+    with timed("Reading the genotypes"):
+        snps, genotypes, screened = screen(
+            read, cohort.variants, candidates, len(rows), options, workers, progress
+        )
+        removed |= screened
+        for reason, number in removed.items():
+            if number or "--maf" in reason:
+                log.info("Removed %s: %s", counted(number, "SNP"), reason)
+        _require_snps(len(snps), removed, name)
+        log.info(
+            "Kept %s of %s, encoded as %s",
+            f"{len(snps):,}",
+            counted(len(cohort.variants), "SNP"),
+            options.encoding,
+        )
+    with timed("Computing the PCs"):
+        axes, pcs = principal_components(genotypes, snps, options.pcs, workers, progress)
+        if options.pcs:
+            method = "exact" if len(rows) <= EXACT_SAMPLES else "randomised"
+            log.info(
+                "%s from %s (%s)", counted(len(axes), "PC"), counted(len(axes.snps), "SNP"), method
+            )
+        if len(axes) < options.pcs:
+            log.warning(
+                "The genotypes have only %s, not the %d asked for",
+                counted(len(axes), "PC"),
+                options.pcs,
+            )
+    return Dataset(
+        rows,
+        snps,
+        genotypes,
+        axes,
+        pcs,
+        {reason: number for reason, number in removed.items() if number},
+    )
+
+
+def _candidates(
+    cohort: Cohort, options: VariantOptions, sources: Sources, name: str
+) -> tuple[Ints, dict[str, int]]:
+    variants, filters = cohort.variants, {}
+    if options.chr:
+        wanted, present = (
+            set(map(chromosome_namer(variants.chrom), expand_ranges(options.chr))),
+            variants.chromosomes(),
+        )
+        if wanted.isdisjoint(present):
+            raise InputError(
+                f"{name}: has no SNP on --chr {listed(options.chr)}. Choose among"
+                f" {listed(list(dict.fromkeys(variants.chrom)), 30)}."
+            )
+        filters["not on --chr"] = np.fromiter(
+            (chrom in wanted for chrom in present), bool, len(variants)
+        )
+    if options.extract:
+        filters["not in --extract"] = listed_variants(
+            sources[options.extract], variants.snp, may_be_unrelated=False
+        )
+    if options.exclude:
+        filters["in --exclude"] = ~listed_variants(
+            sources[options.exclude], variants.snp, may_be_unrelated=True
+        )
+    kept, removed = np.ones(len(variants), bool), {}
+    for reason, passing in filters.items():
+        removed[reason] = int(np.sum(kept & ~passing))
+        kept &= passing
+    _require_snps(int(kept.sum()), removed, name)
+    return np.flatnonzero(kept), removed
+
+
+def _require_snps(count: int, removed: dict[str, int], name: str) -> None:
+    if not count:
+        causes = "; ".join(f"{number:,} {reason}" for reason, number in removed.items() if number)
+        raise InputError(f"{name}: no SNP is left ({causes}). Loosen the filters.")

@@ -1,0 +1,35 @@
+"""`whinter preprocess`: prepare a dataset once, for many fits."""
+
+import logging
+from pathlib import Path
+
+from whinter_cli import __version__
+from whinter_cli.io.dataset_folder import DATASET, DATASET_FILES, write_dataset
+from whinter_cli.io.folder import claim_folder
+from whinter_cli.pipeline.inputs import from_plink
+from whinter_cli.progress import Progress, timed
+from whinter_cli.settings import SampleOptions, VariantOptions
+from whinter_cli.workers import Workers
+
+log = logging.getLogger(__name__)
+
+
+def preprocess(
+    beds: list[str],
+    samples: SampleOptions,
+    variants: VariantOptions,
+    out: Path,
+    force: bool,
+    threads: int,
+    command: str,
+    progress: Progress,
+) -> None:
+    with claim_folder(out, DATASET, DATASET_FILES, force) as folder, Workers(threads) as workers:
+        log.info("whinter %s: %s", __version__, command)
+        with timed("Reading the tables"):
+            inputs = from_plink(beds, samples, variants, needs_trait=False)
+        dataset = inputs.dataset(None, False, workers, progress)
+        details = {"command": command, "options": inputs.options(), "inputs": inputs.checksums()}
+        sizes = {"samples": len(dataset.rows), "snps": len(dataset.snps)}
+        write_dataset(folder, dataset, inputs.recipe(), details | sizes)
+    log.info("Wrote %s", out)

@@ -1,0 +1,82 @@
+"""`whinter simulate`: streams a simulated cohort to PLINK files."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.cohort import Samples
+from whinter_cli.genetics.simulation import Planted, Simulation
+from whinter_cli.io.files import check_destination, whole_files
+from whinter_cli.io.output_tables import Columns, write_table
+from whinter_cli.io.plink_writer import FilesetWriter
+from whinter_cli.progress import Progress, counted, silent
+from whinter_cli.settings import SimulationOptions
+
+log = logging.getLogger(__name__)
+
+CASE_SHARE = 0.4
+
+
+def simulate(
+    options: SimulationOptions,
+    out: str,
+    heldout_out: str | None = None,
+    pheno_out: Path | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+) -> None:
+    simulation, cohorts = Simulation(options), [(out, slice(0, options.samples))]
+    if options.heldout:
+        cohorts.append((heldout_out or f"{out}.heldout", slice(options.samples, None)))
+    paths = [Path(f"{prefix}.{part}") for prefix, _ in cohorts for part in ("bed", "bim", "fam")]
+    paths += [pheno_out or Path(f"{out}.pheno.tsv"), Path(f"{out}.truth.tsv")]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(
+            "--out, --heldout-out and --pheno-out name the same file. Give each its own name."
+        )
+    for path in paths:
+        check_destination(path, force)
+    names = np.array([f"S{number:04d}" for number in range(1, simulation.size + 1)], object)
+    samples, written = Samples(names, names), 0
+    with whole_files(*paths) as (*handles, pheno, truth):
+        writers = [
+            (FilesetWriter(handles[3 * at : 3 * at + 3], samples[own]), own)
+            for at, (_, own) in enumerate(cohorts)
+        ]
+        for variants, calls in simulation.chunks():
+            for writer, own in writers:
+                writer.write(variants, calls[:, own])
+            written += len(variants)
+            progress("Simulating", written / options.snps)
+        y, planted = simulation.trait()
+        status = (y > np.quantile(y, 1 - CASE_SHARE)).astype(np.int64)
+        population = [f"pop{number + 1}" for number in simulation.population]
+        write_table(
+            pheno,
+            {
+                "FID": names,
+                "IID": names,
+                "trait": y.round(6),
+                "status": status,
+                "population": population,
+            },
+        )
+        write_table(truth, _truth_table(planted))
+    log.info(
+        "Simulated %s and %s: wrote %s",
+        counted(simulation.size, "sample"),
+        counted(options.snps, "SNP"),
+        ", ".join(map(str, paths)),
+    )
+
+
+def _truth_table(planted: list[tuple[list[Planted], float]]) -> Columns:
+    columns: Columns = {"coefficient": [round(weight, 6) for _, weight in planted]}
+    for side in (0, 1):
+        snps = [term[side] if side < len(term) else None for term, _ in planted]
+        columns[f"index{side + 1}"] = [snp and snp.index for snp in snps]
+        for field in ("snp", "chrom", "pos", "allele"):
+            columns[f"{field}{side + 1}"] = [snp and getattr(snp.variant, field)[0] for snp in snps]
+    return columns

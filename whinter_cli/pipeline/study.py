@@ -1,0 +1,202 @@
+"""Decides which samples are fitted, and gathers their trait, covariates and folds."""
+
+import functools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Floats, Ints, Texts
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.cohort import Roster, Samples
+from whinter_cli.genetics.covariates import is_present
+from whinter_cli.io.table import Table
+from whinter_cli.io.text import Sources
+from whinter_cli.io.values import label_column
+from whinter_cli.pipeline import traits
+from whinter_cli.pipeline.covariates import read_covariates
+from whinter_cli.progress import counted, listed
+from whinter_cli.settings import SampleOptions, SelectionOptions, split_commas
+from whinter_cli.solver.validation import make_folds
+
+log = logging.getLogger(__name__)
+
+TRAINING, VALIDATION = {"train", "training"}, {"val", "valid", "validation"}
+
+
+@dataclass(frozen=True)
+class Study:
+    """Every array is for the samples `rows` of the .fam."""
+
+    rows: Ints
+    samples: Samples
+    y: Floats
+    family: str
+    trait: str
+    #: The file and column of the trait, for messages.
+    label: str
+    covariates: dict[str, np.ndarray]
+    groups: Texts | None
+    held_out: Flags | None
+    #: How many samples each filter removed.
+    removed: dict[str, int]
+
+    def folds(self, selection: SelectionOptions) -> list[Flags]:
+        if self.held_out is not None:
+            return [self.held_out]
+        if not selection.cv:
+            return []
+        groups = None if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
+        return make_folds(self.y, selection.cv, selection.seed, self.family == "binomial", groups)
+
+
+def listed_filters(
+    samples: Samples, sources: Sources, keep: str | None, remove: str | None
+) -> dict[str, Flags]:
+    """For --keep and --remove, the samples that pass."""
+    filters = {}
+    if keep:
+        filters["not in --keep"] = Table(sources[keep], samples, has_values=False).listed_samples()
+    # An empty list is what a QC step leaves when no sample fails it.
+    if remove and any(
+        line.strip()[:1] not in ("", "#")
+        for line in sources[remove].content.decode("latin-1").splitlines()[:1000]
+    ):
+        filters["in --remove"] = ~Table(sources[remove], samples, has_values=False).listed_samples()
+    return filters
+
+
+def apply_filters(filters: dict[str, Flags], count: int, fam: str) -> tuple[Ints, dict[str, int]]:
+    kept, removed = np.ones(count, bool), {}
+    for reason, passing in filters.items():
+        removed[reason] = int(np.sum(kept & ~passing))
+        log.info("Removed %s: %s", counted(removed[reason], "sample"), reason)
+        kept &= passing
+    if not kept.any():
+        causes = listed([f"{number:,} {reason}" for reason, number in removed.items() if number])
+        raise InputError(
+            f"{fam}: no sample is left ({causes}). Check --pheno, --covar, --keep and --remove."
+        )
+    return np.flatnonzero(kept), removed
+
+
+def assemble_study(
+    roster: Roster, options: SampleOptions, sources: Sources, needs_trait: bool = True
+) -> Study:
+    """Without `needs_trait`, a .fam that has no phenotypes gives all its samples."""
+    if (options.covar_name or options.categorical) and not options.covar:
+        raise InputError(
+            "--covar-name and --categorical name columns of --covar. Pass that file too."
+        )
+    samples, tables = roster.samples, functools.cache(lambda source: Table(source, roster.samples))
+    pheno = tables(sources[options.pheno]) if options.pheno else None
+    covar = tables(sources[options.covar]) if options.covar else None
+    filters = listed_filters(samples, sources, options.keep, options.remove)
+    values, trait, label = _read_trait(roster, pheno, covar, options)
+    y, family = traits.code_trait(values, options.family, label)
+    has_trait = bool(np.any(~np.isnan(y)))
+    if has_trait:
+        filters["no phenotype"] = ~np.isnan(y)
+    elif needs_trait or pheno:
+        raise InputError(
+            f"{label}: every value is missing. Give the trait with --pheno and --pheno-name."
+        )
+
+    # Two headerless files both have a V1, but a real name in both means the same column.
+    shared = (
+        covar is not None
+        and pheno is not None
+        and (covar.layout.has_header or covar.source.content == pheno.source.content)
+    )
+    covariates = read_covariates(covar, options, trait if shared else None) if covar else {}
+    for name, column in covariates.items():
+        filters[f"no value for covariate {name}"] = is_present(column)
+    labels = functools.partial(
+        _labels, [table for table in (pheno, covar) if table], samples, options.missing_code
+    )
+    groups = labels(options.cv_group, "--cv-group") if options.cv_group else None
+    split = _split(labels, options.split_col) if options.split_col else None
+    if split is not None:
+        filters["neither train nor val in --split-col"] = split != ""
+
+    rows, removed = apply_filters(filters, len(samples), roster.name)
+    log.info("Kept %s of %s", f"{len(rows):,}", counted(len(samples), "sample"))
+    if has_trait:
+        traits.check_trait(y[rows], family, label)
+    if groups is not None and np.any(groups[rows] == ""):
+        example = samples.label(rows[groups[rows] == ""][0])
+        raise InputError(
+            f"--cv-group {options.cv_group}: sample {example} has no group. Give every sample one,"
+            " of its own if it has no relatives."
+        )
+    if split is not None and len(set(split[rows])) < 2:
+        raise InputError(
+            f"--split-col {options.split_col}: every sample is '{split[rows[0]]}'. Mark some as"
+            " train and some as val."
+        )
+    return Study(
+        rows,
+        samples[rows],
+        y[rows],
+        family,
+        trait,
+        label,
+        {name: column[rows] for name, column in covariates.items()},
+        None if groups is None else groups[rows],
+        None if split is None else split[rows] == "val",
+        removed,
+    )
+
+
+def _read_trait(
+    roster: Roster, pheno: Table | None, covar: Table | None, options: SampleOptions
+) -> tuple[Floats, str, str]:
+    if pheno is None:
+        if options.pheno_name:
+            raise InputError("--pheno-name names a column of --pheno. Pass that file too.")
+        return (
+            traits.fam_trait(roster, options.missing_code),
+            "phenotype",
+            f"{roster.name}, column 6",
+        )
+    if options.pheno_name:
+        name = pheno.require(options.pheno_name, "--pheno-name")
+    else:
+        same_file = covar is not None and covar.source.content == pheno.source.content
+        covariates = split_commas(options.covar_name) if same_file else []
+        name = traits.first_trait(pheno, [options.split_col, options.cv_group, *covariates])
+    return (
+        traits.table_trait(pheno, name, options.missing_code),
+        name,
+        f"{pheno.source.name}, column '{name}'",
+    )
+
+
+def _labels(
+    tables: list[Table], samples: Samples, missing_code: str, name: str, option: str
+) -> Texts:
+    if name.upper() == "FID":
+        return samples.fid
+    if not tables:
+        raise InputError(f"{option} names a column of --pheno or --covar. Pass that file too.")
+    table = next((table for table in tables if table.find(name)), tables[0])
+    name = table.require(name, option)
+    return label_column(table, name, table.columns([name])[0], missing_code)
+
+
+def _split(labels: Callable[[str, str], Texts], name: str) -> Texts:
+    """train, val, or empty for a test sample or a missing value."""
+    meaning = {
+        **dict.fromkeys(TRAINING, "train"),
+        **dict.fromkeys(VALIDATION, "val"),
+        "test": "",
+        "": "",
+    }
+    given = labels(name, "--split-col")
+    if unknown := sorted(label for label in set(given) if label.lower() not in meaning):
+        raise InputError(
+            f"--split-col {name}: has the value '{unknown[0][:60]}'. Write train, val, or test for"
+            " a sample to leave out."
+        )
+    return np.array([meaning[label.lower()] for label in given], object)
