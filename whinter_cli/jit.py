@@ -1,5 +1,6 @@
 """Compiles numba kernels on first use, into a cache that many jobs and CPU types can share."""
 
+import contextlib
 import functools
 import hashlib
 import logging
@@ -80,12 +81,24 @@ def _compile(function: Callable[..., Any], signature: str) -> Any:
             return build()(function)
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
-            return build(cache=True)(function)
+            return _load(function, signature) or build(cache=True)(function)
         except Exception as error:  # A full disk or a damaged cache must not stop a fit.
             log.debug("Kernel cache in %s is unusable: %s", folder, error)
             return build()(function)
         finally:
             numba.config.CACHE_DIR = previous
+
+
+def _load(function: Callable[..., Any], signature: str) -> Any:
+    """The cached kernel, or None. numba's own loading first imports its whole compiler, which
+    costs half a second and serves only code that allocates."""
+    dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    with contextlib.suppress(AttributeError, TypeError):  # If numba changes, it loads as usual.
+        if cached := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
+            dispatcher.add_overload(cached)
+            dispatcher.disable_compile()
+            return dispatcher
+    return None
 
 
 class _Announcer(event.Listener):

@@ -1,5 +1,6 @@
 """The entry point: turns every expected failure into one line and an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -51,6 +52,7 @@ def _report(message: str, status: int) -> int:
 
 def main() -> None:
     silence_library_threads()
+    gc.set_threshold(100_000)  # Imports and .bim files make many objects, and few cycles.
     signal.signal(signal.SIGTERM, _stop)
     signal.signal(signal.SIGINT, _stop)
     status = run(sys.argv[1:])

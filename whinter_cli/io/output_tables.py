@@ -69,15 +69,17 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
         return
     escape = functools.lru_cache(1 << 12)(escape_cell)
 
-    def cell(value: object) -> str:
-        return (
-            escape(value) if isinstance(value, str) else "NA" if is_absent(value) else repr(value)
-        )
+    def cells(column: Sequence[Any] | np.ndarray) -> list[str]:
+        # Only NaN differs from itself.
+        return [
+            escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v)
+            for v in _plain(column)
+        ]
 
-    handle.write(("\t".join(map(cell, columns)) + "\n").encode())
+    handle.write(("\t".join(cells(list(columns))) + "\n").encode())
     for block in spans(len(next(iter(columns.values()))), 1 << 14):
-        rows = zip(*(map(cell, _plain(column[block])) for column in columns.values()), strict=True)
-        handle.write("".join("\t".join(row) + "\n" for row in rows).encode())
+        rows = zip(*(cells(column[block]) for column in columns.values()), strict=True)
+        handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
 
 
 def save_table(path: Path, columns: Columns) -> None:

@@ -35,7 +35,7 @@ def write_codes(packed: Bytes, codes: Words) -> None:
                 for feature in range(start, min(start + 64, packed.shape[0])):
                     run = 0
                     for byte in range(min(chunk_bytes, packed.shape[2] - first)):
-                        run |= np.int64(packed[feature, plane, first + byte]) << (8 * byte)
+                        run += packed[feature, plane, first + byte] * (1 << 8 * byte)
                     code = 0
                     for group in range(CHUNK_GROUPS):
                         row = (run >> (GROUP_SAMPLES * group)) & (GROUP_ROWS - 1)

@@ -29,7 +29,9 @@ class RoundedDual:
 
     def snapped(self) -> "RoundedDual":
         """The nearby dual that the scan scores with no error, and so with few rechecks."""
-        return RoundedDual(self.levels * self.step, self.levels, self.step, self.lane_bits)
+        return RoundedDual(
+            self.levels * np.float64(self.step), self.levels, self.step, self.lane_bits
+        )
 
 
 def by_chunk(values: np.ndarray) -> np.ndarray:

@@ -86,7 +86,8 @@ def _minimise(
     signs: Floats,
     step: Floats,
 ) -> None:
-    count, size = len(weights), np.int64(0)
+    count = len(weights)
+    size = count - count  # A literal 0 would make numba compile each helper twice.
     for term in range(count):
         if weights[term] != 0.0:
             active[size], signs[term] = term, 1.0 if weights[term] > 0 else -1.0

@@ -122,7 +122,7 @@ def bound_least(
 def _value(branch: Words, sample: int) -> float:
     count = 0
     for plane in range(len(branch)):
-        count += np.int64(branch[plane, sample >> 6] >> np.uint64(sample & 63)) & 1
+        count += branch[plane, sample >> 6] & (np.uint64(1) << np.uint64(sample & 63)) != 0
     return count / len(branch)
 
 

@@ -85,7 +85,7 @@ class Job:
         watch: Callable[[], None],
     ) -> PathState:
         tree = Tree(features, self.workers, arrange=options.max_order > 1)
-        self.state.running = self.state.running or new_state(tree, problem, penalties)
+        self.state.running = self.state.running or new_state(tree, problem, options, penalties)
         return PathSolver(tree, problem, options, self.state.running, scanner, watch).run()
 
     def _run_fold(self, number: int, scanner: Scanner, watch: Callable[[], None]) -> Floats:

@@ -19,9 +19,18 @@ from whinter_cli.solver.tree import Tree, join_terms, merge_terms
 POOL_PER_BRANCH, SMALLEST_POOL = 4, 8192
 
 
-def new_state(tree: Tree, problem: Problem, penalties: Floats | None = None) -> PathState:
+def _term_count(tree: Tree, options: PathOptions) -> int:
+    return len(tree) * (len(tree) - 1) // 2 if options.max_order > 1 else len(tree) - 1
+
+
+def new_state(
+    tree: Tree, problem: Problem, options: PathOptions, penalties: Floats | None = None
+) -> PathState:
     """The start of a path. Without `penalties`, it finds lambda_max and makes its own."""
     pool = tree.main_effects()
+    if options.look_ahead and len(pool) < _term_count(tree, options) <= SMALLEST_POOL:
+        # So few terms are quicker to list than to search.
+        pool = join_terms(*np.tril_indices(len(tree), -1))
     fit = survey(tree, pool, Solution.null(problem))
     grid = np.zeros(0) if penalties is None else penalties
     return PathState(pool, References.empty(tree), fit, grid)
@@ -51,7 +60,7 @@ class PathSolver:
     def run(self) -> PathState:
         state = self.state
         planner = Planner(self.tree, self.options, state, self._solve_on_pool)
-        if self.options.max_order > 1:
+        if not self._pool_has_every_term():
             self.scanner.load(self.tree.bits, self.tree.samples)
         while not state.ending:
             if state.scan:
@@ -64,6 +73,9 @@ class PathSolver:
                 self._close_step(penalty)
             self.watch()
         return state
+
+    def _pool_has_every_term(self) -> bool:
+        return len(self.state.pool) == _term_count(self.tree, self.options)
 
     def _solve(self) -> float:
         state = self.state
@@ -79,7 +91,7 @@ class PathSolver:
         return solve_on_pool(self.problem, self.tree, self.state.pool, start, penalty, accuracy)
 
     def _open_branches(self, penalty: float) -> Ints:
-        if self.options.max_order == 1:
+        if self._pool_has_every_term():
             return np.zeros(0, np.int64)
         references, now = self.state.references, self.state.round
         branches = np.arange(1, len(self.tree)) if now.unsettled is None else now.unsettled
@@ -154,7 +166,7 @@ class PathSolver:
         """Drop the weakest terms once the pool outgrows its budget."""
         state, tree, solution = self.state, self.tree, self.state.fit.solution
         budget = POOL_PER_BRANCH * len(tree) + SMALLEST_POOL + 16 * len(solution.terms)
-        if len(state.pool) <= budget:
+        if len(state.pool) <= budget or self._pool_has_every_term():
             return
         now, _ = tree.sizes(state.pool, solution.theta)
         sizes = np.maximum(now, state.references.sizes(tree, state.pool, AHEAD))

@@ -16,6 +16,8 @@ from whinter_cli.solver.tree import Tree, row_keys
 
 SHORTLIST = 1024
 NEWCOMERS = 48
+# Terms x samples below which the whole pool is about as quick to score as the shortlist.
+SMALL_SURVEY = 2e6
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,8 @@ def solve_on_pool(
         solution = _solve_on_working_set(problem, tree, fit, penalty, accuracy)
         if fit is not start and solution.theta is fit.solution.theta:
             raise PrecisionError(penalty)
-        fit = survey(tree, fit.shortlist, solution)
-        if fit.top_score <= limit:
+        worthwhile = len(pool) * tree.samples > SMALL_SURVEY
+        if not worthwhile or (fit := survey(tree, fit.shortlist, solution)).top_score <= limit:
             fit = survey(tree, pool, solution)
         if fit.top_score <= limit:
             return fit
