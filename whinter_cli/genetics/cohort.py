@@ -84,6 +84,8 @@ class Variants:
         return Variants(self.chrom, self.snp, self.pos, allele, other)
 
     def has_own_id(self) -> Flags:
+        if len(set(self.snp)) == len(self):
+            return self.snp != "."
         counts = Counter(self.snp)
         counts["."] = 2
         return np.fromiter((counts[name] == 1 for name in self.snp), bool, len(self))

@@ -62,9 +62,9 @@ def _refit(columns: Floats, job: Job) -> Floats:
     used = independent_columns(design)
     effects = np.full(design.shape[1], np.nan)
     if job.family == "gaussian":
-        centred = design[:, used] - design[:, used].mean(axis=0)
-        lengths = np.linalg.norm(centred, axis=0)
-        effects[used] = np.linalg.lstsq(centred / lengths, job.y - job.y.mean())[0] / lengths
+        design -= design.mean(axis=0)
+        gram, along = (design.T @ design)[np.ix_(used, used)], (job.y - job.y.mean()) @ design
+        effects[used] = np.linalg.solve(gram, along[used])
         return effects[known:]
     try:
         problem = Problem(job.y, design, job.family)

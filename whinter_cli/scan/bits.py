@@ -4,7 +4,7 @@ Features are stored as (feature, plane, word). A 0/1 feature has one plane. A fe
 {0, 1/2, 1} is the mean of two planes, the second a subset of the first.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,6 @@ from whinter_cli.arrays import Floats, Words
 from whinter_cli.jit import helper
 
 WORD_BITS = 64
-# Four int16 values are added before they are widened.
-_SHORT_LIMIT = 8191
 _I64 = ir.IntType(64)
 
 
@@ -139,10 +137,26 @@ def padded(values: Floats) -> Floats:
     return result
 
 
-def to_shorts(values: Floats, rounding: Callable[[Floats], Floats]) -> tuple[np.ndarray, Floats]:
-    """Each row of `values` as int16 multiples of its own step, laid out for `masked_sum`."""
-    # The second limit keeps the int32 totals of a huge cohort from overflowing.
-    limit = min(_SHORT_LIMIT, 2**33 // (values.shape[-1] + WORD_BITS)) - 1
-    steps = np.maximum(np.abs(values).max(axis=-1, keepdims=True) / limit, 1e-300)
-    levels = rounding(padded(values) / steps).astype(np.int16)
-    return levels.reshape(-1, 4, 16).swapaxes(1, 2).reshape(levels.shape), steps[..., 0]
+def short_limit(samples: int) -> int:
+    """The largest int16 value at which neither a word's sum nor the int32 total overflows."""
+    return min(2**15 // 4, 2**33 // (samples + WORD_BITS)) - 2
+
+
+def to_shorts(levels: Floats) -> np.ndarray:
+    """Whole numbers as int16, each at its `short_place`."""
+    return padded(levels).astype(np.int16).reshape(-1, 4, 16).swapaxes(1, 2).ravel()
+
+
+@helper
+def short_place(sample: int) -> int:
+    return sample & -WORD_BITS | (sample & 15) << 2 | sample >> 4 & 3
+
+
+@helper
+def zeta_of_parts(feature: Words, parts: np.ndarray) -> float:
+    """zeta(v, feature), from the positive and the negative part of v."""
+    up = down = 0.0
+    for plane in range(len(feature)):
+        up += masked_sum(feature[plane], feature[plane], parts[0])
+        down += masked_sum(feature[plane], feature[plane], parts[1])
+    return max(up, down) / len(feature)

@@ -9,7 +9,7 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.jit import helper, kernel
-from whinter_cli.scan.bits import lowest_bit, masked_sum, pair_score
+from whinter_cli.scan.bits import lowest_bit, pair_score, zeta_of_parts
 from whinter_cli.scan.simd import (
     CHUNK_GROUPS,
     CHUNK_SAMPLES,
@@ -82,16 +82,6 @@ def _add_strip(
 
 
 @helper
-def _rounding_slack(branch: Words, errors: Floats) -> float:
-    """zeta(errors, branch): by Lemma 3.1, rounding moves no score of the branch further."""
-    up = down = 0.0
-    for plane in range(len(branch)):
-        up += masked_sum(branch[plane], branch[plane], errors[0])
-        down += masked_sum(branch[plane], branch[plane], errors[1])
-    return max(up, down) / len(branch)
-
-
-@helper
 def _keep_best(score: float, partner: int, scores: Floats, partners: Ints) -> float:
     """Put a pair among a branch's best, a min-heap, and return the score that this pushes out."""
     dropped = scores[0]
@@ -145,7 +135,8 @@ def _scan(
         for lane in range(lanes):
             state[BIAS, lane], state[LIMIT, lane], state[TOP, lane] = bias, never, -1
         for lane in range(len(block)):
-            slack[lane] = _rounding_slack(bits[block[lane]], errors)
+            # By Lemma 3.1, rounding moves no score of the branch further than this.
+            slack[lane] = zeta_of_parts(bits[block[lane]], errors)
             state[LIMIT, lane] = min(max(np.floor((floor - slack[lane]) / unit), -1.0), never)
         _fill_samples(packed, block, levels, gathered, samples)
         partner = start = summed = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.jit import helper, kernel
-from whinter_cli.scan.bits import WORD_BITS, masked_sum
+from whinter_cli.scan.bits import WORD_BITS, masked_sum, short_place, zeta_of_parts
 
 
 @helper
@@ -40,19 +40,70 @@ def _alpha_l2(branch: Words, crossed: Floats, squared: Floats) -> float:
     return along / length if length > 0 else 0.0
 
 
-@kernel("void(u8[:,:,::1], i8[::1], i8[::1], i2[:,:,::1], f8[:,::1], f8[::1])")
-def shared_zetas(
-    bits: Words, branches: Ints, choices: Ints, parts: np.ndarray, steps: Floats, result: Floats
+@helper
+def _nearest(first: Floats, second: Floats, target: Floats) -> tuple[float, float]:
+    aa = ab = bb = at = bt = 0.0
+    for sample in range(len(target)):
+        a, b, t = first[sample], second[sample], target[sample]
+        aa, ab, bb, at, bt = aa + a * a, ab + a * b, bb + b * b, at + a * t, bt + b * t
+    scale = aa + bb
+    if scale == 0.0:
+        return 0.0, 0.0
+    # The ridge keeps the weights small when the two are parallel, or one is zero.
+    aa, ab, bb, at, bt = aa / scale + 1e-6, ab / scale, bb / scale + 1e-6, at / scale, bt / scale
+    return (bb * at - ab * bt) / (aa * bb - ab * ab), (aa * bt - ab * at) / (aa * bb - ab * ab)
+
+
+@kernel("f8(f8[::1], f8[::1], f8[::1])")
+def distance_from_span(first: Floats, second: Floats, target: Floats) -> float:
+    """|target - a first - b second|_1, at the least-squares a and b."""
+    a, b = _nearest(first, second, target)
+    total = 0.0
+    for sample in range(len(target)):
+        total += abs(target[sample] - a * first[sample] - b * second[sample])
+    return total
+
+
+@kernel(
+    "void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], i4[:,::1], f8[:,::1], i8, f8[::1], i2[:,::1],"
+    " f8[::1])"
+)
+def bound_between(
+    bits: Words,
+    branches: Ints,
+    theta: Floats,
+    duals: Floats,
+    slots: np.ndarray,
+    maxima: Floats,
+    limit: int,
+    drift: Floats,
+    parts: np.ndarray,
+    result: Floats,
 ) -> None:
-    """zeta of each branch's chosen vector, from its positive and negative `parts` rounded up."""
-    planes = bits.shape[1]
+    """The bound from both of a branch's references, weighted so that their sum is nearest theta.
+
+    Neighbours in `branches` with the same references share the drift, whose positive and
+    negative `parts` are rounded up to int16 of at most `limit`.
+    """
+    first = second = -1
+    a = b = step = 0.0
     for at in range(len(branches)):
-        choice, up, down = choices[at], 0.0, 0.0
-        for plane in range(planes):
-            row = bits[branches[at], plane]
-            up += masked_sum(row, row, parts[choice, 0])
-            down += masked_sum(row, row, parts[choice, 1])
-        result[at] = max(up * steps[choice, 0], down * steps[choice, 1]) / planes
+        branch = branches[at]
+        if slots[branch, 0] != first or slots[branch, 1] != second:
+            first, second = slots[branch, 0], slots[branch, 1]
+            one, other = duals[first], duals[second]
+            a, b = _nearest(one, other, theta)
+            step = 1e-300
+            for sample in range(len(theta)):
+                drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
+                step = max(step, abs(drift[sample]) * (1.0 / limit))
+            for sample in range(len(theta)):
+                level = np.ceil(abs(drift[sample]) * (1.0 / step))
+                place = short_place(sample)
+                parts[0, place] = level * (drift[sample] > 0)
+                parts[1, place] = level * (drift[sample] < 0)
+        carried = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
+        result[at] = carried + step * zeta_of_parts(bits[branch], parts)
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:,::1], b1, f8[::1])")

@@ -43,14 +43,18 @@ class Features:
     def planes(self) -> int:
         return self.bits.shape[1]
 
-    def values(self, features: Ints | slice) -> Floats:
+    def values(self, features: Ints) -> Floats:
         """(feature, sample) floats."""
-        return unpack_bits(self.bits[features], self.samples).sum(axis=1) / self.planes
+        return self._levels(features) / self.planes
 
     def term_values(self, pairs: Ints) -> Floats:
         """(term, sample) floats, for rows (first, second) in which -1 marks a main effect."""
-        second = np.where(pairs[:, 1:] < 0, 1.0, self.values(pairs[:, 1]))
-        return self.values(pairs[:, 0]) * second
+        first, second = (self._levels(side) for side in pairs.T)
+        second[pairs[:, 1] < 0] = self.planes
+        return first * second / self.planes**2
+
+    def _levels(self, features: Ints) -> np.ndarray:
+        return unpack_bits(self.bits[features], self.samples).sum(axis=1, dtype=np.uint8)
 
     def of_samples(self, chosen: Flags, workers: Workers) -> "Features":
         count = int(chosen.sum())

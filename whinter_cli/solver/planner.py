@@ -15,8 +15,9 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual
 from whinter_cli.scan.tiles import Query
 from whinter_cli.settings import PathOptions
+from whinter_cli.solver.bounds import distance_from_span
 from whinter_cli.solver.pool import PoolFit
-from whinter_cli.solver.references import AHEAD, BEHIND, nearest_weights
+from whinter_cli.solver.references import AHEAD, BEHIND
 from whinter_cli.solver.state import PathState, Scan
 from whinter_cli.solver.tree import Tree
 
@@ -52,7 +53,7 @@ class Planner:
         dual = round_dual(theta, self.tree.planes, FINE)
         if scans < 2 and len(branches) > dual.lanes:
             coarse = round_dual(theta, self.tree.planes, COARSE)
-            if self._typical_zeta(branches, coarse.error) <= COARSE_ERROR * penalty:
+            if self._typical_zeta(branches, np.abs(coarse.error).sum()) <= COARSE_ERROR * penalty:
                 dual = coarse.snapped()
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
         return Scan(
@@ -88,16 +89,17 @@ class Planner:
                 start = forecast[ahead] if known else fit
                 forecast[ahead : ahead + 1] = [self.solve(start, next_penalty, FORECAST_ACCURACY)]
             fit = forecast[ahead]
-            ends = np.stack([behind, fit.solution.theta])
-            drifts = (theta - nearest_weights(ends, theta) @ ends for theta in thetas[::2])
-            reaches = REACH * penalties[::2]
+            covered = zip(thetas[::2], REACH * penalties[::2], strict=False)
             if any(
-                self._typical_zeta(branches, d) > r for d, r in zip(drifts, reaches, strict=False)
+                self._typical_zeta(branches, distance_from_span(behind, fit.solution.theta, theta))
+                > reach
+                for theta, reach in covered
             ):
                 break
             thetas.append(fit.solution.theta)
         return thetas[-1], float(penalties[len(thetas) - 1])
 
-    def _typical_zeta(self, branches: Ints, vector: Floats) -> float:
+    def _typical_zeta(self, branches: Ints, size: float) -> float:
+        """zeta for a middling branch, of a vector whose absolute values sum to `size`."""
         density = self.tree.sums[branches[len(branches) // 2]] / self.tree.samples
-        return float(density * np.abs(vector).sum() / 2)
+        return float(density * size / 2)

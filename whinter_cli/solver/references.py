@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.scan.bits import padded, to_shorts
+from whinter_cli.scan.bits import padded, short_limit
 from whinter_cli.solver import bounds
 from whinter_cli.solver.tree import Tree, split_terms
 
@@ -60,8 +60,6 @@ class References:
 
     def bound(self, tree: Tree, branches: Ints, theta: Floats, kind: str, enough: float) -> Floats:
         """A bound for each branch, tightened by the `kind` of eta where it is above `enough`."""
-        if not len(branches):
-            return np.zeros(0)
         result = self._between(tree, branches, padded(theta))
         for slot in (AHEAD, BEHIND):
             loose = np.flatnonzero((result > enough) & (result < NEARLY * enough))
@@ -86,31 +84,21 @@ class References:
         return result
 
     def _between(self, tree: Tree, branches: Ints, theta: Floats) -> Floats:
-        """The bound from both references, weighted so that their sum is nearest theta."""
-        slots, count = self.slots.take(branches, axis=0).astype(np.int64), len(self.duals)
-        both = slots[:, BEHIND] * count + slots[:, AHEAD]
-        occurs = np.bincount(both) > 0
-        choices = (np.cumsum(occurs) - 1)[both]
-        ends = self.duals[np.column_stack(np.divmod(np.flatnonzero(occurs), count))]
-        alphas = nearest_weights(ends, theta)
-        drifts = theta - (alphas[:, None] @ ends)
-        parts, steps = to_shorts(np.maximum(drifts * [[1.0], [-1.0]], 0.0), np.ceil)
-        zetas = np.empty(len(branches))
+        slots = self.slots.take(branches, axis=0)
+        # Only for grouping, so 16 bits will do, and they sort in linear time.
+        keys = (slots[:, BEHIND] * len(self.duals) + slots[:, AHEAD]).astype(np.uint16)
+        order = np.argsort(keys, kind="stable")
+        grouped, result = branches[order], np.empty(len(branches))
+        known = self.duals, self.slots, self.maxima, short_limit(tree.samples)
 
         def bound_part(part: slice) -> None:
-            bounds.shared_zetas(tree.bits, branches[part], choices[part], parts, steps, zetas[part])
+            own = np.empty(part.stop - part.start)
+            scratch = np.empty(len(theta)), np.empty((2, len(theta)), np.int16)
+            bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, own)
+            result[order[part]] = own
 
         tree.workers.each(bound_part, len(branches), 2 * tree.task_size)
-        carried = np.abs(alphas).take(choices, axis=0) * self.maxima.take(branches, axis=0)
-        return zetas + carried[:, BEHIND] + carried[:, AHEAD]
-
-
-def nearest_weights(ends: Floats, target: Floats) -> Floats:
-    """For each (2, sample) pair of vectors, the weights of their sum that is nearest `target`."""
-    gram = ends @ ends.swapaxes(-1, -2)
-    # The ridge keeps the weights small when the two are parallel, or one is zero.
-    ridge = 1e-6 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
-    return np.linalg.solve(gram + ridge * np.eye(2), ends @ target[:, None])[..., 0]
+        return result
 
 
 def _present(numbers: np.ndarray) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.jit import kernel
-from whinter_cli.scan.bits import padded, pair_score, to_shorts
+from whinter_cli.scan.bits import padded, pair_score, short_limit, to_shorts
 from whinter_cli.solver.features import Features, pack_bits
 from whinter_cli.workers import Workers
 
@@ -71,9 +71,10 @@ class Tree:
 
     def sizes(self, terms: Ints, theta: Floats) -> tuple[Floats, float]:
         """Absolute scores from an int16 rounding of theta, and a bound on their error."""
-        shorts, step = to_shorts(theta, np.rint)
-        error = step * np.abs(theta / step - np.rint(theta / step)).sum() + 1e-9 * step
-        return np.abs(self._run(_score_roughly, terms, shorts)) * step, float(error)
+        step = float(np.abs(theta).max()) / short_limit(self.samples) or 1.0
+        levels = np.rint(theta / step)
+        error = float(np.abs(theta - levels * step).sum()) + 1e-9 * step
+        return np.abs(self._run(_score_roughly, terms, to_shorts(levels))) * step, error
 
     def _run(self, score: Callable[..., None], terms: Ints, values: np.ndarray) -> Floats:
         result = np.empty(len(terms))
