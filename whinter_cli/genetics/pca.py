@@ -42,6 +42,10 @@ def standardise(calls: Calls, frequency: Floats, dtype: type[np.floating]) -> np
     return values
 
 
+def is_exact(samples: int) -> bool:
+    return samples <= EXACT_SAMPLES
+
+
 class _Passes:
     """Applies a function to each block of standardised SNPs."""
 
@@ -59,7 +63,7 @@ class _Passes:
             workers,
             progress,
         )
-        self.exact = genotypes.samples <= EXACT_SAMPLES
+        self.exact = is_exact(genotypes.samples)
         rows = max(BLOCK_CELLS // 4 // genotypes.samples, 2048 if self.exact else 64)
         self.blocks = [snps[block] for block in spans(len(snps), rows)]
         self.done, self.total = 0, len(self.blocks) * (2 if self.exact else KRYLOV_PASSES + 1)

@@ -84,22 +84,30 @@ def unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layou
     width = max(len(trimmed(cells)) for _, cells in full)
     if width < least:
         return None
-    above = [(at, trimmed(cells)) for at, cells in rows if at < line]
-    if above and len(above[-1][1]) == width - 1 and _is_header(["", *above[-1][1]], body, ids):
-        return Layout(["", *above[-1][1]], None, 0, above[-1][0], True)  # R's row names.
     # A spreadsheet pads a title to the table's width.
     while body and not any(first[1:]) and width > 1 and first[0] not in ids:
         (line, first), body, full = full[1], body[1:], full[1:]
+    if _is_header(first, ids):
+        return _locate_ids(first[:width], line, body, ids, least)
+    above = [(at, ["", *trimmed(cells)]) for at, cells in rows if at < line]
+    if above and len(above[-1][1]) == width:  # R has no header cell for its row names.
+        return _locate_ids(above[-1][1], above[-1][0], [first, *body], ids, least)
     two_ids = width > least
-    if _is_header(first, body, ids):
-        matches = [
-            len({cells[at] for cells in body if cells[at] in ids}) for at in range(1 + two_ids)
-        ]
-        iid = int(two_ids and matches[1] >= max(matches[0], 1))
-        return Layout(first[:width], 0 if iid and first[0] else None, iid, line, True)
     names = ["FID", "IID"][not two_ids :] + [f"V{number}" for number in range(1, width - two_ids)]
     start = min([line] + [at for at, cells in rows if any(cell in ids for cell in cells[:2])])
     return Layout(names, 0 if two_ids else None, int(two_ids), start - 1, False)
+
+
+def _locate_ids(
+    names: list[str], line: int, body: list[list[str]], ids: Container[str], least: int
+) -> Layout:
+    """The IID is the leading column with the most IDs of the .fam, and the FID the one before."""
+    leading = range(min(2 + (not names[0]), len(names) - least + 1))
+    matches = [float(len({cells[at] for cells in body if cells[at] in ids})) for at in leading]
+    if not names[0] and all(cells[0].isdecimal() for cells in body):
+        matches[0] /= 2  # Row numbers match numeric IDs by chance.
+    iid = max(leading, key=lambda at: (matches[at], at if matches[at] else -at))
+    return Layout(names, iid - 1 if iid and names[iid - 1] else None, iid, line, True)
 
 
 def _width(rows: list[list[str]]) -> int:
@@ -107,7 +115,7 @@ def _width(rows: list[list[str]]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _is_header(first: list[str], body: list[list[str]], ids: Container[str]) -> bool:
+def _is_header(first: list[str], ids: Container[str]) -> bool:
     if any(cell in ids for cell in first[:2]):
         return False
     return not first[0] or not any(

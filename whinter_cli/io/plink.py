@@ -183,7 +183,7 @@ class Cohort:
     def checksums(self) -> list[dict[str, str]]:
         return [
             {
-                "prefix": str(Path(each.prefix).absolute()),
+                "prefix": each.prefix,
                 "bed": file_checksum(each.bed),
                 "bim": each.bim_checksum,
                 "fam": each.fam.checksum,

@@ -72,9 +72,12 @@ class Source:
             return self.content.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
             line = self.content.count(b"\n", 0, error.start) + 1
-            if encoding:
+            # Text in a code page is next to never valid UTF-8 by chance.
+            valid = len(self.content.decode(errors="ignore").encode())
+            invalid, plain = len(self.content) - valid, len(self.content.decode("ascii", "ignore"))
+            if encoding or valid - plain > invalid:
                 raise self.error(
-                    f"the {encoding} text is damaged. Export it again.", line
+                    f"the {encoding or 'utf-8'} text is damaged. Export it again.", line
                 ) from None
         log.warning(
             "%s, line %d is not UTF-8, so the file is read as Windows-1252. If accented IDs do"

@@ -2,6 +2,8 @@
 
 import logging
 import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,6 +62,10 @@ def read_covariates(
     return values
 
 
+def _loose_spelling(level: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", level).casefold().strip(".,;: ").split())
+
+
 def _check_levels(table: Table, name: str, levels: set[str]) -> None:
     remedy = (
         f"leave it out with --covar-name, or pass --categorical {name} if each is a level of its"
@@ -72,7 +78,7 @@ def _check_levels(table: Table, name: str, levels: set[str]) -> None:
         )
     spelling: dict[str, str] = {}
     for level in sorted(levels):
-        if (first := spelling.setdefault(level.casefold(), level)) != level:
+        if (first := spelling.setdefault(_loose_spelling(level), level)) != level:
             raise table.source.error(
                 f"column '{name}' has both '{first}' and '{level}'. Spell them alike, {remedy}."
             )
@@ -108,6 +114,18 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = True) 
         )
     for each in described:
         own = each.column_names()
+        if (
+            warn
+            and each.levels
+            and (
+                lone := [level for level, count in Counter(values[each.name]).items() if count == 1]
+            )
+        ):
+            log.warning(
+                "Covariate %s has only one sample at level %s; check the spelling",
+                each.name,
+                listed(lone),
+            )
         kept = [place for place in range(len(own)) if at + place in useful]
         if warn and (len(kept) < len(own) or not own):
             dropped = [name for place, name in enumerate(own) if place not in kept] or [each.name]

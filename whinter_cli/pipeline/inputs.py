@@ -1,6 +1,7 @@
 """A run's inputs, from PLINK files or from a prepared dataset."""
 
 import logging
+import os
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -91,14 +92,14 @@ class Inputs:
 
     def contents(self) -> dict[str, Any]:
         """The options with each file's checksum in place of its path."""
-        filesets = [[each[part] for part in ("bed", "bim", "fam")] for each in self.filesets]
         return (
-            {"bed": filesets}
+            {"bed": _digests(self.filesets)}
             | _contents(self.sample_options, self.sources)
             | _contents(self.variant_options, self.sources)
         )
 
-    def recipe(self) -> Recipe:
+    def recipe(self, folder: Path) -> Recipe:
+        """Filesets are located relative to `folder`, so that the two can move together."""
         tables: dict[str, Source] = {}
 
         def with_copies(options: Options) -> Options:
@@ -110,7 +111,7 @@ class Inputs:
             return replace(options, **copies)  # type: ignore[arg-type]
 
         return Recipe(
-            self.filesets,
+            [each | {"prefix": _relative(each["prefix"], folder)} for each in self.filesets],
             self.roster,
             with_copies(self.sample_options),
             with_copies(self.variant_options),
@@ -149,10 +150,18 @@ def from_prepared(
     return Inputs(origin, recipe.filesets, recipe.roster, samples, variants, sources, study)
 
 
+def _relative(prefix: str, folder: Path) -> str:
+    return os.path.relpath(Path(prefix).parent.resolve() / Path(prefix).name, folder.resolve())
+
+
+def _digests(filesets: list[dict[str, str]]) -> list[list[str]]:
+    return [[each[part] for part in ("bed", "bim", "fam")] for each in filesets]
+
+
 def _reopen(path: Path, recipe: Recipe, changes: str) -> Cohort:
     try:
-        cohort = Cohort([fileset["prefix"] for fileset in recipe.filesets])
-        if cohort.checksums == recipe.filesets:
+        cohort = Cohort([str(path / fileset["prefix"]) for fileset in recipe.filesets])
+        if _digests(cohort.checksums) == _digests(recipe.filesets):
             log.warning(
                 "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"
                 " the PLINK files",

@@ -3,7 +3,7 @@
 import logging
 
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.pca import EXACT_SAMPLES, EXTRA_VECTORS, KRYLOV_PASSES
+from whinter_cli.genetics.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
 from whinter_cli.resources import memory_limit
 from whinter_cli.settings import PathOptions, VariantOptions
 
@@ -33,7 +33,7 @@ def estimate(
     )
     if not variants.pcs:
         pca = 0
-    elif samples <= EXACT_SAMPLES:
+    elif is_exact(samples):
         pca = samples**2 * (40 + 4 * threads)
     else:
         pca = 8 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 4 + 2 * threads)

@@ -9,7 +9,7 @@ from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import chromosome_namer
 from whinter_cli.genetics.genotypes import screen
-from whinter_cli.genetics.pca import EXACT_SAMPLES, principal_components
+from whinter_cli.genetics.pca import is_exact, principal_components
 from whinter_cli.io.dataset_folder import Dataset
 from whinter_cli.io.plink import Cohort
 from whinter_cli.io.text import Sources
@@ -72,7 +72,7 @@ def prepare(
     with timed("Computing the PCs"):
         axes, pcs = principal_components(genotypes, snps, options.pcs, workers, progress)
         if options.pcs:
-            method = "exact" if len(rows) <= EXACT_SAMPLES else "randomised"
+            method = "exact" if is_exact(len(rows)) else "randomised"
             log.info(
                 "%s from %s (%s)", counted(len(axes), "PC"), counted(len(axes.snps), "SNP"), method
             )

@@ -31,5 +31,5 @@ def preprocess(
         dataset = inputs.dataset(None, False, workers, progress)
         details = {"command": command, "options": inputs.options(), "inputs": inputs.checksums()}
         sizes = {"samples": len(dataset.rows), "snps": len(dataset.snps)}
-        write_dataset(folder, dataset, inputs.recipe(), details | sizes)
+        write_dataset(folder, dataset, inputs.recipe(out), details | sizes)
     log.info("Wrote %s", out)

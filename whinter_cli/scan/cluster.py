@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -140,15 +141,9 @@ class ClusterScanner:
                 yield numbers.pop(future), findings
 
     def _gather(self, futures: list[Any]) -> list[Findings]:
-        client = self._client
+        gather = partial(self._client.gather, futures, direct=False, asynchronous=True)
         try:
-            return client.sync(
-                client.gather,
-                futures,
-                direct=False,
-                asynchronous=True,
-                callback_timeout=self._timeout,
-            )
+            return self._client.sync(gather, callback_timeout=self._timeout)
         except (ImportError, MemoryError) as error:
             raise self._stopped(f"has a worker that cannot run the scan ({error!r})") from None
 
