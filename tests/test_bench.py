@@ -1,0 +1,87 @@
+"""The benchmark's methods and bookkeeping. No test here judges a time."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from brute_force import pair_matrix
+from running import attempt, numbers, refused, table, whinter
+from sklearn.linear_model import lasso_path
+
+from whinter_cli.bench.methods import METHODS, ratios
+from whinter_cli.bench.workloads import simulated
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_finds_the_lasso_path(method):
+    workload = simulated("90x40", 0)
+    z = pair_matrix(workload.features.values(np.arange(40)).T)
+    z, y = z - z.mean(axis=0), workload.y - workload.y.mean()
+    penalties = np.abs(y @ z).max() * ratios(25)
+    weights = lasso_path(z, y, alphas=penalties / 90, tol=1e-12, max_iter=10**5)[1]
+    expected = np.sum((y[:, None] - z @ weights) ** 2, axis=0) / 2 + penalties * np.abs(
+        weights
+    ).sum(axis=0)
+    assert METHODS[method](workload, 25)().objectives == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_run_writes_tables_and_figures(cohort):
+    cohort.write("c")
+    rows = whinter("bench --bed c --methods eta-l2,whinter-process,scans --out b").rows
+    assert [(row["method"], row["status"]) for row in rows] == [
+        ("whinter", "ok"),
+        ("eta-l2", "ok"),
+        ("whinter-process", "ok"),
+    ]
+    assert np.all(numbers(rows, "peak_mb") > 10)
+    assert len(table("b/steps.tsv")) == 3 * (int(rows[0]["steps"]) + 1)
+    assert len(table("b/scans.tsv")) == 6
+    assert Path("b/figures.png").read_bytes().startswith(b"\x89PNG")
+    refused("bench --bed c --out b", "--force")
+
+
+def test_a_method_past_its_limit_has_no_time():
+    late = whinter("bench --workload 100x300 --methods spp-depth --time-limit 0.001").rows[1]
+    assert (late["status"], late["seconds"]) == ("over the 0.001 s limit", "NA")
+
+
+STAND_IN = """#!{python}
+import sys
+import numpy as np
+from whinter_cli import fit_path
+options = dict(zip(sys.argv[1::2], sys.argv[2::2]))
+rows = [line.split() for line in open(sys.argv[-1])]
+x = np.zeros((len(rows), 20))
+for i, row in enumerate(rows):
+    x[i, [int(entry.split(":")[0]) - 1 for entry in row[1:]]] = 1
+steps, ratio = int(options["-nlambda"]), float(options["-lambdaMinRatio"])
+path = fit_path(x, [float(row[0]) for row in rows], n_lambda=steps, lambda_min_ratio=ratio)
+print("lambda_max =", path.lambdas[0])
+with open(options["-pathResults"] + "x_model.csv", "w") as model:
+    for step, weights in enumerate(path.coefficients[1:]):
+        for (j, k), weight in zip(path.terms, weights * {error}):
+            print(step, 0, j, max(j, k), weight, sep=", ", file=model)
+stats = "time n_branch_opened1\\n" + "10 3\\n" * steps
+open(options["-pathResults"] + "x_stats.csv", "w").write(stats)
+open(options["-pathResults"] + "x_preproc.csv", "w").write("time_preproc\\n500")
+"""
+
+
+@pytest.mark.parametrize("error", [1, 1.01])
+def test_a_peer_gets_the_same_problem_and_must_agree(error):
+    Path("peer").write_text(STAND_IN.format(python=sys.executable, error=error))
+    Path("peer").chmod(0o755)
+    done = attempt("bench --workload 60x20 --methods whinter --peer peer")
+    if error == 1:
+        assert (done.rows[1]["method"], done.rows[1]["seconds"]) == ("peer", "1.5")
+    else:
+        assert done.status == 1
+        assert "peer disagrees with whinter" in done.err
+
+
+@pytest.mark.parametrize(
+    "options", ["--workload huge", "--methods blitz", "--peer absent", "--pheno t.tsv"]
+)
+def test_bad_options(options):
+    refused(f"bench {options}", options.split()[0])

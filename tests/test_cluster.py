@@ -1,0 +1,140 @@
+"""A real Dask scheduler and worker processes, all on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client
+from running import attempt, refused, results, whinter
+
+from whinter_cli.pipeline.monitor import Monitor
+from whinter_cli.scan import tiles
+
+LOOPBACK = [
+    "--host",
+    "127.0.0.1",
+    "--no-dashboard",
+    "--dashboard-address",
+    "127.0.0.1:0",
+    "--scheduler-file",
+    "s.json",
+]
+
+
+class Cluster:
+    def __init__(self):
+        self.workers = []
+        self.scheduler = self._start("scheduler", "--port", "0")
+        self.client = Client(scheduler_file="s.json", timeout=120, set_as_default=False)
+
+    def _start(self, role, *options):
+        line = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *options]
+        return subprocess.Popen(line, stderr=subprocess.DEVNULL)
+
+    def add_workers(self, count):
+        alive = sum(worker.poll() is None for worker in self.workers)
+        self.workers += [
+            self._start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", os.getcwd())
+            for _ in range(count)
+        ]
+        self.client.wait_for_workers(alive + count, timeout=120)
+
+    def kill(self, *processes):
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def cluster():
+    running = Cluster()
+    yield running
+    if running.scheduler.poll() is None:
+        running.client.close()
+    running.kill(running.scheduler, *running.workers)
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    whinter(f"simulate --samples 300 --snps 12000 --out {folder}/s")
+    line = f"fit --bed {folder}/s --pheno {folder}/s.pheno.tsv --pcs 0 --cv 2 --max-terms 25"
+    whinter(f"{line} --out {folder}/local")
+    return f"{line} --out m", results(folder / "local")
+
+
+@pytest.fixture
+def in_mid_scan(monkeypatch):
+    """Runs an action once, when a scan has finished some tiles and has many to go."""
+    monkeypatch.setattr(tiles, "SMALLEST_TILE", 1e8)
+    actions, watch = [], Monitor.__call__
+
+    def act(monitor):
+        watch(monitor)
+        running = monitor._job.state.running
+        if (
+            actions
+            and running
+            and running.scan
+            and len(running.scan.branches) > 5000
+            and len(running.scan.found) == 3
+        ):
+            actions.pop()()
+
+    monkeypatch.setattr(Monitor, "__call__", act)
+    yield actions.append
+    assert not actions
+
+
+def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):
+    line, expected = job
+    cluster.add_workers(2)
+    in_mid_scan(lambda: cluster.kill(cluster.workers[0]))
+    assert "which has 2 workers" in whinter(f"{line} --scheduler s.json").err
+    assert results("m") == expected
+
+
+def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan):
+    line, expected = job
+    cluster.add_workers(1)
+    in_mid_scan(lambda: (cluster.kill(*cluster.workers), cluster.add_workers(1)))
+    whinter(f"{line} --scheduler {json.loads(Path('s.json').read_text())['address']}")
+    assert results("m") == expected
+
+
+def test_a_dead_scheduler_leaves_a_checkpoint_for_local_threads(
+    cluster, job, in_mid_scan, monkeypatch
+):
+    line, expected = job
+    cluster.add_workers(1)
+    monkeypatch.setenv("WHINTER_CHECKPOINT_SECONDS", "0")
+    in_mid_scan(lambda: cluster.kill(cluster.scheduler, *cluster.workers))
+    done = attempt(f"{line} --scheduler s.json --scheduler-timeout 15")
+    assert done.status == 1
+    assert "--scheduler s.json: is gone" in done.err
+    monkeypatch.delenv("WHINTER_CHECKPOINT_SECONDS")
+    assert "Resuming" in whinter(line).err
+    assert results("m") == expected
+
+
+def test_no_workers_and_another_version(cluster, job):
+    done = attempt(f"{job[0]} --scheduler s.json --scheduler-timeout 3")
+    assert done.status == 1
+    assert "no workers for 3 s" in done.err
+    cluster.add_workers(1)
+    cluster.client.run(exec, "import whinter_cli.scan.cluster as c; c.__version__ = '0.0.1'")
+    refused(f"{job[0]} --scheduler s.json", "has whinter 0.0.1", "same version")
+
+
+def test_an_unreachable_scheduler(job):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        refused(
+            f"{job[0]} --scheduler {address} --scheduler-timeout 1", address, "cannot be reached"
+        )
+    refused(f"{job[0]} --scheduler absent.json --scheduler-timeout 0.2", "no scheduler file")

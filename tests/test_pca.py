@@ -1,0 +1,87 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from running import numbers, table, whinter
+from scipy.linalg import subspace_angles
+
+from whinter_cli.genetics import pca
+
+NO_EFFECTS = "--pairs 0 --main-effects 0 --heritability 0"
+QUICK = "--cv 0 --max-terms 1 --max-order 1"
+
+
+def pcs_of(path, count):
+    rows = table(path)
+    return np.column_stack([numbers(rows, f"PC{number + 1}") for number in range(count)])
+
+
+def test_pcs_equal_an_svd_of_the_autosomes(cohort):
+    cohort.relabelled(
+        lambda j, row: (["X", "23", "chrY", "MT"][j % 4], *row[1:]) if j >= 120 else row
+    ).write("c")
+    whinter(f"fit --bed c --pcs 4 {QUICK} --out m")
+    counts = cohort.counts[:, cohort.kept()[cohort.kept() < 120]]
+    frequency = np.nanmean(counts, axis=0) / 2
+    left = np.linalg.svd(
+        np.nan_to_num((counts - 2 * frequency) / np.sqrt(2 * frequency * (1 - frequency)))
+    )[0]
+    assert np.abs(pcs_of("m/samples.tsv", 4)) == pytest.approx(np.abs(left[:, :4]), abs=1e-4)
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
+def test_pcs_span_the_space_of_plink2():
+    whinter("simulate --samples 200 --snps 3000 --missing-rate 0.02 --out s")
+    whinter(f"fit --bed s --pheno s.pheno.tsv {QUICK} --out m")
+    subprocess.run(
+        ["plink2", "--bfile", "s", "--maf", "0.05", "--pca", "10", "meanimpute", "--silent"],
+        check=True,
+    )
+    assert subspace_angles(pcs_of("m/samples.tsv", 10), pcs_of("plink2.eigenvec", 10)).max() < 1e-3
+    both = whinter(
+        f"fit --bed s --pheno s.pheno.tsv --covar plink2.eigenvec --pcs 0 {QUICK} --out e"
+    )
+    assert "PC10" in both.err
+    assert numbers(table("e/path.tsv"), "objective") == pytest.approx(
+        numbers(table("m/path.tsv"), "objective"), rel=1e-4
+    )
+
+
+def test_randomised_pcs_agree_with_exact_ones(monkeypatch):
+    whinter("simulate --samples 600 --snps 3000 --populations 5 --out s")
+    whinter(f"fit --bed s --pheno s.pheno.tsv {QUICK} --out exact")
+    monkeypatch.setattr(pca, "EXACT_SAMPLES", 100)
+    assert "randomised" in whinter(f"fit --bed s --pheno s.pheno.tsv {QUICK} --out random").err
+    exact, random = pcs_of("exact/samples.tsv", 10), pcs_of("random/samples.tsv", 10)
+    assert subspace_angles(exact[:, :4], random[:, :4]).max() < 1e-4
+    assert subspace_angles(exact, random).max() < 0.05
+
+
+def test_pcs_remove_the_terms_that_ancestry_causes():
+    whinter(f"simulate --samples 300 --snps 6000 {NO_EFFECTS} --confounding 0.3 --out s")
+    fit = "fit --bed s --pheno s.pheno.tsv --max-terms 60"
+    assert len(whinter(f"{fit} --pcs 0 --out without").rows) > 30
+    assert len(whinter(f"{fit} --out with").rows) <= 2
+
+
+def test_projected_pcs_do_not_shrink_and_survive_missing_snps():
+    whinter(
+        f"simulate --samples 100 --snps 8000 --heldout 200 --populations 2 --fst 0.02 {NO_EFFECTS}"
+        " --confounding 0.9 --out s"
+    )
+    whinter(f"fit --bed s --pheno s.pheno.tsv --pcs 1 {QUICK} --out m")
+    population = np.array([row["population"] == "pop1" for row in table("s.pheno.tsv")])
+
+    def separation(options, own):
+        predicted = numbers(whinter(f"predict --model m --step 0 {options}").rows, "prediction")
+        return predicted[own].mean() - predicted[~own].mean()
+
+    training = separation("--bed s --projection plain", population[:100])
+    assert separation("--bed s.heldout --projection plain", population[100:]) / training < 0.75
+    assert separation("--bed s.heldout", population[100:]) / training == pytest.approx(1, abs=0.1)
+    with open("s.heldout.bim") as bim:
+        lines = [line if j % 2 else f"0\tother{j}\t0\t0\tA\tG\n" for j, line in enumerate(bim)]
+    with open("s.heldout.bim", "w") as bim:
+        bim.writelines(lines)
+    assert separation("--bed s.heldout", population[100:]) / training == pytest.approx(1, abs=0.1)

@@ -1,0 +1,118 @@
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from llvmlite import binding
+
+from whinter_cli.scan.rounding import COARSE, FINE, round_dual
+from whinter_cli.scan.tiles import Query, ScanMatrix, cut_tiles, scan_tile
+from whinter_cli.solver.features import Features
+
+THETAS = {
+    "normal": lambda theta: theta,
+    "one sign": np.abs,
+    "outlier": lambda theta: theta * np.where(np.arange(len(theta)) == 0, 1e6, 1),
+    "ties": np.sign,
+    "tiny": lambda theta: theta * 1e-60,
+}
+
+
+def assert_scan_is_right(levels, planes, theta, lane_bits, branches, floor_share, kept):
+    x, features = levels / planes, Features.from_levels(levels, planes)
+    sizes = np.abs((x * theta) @ x.T)
+    floor, dual = floor_share * sizes.max(), round_dual(theta, planes, lane_bits)
+    found = scan_tile(
+        ScanMatrix(features.bits, features.samples), Query(dual, floor, kept), branches
+    )
+    rounding, noise = 2 * np.abs(dual.error).sum(), 1e-12 * np.abs(theta).sum()
+    for branch, rest in zip(branches, found.rest, strict=True):
+        own, partners = sizes[branch, :branch], found.partners[found.branches == branch]
+        best = np.sort(own)[::-1][:kept]
+        assert len(set(partners)) == len(partners)
+        assert (best > floor + noise).sum() <= len(partners) <= (best > floor - noise).sum()
+        assert np.sort(own[partners])[::-1] == pytest.approx(best[: len(partners)], abs=noise)
+        others = np.delete(own, partners).max(initial=0)
+        assert others - noise <= rest <= min(others + rounding, max(others, floor)) + noise
+
+
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("planes", [1, 2])
+@given(
+    n=st.integers(1, 210),
+    p=st.integers(2, 150),
+    shape=st.sampled_from(sorted(THETAS)),
+    floor=st.sampled_from([0, 0.4, 0.8, 2]),
+    kept=st.integers(1, 20),
+    seed=st.integers(0, 999),
+)
+def test_scan_equals_brute_force(lane_bits, planes, n, p, shape, floor, kept, seed):
+    random = np.random.default_rng(seed)
+    levels = random.binomial(planes, random.random((p, 1)), (p, n))
+    branches = np.unique(random.integers(1, p, p))
+    assert_scan_is_right(
+        levels, planes, THETAS[shape](random.normal(size=n)), lane_bits, branches, floor, kept
+    )
+
+
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("planes", [1, 2])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_sums_do_not_overflow(lane_bits, planes, sign):
+    theta = sign * np.random.default_rng(0).uniform(0.9, 1, 20_003)
+    assert_scan_is_right(
+        np.full((5, len(theta)), planes), planes, theta, lane_bits, np.arange(1, 5), 0.99, 2
+    )
+
+
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+def test_scan_spans_several_strips(lane_bits):
+    random = np.random.default_rng(0)
+    branches = np.array([1, 1023, 1024, 1025, 2048, *range(2100, 2200)])
+    assert_scan_is_right(
+        random.integers(2, size=(2200, 83)), 1, random.normal(size=83), lane_bits, branches, 0.5, 16
+    )
+
+
+@given(st.sets(st.integers(1, 10**6), min_size=1, max_size=400), st.sampled_from([32, 64]))
+def test_tiles_hold_each_branch_once(branches, lanes):
+    tiles = cut_tiles(np.array(sorted(branches)), 600, lanes)
+    assert np.concatenate(tiles[::-1]).tolist() == sorted(branches)
+    assert all(len(tile) % lanes == 0 for tile in tiles[:-1])
+
+
+AVX2 = "+avx,+avx2,+bmi2,+fma,+popcnt"
+
+
+@pytest.mark.parametrize(
+    ("name", "features"),
+    [
+        ("generic", ""),
+        ("x86-64-v3", AVX2),
+        ("skylake-avx512", AVX2 + ",+avx512f,+avx512bw,+avx512dq,+avx512vl"),
+        ("x86-64-v2", "+sse4.2,+popcnt"),
+    ],
+)
+def test_scan_on_other_cpu_types(name, features):
+    host = binding.get_host_cpu_features()
+    if name != "generic" and (
+        platform.machine() != "x86_64"
+        or not all(host.get(each[1:]) for each in features.split(","))
+    ):
+        pytest.skip(f"this CPU cannot run {name} code")
+    tests = [
+        f"{__file__}::test_scan_equals_brute_force",
+        f"{__file__}::test_the_largest_sums_do_not_overflow",
+    ]
+    env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        env=env,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
