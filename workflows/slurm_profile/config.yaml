@@ -1,0 +1,15 @@
+# snakemake --snakefile workflows/Snakefile --profile workflows/slurm_profile
+executor: slurm
+jobs: 50
+# A fit that is preempted or runs out of time resumes from its checkpoint when it is retried.
+retries: 3
+rerun-incomplete: true
+latency-wait: 60
+default-resources:
+  mem_mb: 2000
+  runtime: 30
+  # slurm_account: my_account
+  # slurm_partition: my_partition
+set-resources:
+  fit:
+    runtime: 240
