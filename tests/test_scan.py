@@ -86,6 +86,7 @@ def test_tiles_hold_each_branch_once(branches, lanes):
 
 
 AVX2 = "+avx,+avx2,+bmi2,+fma,+popcnt"
+AVX512 = AVX2 + ",+avx512f,+avx512bw,+avx512dq,+avx512vl"
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ AVX2 = "+avx,+avx2,+bmi2,+fma,+popcnt"
     [
         ("generic", ""),
         ("x86-64-v3", AVX2),
-        ("skylake-avx512", AVX2 + ",+avx512f,+avx512bw,+avx512dq,+avx512vl"),
+        ("skylake-avx512", AVX512),
         ("x86-64-v2", "+sse4.2,+popcnt"),
     ],
 )
@@ -116,3 +117,22 @@ def test_scan_on_other_cpu_types(name, features):
         text=True,
     )
     assert done.returncode == 0, done.stdout
+
+
+BUILD_ONLY = """
+import numba
+from whinter_cli import jit
+from whinter_cli.scan import kernel
+for types in (("u1", "i2"), ("u2", "i4")):
+    built = numba.njit(kernel._signature(*types), **jit._OPTIONS)(kernel._scan)
+    print("zmm" in built.inspect_asm(built.signatures[0]))
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
+def test_the_scan_compiles_to_512_bit_code_on_any_x86_host():
+    env = os.environ | {"NUMBA_CPU_NAME": "skylake-avx512", "NUMBA_CPU_FEATURES": AVX512}
+    done = subprocess.run(
+        [sys.executable, "-c", BUILD_ONLY], env=env, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["True", "True"], done.stderr

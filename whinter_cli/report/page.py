@@ -13,10 +13,10 @@ from whinter_cli.progress import counted
 from whinter_cli.report import figures
 
 STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 76rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 84rem; margin: 2rem auto;
   padding: 0 1rem; }
 .figures, .counts { display: grid; gap: 1.5rem;
-  grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); align-items: start; }
+  grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)); align-items: start; }
 figure { margin: 0; } img { width: 100%; } figcaption, .small { color: #555; font-size: 0.9em; }
 .note { background: #fff4d6; padding: 0.5rem 1rem; } .wide { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.85em; font-variant-numeric: tabular-nums; }
@@ -104,7 +104,8 @@ def _figures(folder: ModelFolder, path: figures.Table, support: figures.Table) -
     parts.append(
         _figure(
             figures.pair_map(support, about["genome"]),
-            "Map of the selected terms; area follows the coefficient",
+            "Map of the selected terms; area follows the coefficient, and a SNP with no position"
+            " is drawn at the start of its chromosome",
         )
     )
     if about["options"]["pcs"] and "PC1" in samples:
