@@ -9,7 +9,7 @@ import pytest
 from running import finish, refused, results, spawn, table, whinter
 
 from whinter_cli.io.checkpoint import Checkpoint
-from whinter_cli.main import Stopped
+from whinter_cli.signals import Stopped
 
 ALWAYS = {"WHINTER_CHECKPOINT_SECONDS": "0"}
 CHECKPOINT = Path("m/whinter_partial/checkpoint.npz")

@@ -18,6 +18,8 @@ import numba
 from llvmlite import binding
 from numba.core import event
 
+from whinter_cli.signals import uninterrupted
+
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,7 +78,8 @@ def _renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
 def _compile(function: Callable[..., Any], signature: str) -> Any:
     build = functools.partial(numba.njit, signature, fastmath=_REORDER, **_OPTIONS)
     folder = cache_folder()
-    with event.install_listener("numba:compile", _Announcer()):
+    # An exception raised inside one of LLVM's callbacks would be lost.
+    with uninterrupted(), event.install_listener("numba:compile", _Announcer()):
         if folder is None:
             return build()(function)
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)

@@ -4,44 +4,38 @@ import gc
 import os
 import signal
 import sys
-from types import FrameType
 
+from whinter_cli import signals
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.escaping import escape_message
 from whinter_cli.resources import silence_library_threads
 
 
-class Stopped(BaseException):
-    """A signal asked the run to end. Typer would swallow a KeyboardInterrupt."""
-
-    def __init__(self, number: int):
-        self.number = number
-
-
-def _stop(number: int, _: FrameType | None) -> None:
-    raise Stopped(number)
-
-
 def run(arguments: list[str]) -> int:
+    try:
+        return _invoke(arguments)
+    except (signals.Stopped, Exception) as error:
+        numbers = error.args if isinstance(error, signals.Stopped) else signals.received
+        if numbers:
+            hint = " Run the same command to resume." * (arguments[:1] == ["fit"])
+            return _report(f"stopped by {signal.Signals(numbers[0]).name}.{hint}", 128 + numbers[0])
+        if isinstance(error, WhinterError):
+            return _report(str(error), error.exit_status)
+        if isinstance(error, MemoryError):
+            return _report("out of memory. Ask for more, or narrow the data.", 1)
+        if isinstance(error, OSError):
+            return _report(f"{error.filename or 'output'}: {error.strerror or error}.", 1)
+        raise
+
+
+def _invoke(arguments: list[str]) -> int:
     from whinter_cli.commands.app import app
 
     try:
-        try:
-            app(arguments, prog_name="whinter", obj=arguments)
-        except SystemExit as done:
-            sys.stdout.flush()
-            return done.code if isinstance(done.code, int) else int(bool(done.code))
-    except WhinterError as error:
-        return _report(str(error), error.exit_status)
-    except Stopped as stop:
-        hint = " A fit resumes from its checkpoint when you run the same command." * (
-            "fit" in arguments[:1]
-        )
-        return _report(f"stopped by {signal.Signals(stop.number).name}.{hint}", 128 + stop.number)
-    except MemoryError:
-        return _report("out of memory. Ask for more, or narrow the data.", 1)
-    except OSError as error:
-        return _report(f"{error.filename or 'output'}: {error.strerror or error}.", 1)
+        app(arguments, prog_name="whinter", obj=arguments)
+    except SystemExit as done:
+        sys.stdout.flush()
+        return done.code if isinstance(done.code, int) else int(bool(done.code))
     return 0
 
 
@@ -53,8 +47,7 @@ def _report(message: str, status: int) -> int:
 def main() -> None:
     silence_library_threads()
     gc.set_threshold(100_000)  # Imports and .bim files make many objects, and few cycles.
-    signal.signal(signal.SIGTERM, _stop)
-    signal.signal(signal.SIGINT, _stop)
+    signals.stop_on_signals()
     status = run(sys.argv[1:])
     try:
         sys.stderr.flush()

@@ -4,13 +4,12 @@ import contextlib
 import hashlib
 import os
 import secrets
-import signal
-import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 from whinter_cli.errors import InputError, WhinterError
+from whinter_cli.signals import uninterrupted
 
 
 def file_checksum(path: Path) -> str:
@@ -73,26 +72,6 @@ def whole_files(*paths: Path) -> Iterator[list[IO[bytes]]]:
     finally:
         for draft, _ in renames:
             draft.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM until the block ends."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    handlers = {
-        n: signal.signal(n, lambda number, _: caught.append(number))
-        for n in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for pending in caught[:1]:
-            signal.raise_signal(pending)
 
 
 def _draft_of(path: Path) -> Path:

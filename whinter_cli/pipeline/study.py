@@ -44,10 +44,16 @@ class Study:
 
     def folds(self, selection: SelectionOptions) -> list[Flags]:
         if self.held_out is not None:
+            log.info("Validating on the %s marked val", counted(int(self.held_out.sum()), "sample"))
             return [self.held_out]
         if not selection.cv:
             return []
         groups = None if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
+        log.info(
+            "Validating with %d folds%s",
+            selection.cv,
+            ", keeping groups together" * (groups is not None),
+        )
         return make_folds(self.y, selection.cv, selection.seed, self.family == "binomial", groups)
 
 
