@@ -143,13 +143,19 @@ def short_limit(samples: int) -> int:
 
 
 def to_shorts(levels: Floats) -> np.ndarray:
-    """Whole numbers as int16, each at its `short_place`."""
+    """Whole numbers as int16, with the four quarters of each word's samples interleaved."""
     return padded(levels).astype(np.int16).reshape(-1, 4, 16).swapaxes(1, 2).ravel()
 
 
 @helper
-def short_place(sample: int) -> int:
-    return sample & -WORD_BITS | (sample & 15) << 2 | sample >> 4 & 3
+def write_positive_shorts(values: Floats, scale: float, shorts: np.ndarray) -> None:
+    """`to_shorts` of the positive part of values * scale, rounded up."""
+    for word in range(len(values) // WORD_BITS):
+        source, target = values[word * WORD_BITS :], shorts[word * WORD_BITS :]
+        for lane in range(16):
+            for quarter in range(4):
+                level = np.int32(np.ceil(source[16 * quarter + lane] * scale))
+                target[4 * lane + quarter] = max(level, np.int32(0))
 
 
 @helper

@@ -9,7 +9,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.jit import helper, kernel
-from whinter_cli.scan.bits import WORD_BITS, masked_sum, short_place, zeta_of_parts
+from whinter_cli.scan.bits import WORD_BITS, masked_sum, write_positive_shorts, zeta_of_parts
 
 
 @helper
@@ -54,6 +54,15 @@ def _nearest(first: Floats, second: Floats, target: Floats) -> tuple[float, floa
     return (bb * at - ab * bt) / (aa * bb - ab * ab), (aa * bt - ab * at) / (aa * bb - ab * ab)
 
 
+@helper
+def _largest_size(values: Floats) -> float:
+    # Sizes order as their bits do, and only a maximum of integers vectorises.
+    largest = np.int64(0)
+    for at in range(len(values)):
+        largest = max(largest, np.float64(abs(values[at])).view(np.int64))
+    return np.int64(largest).view(np.float64)
+
+
 @kernel("f8(f8[::1], f8[::1], f8[::1])")
 def distance_from_span(first: Floats, second: Floats, target: Floats) -> float:
     """|target - a first - b second|_1, at the least-squares a and b."""
@@ -93,15 +102,11 @@ def bound_between(
             first, second = slots[branch, 0], slots[branch, 1]
             one, other = duals[first], duals[second]
             a, b = _nearest(one, other, theta)
-            step = 1e-300
             for sample in range(len(theta)):
                 drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
-                step = max(step, abs(drift[sample]) * (1.0 / limit))
-            for sample in range(len(theta)):
-                level = np.ceil(abs(drift[sample]) * (1.0 / step))
-                place = short_place(sample)
-                parts[0, place] = level * (drift[sample] > 0)
-                parts[1, place] = level * (drift[sample] < 0)
+            step = max(_largest_size(drift) / limit, 1e-300)
+            write_positive_shorts(drift, 1.0 / step, parts[0])
+            write_positive_shorts(drift, -1.0 / step, parts[1])
         carried = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
         result[at] = carried + step * zeta_of_parts(bits[branch], parts)
 

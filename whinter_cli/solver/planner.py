@@ -24,12 +24,12 @@ from whinter_cli.solver.tree import Tree
 # Shares of the penalty: the drift allowed between two references, and from 8-bit rounding.
 REACH, COARSE_ERROR = 0.15, 0.13
 # Shares of the penalty between which a scan's floor for pooling a pair lies.
-LOWEST_FLOOR, HIGHEST_FLOOR = 0.55, 0.8
+LOWEST_FLOOR, HIGHEST_FLOOR = 0.7, 0.8
 FINDS_PER_BRANCH = 2
 FEWEST_KEPT, MOST_KEPT = 16, 64
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool.
-FORECAST_COST = 25
+FORECAST_COST = 50
 FORECAST_ACCURACY = 1e-3
 
 Solve = Callable[[PoolFit, float, float], PoolFit]

@@ -14,7 +14,7 @@ from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
 from whinter_cli.solver.tree import Tree, row_keys
 
-SHORTLIST = 1024
+SHORTLIST = 256
 NEWCOMERS = 48
 # Terms x samples below which the whole pool is about as quick to score as the shortlist.
 SMALL_SURVEY = 2e6

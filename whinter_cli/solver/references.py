@@ -38,10 +38,13 @@ class References:
             self.slots[moved, BEHIND] = self.slots[moved, AHEAD]
             self.maxima[moved, BEHIND] = self.maxima[moved, AHEAD]
         self.slots[branches, slot], self.maxima[branches, slot] = len(self.duals), maxima
-        self.duals = np.vstack([self.duals, padded(dual)])
-        used = np.bincount(self.slots.ravel(), minlength=len(self.duals)) > 0
-        used[0] = True
-        self.duals, self.slots = self.duals[used], (np.cumsum(used, dtype=np.int32) - 1)[self.slots]
+        used = np.bincount(self.slots.ravel())[1:]
+        # Reuse the row of a dual that no branch refers to any more.
+        row = int(used.argmin()) + 1
+        if used[row - 1]:
+            self.duals = np.vstack([self.duals, padded(dual)])
+        else:
+            self.duals[row], self.slots[branches, slot] = padded(dual), row
 
     def release(self, tree: Tree, terms: Ints) -> None:
         """The upkeep of m_ref: terms that leave the pool come back under their branch's maxima."""

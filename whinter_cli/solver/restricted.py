@@ -79,7 +79,7 @@ def solve_restricted(
         residual = problem.loss.residual(problem.y, fitted)
         free_scores = problem.basis @ residual
         theta = residual - free_scores @ problem.basis
-        scores, raw_scores = columns.dot(np.stack([theta, residual])).T
+        scores = columns.dot(theta[None])[:, 0]
         active = weights != 0
         current = Solution(terms[active], weights[active], free, fitted, theta)
         misfit = np.where(
@@ -92,15 +92,10 @@ def solve_restricted(
             kept = active | _may_enter(problem, columns, current, scores, penalty)
             if quadratic is not None:
                 kept[:] = True
-            terms, weights, columns, raw_scores = (
-                terms[kept],
-                weights[kept],
-                columns[kept],
-                raw_scores[kept],
-            )
+            terms, weights, columns = terms[kept], weights[kept], columns[kept]
             quadratic = _Quadratic(problem, columns, fitted)
         last_error = error
-        reduced = raw_scores - quadratic.regression @ free_scores
+        reduced = columns.dot(residual[None])[:, 0] - quadratic.regression @ free_scores
         target = active_set.minimise(quadratic.gram, reduced, weights, penalty, slack / 2)
         free_target = (
             free + quadratic.inverse @ free_scores - (target - weights) @ quadratic.regression
