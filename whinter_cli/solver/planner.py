@@ -22,7 +22,7 @@ from whinter_cli.solver.state import PathState, Scan
 from whinter_cli.solver.tree import Tree
 
 # Shares of the penalty: the drift allowed between two references, and from 8-bit rounding.
-REACH, COARSE_ERROR = 0.15, 0.13
+REACH, COARSE_ERROR = 0.15, 0.3
 # Shares of the penalty between which a scan's floor for pooling a pair lies.
 LOWEST_FLOOR, HIGHEST_FLOOR = 0.7, 0.8
 FINDS_PER_BRANCH = 2
