@@ -1,9 +1,11 @@
 """Times each scan alone, on one thread: the largest absolute score in some branches."""
 
+import logging
 import time
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.bench import sparse
@@ -13,6 +15,8 @@ from whinter_cli.io.output_tables import Columns
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, scan_tile
 from whinter_cli.solver.features import BLOCK_CELLS, Features, unpack_bits
+
+log = logging.getLogger(__name__)
 
 MOST_CELLS = 16 * BLOCK_CELLS
 DENSE_BRANCHES, SPARSE_WORK = 2048, 1e8
@@ -85,6 +89,9 @@ def time_scans(workload: Workload) -> Columns:
     )
     few = dense[-max(int(SPARSE_WORK / (samples * len(features))), 1) :]
     scans = _scans(features, theta, dense, few)
+    # A BLAS that falls back to an older CPU's kernel would flatter the ratios.
+    for blas in ThreadpoolController().select(user_api="blas").info():
+        log.info("Scans: %s uses its %s kernel", blas["internal_api"], blas.get("architecture"))
     expected, rates = scans["naive"]()[0], {name: np.zeros(REPEATS + 1) for name in scans}
     for repeat in range(REPEATS + 1):
         for name, scan in scans.items():
@@ -103,9 +110,8 @@ def time_scans(workload: Workload) -> Columns:
                 raise WhinterError(
                     f"{workload.name}: the {name} scan disagrees with the naive one."
                 )
-    medians = {
-        name: float(np.median(own[1:])) for name, own in rates.items()
-    }  # The first compiles.
+    # The first repeat compiles.
+    medians = {name: float(np.median(own[1:])) for name, own in rates.items()}
     return {
         "workload": [workload.name] * len(scans),
         "method": list(scans),
