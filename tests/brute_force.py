@@ -31,10 +31,8 @@ def certify(x, y, covariates, fitted, weights, penalty, family, max_order=2):
         loss, dual = residual @ residual / 2, theta @ without(covariates, y) - theta @ theta / 2
     else:
         q = np.clip(y - theta, 0, 1)
-        loss, dual = (
-            np.sum(np.logaddexp(0, fitted) - y * fitted),
-            -np.sum(xlogy(q, q) + xlogy(1 - q, 1 - q)),
-        )
+        loss = np.sum(np.logaddexp(0, fitted) - y * fitted)
+        dual = -np.sum(xlogy(q, q) + xlogy(1 - q, 1 - q))
     objective = loss + penalty * np.abs(weights).sum()
     return objective, 1 - dual / objective, top
 

@@ -18,10 +18,8 @@ def make_files(files):
     return Path.cwd()
 
 
-V1, V2 = (
-    {"proc/self/cgroup": "3:cpu,cpuacct:/job\n2:memory:/job\n"},
-    {"proc/self/cgroup": "0::/job/step\n"},
-)
+V1 = {"proc/self/cgroup": "3:cpu,cpuacct:/job\n2:memory:/job\n"}
+V2 = {"proc/self/cgroup": "0::/job/step\n"}
 
 
 @pytest.mark.parametrize(
@@ -78,10 +76,10 @@ def test_memory_follows_the_cgroup(files):
 
 def test_one_cpu_means_no_library_starts_a_pool():
     env = dict.fromkeys(THREAD_VARIABLES, "8") | {"SLURM_CPUS_PER_TASK": "1"}
-    process, most = (
-        spawn(f"fit --bed {EXAMPLE}/heldout --pheno {EXAMPLE}/tox.tsv --cv 0 --max-terms 5", env),
-        0,
+    process = spawn(
+        f"fit --bed {EXAMPLE}/heldout --pheno {EXAMPLE}/tox.tsv --cv 0 --max-terms 5", env
     )
+    most = 0
     while process.poll() is None:
         most = max(most, len(os.listdir(f"/proc/{process.pid}/task")))
         time.sleep(0.005)

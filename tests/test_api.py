@@ -59,10 +59,8 @@ def test_a_pandas_plink_array_gives_the_command_line_model(cohort):
 def test_pandas_plink_reads_the_example_as_we_do():
     from whinter_cli.io.plink import Cohort
 
-    ours, theirs = (
-        Cohort([f"{EXAMPLE}/heldout"]),
-        read_plink1_bin(f"{EXAMPLE}/heldout.bed", verbose=False, ref="a0"),
-    )
+    ours = Cohort([f"{EXAMPLE}/heldout"])
+    theirs = read_plink1_bin(f"{EXAMPLE}/heldout.bed", verbose=False, ref="a0")
     calls = ours.read(np.arange(len(ours.variants)), np.arange(len(ours.samples)))
     assert np.array_equal(np.where(calls < 0, np.nan, calls).T, theirs.values, equal_nan=True)
     assert ours.variants.allele.tolist() == theirs.a0.values.tolist()

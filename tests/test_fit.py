@@ -45,10 +45,10 @@ def test_max_order_one_is_the_plain_lasso(cohort):
 def test_files_and_columns(cohort):
     cohort.write("c")
     printed = whinter("fit --bed c --pcs 0 --max-terms 10")
-    model, sides = (
-        Path("whinter_out"),
-        [f"{name}{side}" for side in "12" for name in ("index", "snp", "chrom", "pos", "allele")],
-    )
+    model = Path("whinter_out")
+    sides = [
+        f"{name}{side}" for side in "12" for name in ("index", "snp", "chrom", "pos", "allele")
+    ]
     path, support = table(model / "path.tsv"), table(model / "support.tsv")
     assert (
         " ".join(path[0])

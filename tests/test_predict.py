@@ -95,10 +95,8 @@ def test_order_alleles_strand_and_company_change_nothing(study, seed, naming):
         "no ID": lambda row: (row[0], ".", *row[2:]),
         "moved": lambda row: (*row[:2], row[2] + 1000, *row[3:]),
     }[naming]
-    rows, flips = (
-        random.permutation(60)[: random.integers(1, 61)],
-        set(random.integers(150, size=70)) - {2},
-    )
+    rows = random.permutation(60)[: random.integers(1, 61)]
+    flips = set(random.integers(150, size=70)) - {2}
     changed = (
         new.swapped(set(random.integers(150, size=70)))
         .flipped(flips)
@@ -158,10 +156,8 @@ def test_a_missing_snp_is_refused_or_replaced_by_its_alias(study, change, reason
         "--allow-missing",
     )
     assert table("r.tsv")[0]["match"] == reason
-    scored, x = (
-        whinter(f"predict --model {model} --bed new --allow-missing"),
-        new.features(training=train),
-    )
+    scored = whinter(f"predict --model {model} --bed new --allow-missing")
+    x = new.features(training=train)
     x[:, 0] = x[:, 149]
     assert numbers(scored.rows, "score") == pytest.approx(expected_scores(model, x))
 

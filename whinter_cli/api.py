@@ -85,10 +85,8 @@ def fit_path(
     options = PathOptions(n_lambda, lambda_min_ratio, max_terms, max_order, tol)
     with Workers(thread_count(threads)) as workers, threadpool_limits(1):
         encoder, features = learn_encoder(X, encoding, maf, workers)
-        trait, design = (
-            as_trait(y, features.samples, family),
-            as_covariates(covariates, features.samples),
-        )
+        trait = as_trait(y, features.samples, family)
+        design = as_covariates(covariates, features.samples)
         if idle := sorted(set(range(design.shape[1])) - set(independent_columns(design))):
             warnings.warn(
                 f"covariates {idle} are constant or collinear, and get no weight", stacklevel=2

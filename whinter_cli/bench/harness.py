@@ -44,13 +44,11 @@ class Race:
     """whinter runs first and with no limit, since its path fixes the lambdas for the rest."""
 
     def __init__(self, workload: Workload, scratch: Path, limit: float, threads: int, repeats: int):
-        self.workload, self.scratch, self.limit, self.threads, self.repeats = (
-            workload,
-            scratch,
-            limit,
-            threads,
-            repeats,
-        )
+        self.workload = workload
+        self.scratch = scratch
+        self.limit = limit
+        self.threads = threads
+        self.repeats = repeats
         self.results: list[Result] = []
         self._reference = Trace()
         with open(scratch / child.WORKLOAD_NAME, "wb") as handle:
@@ -80,10 +78,8 @@ class Race:
         return self.results
 
     def _in_child(self, name: str) -> Result:
-        threads, started = (
-            self.threads if name == THREADED else 1,
-            self.scratch / child.STARTED_NAME,
-        )
+        threads = self.threads if name == THREADED else 1
+        started = self.scratch / child.STARTED_NAME
         started.unlink(missing_ok=True)
         command = [
             sys.executable,

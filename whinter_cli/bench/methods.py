@@ -81,10 +81,8 @@ def celer(workload: Workload, steps: int) -> Callable[[], Trace]:
     from celer import Lasso
     from scipy import sparse
 
-    x, y = (
-        unpack_bits(workload.features.bits[:, 0], len(workload.y)),
-        workload.y - workload.y.mean(),
-    )
+    x = unpack_bits(workload.features.bits[:, 0], len(workload.y))
+    y = workload.y - workload.y.mean()
     matrix = sparse.vstack(
         [sparse.csr_matrix(x[first:] & x[first]) for first in range(len(x))]
     ).T.astype(np.float64)

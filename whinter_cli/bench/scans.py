@@ -27,21 +27,15 @@ Scan = Callable[[], tuple[Floats, int]]
 
 
 def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[str, Scan]:
-    matrix, x = (
-        ScanMatrix(features.bits, features.samples),
-        unpack_bits(features.bits[:, 0], features.samples),
-    )
+    matrix = ScanMatrix(features.bits, features.samples)
+    x = unpack_bits(features.bits[:, 0], features.samples)
     singles, lists, inverted = x.astype(np.float32), sparse.IndexLists(x), sparse.IndexLists(x.T)
     order = np.argsort(-np.abs(theta))
-    ordered, left, scores = (
-        sparse.IndexLists(x[:, order]),
-        np.empty((len(theta) + 1, 2)),
-        np.empty(len(x)),
-    )
-    weighted, product = (
-        singles[dense] * theta.astype(np.float32),
-        np.zeros((len(dense), len(x)), np.float32),
-    )
+    ordered = sparse.IndexLists(x[:, order])
+    left = np.empty((len(theta) + 1, 2))
+    scores = np.empty(len(x))
+    weighted = singles[dense] * theta.astype(np.float32)
+    product = np.zeros((len(dense), len(x)), np.float32)
 
     def table(lane_bits: int) -> tuple[Floats, int]:
         return scan_tile(

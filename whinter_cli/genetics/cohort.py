@@ -77,10 +77,8 @@ class Variants:
         return Variants(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def swapped(self, swap: Flags) -> "Variants":
-        allele, other = (
-            np.where(swap, self.other, self.allele),
-            np.where(swap, self.allele, self.other),
-        )
+        allele = np.where(swap, self.other, self.allele)
+        other = np.where(swap, self.allele, self.other)
         return Variants(self.chrom, self.snp, self.pos, allele, other)
 
     def has_own_id(self) -> Flags:

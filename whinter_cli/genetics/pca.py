@@ -57,12 +57,10 @@ class _Passes:
         workers: Workers,
         progress: Progress,
     ):
-        self.genotypes, self.frequency, self.workers, self.progress = (
-            genotypes,
-            frequency,
-            workers,
-            progress,
-        )
+        self.genotypes = genotypes
+        self.frequency = frequency
+        self.workers = workers
+        self.progress = progress
         self.exact = is_exact(genotypes.samples)
         rows = max(BLOCK_CELLS // 4 // genotypes.samples, 2048 if self.exact else 64)
         self.blocks = [snps[block] for block in spans(len(snps), rows)]
@@ -116,10 +114,8 @@ def _krylov(passes: _Passes, count: int) -> tuple[Floats, Floats]:
     samples = passes.genotypes.samples
     width = min(count + EXTRA_VECTORS, samples)
     rounds = min(KRYLOV_PASSES, samples // width)
-    basis, projected = (
-        np.empty((width * rounds, samples)),
-        np.zeros((width * rounds, width * rounds)),
-    )
+    basis = np.empty((width * rounds, samples))
+    projected = np.zeros((width * rounds, width * rounds))
     # A fixed start, so that a prepared dataset serves fits with any seed.
     block = np.random.default_rng(0).standard_normal((samples, width))
     for own in spans(len(basis), width):

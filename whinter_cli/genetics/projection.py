@@ -38,10 +38,8 @@ def project(
 
     def sums(rows: Ints) -> Floats:
         calls, loadings = read(rows), axes.loadings[rows].astype(np.float64)
-        x, uncalled = (
-            standardise(calls, frequency[rows], np.float64),
-            (calls < 0).astype(np.float64),
-        )
+        x = standardise(calls, frequency[rows], np.float64)
+        uncalled = (calls < 0).astype(np.float64)
         return np.column_stack(
             [
                 x.T @ loadings,

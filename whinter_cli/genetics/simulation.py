@@ -119,10 +119,8 @@ class Simulation:
         """(SNP, founder): each SNP marks a run of neighbouring founders, as a genealogy would."""
         random = self._random
         clades = random.integers(FOUNDERS // 2, size=length)
-        sizes, firsts = (
-            random.integers(1, FOUNDERS // 2 + 1, FOUNDERS // 2),
-            random.integers(FOUNDERS, size=FOUNDERS // 2),
-        )
+        sizes = random.integers(1, FOUNDERS // 2 + 1, FOUNDERS // 2)
+        firsts = random.integers(FOUNDERS, size=FOUNDERS // 2)
         carried = (np.arange(FOUNDERS) - firsts[clades, None]) % FOUNDERS < sizes[clades, None]
         carried ^= random.random(carried.shape) < 0.03
         return (carried ^ (random.random((length, 1)) < 0.5)).astype(np.int8)

@@ -43,9 +43,8 @@ class Checkpoint:
             )
             raise InputError(
                 f"{folder.path}: holds the checkpoint of a fit that differs in {listed(changed)}."
-                " Run the"
-                " original command to resume it, pass --force to start over, or choose another"
-                " --out."
+                " Run the original command to resume it, pass --force to start over, or choose"
+                " another --out."
             )
         if not self._resumes:
             for stale in (*folder.work.glob("*.npz"), *folder.work.glob("*.tsv")):

@@ -106,8 +106,7 @@ class Fileset:
                 f"{self.bed}: its size is {size:,} bytes, but the"
                 f" {counted(len(self.variants), 'SNP')} of the .bim and"
                 f" {counted(len(self.samples), 'sample')} of the .fam need {expected:,}. Copy the"
-                " three files again,"
-                " and filter them with plink2, never by deleting lines."
+                " three files again, and filter them with plink2, never by deleting lines."
             )
 
     def _check_last_samples(self) -> None:
@@ -126,8 +125,8 @@ class Fileset:
             return
         raise InputError(
             f"{self.bed}: holds {direction} samples than the {len(self.samples):,} that"
-            f" {self.fam.name} lists, so they may be"
-            " shifted. Restore the original .fam, and select samples with --keep or --remove."
+            f" {self.fam.name} lists, so they may be shifted. Restore the original .fam,"
+            " and select samples with --keep or --remove."
         )
 
     @property

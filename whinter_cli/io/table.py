@@ -94,8 +94,8 @@ class Table:
             elif sample >= 0 and values[row] != values[rows[sample]]:
                 raise self.source.error(
                     f"sample {self.samples.label(sample)} is also on line"
-                    f" {self.line_numbers[rows[sample]]},"
-                    f" with another '{name}'. Keep one of the two.",
+                    f" {self.line_numbers[rows[sample]]}, with another '{name}'."
+                    " Keep one of the two.",
                     self.line_numbers[row],
                 )
         return rows
@@ -228,8 +228,7 @@ class Table:
         if near := [iid for iid in strangers if loose(iid) in absent]:
             log.warning(
                 "%s: %s left out for differing from the .fam only in case or zeros, such as '%s'"
-                " and '%s'."
-                " A spreadsheet may have changed them.",
+                " and '%s'. A spreadsheet may have changed them.",
                 self.source.name,
                 counted(len(near), "ID"),
                 near[0],

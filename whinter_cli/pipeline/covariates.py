@@ -169,9 +169,8 @@ def covariates_for_prediction(
         if unseen := sorted(set(labels) - {"", *each.levels}):
             raise InputError(
                 f"{table.source.name}, line {table.line_numbers[cells.index(unseen[0])]}: level"
-                f" '{unseen[0][:60]}' of '{name}' was not seen in"
-                f" training, which had {listed(each.levels)}. Recode it, set it to NA, or pass"
-                " --score-only."
+                f" '{unseen[0][:60]}' of '{name}' was not seen in training, which had"
+                f" {listed(each.levels)}. Recode it, set it to NA, or pass --score-only."
             )
         parts.append(each.encode(labels))
     return np.hstack(parts)

@@ -173,9 +173,8 @@ def _reopen(path: Path, recipe: Recipe, changes: str) -> Cohort:
         pass
     raise InputError(
         f"{path}: differs from this fit in {changes}, so its frequencies and PCs do not apply, and"
-        " the PLINK files"
-        " it came from have moved or changed. Run whinter preprocess with this fit's options, or"
-        " fit with --bed."
+        " the PLINK files it came from have moved or changed. Run whinter preprocess with this"
+        " fit's options, or fit with --bed."
     )
 
 

@@ -24,10 +24,8 @@ class Monitor:
     def __init__(self, job: Job, snps: KeptSnps, checkpoint: Checkpoint, progress: Progress):
         self._job, self._snps, self._checkpoint, self._progress = job, snps, checkpoint, progress
         self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds]
-        self._steps_logged, self._folds_logged = (
-            len(job.finished_steps()),
-            len(job.state.predictors),
-        )
+        self._steps_logged = len(job.finished_steps())
+        self._folds_logged = len(job.state.predictors)
 
     def announce(self, remote: bool) -> None:
         job, p = self._job, len(self._job.features)

@@ -140,8 +140,7 @@ def _project(
     if weight < projection.LEAST_WEIGHT:
         raise InputError(
             f"{summary}, leaving some PC only {weight:.0%} of its weight where"
-            f" {projection.LEAST_WEIGHT:.0%} is needed."
-            " Supply more of them, or pass --score-only."
+            f" {projection.LEAST_WEIGHT:.0%} is needed. Supply more of them, or pass --score-only."
         )
     if present.all():
         log.info("%s", summary)

@@ -97,10 +97,8 @@ def _candidates(
 ) -> tuple[Ints, dict[str, int]]:
     variants, filters = cohort.variants, {}
     if options.chr:
-        wanted, present = (
-            set(map(chromosome_namer(variants.chrom), expand_ranges(options.chr))),
-            variants.chromosomes(),
-        )
+        wanted = set(map(chromosome_namer(variants.chrom), expand_ranges(options.chr)))
+        present = variants.chromosomes()
         if wanted.isdisjoint(present):
             raise InputError(
                 f"{name}: has no SNP on --chr {listed(options.chr)}. Choose among"

@@ -67,10 +67,8 @@ def _remove(factor: Floats, active: Ints, size: int, place: int) -> None:
         cosine, sine = a / length, b / length
         for row in range(column, size - 1):
             a, b = factor[row, column], factor[row, column + 1]
-            factor[row, column], factor[row, column + 1] = (
-                cosine * a + sine * b,
-                cosine * b - sine * a,
-            )
+            factor[row, column] = cosine * a + sine * b
+            factor[row, column + 1] = cosine * b - sine * a
 
 
 @kernel("void(f8[:,::1], f8[::1], f8[::1], f8, f8, f8, f8[:,::1], i8[::1], f8[::1], f8[::1])")

@@ -54,10 +54,8 @@ def summarise(y: Floats, family: str, folds: list[Flags], predictors: list[Float
     losses = [LOSSES[family].values(*pair) for pair in zip(held, predictors, strict=True)]
     mean = np.hstack(losses).mean(axis=1)
     if len(folds) > 1:
-        means, weights = (
-            np.column_stack([loss.mean(axis=1) for loss in losses]),
-            [len(h) for h in held],
-        )
+        means = np.column_stack([loss.mean(axis=1) for loss in losses])
+        weights = [len(h) for h in held]
     else:
         means, weights = losses[0], [1] * len(held[0])
     spread = np.average((means - mean[:, None]) ** 2, axis=1, weights=weights)
