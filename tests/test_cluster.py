@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client
 from running import attempt, refused, results, whinter
 
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.scan import tiles
+from whinter_cli.scan.cluster import TASK_WORK, deal_tiles
 
 LOOPBACK = [
     "--host",
@@ -71,6 +73,7 @@ def job(tmp_path_factory):
 def in_mid_scan(monkeypatch):
     """Runs an action once, when a scan has finished some tiles and has many to go."""
     monkeypatch.setattr(tiles, "SMALLEST_TILE", 1e8)
+    monkeypatch.setattr("whinter_cli.scan.cluster.TASK_WORK", 1e9)
     actions, watch = [], Monitor.__call__
 
     def act(monitor):
@@ -88,6 +91,16 @@ def in_mid_scan(monkeypatch):
     monkeypatch.setattr(Monitor, "__call__", act)
     yield actions.append
     assert not actions
+
+
+@pytest.mark.parametrize(
+    ("work", "threads", "count"), [(0.01, 2, 2), (4.5, 2, 6), (0.01, 256, 24), (100, 2, 24)]
+)
+def test_every_tile_goes_to_one_task(work, threads, count):
+    numbered = {number: np.array([int(work * TASK_WORK / 2400)]) for number in range(3, 27)}
+    tasks = deal_tiles(numbered, 100, threads)
+    assert [len(task) for task in tasks] == [24 // count] * count
+    assert sorted(number for task in tasks for number in task) == list(numbered)
 
 
 def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):

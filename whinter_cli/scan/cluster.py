@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import math
 import os
 import queue
 import threading
@@ -24,6 +25,8 @@ from whinter_cli.scan.tiles import Findings, Query, ScanMatrix, scan_tile
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 4
+# In samples x pairs: about half a second, against the few milliseconds that Dask spends on a task.
+TASK_WORK = 3e11
 MATRICES_KEPT = 2
 _matrices: dict[str, ScanMatrix] = {}
 _building = threading.Lock()
@@ -33,9 +36,9 @@ def installed_version() -> str:
     return __version__
 
 
-def run_tile(
-    version: str, name: str, bits: Words, samples: int, query: Query, tile: Ints
-) -> Findings:
+def run_tiles(
+    version: str, name: str, bits: Words, samples: int, query: Query, tiles: dict[int, Ints]
+) -> dict[int, Findings]:
     """Runs on a worker, which recodes each set of features once."""
     if version != __version__:
         raise InputError(_mismatch("a worker that joined", __version__, version))
@@ -45,7 +48,15 @@ def run_tile(
                 del _matrices[stale]
             _matrices[name] = ScanMatrix(np.require(bits, requirements=["A", "C", "W"]), samples)
         matrix = _matrices[name]
-    return scan_tile(matrix, query, tile)
+    return {number: scan_tile(matrix, query, tile) for number, tile in tiles.items()}
+
+
+def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[int, Ints]]:
+    """Share numbered tiles among tasks of about equal work, as many for each thread."""
+    work = samples * sum(float(tile.sum()) for tile in tiles.values())
+    count = min(threads * math.ceil(max(work / TASK_WORK / threads, 1)), len(tiles))
+    numbered = list(tiles.items())
+    return [dict(numbered[first::count]) for first in range(count)]
 
 
 def _mismatch(who: str, theirs: str, ours: str) -> str:
@@ -106,27 +117,24 @@ class ClusterScanner:
         )
 
     def _attempt(self, query: Query, tiles: dict[int, Ints]) -> Iterator[tuple[int, Findings]]:
-        client = self._client
+        client, tasks = self._client, deal_tiles(tiles, self._samples, self._await_workers())
         if self._remote_bits is None:
             self._remote_bits = client.scatter(
                 self._bits, broadcast=True, hash=False, direct=False, timeout=self._timeout
             )
-        # As one task's result, theta reaches each worker once a round, not once a tile.
+        # As one task's result, theta reaches each worker once a round, not once a task.
         shared = (
             client.submit(Query, query.dual, query.floor, query.kept, pure=False)
-            if len(tiles) > 1
+            if len(tasks) > 1
             else query
         )
         common = __version__, self._name, self._remote_bits, self._samples, shared
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        futures = client.map(
-            run_tile, *([value] * len(tiles) for value in common), list(tiles.values()), pure=False
-        )
-        numbers = dict(zip(futures, tiles, strict=True))
-        for future in futures:
+        arguments = ([value] * len(tasks) for value in common)
+        waiting = set(client.map(run_tiles, *arguments, tasks, pure=False))
+        for future in waiting:
             future.add_done_callback(finished.put)
-        del futures
-        while numbers:
+        while waiting:
             try:
                 batch = [finished.get(timeout=1)]
             except queue.Empty:
@@ -137,10 +145,11 @@ class ClusterScanner:
             ready = [future for future in batch if future.done()]
             for future in set(batch) - set(ready):
                 future.add_done_callback(finished.put)
-            for future, findings in zip(ready, self._gather(ready), strict=True):
-                yield numbers.pop(future), findings
+            for findings in self._gather(ready):
+                yield from findings.items()
+            waiting.difference_update(ready)
 
-    def _gather(self, futures: list[Any]) -> list[Findings]:
+    def _gather(self, futures: list[Any]) -> list[dict[int, Findings]]:
         gather = partial(self._client.gather, futures, direct=False, asynchronous=True)
         try:
             return self._client.sync(gather, callback_timeout=self._timeout)
@@ -164,12 +173,13 @@ class ClusterScanner:
             " the scheduler with --scheduler-file, or give its address."
         )
 
-    def _await_workers(self) -> None:
+    def _await_workers(self) -> int:
+        """Returns the number of threads that they have."""
         deadline, problem = time.monotonic() + self._timeout, "is gone"
         while time.monotonic() < deadline and self._client.status != "closed":
             try:
-                if self._client.nthreads(callback_timeout=self._timeout):
-                    return
+                if threads := self._client.nthreads(callback_timeout=self._timeout):
+                    return sum(threads.values())
                 problem = f"has had no workers for {self._timeout:g} s"
             except Exception:  # Dask raises many kinds once its scheduler is gone.
                 problem = "is gone"
