@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,41 @@ def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan):
     assert results("m") == expected
 
 
+def test_workers_keep_the_features_until_a_killed_job_has_gone(cluster):
+    def held():
+        names = cluster.client.run(lambda dask_worker: list(dask_worker.plugins))
+        return [sum(name.startswith("Client-") for name in own) for own in names.values()]
+
+    def wait_for(expected):
+        deadline = time.monotonic() + 120
+        while held() != expected and time.monotonic() < deadline:
+            time.sleep(0.05)
+        assert held() == expected
+
+    cluster.add_workers(1)
+    script = (
+        "import time, numpy as np\n"
+        "from whinter_cli.scan import cluster, rounding, tiles\n"
+        "query = tiles.Query(rounding.round_dual(np.ones(64), 1, 16), 0.0, 1)\n"
+        "with cluster.ClusterScanner('s.json', 120) as scanner:\n"
+        "    for fold in range(2):\n"
+        "        scanner.load(np.ones((3, 1, 1), np.uint64), 64)\n"
+        "        list(scanner.scan(query, [np.array([2])]))\n"
+        "    print(flush=True)\n"
+        "    time.sleep(600)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline()
+            cluster.add_workers(1)
+            wait_for([1, 1])
+        finally:
+            process.kill()
+    wait_for([0, 0])
+    cluster.add_workers(1)
+    assert held() == [0, 0, 0]
+
+
 def test_a_dead_scheduler_leaves_a_checkpoint_for_local_threads(
     cluster, job, in_mid_scan, monkeypatch
 ):
@@ -139,7 +175,7 @@ def test_no_workers_and_another_version(cluster, job):
     assert done.status == 1
     assert "no workers for 3 s" in done.err
     cluster.add_workers(1)
-    cluster.client.run(exec, "import whinter_cli.scan.cluster as c; c.__version__ = '0.0.1'")
+    cluster.client.run(exec, "import whinter_cli.scan.remote as c; c.__version__ = '0.0.1'")
     refused(f"{job[0]} --scheduler s.json", "has whinter 0.0.1", "same version")
 
 

@@ -6,49 +6,33 @@ import logging
 import math
 import os
 import queue
-import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from distributed import Client, KilledWorker
 
 from whinter_cli import __version__
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.errors import InputError, WhinterError
-from whinter_cli.scan.tiles import Findings, Query, ScanMatrix, scan_tile
+from whinter_cli.scan.remote import (
+    Cleanup,
+    HeldFeatures,
+    installed_version,
+    run_tiles,
+    version_mismatch,
+)
+from whinter_cli.scan.tiles import Findings, Query
 
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 4
 # In samples x pairs: about half a second, against the few milliseconds that Dask spends on a task.
 TASK_WORK = 3e11
-MATRICES_KEPT = 2
-_matrices: dict[str, ScanMatrix] = {}
-_building = threading.Lock()
-
-
-def installed_version() -> str:
-    return __version__
-
-
-def run_tiles(
-    version: str, name: str, bits: Words, samples: int, query: Query, tiles: dict[int, Ints]
-) -> dict[int, Findings]:
-    """Runs on a worker, which recodes each set of features once."""
-    if version != __version__:
-        raise InputError(_mismatch("a worker that joined", __version__, version))
-    with _building:
-        if name not in _matrices:
-            for stale in list(_matrices)[: 1 - MATRICES_KEPT]:
-                del _matrices[stale]
-            _matrices[name] = ScanMatrix(np.require(bits, requirements=["A", "C", "W"]), samples)
-        matrix = _matrices[name]
-    return {number: scan_tile(matrix, query, tile) for number, tile in tiles.items()}
 
 
 def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[int, Ints]]:
@@ -59,16 +43,10 @@ def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[
     return [dict(numbered[first::count]) for first in range(count)]
 
 
-def _mismatch(who: str, theirs: str, ours: str) -> str:
-    return (
-        f"{who} has whinter {theirs}, but this job has {ours}. Install the same version on every"
-        " node."
-    )
-
-
 class ClusterScanner:
     def __init__(self, address: str, timeout: float):
         self._address, self._timeout = address, timeout
+        self._features = ""
         # Its retries and tracebacks say nothing that our own messages do not.
         for name in ("distributed", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -86,6 +64,7 @@ class ClusterScanner:
         try:
             self._await_workers()
             self._check_versions()
+            self._client.register_plugin(Cleanup(self._client.id))
         except BaseException:
             self.__exit__()
             raise
@@ -96,8 +75,8 @@ class ClusterScanner:
             self._client.close(timeout=5)
 
     def load(self, bits: Words, samples: int) -> None:
-        self._bits, self._samples, self._name = bits, samples, uuid.uuid4().hex
-        self._remote_bits: Any = None
+        self._unsent: HeldFeatures | None = HeldFeatures(bits, samples)
+        self._samples = samples
 
     def scan(self, query: Query, tiles: Sequence[Ints]) -> Iterator[tuple[int, Findings]]:
         left, failure = dict(enumerate(tiles)), None
@@ -108,30 +87,40 @@ class ClusterScanner:
                     yield number, findings
                 return
             except (CancelledError, KilledWorker, OSError) as error:
-                # Dask redoes a lost worker's tiles itself, unless the genotypes went with it.
+                # Dask redoes a lost worker's tiles itself, but not a call that it was part of.
                 log.warning("The cluster lost work (%s), so it is sent again", type(error).__name__)
-                self._remote_bits, failure = None, error
-                self._await_workers()
+                failure = error
         raise self._stopped(
             f"keeps losing its workers ({type(failure).__name__}); they may need more memory"
         )
 
+    def _send_features(self) -> None:
+        if self._unsent is None:
+            return
+        if earlier := self._features:
+            # Forgotten first, since it is removed even if a dying worker makes the call fail.
+            self._features = ""
+            self._client.unregister_worker_plugin(earlier)
+        # Under a new name, so that no task can meet another fold's features.
+        self._features = f"{self._client.id}-{uuid.uuid4().hex}"
+        self._client.register_plugin(self._unsent, name=self._features)
+        self._unsent = None
+
+    def _submit(self, query: Query, tiles: dict[int, Ints]) -> set[Any]:
+        threads, round_name = self._await_workers(), uuid.uuid4().hex
+        self._send_features()
+        tasks = deal_tiles(tiles, self._samples, threads)
+        # As one task's result, theta reaches each worker once a round. But up to two tasks a
+        # thread, Dask would put them all on the worker that has it.
+        if len(tasks) > 2 * threads:
+            query = self._client.submit(replace, query, key=(f"query-{round_name}", 0))
+        common = ([value] * len(tasks) for value in (__version__, self._features, query))
+        keys = [(f"scan-{round_name}", number) for number in range(len(tasks))]
+        return set(self._client.map(run_tiles, *common, tasks, key=keys))
+
     def _attempt(self, query: Query, tiles: dict[int, Ints]) -> Iterator[tuple[int, Findings]]:
-        client, tasks = self._client, deal_tiles(tiles, self._samples, self._await_workers())
-        if self._remote_bits is None:
-            self._remote_bits = client.scatter(
-                self._bits, broadcast=True, hash=False, direct=False, timeout=self._timeout
-            )
-        # As one task's result, theta reaches each worker once a round, not once a task.
-        shared = (
-            client.submit(Query, query.dual, query.floor, query.kept, pure=False)
-            if len(tasks) > 1
-            else query
-        )
-        common = __version__, self._name, self._remote_bits, self._samples, shared
+        waiting = self._submit(query, tiles)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        arguments = ([value] * len(tasks) for value in common)
-        waiting = set(client.map(run_tiles, *arguments, tasks, pure=False))
         for future in waiting:
             future.add_done_callback(finished.put)
         while waiting:
@@ -198,7 +187,7 @@ class ClusterScanner:
         for node, version in versions.items():
             if version != __version__:
                 raise InputError(
-                    f"--scheduler {self._address}: {_mismatch(node, version, __version__)}"
+                    f"--scheduler {self._address}: {version_mismatch(node, version, __version__)}"
                 )
         log.info("Scanning on %s, which has %d workers", self._address, len(versions) - 1)
 

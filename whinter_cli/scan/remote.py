@@ -1,0 +1,67 @@
+"""The code that runs inside a Dask cluster's workers and scheduler."""
+
+import asyncio
+import threading
+from typing import Any
+
+import numpy as np
+from distributed import SchedulerPlugin, WorkerPlugin, get_worker
+
+from whinter_cli import __version__
+from whinter_cli.arrays import Ints, Words
+from whinter_cli.errors import InputError
+from whinter_cli.scan.tiles import Findings, Query, ScanMatrix, scan_tile
+
+_building = threading.Lock()
+_cleanups: set[asyncio.Task] = set()
+
+
+class HeldFeatures(WorkerPlugin):
+    """Reaches each worker once, whenever it joins. Dask would thin out copies of scattered data."""
+
+    def __init__(self, bits: Words, samples: int):
+        self._bits, self._samples = bits, samples
+        self._matrix: ScanMatrix | None = None
+
+    def matrix(self) -> ScanMatrix:
+        with _building:
+            if self._matrix is None:
+                bits = np.require(self._bits, requirements=["A", "C", "W"])
+                self._matrix = ScanMatrix(bits, self._samples)
+            return self._matrix
+
+
+class Cleanup(SchedulerPlugin):
+    """Removes the plugins named after a client once it has gone, even if it was killed."""
+
+    def __init__(self, client: str):
+        self.name = client
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client != self.name:
+            return
+        scheduler.remove_plugin(self.name)
+        for name in [name for name in scheduler.worker_plugins if name.startswith(client)]:
+            cleanup = asyncio.create_task(scheduler.unregister_worker_plugin(None, name))
+            _cleanups.add(cleanup)  # The event loop holds its tasks only weakly.
+            cleanup.add_done_callback(_cleanups.discard)
+
+
+def installed_version() -> str:
+    return __version__
+
+
+def version_mismatch(who: str, theirs: str, ours: str) -> str:
+    return (
+        f"{who} has whinter {theirs}, but this job has {ours}. Install the same version on every"
+        " node."
+    )
+
+
+def run_tiles(
+    version: str, features: str, query: Query, tiles: dict[int, Ints]
+) -> dict[int, Findings]:
+    if version != __version__:
+        raise InputError(version_mismatch("a worker that joined", __version__, version))
+    matrix = get_worker().plugins[features].matrix()
+    return {number: scan_tile(matrix, query, tile) for number, tile in tiles.items()}
