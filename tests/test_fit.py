@@ -243,3 +243,17 @@ def test_help_imports_nothing_heavy(line):
     ).stdout
     assert "whinter" in printed.partition("whinter_cli")[0]
     assert not {"numba", "pyarrow", "numpy"} & set(printed.split())
+
+
+@pytest.mark.parametrize("option", ["--covar", "--remove", "--exclude", "--pheno-name", "--data"])
+def test_a_repeated_option_never_drops_its_first_value(option):
+    refused(f"fit {option} a --cv 0 {option}=b", f"{option} is given 2 times")
+
+
+def test_a_fam_as_pheno_gives_its_sixth_column():
+    people = [line.split()[:2] for line in (EXAMPLE / "heldout.fam").read_text().splitlines()]
+    lines = [f"{fid} {iid} {at % 7} 0 1 {at / 4}\n" for at, (fid, iid) in enumerate(people)]
+    Path("traits.fam").write_text("".join(lines))
+    whinter(f"fit --bed {EXAMPLE}/heldout --pheno traits.fam --pcs 0 --cv 0 --max-order 1")
+    fitted = [float(row["y"]) for row in table("whinter_out/samples.tsv")]
+    assert fitted == [at / 4 for at in range(len(people))]

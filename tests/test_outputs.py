@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from running import attempt, finish, refused, results, spawn, table, whinter
+from running import ROOT, attempt, finish, refused, results, spawn, table, whinter
 
 from whinter_cli.io.escaping import escape_cell
 
@@ -184,3 +184,9 @@ def test_hostile_names_are_inert_everywhere_and_join_back(cohort):
     assert "\x1b" not in log
     whinter(f"{FIT}2 --pheno m/samples.tsv")
     assert results("m2")["samples.tsv"] == results("m")["samples.tsv"]
+
+
+@pytest.mark.parametrize("output", ["--out s.csv", "--out s.tsv.gz", "--match-report s.XLSX"])
+def test_a_name_that_promises_another_format_is_refused(output):
+    stored = ROOT / "tests" / "stored"
+    refused(f"predict --model {stored}/model_v1 --bed {stored}/new {output}", ".tsv or .parquet")

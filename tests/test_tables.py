@@ -137,6 +137,14 @@ def test_minus_nine_among_real_values(caplog):
     assert study(content, pheno="t.txt", missing_code="-20").y.tolist() == [0.5, -9, *VALUES[3:]]
 
 
+@pytest.mark.parametrize(("cell", "code"), [("-999", "-9"), ("9999", "-9"), ("-99", "NA")])
+def test_a_usual_missing_code_read_as_a_number_gets_a_warning(cell, code, caplog):
+    study(CLEAN)
+    assert "lies far" not in caplog.text
+    assert study(with_cell(cell), pheno="t.txt", missing_code=code).y[2] == float(cell)
+    assert f"{cell} is read as a number" in caplog.text
+
+
 def test_matches_are_counted_and_near_misses_shown(caplog):
     with caplog.at_level(logging.INFO, "whinter_cli"):
         study(CLEAN.replace("Zoë", "ZOË"))

@@ -6,7 +6,7 @@ import typer
 
 from whinter_cli import __version__
 from whinter_cli.commands import bench, fit, predict, preprocess, report, simulate
-from whinter_cli.commands.options import expand_groups
+from whinter_cli.commands.options import StrictCommand, expand_groups
 
 app = typer.Typer(
     add_completion=False,
@@ -42,4 +42,4 @@ for command in (
     simulate.simulate,
     bench.bench,
 ):
-    app.command()(expand_groups(command))
+    app.command(cls=StrictCommand)(expand_groups(command))

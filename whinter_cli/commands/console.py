@@ -104,8 +104,13 @@ def write_tsv(columns: "Columns") -> None:
             ) from None
 
 
-def show(columns: "Columns", names: list[str] | None = None, title: str | None = None) -> None:
-    """Print the columns `names` as a table on a terminal, and all of them as TSV elsewhere."""
+def show(
+    columns: "Columns",
+    names: list[str] | None = None,
+    title: str | None = None,
+    most: int | None = None,
+) -> None:
+    """Print `most` rows of the columns `names` on a terminal, and everything as TSV elsewhere."""
     if not sys.stdout.isatty():
         write_tsv(columns)
         return
@@ -127,6 +132,9 @@ def show(columns: "Columns", names: list[str] | None = None, title: str | None =
     table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False)
     for name in names or columns:
         table.add_column(name, overflow="fold")
-    for row in zip(*(columns[name] for name in names or columns), strict=True):
+    rows = list(zip(*(columns[name] for name in names or columns), strict=True))
+    for row in rows[:most]:
         table.add_row(*map(cell, row))
+    if table.row_count < len(rows):
+        table.caption = f"The first {most} of {len(rows):,} rows"
     Console().print(table)

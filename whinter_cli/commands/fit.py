@@ -49,4 +49,4 @@ def fit(
 
     with console.reporting() as progress:
         support = fit.fit(read_inputs, path, selection, run, out, command_line(context), progress)
-    console.show(support, SHOWN)
+    console.show(support, SHOWN, most=20)

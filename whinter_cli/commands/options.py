@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from whinter_cli import settings
+from whinter_cli.errors import InputError
 
 #: For each field: its metavar, or None for the usual one, and its help.
 HELP: dict[str, tuple[str | None, str]] = {
@@ -20,7 +22,7 @@ HELP: dict[str, tuple[str | None, str]] = {
     "covar": ("FILE", "Table of unpenalised covariates."),
     "covar_name": ("COLUMNS", "Columns of --covar to use, separated by commas. By default, all."),
     "categorical": ("COLUMNS", "Covariates to read as labels even where they look numeric."),
-    "missing_code": ("TEXT", "One more spelling of a missing value. With NA, -9 is a number."),
+    "missing_code": ("TEXT", "The missing value's code, in place of -9. With NA, there is none."),
     "keep": ("FILE", "Use only the samples listed."),
     "remove": ("FILE", "Leave out the samples listed."),
     "split_col": ("COLUMN", "A train/val column of --pheno or --covar, in place of --cv."),
@@ -89,6 +91,21 @@ Beds = Annotated[list[str], BED]
 Model = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
 Force = Annotated[bool, option("force")]
 Threads = Annotated[int | None, option("threads")]
+
+
+class StrictCommand(TyperCommand):
+    """Refuses a second file or column for an option, which would silently replace the first."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given: list[Any] = self.make_parser(ctx).parse_args(list(args))[2]
+        for each in given:
+            names_input = each.metavar in ("FILE", "DIR", "COLUMN", "TEXT") and each.name != "out"
+            if names_input and given.count(each) > 1:
+                raise InputError(
+                    f"{each.opts[0]} is given {given.count(each)} times, but takes one value."
+                    " Pass it once, merging the files first if there are several."
+                )
+        return super().parse_args(ctx, args)
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -27,7 +27,7 @@ def predict(
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
     from whinter_cli.io.model_folder import ModelFolder
-    from whinter_cli.io.output_tables import Columns, save_table
+    from whinter_cli.io.output_tables import Columns, check_table_name, save_table
     from whinter_cli.io.plink import Cohort
     from whinter_cli.pipeline.predict import predict
     from whinter_cli.workers import Workers
@@ -47,6 +47,7 @@ def predict(
             options.remove,
         ]
         for path in filter(None, (out, match_report)):
+            check_table_name(path)
             check_destination(path, force, inputs)
         table = predict(folder, cohort, options, workers, report_matches, progress)
     if out:

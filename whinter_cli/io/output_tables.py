@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from whinter_cli.errors import InputError
 from whinter_cli.io.escaping import escape_cell
 from whinter_cli.io.files import whole_files
 from whinter_cli.workers import spans
@@ -16,6 +17,7 @@ from whinter_cli.workers import spans
 #: Columns by name. None or NaN is a missing value.
 Columns = dict[str, Sequence[Any] | np.ndarray]
 
+_OTHER_FORMATS = {".csv", ".xls", ".xlsx", ".json", ".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip"}
 _TEXT = {
     "FID",
     "IID",
@@ -80,6 +82,14 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     for block in spans(len(next(iter(columns.values()))), 1 << 14):
         rows = zip(*(cells(column[block]) for column in columns.values()), strict=True)
         handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
+
+
+def check_table_name(path: Path) -> None:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{path}: its name promises {path.suffix}, but whinter writes TSV or Parquet. End it in"
+            " .tsv or .parquet."
+        )
 
 
 def save_table(path: Path, columns: Columns) -> None:

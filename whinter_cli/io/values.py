@@ -12,6 +12,8 @@ from whinter_cli.progress import counted
 
 log = logging.getLogger(__name__)
 
+COMMON_CODES = (-9, -99, -999, -9999, 999, 9999)
+
 
 def cell_blamer(file: str, name: str, cells: list[str], lines: list[int]) -> Blame:
     return lambda row, problem: InputError(
@@ -41,6 +43,7 @@ def read_numbers(
             missing_code,
             counted(int(coded.sum()), "cell"),
         )
+    _warn_of_other_codes(values, label)
     if missing := int(np.isnan(values).sum()):
         log.info(
             "%s: %s missing, %d of them as %s",
@@ -50,6 +53,21 @@ def read_numbers(
             missing_code,
         )
     return values
+
+
+def _warn_of_other_codes(values: Floats, label: str) -> None:
+    """A usual code for missing is suspect when it lies far outside the other values."""
+    suspect = np.isin(values, COMMON_CODES)
+    others = values[~suspect & ~np.isnan(values)]
+    for code in np.unique(values[suspect]) if len(others) else []:
+        if max(others.min() - code, code - others.max()) > np.ptp(others):
+            log.warning(
+                "%s: %d is read as a number (%s), but lies far from the other values. If it means"
+                " missing, write NA or name it with --missing-code.",
+                label,
+                code,
+                counted(int(np.sum(values == code)), "cell"),
+            )
 
 
 def number_column(

@@ -14,12 +14,17 @@ from whinter_cli.progress import counted, listed
 
 log = logging.getLogger(__name__)
 
+#: What a .fam's father, mother and sex are called when it is read as a table.
+FAM_PEDIGREE = ("V1", "V2", "V3")
+
 
 def first_trait(table: Table, taken: list[str | None]) -> str:
     """The first column of values that serves no other purpose."""
     reserved = {table.find(name) for name in taken if name}
     names = [name for name in table.value_names if name not in reserved]
     names.sort(key=lambda name: plain_name(name) == "sex")  # As in a .psam.
+    if not table.layout.has_header and table.source.name.endswith((".fam", ".fam.gz")):
+        names = [name for name in names if name not in FAM_PEDIGREE]
     if not names:
         raise table.source.error(
             "has no column left for the trait. Add one, or name it with --pheno-name."
