@@ -16,6 +16,7 @@ from whinter_cli.main import run
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = ROOT / "example_data"
+STORED = ROOT / "tests" / "stored"
 
 
 @dataclass

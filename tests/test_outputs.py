@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from running import ROOT, attempt, finish, refused, results, spawn, table, whinter
+from running import STORED, attempt, finish, refused, results, spawn, table, whinter
 
 from whinter_cli.io.escaping import escape_cell
 
@@ -188,5 +188,4 @@ def test_hostile_names_are_inert_everywhere_and_join_back(cohort):
 
 @pytest.mark.parametrize("output", ["--out s.csv", "--out s.tsv.gz", "--match-report s.XLSX"])
 def test_a_name_that_promises_another_format_is_refused(output):
-    stored = ROOT / "tests" / "stored"
-    refused(f"predict --model {stored}/model_v1 --bed {stored}/new {output}", ".tsv or .parquet")
+    refused(f"predict --model {STORED}/model_v1 --bed {STORED}/new {output}", ".tsv or .parquet")

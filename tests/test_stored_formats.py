@@ -3,9 +3,7 @@
 from pathlib import Path
 
 import pytest
-from running import numbers, table, whinter
-
-STORED = Path(__file__).parent / "stored"
+from running import STORED, numbers, table, whinter
 
 
 def test_model_version_1_predicts_as_it_did():
