@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from whinter_cli.resources import silence_library_threads
+from whinter_cli.runtime.resources import silence_library_threads
 
 # Before numpy loads, as the command does.
 silence_library_threads()

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from running import EXAMPLE, finish, results, spawn
 
-from whinter_cli import jit
-from whinter_cli.resources import THREAD_VARIABLES, memory_limit, thread_count
+from whinter_cli.runtime import jit
+from whinter_cli.runtime.resources import THREAD_VARIABLES, memory_limit, thread_count
 
 FIT = "fit --bed c --cv 0 --max-terms 5 --max-order 1 --threads 1"
 

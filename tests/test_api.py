@@ -57,7 +57,7 @@ def test_a_pandas_plink_array_gives_the_command_line_model(cohort):
 
 
 def test_pandas_plink_reads_the_example_as_we_do():
-    from whinter_cli.io.plink import Cohort
+    from whinter_cli.io.genotypes.plink import Cohort
 
     ours = Cohort([f"{EXAMPLE}/heldout"])
     theirs = read_plink1_bin(f"{EXAMPLE}/heldout.bed", verbose=False, ref="a0")

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.references import AHEAD, BEHIND, References
 from whinter_cli.solver.tree import Tree, join_terms
-from whinter_cli.workers import Workers
 
 cases = given(
     planes=st.integers(1, 2),

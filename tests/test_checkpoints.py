@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from running import finish, refused, results, spawn, table, whinter
 
-from whinter_cli.io.checkpoint import Checkpoint
-from whinter_cli.signals import Stopped
+from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.runtime.signals import Stopped
 
 ALWAYS = {"WHINTER_CHECKPOINT_SECONDS": "0"}
 CHECKPOINT = Path("m/whinter_partial/checkpoint.npz")
@@ -74,7 +74,7 @@ DIE_WHILE_WRITING = """
 import os, sys
 from whinter_cli.main import main, silence_library_threads
 silence_library_threads()
-from whinter_cli.io import checkpoint
+from whinter_cli.io.results import checkpoint
 write, calls = checkpoint.write_archive, []
 def write_half(handle, value):
     write(handle, value)

@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 from whinter_cli import InputError, fit_path
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings import PathOptions
@@ -18,7 +19,6 @@ from whinter_cli.solver import planner
 from whinter_cli.solver.aliases import MOST_ALIASES, Aliases
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.job import Job
-from whinter_cli.workers import Workers
 
 
 @pytest.fixture(autouse=True)

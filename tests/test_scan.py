@@ -121,7 +121,7 @@ def test_scan_on_other_cpu_types(name, features):
 
 BUILD_ONLY = """
 import numba
-from whinter_cli import jit
+from whinter_cli.runtime import jit
 from whinter_cli.scan import kernel
 for types in (("u1", "i2"), ("u2", "i4")):
     built = numba.njit(kernel._signature(*types), **jit._OPTIONS)(kernel._scan)

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from whinter_cli import InputError
 from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.io import text
+from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source, Sources
-from whinter_cli.io.variant_list import listed_variants
-from whinter_cli.pipeline.study import assemble_study
 from whinter_cli.settings import SampleOptions
+from whinter_cli.study.assembly import assemble_study
 
 IDS = ["007", "1e5", "NA", "S#1", "Zoë", "7"]
 VALUES = [0.5, -1.25, 3.0, 1e-3, 12.5, 8.0]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from whinter_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from whinter_cli.api import LassoPath, fit_path
+    from whinter_cli.api.path import LassoPath, fit_path
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "LassoPath", "__version__", "fit_path"]
@@ -17,7 +17,7 @@ __all__ = ["InputError", "LassoPath", "__version__", "fit_path"]
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command line starts without numba.
     if name in __all__:
-        from whinter_cli import api
+        from whinter_cli.api import path
 
-        return getattr(api, name)
+        return getattr(path, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

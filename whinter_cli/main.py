@@ -5,10 +5,10 @@ import os
 import signal
 import sys
 
-from whinter_cli import signals
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.escaping import escape_message
-from whinter_cli.resources import silence_library_threads
+from whinter_cli.runtime import signals
+from whinter_cli.runtime.resources import silence_library_threads
 
 
 def run(arguments: list[str]) -> int:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from whinter_cli import jit
 from whinter_cli.bench.baselines import Trace
 from whinter_cli.bench.methods import METHODS, whinter
 from whinter_cli.bench.workloads import Workload
-from whinter_cli.io.archive import read_archive, write_archive
+from whinter_cli.io.results.archive import read_archive, write_archive
+from whinter_cli.runtime import jit
 
 WORKLOAD_NAME, STARTED_NAME, TIMING_NAME = "workload.npz", "started", "timing.npz"
 

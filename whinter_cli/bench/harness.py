@@ -15,10 +15,10 @@ from whinter_cli.bench.child import Timing
 from whinter_cli.bench.process import run_limited
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.errors import WhinterError
-from whinter_cli.io.archive import read_archive, write_archive
-from whinter_cli.io.output_tables import read_table
-from whinter_cli.progress import duration
-from whinter_cli.resources import memory_limit
+from whinter_cli.io.results.archive import read_archive, write_archive
+from whinter_cli.io.results.output_tables import read_table
+from whinter_cli.runtime.progress import duration
+from whinter_cli.runtime.resources import memory_limit
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.bench.baselines import SafePatternPruning, Trace, ZetaIL
 from whinter_cli.bench.workloads import Workload
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings import Bound, PathOptions
 from whinter_cli.solver.features import unpack_bits
 from whinter_cli.solver.job import Job
-from whinter_cli.workers import Workers
 
 #: Given the workload and the number of steps after lambda_max, returns the work to time.
 Method = Callable[[Workload, int], Callable[[], Trace]]

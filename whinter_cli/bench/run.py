@@ -9,10 +9,10 @@ from whinter_cli.bench.harness import METHOD_NAMES, Result, race
 from whinter_cli.bench.scans import time_scans
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import check_destination, whole_files
-from whinter_cli.io.output_tables import Columns, save_table
-from whinter_cli.resources import thread_count
+from whinter_cli.io.results.output_tables import Columns, save_table
+from whinter_cli.runtime.resources import thread_count
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import BenchOptions, require, split_commas
-from whinter_cli.workers import Workers
 
 
 def run_bench(options: BenchOptions, beds: list[str], out: Path) -> dict[str, Columns]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.jit import helper, kernel
+from whinter_cli.runtime.jit import helper, kernel
 
 CHECK_EVERY = 20
 

@@ -8,11 +8,11 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import screen_block
 from whinter_cli.genetics.simulation import Simulation
-from whinter_cli.pipeline.inputs import from_plink
-from whinter_cli.progress import listed, silent
+from whinter_cli.runtime.progress import listed, silent
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import SampleOptions, SimulationOptions, VariantOptions, split_commas
 from whinter_cli.solver.features import Features
-from whinter_cli.workers import Workers
+from whinter_cli.study.inputs import from_plink
 
 TRUE_TERMS = 100
 COHORT_SAMPLES = 620

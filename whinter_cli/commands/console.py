@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.escaping import escape_message
-from whinter_cli.progress import Progress, duration
+from whinter_cli.runtime.progress import Progress, duration
 
 if TYPE_CHECKING:
-    from whinter_cli.io.output_tables import Columns
+    from whinter_cli.io.results.output_tables import Columns
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ def reporting() -> Iterator[Progress]:
 
 
 def write_tsv(columns: "Columns") -> None:
-    from whinter_cli.io.output_tables import write_table
+    from whinter_cli.io.results.output_tables import write_table
 
     try:
         write_table(sys.stdout.buffer, columns)
@@ -119,7 +119,7 @@ def show(
     from rich.table import Table
     from rich.text import Text
 
-    from whinter_cli.io.output_tables import is_absent
+    from whinter_cli.io.results.output_tables import is_absent
 
     def cell(value: Any) -> Text:
         if isinstance(value, str):

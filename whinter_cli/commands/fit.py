@@ -40,7 +40,8 @@ def fit(
     if samples.split_col and "cv" in given and selection.cv:
         raise InputError("--split-col takes the place of --cv. Pass only one.")
 
-    from whinter_cli.pipeline import fit, inputs
+    from whinter_cli.pipeline import fit
+    from whinter_cli.study import inputs
 
     def read_inputs() -> inputs.Inputs:
         if data:

@@ -5,7 +5,7 @@ import typer
 
 from whinter_cli.commands import console
 from whinter_cli.commands.options import Beds, Force, Model, Threads
-from whinter_cli.resources import thread_count
+from whinter_cli.runtime.resources import thread_count
 from whinter_cli.settings import PredictOptions
 
 
@@ -26,11 +26,11 @@ def predict(
 ) -> None:
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
-    from whinter_cli.io.model_folder import ModelFolder
-    from whinter_cli.io.output_tables import Columns, check_table_name, save_table
-    from whinter_cli.io.plink import Cohort
+    from whinter_cli.io.genotypes.plink import Cohort
+    from whinter_cli.io.results.model_folder import ModelFolder
+    from whinter_cli.io.results.output_tables import Columns, check_table_name, save_table
     from whinter_cli.pipeline.predict import predict
-    from whinter_cli.workers import Workers
+    from whinter_cli.runtime.workers import Workers
 
     def report_matches(table: Columns) -> None:
         if match_report:

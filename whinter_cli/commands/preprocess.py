@@ -5,7 +5,7 @@ import typer
 
 from whinter_cli.commands import console
 from whinter_cli.commands.options import Beds, Force, Threads, command_line
-from whinter_cli.resources import thread_count
+from whinter_cli.runtime.resources import thread_count
 from whinter_cli.settings import SampleOptions, VariantOptions
 
 

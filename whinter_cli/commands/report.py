@@ -20,7 +20,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page about a fitted model."""
     from whinter_cli.io.files import check_destination, whole_files
-    from whinter_cli.io.model_folder import REPORT_NAME, ModelFolder
+    from whinter_cli.io.results.model_folder import REPORT_NAME, ModelFolder
     from whinter_cli.report.page import render
 
     with console.reporting():

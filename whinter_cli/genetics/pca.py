@@ -8,9 +8,9 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Floats, Ints, Singles
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
-from whinter_cli.progress import Progress, silent
+from whinter_cli.runtime.progress import Progress, silent
+from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.solver.features import BLOCK_CELLS
-from whinter_cli.workers import Workers, spans
 
 EXACT_SAMPLES = 2500
 KRYLOV_PASSES, EXTRA_VECTORS = 10, 10

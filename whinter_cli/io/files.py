@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from whinter_cli.errors import InputError, WhinterError
-from whinter_cli.signals import uninterrupted
+from whinter_cli.runtime.signals import uninterrupted
 
 
 def file_checksum(path: Path) -> str:

@@ -9,10 +9,10 @@ from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants
-from whinter_cli.io.model_folder import Predictor
-from whinter_cli.io.output_tables import Columns
-from whinter_cli.io.plink import Cohort
-from whinter_cli.progress import counted, listed
+from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.solver.features import Features
 
 log = logging.getLogger(__name__)

@@ -12,23 +12,23 @@ import numpy as np
 
 from whinter_cli import __version__
 from whinter_cli.errors import InputError
-from whinter_cli.io.checkpoint import Checkpoint
-from whinter_cli.io.dataset_folder import Dataset
-from whinter_cli.io.folder import claim_folder
-from whinter_cli.io.model_folder import MODEL, model_files, write_model
-from whinter_cli.io.output_tables import Columns
+from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.folder import claim_folder
+from whinter_cli.io.results.model_folder import MODEL, model_files, write_model
+from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.pipeline import results
-from whinter_cli.pipeline.covariates import Design, build_design
-from whinter_cli.pipeline.inputs import Inputs
 from whinter_cli.pipeline.monitor import Monitor
-from whinter_cli.progress import Progress, counted, duration, listed, timed
-from whinter_cli.resources import thread_count
+from whinter_cli.runtime.progress import Progress, counted, duration, listed, timed
+from whinter_cli.runtime.resources import thread_count
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner, ThreadScanner
 from whinter_cli.settings import PathOptions, RunOptions, SelectionOptions, flag
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.problem import Problem, SeparationError
 from whinter_cli.solver.validation import Validation, summarise
-from whinter_cli.workers import Workers
+from whinter_cli.study.covariates import Design, build_design
+from whinter_cli.study.inputs import Inputs
 
 log = logging.getLogger(__name__)
 

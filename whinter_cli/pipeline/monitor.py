@@ -5,11 +5,11 @@ import logging
 import numpy as np
 
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.io.checkpoint import Checkpoint
-from whinter_cli.io.folder import Writer
-from whinter_cli.io.model_folder import table_writers
+from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.io.results.folder import Writer
+from whinter_cli.io.results.model_folder import table_writers
 from whinter_cli.pipeline.results import path_tables
-from whinter_cli.progress import Progress, counted, duration
+from whinter_cli.runtime.progress import Progress, counted, duration
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.state import PathState
 

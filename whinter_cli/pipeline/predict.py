@@ -10,20 +10,20 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics import projection
 from whinter_cli.genetics.cohort import Samples
-from whinter_cli.io.model_folder import ModelFolder, Predictor
-from whinter_cli.io.output_tables import Columns
-from whinter_cli.io.plink import Cohort
-from whinter_cli.io.table import Table
+from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.results.model_folder import ModelFolder, Predictor
+from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.tables.table import Table
 from whinter_cli.io.text import Sources
-from whinter_cli.pipeline import traits
 from whinter_cli.pipeline.alignment import Alignment
-from whinter_cli.pipeline.covariates import covariates_for_prediction
-from whinter_cli.pipeline.study import apply_filters, listed_filters
-from whinter_cli.progress import Progress, counted, listed
+from whinter_cli.runtime.progress import Progress, counted, listed
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import PredictOptions
 from whinter_cli.solver import metrics
 from whinter_cli.solver.losses import LOSSES
-from whinter_cli.workers import Workers
+from whinter_cli.study import traits
+from whinter_cli.study.assembly import apply_filters, listed_filters
+from whinter_cli.study.covariates import covariates_for_prediction
 
 log = logging.getLogger(__name__)
 

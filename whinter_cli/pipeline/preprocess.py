@@ -4,12 +4,12 @@ import logging
 from pathlib import Path
 
 from whinter_cli import __version__
-from whinter_cli.io.dataset_folder import DATASET, DATASET_FILES, write_dataset
-from whinter_cli.io.folder import claim_folder
-from whinter_cli.pipeline.inputs import from_plink
-from whinter_cli.progress import Progress, timed
+from whinter_cli.io.results.dataset_folder import DATASET, DATASET_FILES, write_dataset
+from whinter_cli.io.results.folder import claim_folder
+from whinter_cli.runtime.progress import Progress, timed
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import SampleOptions, VariantOptions
-from whinter_cli.workers import Workers
+from whinter_cli.study.inputs import from_plink
 
 log = logging.getLogger(__name__)
 

@@ -9,16 +9,16 @@ from whinter_cli.arrays import Ints
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
-from whinter_cli.io.dataset_folder import Dataset
-from whinter_cli.io.model_folder import Predictor
-from whinter_cli.io.output_tables import Columns
-from whinter_cli.pipeline.covariates import Design
-from whinter_cli.pipeline.inputs import Inputs
-from whinter_cli.pipeline.study import Study
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.solver.aliases import MOST_ALIASES
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.state import Step, weight_matrix
 from whinter_cli.solver.validation import Validation
+from whinter_cli.study.assembly import Study
+from whinter_cli.study.covariates import Design
+from whinter_cli.study.inputs import Inputs
 
 
 def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:

@@ -9,9 +9,9 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.genetics.simulation import Planted, Simulation
 from whinter_cli.io.files import check_destination, whole_files
-from whinter_cli.io.output_tables import Columns, write_table
-from whinter_cli.io.plink_writer import FilesetWriter
-from whinter_cli.progress import Progress, counted, silent
+from whinter_cli.io.genotypes.plink_writer import FilesetWriter
+from whinter_cli.io.results.output_tables import Columns, write_table
+from whinter_cli.runtime.progress import Progress, counted, silent
 from whinter_cli.settings import SimulationOptions
 
 log = logging.getLogger(__name__)

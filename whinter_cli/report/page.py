@@ -8,9 +8,9 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from whinter_cli.io.escaping import escape_message
-from whinter_cli.io.model_folder import REPORT_MARK, ModelFolder
-from whinter_cli.progress import counted
+from whinter_cli.io.results.model_folder import REPORT_MARK, ModelFolder
 from whinter_cli.report import figures
+from whinter_cli.runtime.progress import counted
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 84rem; margin: 2rem auto;

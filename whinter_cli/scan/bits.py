@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Words
-from whinter_cli.jit import helper
+from whinter_cli.runtime.jit import helper
 
 WORD_BITS = 64
 _I64 = ir.IntType(64)

@@ -8,7 +8,7 @@ partner's score is then one table row a group, picked by its own bits.
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
-from whinter_cli.jit import helper, kernel
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.scan.bits import lowest_bit, pair_score, zeta_of_parts
 from whinter_cli.scan.simd import (
     CHUNK_GROUPS,

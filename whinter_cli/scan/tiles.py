@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import kernel
 from whinter_cli.scan.bits import padded
 from whinter_cli.scan.rounding import COARSE, RoundedDual, by_chunk
 from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
-from whinter_cli.workers import Workers
 
 # Partners whose totals are in cache at once: 128 kB, for any L2.
 STRIP = 1024

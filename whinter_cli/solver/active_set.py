@@ -7,7 +7,7 @@ term at a time and keeps a Cholesky factor of the active ones, so collinearity c
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.jit import helper, kernel
+from whinter_cli.runtime.jit import helper, kernel
 
 
 def minimise(gram: Floats, scores: Floats, start: Floats, penalty: float, slack: float) -> Floats:

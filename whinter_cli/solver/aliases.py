@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from whinter_cli.arrays import Ints, Words
-from whinter_cli.jit import kernel
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.solver.columns import product_masks
 from whinter_cli.solver.features import Features, pack_bits
 from whinter_cli.solver.state import Step
-from whinter_cli.workers import Workers
 
 # A term with a handful of carriers can have millions of aliases.
 MOST_ALIASES = 100

@@ -8,7 +8,7 @@ zeta(v, x) is the larger of the sums of the positive and of the negative entries
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.jit import helper, kernel
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.scan.bits import WORD_BITS, masked_sum, write_positive_shorts, zeta_of_parts
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.jit import kernel
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import spans
 from whinter_cli.scan.bits import WORD_BITS, masked_sum, padded, popcount
 from whinter_cli.solver.features import BLOCK_CELLS, unpack_bits
 from whinter_cli.solver.tree import Tree, split_terms
-from whinter_cli.workers import spans
 
 # A product of two-plane features is 0, 1/4, 1/2 or 1: the sum of three nested masks.
 _SHARES = {1: np.array([1.0]), 3: np.array([0.25, 0.25, 0.5])}

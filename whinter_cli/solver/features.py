@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Words
-from whinter_cli.workers import Workers
+from whinter_cli.runtime.workers import Workers
 
 BLOCK_CELLS = 1 << 22
 

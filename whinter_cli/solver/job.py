@@ -8,6 +8,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
 from whinter_cli.errors import InputError
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings import PathOptions
 from whinter_cli.solver.aliases import Aliases
@@ -16,7 +17,6 @@ from whinter_cli.solver.path import PathSolver, new_state
 from whinter_cli.solver.problem import Problem, SeparationError
 from whinter_cli.solver.state import PathState, Step
 from whinter_cli.solver.tree import Tree
-from whinter_cli.workers import Workers
 
 
 @dataclass

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.jit import kernel
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.bits import padded, pair_score, short_limit, to_shorts
 from whinter_cli.solver.features import Features, pack_bits
-from whinter_cli.workers import Workers
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
 TASK_WORDS = 1 << 18

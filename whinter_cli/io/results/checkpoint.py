@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from whinter_cli.errors import InputError
-from whinter_cli.io.archive import DAMAGE, read_archive, write_archive
-from whinter_cli.io.dataset_folder import Dataset
-from whinter_cli.io.folder import OutputFolder, Writer
-from whinter_cli.io.manifest import LOG_NAME
-from whinter_cli.progress import listed
+from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.folder import OutputFolder, Writer
+from whinter_cli.io.results.manifest import LOG_NAME
+from whinter_cli.runtime.progress import listed
 from whinter_cli.solver.job import JobState
 
 log = logging.getLogger(__name__)

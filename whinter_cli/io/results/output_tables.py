@@ -12,7 +12,7 @@ import numpy as np
 from whinter_cli.errors import InputError
 from whinter_cli.io.escaping import escape_cell
 from whinter_cli.io.files import whole_files
-from whinter_cli.workers import spans
+from whinter_cli.runtime.workers import spans
 
 #: Columns by name. None or NaN is a missing value.
 Columns = dict[str, Sequence[Any] | np.ndarray]

@@ -9,10 +9,10 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.pca import Axes
-from whinter_cli.io.archive import DAMAGE, read_archive, write_archive
-from whinter_cli.io.folder import OutputFolder, Writer
-from whinter_cli.io.manifest import FolderFormat
-from whinter_cli.io.output_tables import Columns, read_table, write_table
+from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.results.folder import OutputFolder, Writer
+from whinter_cli.io.results.manifest import FolderFormat
+from whinter_cli.io.results.output_tables import Columns, read_table, write_table
 
 MODEL = FolderFormat("model", "fit", version=1)
 PREDICTOR_NAME = "predictor.npz"

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass, replace
 
-from whinter_cli.io.numbers import is_missing, looks_numeric
-from whinter_cli.io.records import Record
+from whinter_cli.io.tables.numbers import is_missing, looks_numeric
+from whinter_cli.io.tables.records import Record
 
 FID_NAMES = ("fid", "familyid", "famid")
 #: In order of preference, compared without case, spaces, dots, hyphens or underscores.

@@ -6,9 +6,15 @@ from itertools import islice
 import numpy as np
 
 from whinter_cli.arrays import Flags, Texts
-from whinter_cli.io.records import SEPARATORS, is_parquet, parquet_records, split_line, text_records
+from whinter_cli.io.tables.records import (
+    SEPARATORS,
+    is_parquet,
+    parquet_records,
+    split_line,
+    text_records,
+)
 from whinter_cli.io.text import Source
-from whinter_cli.progress import counted
+from whinter_cli.runtime.progress import counted
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Texts
 from whinter_cli.errors import InputError
-from whinter_cli.io.numbers import Blame, is_missing, parse_numbers, to_number
-from whinter_cli.io.table import Table
-from whinter_cli.progress import counted
+from whinter_cli.io.tables.numbers import Blame, is_missing, parse_numbers, to_number
+from whinter_cli.io.tables.table import Table
+from whinter_cli.runtime.progress import counted
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
-from whinter_cli.io.layout import plain_name
-from whinter_cli.io.table import Table
-from whinter_cli.io.values import cell_blamer, number_column, read_numbers
-from whinter_cli.progress import counted, listed
+from whinter_cli.io.tables.layout import plain_name
+from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.values import cell_blamer, number_column, read_numbers
+from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 

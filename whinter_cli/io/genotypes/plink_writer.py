@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Calls
 from whinter_cli.genetics.cohort import Samples, Variants
-from whinter_cli.io.plink import MAGIC
+from whinter_cli.io.genotypes.plink import MAGIC
 
 # The two bits for 0, 1 and 2 copies of the first allele, and for a missing call (-1).
 _CODES = np.array([3, 2, 0, 1], np.uint8)

@@ -8,9 +8,9 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.cohort import Roster
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
 from whinter_cli.genetics.pca import Axes
-from whinter_cli.io.archive import DAMAGE, read_archive, write_archive
-from whinter_cli.io.folder import OutputFolder, Writer
-from whinter_cli.io.manifest import FolderFormat
+from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.results.folder import OutputFolder, Writer
+from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
 from whinter_cli.settings import SampleOptions, VariantOptions
 

@@ -10,10 +10,10 @@ from bed_reader import open_bed
 from whinter_cli.arrays import Calls, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Variants
-from whinter_cli.io import plink_text
 from whinter_cli.io.files import file_checksum
+from whinter_cli.io.genotypes import plink_text
 from whinter_cli.io.text import read_source, unreadable
-from whinter_cli.progress import counted, listed
+from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 

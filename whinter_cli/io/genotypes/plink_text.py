@@ -7,9 +7,9 @@ import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.genetics.cohort import Roster, Samples, Variants
-from whinter_cli.io.records import split_line
+from whinter_cli.io.tables.records import split_line
 from whinter_cli.io.text import Source
-from whinter_cli.workers import spans
+from whinter_cli.runtime.workers import spans
 
 MAX_BYTES = 16 << 30
 _BLOCK_LINES = 1 << 16

@@ -11,10 +11,10 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.covariates import Covariate
-from whinter_cli.io.numbers import is_missing, looks_numeric
-from whinter_cli.io.table import Table
-from whinter_cli.io.values import label_column, number_column
-from whinter_cli.progress import listed
+from whinter_cli.io.tables.numbers import is_missing, looks_numeric
+from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.values import label_column, number_column
+from whinter_cli.runtime.progress import listed
 from whinter_cli.settings import SampleOptions, split_commas
 from whinter_cli.solver.problem import independent_columns
 

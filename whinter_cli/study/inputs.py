@@ -11,16 +11,16 @@ import numpy as np
 
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
-from whinter_cli.io.dataset_folder import Dataset, Recipe, read_dataset
-from whinter_cli.io.plink import Cohort
+from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
-from whinter_cli.pipeline import memory
-from whinter_cli.pipeline.covariates import describe
-from whinter_cli.pipeline.prepare import prepare
-from whinter_cli.pipeline.study import Study, assemble_study
-from whinter_cli.progress import Progress, counted, listed
+from whinter_cli.runtime.progress import Progress, counted, listed
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import PathOptions, SampleOptions, VariantOptions, flag
-from whinter_cli.workers import Workers
+from whinter_cli.study import memory
+from whinter_cli.study.assembly import Study, assemble_study
+from whinter_cli.study.covariates import describe
+from whinter_cli.study.prepare import prepare
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ import numba
 from llvmlite import binding
 from numba.core import event
 
-from whinter_cli.signals import uninterrupted
+from whinter_cli.runtime.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -156,7 +156,7 @@ def _build_key() -> str:
         features = binding.get_host_cpu_features().flatten()
     digest = hashlib.sha256(f"{features} {numba.__version__} {sys.version}".encode())
     # numba notices a change in a kernel's own file, but not in the shared helpers that it calls.
-    package = Path(__file__).parent
-    for name in ("jit.py", "scan/bits.py", "scan/simd.py", "bench/sparse.py"):
+    package = Path(__file__).parents[1]
+    for name in ("runtime/jit.py", "scan/bits.py", "scan/simd.py", "bench/sparse.py"):
         digest.update((package / name).read_bytes())
     return f"{cpu}-{digest.hexdigest()[:16]}"

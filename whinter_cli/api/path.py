@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from whinter_cli.array_input import ArrayEncoder, as_covariates, as_trait, learn_encoder
+from whinter_cli.api.array_input import ArrayEncoder, as_covariates, as_trait, learn_encoder
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.resources import thread_count
+from whinter_cli.runtime.resources import thread_count
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings import Encoding, Family, PathOptions, VariantOptions, require_choice
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.solver.problem import independent_columns
 from whinter_cli.solver.state import weight_matrix
-from whinter_cli.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.escaping import escape_cell
-from whinter_cli.io.layout import Layout, named_layout, plain_name, trimmed, unnamed_layout
-from whinter_cli.io.records import (
+from whinter_cli.io.tables.layout import Layout, named_layout, plain_name, trimmed, unnamed_layout
+from whinter_cli.io.tables.records import (
     SEPARATORS,
     Record,
     is_parquet,
@@ -21,7 +21,7 @@ from whinter_cli.io.records import (
     text_records,
 )
 from whinter_cli.io.text import Source
-from whinter_cli.progress import counted, listed
+from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 

@@ -11,14 +11,14 @@ from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.genetics.covariates import is_present
-from whinter_cli.io.table import Table
+from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.values import label_column
 from whinter_cli.io.text import Sources
-from whinter_cli.io.values import label_column
-from whinter_cli.pipeline import traits
-from whinter_cli.pipeline.covariates import read_covariates
-from whinter_cli.progress import counted, listed
+from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings import SampleOptions, SelectionOptions, split_commas
 from whinter_cli.solver.validation import make_folds
+from whinter_cli.study import traits
+from whinter_cli.study.covariates import read_covariates
 
 log = logging.getLogger(__name__)
 

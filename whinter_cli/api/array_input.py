@@ -11,10 +11,10 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
-from whinter_cli.progress import listed
+from whinter_cli.runtime.progress import listed
+from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings import Encoding, VariantOptions
 from whinter_cli.solver.features import BLOCK_CELLS, Features
-from whinter_cli.workers import Workers, spans
 
 
 class _Matrix:

@@ -11,9 +11,9 @@ from typing import IO, Any
 from whinter_cli.errors import InputError
 from whinter_cli.io.escaping import escape_message
 from whinter_cli.io.files import file_checksum, unwritable, whole_files
-from whinter_cli.io.lock import locked
-from whinter_cli.io.manifest import LOG_NAME, WORK_NAME, FolderFormat
-from whinter_cli.signals import uninterrupted
+from whinter_cli.io.results.lock import locked
+from whinter_cli.io.results.manifest import LOG_NAME, WORK_NAME, FolderFormat
+from whinter_cli.runtime.signals import uninterrupted
 
 Writer = Callable[[IO[bytes]], object]
 

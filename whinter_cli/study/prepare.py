@@ -10,14 +10,14 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import chromosome_namer
 from whinter_cli.genetics.genotypes import screen
 from whinter_cli.genetics.pca import is_exact, principal_components
-from whinter_cli.io.dataset_folder import Dataset
-from whinter_cli.io.plink import Cohort
+from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Sources
-from whinter_cli.io.variant_list import listed_variants
-from whinter_cli.pipeline import memory
-from whinter_cli.progress import Progress, counted, listed, timed
+from whinter_cli.runtime.progress import Progress, counted, listed, timed
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import VariantOptions, expand_ranges
-from whinter_cli.workers import Workers
+from whinter_cli.study import memory
 
 log = logging.getLogger(__name__)
 
