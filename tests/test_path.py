@@ -13,7 +13,7 @@ from whinter_cli import InputError, fit_path
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings import PathOptions
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver import path as path_module
 from whinter_cli.solver import planner
 from whinter_cli.solver.aliases import MOST_ALIASES, Aliases

@@ -16,7 +16,7 @@ from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.io import text
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source, Sources
-from whinter_cli.settings import SampleOptions
+from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study.assembly import assemble_study
 
 IDS = ["007", "1e5", "NA", "S#1", "Zoë", "7"]

@@ -13,7 +13,7 @@ from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
 from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.settings import Encoding, VariantOptions
+from whinter_cli.settings.data import Encoding, VariantOptions
 from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 

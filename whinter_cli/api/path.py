@@ -15,7 +15,9 @@ from whinter_cli.errors import InputError
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings import Encoding, Family, PathOptions, VariantOptions, require_choice
+from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.settings.checks import require_choice
+from whinter_cli.settings.data import Encoding, Family, VariantOptions
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.solver.problem import independent_columns

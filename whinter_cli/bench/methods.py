@@ -10,7 +10,7 @@ from whinter_cli.bench.baselines import SafePatternPruning, Trace, ZetaIL
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings import Bound, PathOptions
+from whinter_cli.settings.analysis import Bound, PathOptions
 from whinter_cli.solver.features import unpack_bits
 from whinter_cli.solver.job import Job
 

@@ -12,10 +12,12 @@ from whinter_cli.io.files import check_destination, whole_files
 from whinter_cli.io.results.output_tables import Columns, save_table
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import BenchOptions, require, split_commas
+from whinter_cli.settings.checks import require, split_commas
+from whinter_cli.settings.data import GenotypeFiles
+from whinter_cli.settings.tools import BenchOptions
 
 
-def run_bench(options: BenchOptions, beds: list[str], out: Path) -> dict[str, Columns]:
+def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[str, Columns]:
     names = split_commas(options.methods) or [*METHOD_NAMES, "scans"]
     for name in names:
         require(
@@ -30,7 +32,7 @@ def run_bench(options: BenchOptions, beds: list[str], out: Path) -> dict[str, Co
             " built."
         )
     paths = {name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans")}
-    problems, threads = _workloads(options, beds), thread_count(options.threads)
+    problems, threads = _workloads(options, files), thread_count(options.threads)
     for path in (*paths.values(), out / "figures.png"):
         check_destination(path, options.force)
     results: list[Result] = []
@@ -59,15 +61,15 @@ def run_bench(options: BenchOptions, beds: list[str], out: Path) -> dict[str, Co
     return tables
 
 
-def _workloads(options: BenchOptions, beds: list[str]) -> Iterator[workloads.Workload]:
+def _workloads(options: BenchOptions, files: GenotypeFiles) -> Iterator[workloads.Workload]:
     """Checks the names now, and builds each workload only when its turn comes."""
-    names = workloads.workload_names(options.workload or ([] if beds else ["quick"]))
-    if options.pheno and not beds:
+    names = workloads.workload_names(options.workload or ([] if files else ["quick"]))
+    if options.pheno and not files:
         raise InputError("--pheno goes with --bed. Pass both, or neither.")
 
     def build() -> Iterator[workloads.Workload]:
-        if beds:
-            yield workloads.from_files(beds, options.pheno, options.pheno_name, Workers())
+        if files:
+            yield workloads.from_files(files, options.pheno, options.pheno_name, Workers())
         yield from (workloads.simulated(name, options.seed) for name in names)
 
     return build()

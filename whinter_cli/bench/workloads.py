@@ -10,9 +10,11 @@ from whinter_cli.genetics.genotypes import screen_block
 from whinter_cli.genetics.simulation import Simulation
 from whinter_cli.runtime.progress import listed, silent
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import SampleOptions, SimulationOptions, VariantOptions, split_commas
+from whinter_cli.settings.checks import split_commas
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.tools import SimulationOptions
 from whinter_cli.solver.features import Features
-from whinter_cli.study.inputs import from_plink
+from whinter_cli.study import inputs as study_inputs
 
 TRUE_TERMS = 100
 COHORT_SAMPLES = 620
@@ -78,13 +80,17 @@ def _cohort(name: str, seed: int) -> Workload:
 
 
 def from_files(
-    beds: list[str], pheno: str | None, pheno_name: str | None, workers: Workers
+    files: GenotypeFiles, pheno: str | None, pheno_name: str | None, workers: Workers
 ) -> Workload:
     """The user's cohort with the default encoding, a gaussian loss and no PCs."""
     variants = VariantOptions(pcs=0)
-    inputs = from_plink(beds, SampleOptions(pheno, pheno_name, family="gaussian"), variants)
+    inputs = study_inputs.from_files(
+        files, SampleOptions(pheno, pheno_name, family="gaussian"), variants
+    )
     dataset = inputs.dataset(None, False, workers, silent)
-    given = [("--bed", bed) for bed in beds] + [("--pheno", pheno), ("--pheno-name", pheno_name)]
-    arguments = [word for option, value in given if value for word in (option, value)]
+    given = [("--pheno", pheno), ("--pheno-name", pheno_name)]
+    arguments = files.arguments() + [
+        word for option, value in given if value for word in (option, value)
+    ]
     features = dataset.genotypes.features(variants.encoding, dataset.snps.fill)
-    return Workload(beds[0].rpartition("/")[2], features, inputs.study.y, arguments)
+    return Workload(arguments[1].rpartition("/")[2], features, inputs.study.y, arguments)

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import BED
-from whinter_cli.settings import BenchOptions
+from whinter_cli.settings.data import GenotypeFiles
+from whinter_cli.settings.tools import BenchOptions
 
 SHOWN = [
     "workload",
@@ -22,7 +22,7 @@ SHOWN = [
 
 def bench(
     *,
-    bed: Annotated[list[str] | None, BED] = None,
+    files: GenotypeFiles,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="Folder for the tables and figures.")
     ] = Path("whinter_bench"),
@@ -32,7 +32,7 @@ def bench(
     from whinter_cli.bench.run import run_bench
 
     with console.reporting():
-        tables = run_bench(options, bed or [], out)
+        tables = run_bench(options, files, out)
     has_paths = bool(len(tables["methods"]["method"]))
     if has_paths:
         console.show(tables["methods"], SHOWN, "Whole paths")

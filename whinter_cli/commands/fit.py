@@ -4,15 +4,10 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import BED, command_line, given_options
+from whinter_cli.commands.options import command_line, given_options
 from whinter_cli.errors import InputError
-from whinter_cli.settings import (
-    PathOptions,
-    RunOptions,
-    SampleOptions,
-    SelectionOptions,
-    VariantOptions,
-)
+from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 SHOWN = ["coefficient", "snp1", "chrom1", "snp2", "chrom2", "carriers", "entry_step", "flag"]
 
@@ -20,7 +15,7 @@ SHOWN = ["coefficient", "snp1", "chrom1", "snp2", "chrom2", "carriers", "entry_s
 def fit(
     context: typer.Context,
     *,
-    bed: Annotated[list[str] | None, BED] = None,
+    files: GenotypeFiles,
     data: Annotated[
         Path | None, typer.Option(metavar="DIR", help="What preprocess wrote, in place of --bed.")
     ] = None,
@@ -35,7 +30,7 @@ def fit(
 ) -> None:
     """Fit the path, choose a step and print its terms. Run it again to resume."""
     given = given_options(context)
-    if bool(bed) == bool(data):
+    if bool(files) == bool(data):
         raise InputError("give the genotypes with either --bed or --data.")
     if samples.split_col and "cv" in given and selection.cv:
         raise InputError("--split-col takes the place of --cv. Pass only one.")
@@ -46,7 +41,7 @@ def fit(
     def read_inputs() -> inputs.Inputs:
         if data:
             return inputs.from_prepared(data, samples, variants, given)
-        return inputs.from_plink(bed or [], samples, variants)
+        return inputs.from_files(files, samples, variants)
 
     with console.reporting() as progress:
         support = fit.fit(read_inputs, path, selection, run, out, command_line(context), progress)

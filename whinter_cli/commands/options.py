@@ -1,4 +1,4 @@
-"""Every option's help, declared once. Names, types and defaults come from `settings`."""
+"""Turns the dataclasses of `settings` into a command's options."""
 
 import dataclasses
 import functools
@@ -11,83 +11,27 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from whinter_cli import settings
+from whinter_cli.commands.help import HELP
 from whinter_cli.errors import InputError
+from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.checks import flag
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
-#: For each field: its metavar, or None for the usual one, and its help.
-HELP: dict[str, tuple[str | None, str]] = {
-    "pheno": ("FILE", "Table of traits, or - for standard input."),
-    "pheno_name": ("COLUMN", "The trait's column in --pheno."),
-    "family": (None, "The loss. By default, chosen from the trait's values."),
-    "covar": ("FILE", "Table of unpenalised covariates."),
-    "covar_name": ("COLUMNS", "Columns of --covar to use, separated by commas. By default, all."),
-    "categorical": ("COLUMNS", "Covariates to read as labels even where they look numeric."),
-    "missing_code": ("TEXT", "The missing value's code, in place of -9. With NA, there is none."),
-    "keep": ("FILE", "Use only the samples listed."),
-    "remove": ("FILE", "Leave out the samples listed."),
-    "split_col": ("COLUMN", "A train/val column of --pheno or --covar, in place of --cv."),
-    "cv_group": ("COLUMN", "Keep samples with the same value in one fold. FID is the family."),
-    "maf": (None, "Smallest minor allele frequency."),
-    "geno": (None, "Largest share of missing calls."),
-    "min_carrier_freq": (None, "Smallest share of samples with a nonzero feature."),
-    "extract": ("FILE", "Use only the SNP IDs listed."),
-    "exclude": ("FILE", "Leave out the SNP IDs listed."),
-    "chr": ("LIST", "Use only these chromosomes, as in 1-4,22,X."),
-    "encoding": (None, "How minor allele counts become features."),
-    "pcs": (None, "Principal components to fit unpenalised."),
-    "n_lambda": (None, "Steps after lambda_max."),
-    "lambda_min_ratio": (None, "The last lambda over lambda_max."),
-    "max_terms": (None, "End at the first step with this many terms."),
-    "max_order": (None, "2 for SNPs and pairs, 1 for SNPs alone."),
-    "tol": (None, "Largest relative duality gap."),
-    "bound": (None, "The branch bound. It changes only the speed."),
-    "cv": (None, "Folds for choosing the step. With 0, the last step is selected."),
-    "select": (None, "The best step, or the smallest model within one standard error of it."),
-    "seed": (None, "Seed for the random draws."),
-    "format": (None, "Format of the tables."),
-    "force": (None, "Replace an earlier result."),
-    "threads": (None, "By default, the CPUs that this job was given."),
-    "scheduler": ("ADDRESS_OR_FILE", "Scan on this Dask cluster."),
-    "scheduler_timeout": ("SECONDS", "How long to wait for the scheduler or for a worker."),
-    "step": ("N|all", "The step to use. By default, the selected one."),
-    "allow_missing": (None, "Replace a missing model SNP by an alias or its training fill value."),
-    "score_only": (None, "Give the SNP score alone, which needs no covariates or PCs."),
-    "projection": (None, "Correct projected PCs for shrinkage, or not, as for training samples."),
-    "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
-    "methods": ("LIST", "Methods to time beside whinter, and scans. By default, all."),
-    "peer": ("PATH", "The authors' train_WHInter, already built."),
-    "time_limit": ("SECONDS", "For each method on each workload."),
-    "repeats": (None, "Runs of each method but the peer. The median is reported."),
-    "samples": (None, "Training samples."),
-    "snps": (None, "SNPs, before any filter."),
-    "heldout": (None, "Further samples, written as a second fileset."),
-    "chromosomes": ("LIST", "Chromosomes to spread the SNPs over."),
-    "populations": (None, "Populations, of about equal size."),
-    "fst": (None, "How far the populations have drifted apart."),
-    "missing_rate": (None, "Share of missing calls."),
-    "main_effects": (None, "Planted single SNPs."),
-    "pairs": (None, "Planted pairs."),
-    "heritability": (None, "Share of the trait's variance from the planted terms."),
-    "confounding": (None, "Share of the trait's variance from population."),
-}
 PANELS = {
-    settings.SampleOptions: "Samples, trait and covariates",
-    settings.VariantOptions: "SNPs",
-    settings.PathOptions: "Path",
-    settings.SelectionOptions: "Choosing the step",
-    settings.RunOptions: "Running",
+    GenotypeFiles: "Genotypes",
+    SampleOptions: "Samples, trait and covariates",
+    VariantOptions: "SNPs",
+    PathOptions: "Path",
+    SelectionOptions: "Choosing the step",
+    RunOptions: "Running",
 }
 
 
 def option(name: str, panel: str | None = None) -> Any:
     metavar, text = HELP[name]
-    return typer.Option(settings.flag(name), metavar=metavar, help=text, rich_help_panel=panel)
+    return typer.Option(flag(name), metavar=metavar, help=text, rich_help_panel=panel)
 
 
-BED = typer.Option(
-    "--bed", metavar="PREFIX", help="PLINK fileset. Repeat it for one fileset a chromosome."
-)
-Beds = Annotated[list[str], BED]
 Model = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
 Force = Annotated[bool, option("force")]
 Threads = Annotated[int | None, option("threads")]

@@ -4,15 +4,15 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Beds, Force, Model, Threads
+from whinter_cli.commands.options import Force, Model, Threads
 from whinter_cli.runtime.resources import thread_count
-from whinter_cli.settings import PredictOptions
+from whinter_cli.settings.data import GenotypeFiles, PredictOptions
 
 
 def predict(
     *,
     model: Model,
-    bed: Beds,
+    files: GenotypeFiles,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="A .tsv or .parquet file, in place of standard output."),
@@ -37,7 +37,7 @@ def predict(
             save_table(match_report, table)
 
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
-        folder, cohort = ModelFolder(model), Cohort(bed)
+        folder, cohort = ModelFolder(model), Cohort(files)
         inputs = [
             *folder.files(),
             *cohort.files(),

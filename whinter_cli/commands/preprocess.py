@@ -4,15 +4,15 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Beds, Force, Threads, command_line
+from whinter_cli.commands.options import Force, Threads, command_line
 from whinter_cli.runtime.resources import thread_count
-from whinter_cli.settings import SampleOptions, VariantOptions
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 
 def preprocess(
     context: typer.Context,
     *,
-    bed: Beds,
+    files: GenotypeFiles,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the dataset.")],
     samples: SampleOptions,
     variants: VariantOptions,
@@ -24,7 +24,7 @@ def preprocess(
 
     with console.reporting() as progress:
         preprocess(
-            bed,
+            files,
             samples,
             variants,
             out,

@@ -5,7 +5,7 @@ import typer
 
 from whinter_cli.commands import console
 from whinter_cli.commands.options import Force
-from whinter_cli.settings import SimulationOptions
+from whinter_cli.settings.tools import SimulationOptions
 
 
 def simulate(

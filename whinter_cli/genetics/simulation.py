@@ -7,7 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.genetics.cohort import Variants
-from whinter_cli.settings import SimulationOptions
+from whinter_cli.settings.tools import SimulationOptions
 
 FOUNDERS = 16
 MEAN_BLOCK_SNPS = 14

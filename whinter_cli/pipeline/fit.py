@@ -19,11 +19,13 @@ from whinter_cli.io.results.model_folder import MODEL, model_files, write_model
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.pipeline import results
 from whinter_cli.pipeline.monitor import Monitor
+from whinter_cli.pipeline.predictor import build_predictor
 from whinter_cli.runtime.progress import Progress, counted, duration, listed, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner, ThreadScanner
-from whinter_cli.settings import PathOptions, RunOptions, SelectionOptions, flag
+from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.checks import flag
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.problem import Problem, SeparationError
 from whinter_cli.solver.validation import Validation, summarise
@@ -82,7 +84,7 @@ def fit(
             support = results.support_table(job, selected, dataset)
             tables = results.path_tables(job.state.steps, dataset.snps, selected, validation)
             tables |= results.design_tables(job.state.steps, study, design) | {"support": support}
-            predictor = results.build_predictor(job, selected, inputs, dataset, design)
+            predictor = build_predictor(job, selected, inputs, dataset, design)
         details = {
             "command": command,
             "options": inputs.options() | options | {"format": run.format},

@@ -18,7 +18,7 @@ from whinter_cli.io.text import Sources
 from whinter_cli.pipeline.alignment import Alignment
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import PredictOptions
+from whinter_cli.settings.data import PredictOptions
 from whinter_cli.solver import metrics
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.study import traits

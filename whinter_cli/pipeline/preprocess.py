@@ -8,14 +8,14 @@ from whinter_cli.io.results.dataset_folder import DATASET, DATASET_FILES, write_
 from whinter_cli.io.results.folder import claim_folder
 from whinter_cli.runtime.progress import Progress, timed
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import SampleOptions, VariantOptions
-from whinter_cli.study.inputs import from_plink
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.study.inputs import from_files
 
 log = logging.getLogger(__name__)
 
 
 def preprocess(
-    beds: list[str],
+    files: GenotypeFiles,
     samples: SampleOptions,
     variants: VariantOptions,
     out: Path,
@@ -27,7 +27,7 @@ def preprocess(
     with claim_folder(out, DATASET, DATASET_FILES, force) as folder, Workers(threads) as workers:
         log.info("whinter %s: %s", __version__, command)
         with timed("Reading the tables"):
-            inputs = from_plink(beds, samples, variants, needs_trait=False)
+            inputs = from_files(files, samples, variants, needs_trait=False)
         dataset = inputs.dataset(None, False, workers, progress)
         details = {"command": command, "options": inputs.options(), "inputs": inputs.checksums()}
         sizes = {"samples": len(dataset.rows), "snps": len(dataset.snps)}

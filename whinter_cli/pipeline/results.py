@@ -1,7 +1,6 @@
-"""Turns a finished path into the model's tables and its predictor."""
+"""Turns a finished path into the model's tables."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.solver.aliases import MOST_ALIASES
 from whinter_cli.solver.job import Job
@@ -18,7 +16,6 @@ from whinter_cli.solver.state import Step, weight_matrix
 from whinter_cli.solver.validation import Validation
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
-from whinter_cli.study.inputs import Inputs
 
 
 def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
@@ -125,33 +122,3 @@ def genome_extents(variants: Variants) -> list[dict[str, object]]:
     for chrom, low, high in zip(variants.chrom[starts], lows, highs, strict=True):
         ends[chrom] += [low, high]
     return [{"chrom": chrom, "first": min(own), "last": max(own)} for chrom, own in ends.items()]
-
-
-def build_predictor(
-    job: Job, selected: int, inputs: Inputs, dataset: Dataset, design: Design
-) -> Predictor:
-    steps = job.state.steps
-    terms, weights = weight_matrix(steps)
-    equal = [pairs[1:] for pairs in job.aliases.of(terms)]
-    aliases = np.concatenate([np.zeros((0, 2), np.int64), *equal])
-    needed = np.zeros(len(dataset.snps) + 1, bool)
-    needed[np.concatenate([terms.ravel(), aliases.ravel(), dataset.axes.snps])] = True
-    # The extra last place keeps the -1 of a main effect as it is.
-    renumbered = np.append(np.cumsum(needed[:-1]) - 1, -1)
-    owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
-    return Predictor(
-        family=job.family,
-        encoding=inputs.variant_options.encoding,
-        selected=selected,
-        trait=inputs.study.trait,
-        missing_code=inputs.sample_options.missing_code,
-        bim_checksums=[fileset["bim"] for fileset in inputs.filesets],
-        snps=dataset.snps[needed[:-1]],
-        terms=renumbered[terms],
-        aliases=np.column_stack([owners, renumbered[aliases]]),
-        weights=weights,
-        intercepts=np.array([step.intercept for step in steps]),
-        effects=np.array([step.effects for step in steps]),
-        axes=replace(dataset.axes, snps=renumbered[dataset.axes.snps]),
-        covariates=design.covariates,
-    )

@@ -12,7 +12,7 @@ from whinter_cli.io.files import check_destination, whole_files
 from whinter_cli.io.genotypes.plink_writer import FilesetWriter
 from whinter_cli.io.results.output_tables import Columns, write_table
 from whinter_cli.runtime.progress import Progress, counted, silent
-from whinter_cli.settings import SimulationOptions
+from whinter_cli.settings.tools import SimulationOptions
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import resource
 from collections.abc import Iterator
 from pathlib import Path
 
-from whinter_cli.settings import require
+from whinter_cli.settings.checks import require
 
 THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",

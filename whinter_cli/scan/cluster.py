@@ -10,7 +10,7 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import replace
+from copy import copy
 from functools import partial
 from typing import Any, Self
 
@@ -26,7 +26,7 @@ from whinter_cli.scan.remote import (
     run_tiles,
     version_mismatch,
 )
-from whinter_cli.scan.tiles import Findings, Query
+from whinter_cli.scan.tiles import Found, Search
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class ClusterScanner:
         self._unsent: HeldFeatures | None = HeldFeatures(bits, samples)
         self._samples = samples
 
-    def scan(self, query: Query, tiles: Sequence[Ints]) -> Iterator[tuple[int, Findings]]:
+    def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         left, failure = dict(enumerate(tiles)), None
         for _ in range(ATTEMPTS):
             try:
@@ -106,19 +106,19 @@ class ClusterScanner:
         self._client.register_plugin(self._unsent, name=self._features)
         self._unsent = None
 
-    def _submit(self, query: Query, tiles: dict[int, Ints]) -> set[Any]:
+    def _submit(self, query: Search[Found], tiles: dict[int, Ints]) -> set[Any]:
         threads, round_name = self._await_workers(), uuid.uuid4().hex
         self._send_features()
         tasks = deal_tiles(tiles, self._samples, threads)
         # As one task's result, theta reaches each worker once a round. But up to two tasks a
         # thread, Dask would put them all on the worker that has it.
         if len(tasks) > 2 * threads:
-            query = self._client.submit(replace, query, key=(f"query-{round_name}", 0))
+            query = self._client.submit(copy, query, key=(f"query-{round_name}", 0))
         common = ([value] * len(tasks) for value in (__version__, self._features, query))
         keys = [(f"scan-{round_name}", number) for number in range(len(tasks))]
         return set(self._client.map(run_tiles, *common, tasks, key=keys))
 
-    def _attempt(self, query: Query, tiles: dict[int, Ints]) -> Iterator[tuple[int, Findings]]:
+    def _attempt(self, query: Search[Found], tiles: dict[int, Ints]) -> Iterator[tuple[int, Found]]:
         waiting = self._submit(query, tiles)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in waiting:
@@ -138,7 +138,7 @@ class ClusterScanner:
                 yield from findings.items()
             waiting.difference_update(ready)
 
-    def _gather(self, futures: list[Any]) -> list[dict[int, Findings]]:
+    def _gather(self, futures: list[Any]) -> list[dict[int, Any]]:
         gather = partial(self._client.gather, futures, direct=False, asynchronous=True)
         try:
             return self._client.sync(gather, callback_timeout=self._timeout)

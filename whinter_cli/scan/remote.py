@@ -10,7 +10,7 @@ from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 from whinter_cli import __version__
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.errors import InputError
-from whinter_cli.scan.tiles import Findings, Query, ScanMatrix, scan_tile
+from whinter_cli.scan.tiles import Found, ScanMatrix, Search
 
 _building = threading.Lock()
 _cleanups: set[asyncio.Task] = set()
@@ -59,9 +59,9 @@ def version_mismatch(who: str, theirs: str, ours: str) -> str:
 
 
 def run_tiles(
-    version: str, features: str, query: Query, tiles: dict[int, Ints]
-) -> dict[int, Findings]:
+    version: str, features: str, query: Search[Found], tiles: dict[int, Ints]
+) -> dict[int, Found]:
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))
     matrix = get_worker().plugins[features].matrix()
-    return {number: scan_tile(matrix, query, tile) for number, tile in tiles.items()}
+    return {number: query.run(matrix, tile) for number, tile in tiles.items()}

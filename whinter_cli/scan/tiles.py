@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ STRIP = 1024
 # In samples x pairs. A core does several 10^11 a second.
 SMALLEST_TILE, LARGEST_TILE = 2e9, 2e11
 TILES_PER_SCAN = 64
+Found = TypeVar("Found", covariant=True)
 
 
 class ScanMatrix:
@@ -39,6 +40,9 @@ class Query:
     floor: float
     kept: int
 
+    def run(self, matrix: ScanMatrix, branches: Ints) -> "Findings":
+        return scan_tile(matrix, self, branches)
+
 
 class Findings(NamedTuple):
     """The pairs kept, and for each branch of the tile a bound on all its other pairs."""
@@ -48,11 +52,17 @@ class Findings(NamedTuple):
     rest: Floats
 
 
+class Search(Protocol[Found]):
+    """What to look for in each tile. It is sent to wherever the tile is scanned."""
+
+    def run(self, matrix: ScanMatrix, branches: Ints) -> Found: ...
+
+
 class Scanner(Protocol):
     def load(self, bits: Words, samples: int) -> None:
         """Set the features that later scans search."""
 
-    def scan(self, query: Query, tiles: Sequence[Ints]) -> Iterator[tuple[int, Findings]]:
+    def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         """Each tile's number and findings, in any order."""
 
 
@@ -64,8 +74,8 @@ class ThreadScanner:
         self.__dict__.pop("_matrix", None)  # Free the old codes before making the new.
         self._matrix = ScanMatrix(bits, samples)
 
-    def scan(self, query: Query, tiles: Sequence[Ints]) -> Iterator[tuple[int, Findings]]:
-        return enumerate(self._workers.map(lambda t: scan_tile(self._matrix, query, t), tiles))
+    def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
+        return enumerate(self._workers.map(lambda t: query.run(self._matrix, t), tiles))
 
 
 def cut_tiles(branches: Ints, samples: int, lanes: int) -> list[Ints]:

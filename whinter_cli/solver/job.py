@@ -10,7 +10,7 @@ from whinter_cli.arrays import Flags, Floats
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner
-from whinter_cli.settings import PathOptions
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import Aliases
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.path import PathSolver, new_state

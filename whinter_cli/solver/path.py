@@ -7,7 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.scan.tiles import Scanner, cut_tiles
-from whinter_cli.settings import PathOptions
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.planner import Planner
 from whinter_cli.solver.pool import PoolFit, solve_on_pool, strongest, survey
 from whinter_cli.solver.problem import Problem

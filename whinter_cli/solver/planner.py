@@ -14,7 +14,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual
 from whinter_cli.scan.tiles import Query
-from whinter_cli.settings import PathOptions
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.bounds import distance_from_span
 from whinter_cli.solver.pool import PoolFit
 from whinter_cli.solver.references import AHEAD, BEHIND

@@ -15,7 +15,8 @@ from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import label_column, number_column
 from whinter_cli.runtime.progress import listed
-from whinter_cli.settings import SampleOptions, split_commas
+from whinter_cli.settings.checks import split_commas
+from whinter_cli.settings.data import SampleOptions
 from whinter_cli.solver.problem import independent_columns
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,9 @@ from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import PathOptions, SampleOptions, VariantOptions, flag
+from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.settings.checks import flag
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
 from whinter_cli.study.covariates import describe
@@ -119,10 +121,10 @@ class Inputs:
         )
 
 
-def from_plink(
-    beds: list[str], samples: SampleOptions, variants: VariantOptions, needs_trait: bool = True
+def from_files(
+    files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions, needs_trait: bool = True
 ) -> Inputs:
-    cohort, sources = Cohort(beds), Sources()
+    cohort, sources = Cohort(files), Sources()
     study = assemble_study(cohort.roster, samples, sources, needs_trait)
     return Inputs(cohort, cohort.checksums, cohort.roster, samples, variants, sources, study)
 
@@ -160,7 +162,7 @@ def _digests(filesets: list[dict[str, str]]) -> list[list[str]]:
 
 def _reopen(path: Path, recipe: Recipe, changes: str) -> Cohort:
     try:
-        cohort = Cohort([str(path / fileset["prefix"]) for fileset in recipe.filesets])
+        cohort = Cohort(GenotypeFiles([str(path / each["prefix"]) for each in recipe.filesets]))
         if _digests(cohort.checksums) == _digests(recipe.filesets):
             log.warning(
                 "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"

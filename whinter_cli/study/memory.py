@@ -5,7 +5,8 @@ import logging
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
 from whinter_cli.runtime.resources import memory_limit
-from whinter_cli.settings import PathOptions, VariantOptions
+from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.settings.data import VariantOptions
 
 log = logging.getLogger(__name__)
 

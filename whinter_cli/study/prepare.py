@@ -16,7 +16,8 @@ from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Sources
 from whinter_cli.runtime.progress import Progress, counted, listed, timed
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings import VariantOptions, expand_ranges
+from whinter_cli.settings.checks import expand_ranges
+from whinter_cli.settings.data import VariantOptions
 from whinter_cli.study import memory
 
 log = logging.getLogger(__name__)

@@ -14,6 +14,7 @@ from whinter_cli.io.files import file_checksum
 from whinter_cli.io.genotypes import plink_text
 from whinter_cli.io.text import read_source, unreadable
 from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.settings.data import GenotypeFiles
 
 log = logging.getLogger(__name__)
 
@@ -137,8 +138,10 @@ class Fileset:
 class Cohort:
     """Filesets side by side: their SNPs in order, for the samples that all of them have."""
 
-    def __init__(self, prefixes: list[str]):
-        self.filesets = [Fileset(find_prefix(prefix)) for prefix in prefixes]
+    def __init__(self, files: GenotypeFiles):
+        if not files.bed:
+            raise InputError("give the genotypes with --bed.")
+        self.filesets = [Fileset(find_prefix(prefix)) for prefix in files.bed]
         first = self.filesets[0]
         for at, fileset in enumerate(self.filesets):
             if any(fileset.bed.samefile(earlier.bed) for earlier in self.filesets[:at]):

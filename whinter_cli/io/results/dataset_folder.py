@@ -12,7 +12,8 @@ from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
-from whinter_cli.settings import SampleOptions, VariantOptions
+from whinter_cli.settings.data import SampleOptions
+from whinter_cli.settings.data import VariantOptions
 
 DATASET = FolderFormat("dataset", "preprocess", version=1)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"

@@ -1,0 +1,28 @@
+"""Help for the options in `settings.data`."""
+
+HELP: dict[str, tuple[str | None, str]] = {
+    "bed": ("PREFIX", "PLINK fileset. Repeat it for one fileset a chromosome."),
+    "pheno": ("FILE", "Table of traits, or - for standard input."),
+    "pheno_name": ("COLUMN", "The trait's column in --pheno."),
+    "family": (None, "The loss. By default, chosen from the trait's values."),
+    "covar": ("FILE", "Table of unpenalised covariates."),
+    "covar_name": ("COLUMNS", "Columns of --covar to use, separated by commas. By default, all."),
+    "categorical": ("COLUMNS", "Covariates to read as labels even where they look numeric."),
+    "missing_code": ("TEXT", "The missing value's code, in place of -9. With NA, there is none."),
+    "keep": ("FILE", "Use only the samples listed."),
+    "remove": ("FILE", "Leave out the samples listed."),
+    "split_col": ("COLUMN", "A train/val column of --pheno or --covar, in place of --cv."),
+    "cv_group": ("COLUMN", "Keep samples with the same value in one fold. FID is the family."),
+    "maf": (None, "Smallest minor allele frequency."),
+    "geno": (None, "Largest share of missing calls."),
+    "min_carrier_freq": (None, "Smallest share of samples with a nonzero feature."),
+    "extract": ("FILE", "Use only the SNP IDs listed."),
+    "exclude": ("FILE", "Leave out the SNP IDs listed."),
+    "chr": ("LIST", "Use only these chromosomes, as in 1-4,22,X."),
+    "encoding": (None, "How minor allele counts become features."),
+    "pcs": (None, "Principal components to fit unpenalised."),
+    "step": ("N|all", "The step to use. By default, the selected one."),
+    "allow_missing": (None, "Replace a missing model SNP by an alias or its training fill value."),
+    "score_only": (None, "Give the SNP score alone, which needs no covariates or PCs."),
+    "projection": (None, "Correct projected PCs for shrinkage, or not, as for training samples."),
+}

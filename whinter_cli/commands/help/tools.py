@@ -1,0 +1,20 @@
+"""Help for the options in `settings.tools`."""
+
+HELP: dict[str, tuple[str | None, str]] = {
+    "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
+    "methods": ("LIST", "Methods to time beside whinter, and scans. By default, all."),
+    "peer": ("PATH", "The authors' train_WHInter, already built."),
+    "time_limit": ("SECONDS", "For each method on each workload."),
+    "repeats": (None, "Runs of each method but the peer. The median is reported."),
+    "samples": (None, "Training samples."),
+    "snps": (None, "SNPs, before any filter."),
+    "heldout": (None, "Further samples, written as a second fileset."),
+    "chromosomes": ("LIST", "Chromosomes to spread the SNPs over."),
+    "populations": (None, "Populations, of about equal size."),
+    "fst": (None, "How far the populations have drifted apart."),
+    "missing_rate": (None, "Share of missing calls."),
+    "main_effects": (None, "Planted single SNPs."),
+    "pairs": (None, "Planted pairs."),
+    "heritability": (None, "Share of the trait's variance from the planted terms."),
+    "confounding": (None, "Share of the trait's variance from population."),
+}

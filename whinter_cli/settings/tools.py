@@ -1,0 +1,75 @@
+"""The options of `bench` and `simulate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from whinter_cli.settings.analysis import TableFormat
+from whinter_cli.settings.checks import expand_ranges, flag, require
+
+
+@dataclass(frozen=True)
+class BenchOptions:
+    workload: list[str] | None = None
+    pheno: str | None = None
+    pheno_name: str | None = None
+    methods: list[str] | None = None
+    peer: Path | None = None
+    time_limit: float = 600.0
+    repeats: int = 1
+    seed: int = 0
+    threads: int | None = None
+    format: TableFormat = "tsv"
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.time_limit > 0, "--time-limit", self.time_limit, "above 0")
+        require(self.repeats >= 1, "--repeats", self.repeats, "1 or more")
+        require(self.seed >= 0, "--seed", self.seed, "0 or more")
+
+
+@dataclass(frozen=True)
+class SimulationOptions:
+    samples: int
+    snps: int
+    heldout: int = 0
+    seed: int = 0
+    chromosomes: str = "1-22"
+    populations: int = 3
+    fst: float = 0.05
+    missing_rate: float = 0.002
+    main_effects: int = 2
+    pairs: int = 3
+    heritability: float = 0.55
+    confounding: float = 0.1
+
+    def __post_init__(self) -> None:
+        for name, least in (
+            ("samples", 2),
+            ("snps", 1),
+            ("heldout", 0),
+            ("seed", 0),
+            ("populations", 1),
+            ("main_effects", 0),
+            ("pairs", 0),
+        ):
+            value = getattr(self, name)
+            require(value >= least, flag(name), value, f"{least} or more")
+        require(0 < self.fst < 1, "--fst", self.fst, "between 0 and 1")
+        require(0 <= self.missing_rate <= 0.5, "--missing-rate", self.missing_rate, "from 0 to 0.5")
+        shares = self.heritability, self.confounding
+        require(
+            min(shares) >= 0 and sum(shares) <= 1,
+            "--heritability with --confounding",
+            shares,
+            "two shares that sum to 1 at most",
+        )
+        names = expand_ranges([self.chromosomes])
+        require(
+            bool(names) and all(map(str.isdecimal, names)),
+            "--chromosomes",
+            self.chromosomes,
+            "numbers, as in 22 or 1-4,7",
+        )
+
+    def chromosome_numbers(self) -> list[int]:
+        return sorted(set(map(int, expand_ranges([self.chromosomes]))))
