@@ -96,3 +96,30 @@ def make_cohort(samples, snps, seed, missing=0.02):
     alleles = [("A", "G"), ("T", "C"), ("C", "A")]
     bim = [(str(1 + 2 * j // snps), f"rs{j}", 1000 * (j + 1), *alleles[j % 3]) for j in range(snps)]
     return Cohort(counts, bim, [(f"F{i // 3}", f"S{i}") for i in range(samples)], y)
+
+
+def make_families(families, size, snps, seed, share=0.5, effect=1.5):
+    """Full sibs on four chromosomes with no missing call. SNPs 0 and snps // 2 interact."""
+    random = np.random.default_rng(seed)
+    frequency, samples = random.uniform(0.25, 0.4, snps), families * size
+    parents = random.random((families, 2, 2, snps)) < frequency
+    picks = random.random((families, size, 2, snps)) < 0.5
+    counts = np.where(picks, parents[:, None, :, 0], parents[:, None, :, 1]).sum(axis=2)
+    counts = counts.reshape(samples, snps).astype(float)
+    polygenes = counts @ random.normal(size=snps)
+    y = np.sqrt(share) * (polygenes - polygenes.mean()) / polygenes.std()
+    y += np.sqrt(1 - share) * random.normal(size=samples)
+    y += effect * (counts[:, 0] > 0) * (counts[:, snps // 2] > 0)
+    bim = [(str(1 + 4 * j // snps), f"rs{j}", 2_000_000 * (j + 1), "A", "G") for j in range(snps)]
+    return Cohort(counts, bim, [(f"F{i // size}", f"S{i}") for i in range(samples)], y)
+
+
+def near_copies(samples, snps, planes, random, flips=0.01):
+    """(SNP, sample) levels in runs of near copies and their complements."""
+    levels = random.binomial(planes, 0.5, (snps, samples))
+    for j in range(1, snps):
+        if random.random() < 0.93:
+            parent = levels[max(j - random.integers(1, 5), 0)]
+            parent = planes - parent if random.random() < 0.3 else parent
+            levels[j] = np.where(random.random(samples) < flips, levels[j], parent)
+    return levels

@@ -77,7 +77,7 @@ def numbers(rows, name):
 
 def results(folder):
     """The bytes of everything in a model but its provenance."""
-    skipped = ("model.json", "whinter.log")
+    skipped = ("model.json", "search.json", "whinter.log")
     return {
         path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name not in skipped
     }

@@ -1,11 +1,13 @@
 """The benchmark's methods and bookkeeping. No test here judges a time."""
 
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from brute_force import pair_matrix
+from cohorts import make_families
 from running import attempt, numbers, refused, table, whinter
 from sklearn.linear_model import lasso_path
 
@@ -85,3 +87,27 @@ def test_a_peer_gets_the_same_problem_and_must_agree(error):
 )
 def test_bad_options(options):
     refused(f"bench {options}", options.split()[0])
+
+
+def test_the_search_is_timed_beside_plink():
+    if not (shutil.which("plink1.9") or shutil.which("plink")):
+        pytest.skip("needs plink 1.9")
+    make_families(100, 2, 60, seed=0).write("c")
+    rows = whinter("bench --bed c --methods epistasis").rows
+    assert [(row["method"], row["pairs_scored"]) for row in rows] == [
+        ("whinter", "1770"),
+        ("plink", "1770"),
+    ]
+
+
+def test_calibration_counts_findings_by_kind():
+    cohort = make_families(200, 2, 60, seed=0, share=0.1, effect=2.5).write("c")
+    rows = whinter("bench --bed c --methods calibration --repeats 2").rows
+    assert [row["traits"] for row in rows] == ["2"] * 7
+    assert sum(int(row["with_interaction"]) for row in rows) <= 3
+    cohort.write_table("t.tsv", real_1=cohort.y, real_2=-cohort.y, noise=cohort.y[::-1])
+    rows = whinter("bench --bed c --pheno t.tsv --methods calibration --force").rows
+    assert [(row["kind"], row["with_interaction"]) for row in rows] == [
+        ("real", "2"),
+        ("noise", "0"),
+    ]

@@ -103,7 +103,7 @@ def test_a_kill_during_a_checkpoint_write(job, monkeypatch):
 
 def test_resuming_within_the_first_scan_repeats_no_tile(job, monkeypatch):
     line, expected = job
-    monkeypatch.setattr("whinter_cli.pipeline.fit.SLOW_PREPARATION_SECONDS", 0)
+    monkeypatch.setattr("whinter_cli.pipeline.running.SLOW_PREPARATION_SECONDS", 0)
     scored = whinter(f"{line} --out whole").err.partition("The path scored")[2].split()[0]
     interrupt(
         f"{line} --out m",

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cohorts import make_families
 from distributed import Client
 from running import attempt, refused, results, whinter
 
@@ -110,6 +111,24 @@ def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):
     in_mid_scan(lambda: cluster.kill(cluster.workers[0]))
     assert "which has 2 workers" in whinter(f"{line} --scheduler s.json").err
     assert results("m") == expected
+
+
+@pytest.mark.parametrize("command", ["epistasis --top 40", "fit --tune --cv 2"])
+def test_two_workers_search_and_tune_as_threads_do(cluster, command, monkeypatch):
+    monkeypatch.setattr(tiles, "SMALLEST_TILE", 1e6)
+    monkeypatch.setattr("whinter_cli.scan.cluster.TASK_WORK", 1e7)
+    make_families(100, 3, 700, seed=0, effect=2.5).write("c")
+    cluster.add_workers(2)
+    whinter(f"{command} --bed c --pcs 0 --out local")
+    sent, register = [], Client.register_plugin
+    monkeypatch.setattr(
+        Client,
+        "register_plugin",
+        lambda *given, **named: (sent.append(type(given[1]).__name__), register(*given, **named)),
+    )
+    whinter(f"{command} --bed c --pcs 0 --out m --scheduler s.json")
+    assert results("m") == results("local")
+    assert sent.count("HeldFeatures") == 1
 
 
 def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan):

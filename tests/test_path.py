@@ -19,6 +19,7 @@ from whinter_cli.solver import planner
 from whinter_cli.solver.aliases import MOST_ALIASES, Aliases
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.job import Job
+from whinter_cli.solver.sample_fit import Data
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +42,7 @@ def job(x, y, threads=1, **options):
     workers = Workers(threads)
     features = Features.from_levels(x.T, 1)
     return Job(
-        features, y, np.zeros((len(y), 0)), "gaussian", [], PathOptions(**options), workers
+        Data(features, y, np.zeros((len(y), 0)), "gaussian", workers), PathOptions(**options)
     ), ThreadScanner(workers)
 
 

@@ -3,6 +3,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
+from cohorts import make_families
 from running import refused, table, whinter
 
 
@@ -32,9 +33,16 @@ def test_the_page_is_complete_self_contained_and_inert(cohort, table_format):
     whinter(f"fit --bed c --pheno t.tsv --max-terms 10 --format {table_format} --out m")
     whinter("report --model m")
     page = Page("m/report.html")
-    assert list(page.images) == ["Coefficient", "Validation", "Map", "Principal"]
+    assert [name for name in page.images if name != "Genotypes"] == [
+        "Manhattan",
+        "Map",
+        "Coefficient",
+        "Validation",
+        "Principal",
+    ]
     assert all(image.startswith(b"\x89PNG") for image in page.images.values())
-    assert not page.tags & {"script", "link", "b"}
+    assert not page.tags & {"link", "b"}
+    assert Path("m/report.html").read_text().count("<script") == 1
     assert {
         "=<script>rs0",
         "whinter: <b>y</b>",
@@ -46,10 +54,10 @@ def test_the_page_is_complete_self_contained_and_inert(cohort, table_format):
 
 def test_a_shared_unvalidated_model(cohort):
     cohort.write("c")
-    whinter("fit --bed c --chr 1 --cv 0 --max-terms 5 --out m")
+    whinter("fit --bed c --chr 1 --cv 0 --max-terms 5 --no-evidence --out m")
     Path("m/samples.tsv").unlink()
     whinter("report --model m --out r.html")
-    assert list(Page("r.html").images) == ["Coefficient", "Map"]
+    assert list(Page("r.html").images) == ["Map", "Coefficient"]
 
 
 def test_an_empty_model(cohort):
@@ -58,3 +66,20 @@ def test_an_empty_model(cohort):
     whinter("report --model m")
     assert table("m/support.tsv") == []
     assert any("The empty model wins" in text for text in Page("m/report.html").text)
+
+
+@pytest.mark.parametrize("command", ["epistasis", "fit --tune"])
+def test_the_findings_come_first_and_each_interaction_is_drawn(command):
+    cohort = make_families(300, 2, 40, seed=1, share=0.2, effect=1.8).write("c")
+    whinter(f"{command} --bed c --pcs 0 --out m")
+    whinter("report --model m")
+    page = Page("m/report.html")
+    assert list(page.images)[:3] == ["Manhattan", "Map", "Genotypes"]
+    after = page.text[page.text.index("Findings") :]
+    assert any(text.startswith("1 interaction: rs0*rs20") for text in after[:8])
+    for row in table("m/genotype_means.tsv"):
+        cell = (cohort.minor_counts()[:, [0, 20]] == [int(row["count1"]), int(row["count2"])]).all(
+            axis=1
+        )
+        assert int(row["n"]) == cell.sum()
+        assert cell.sum() < 3 or float(row["mean"]) == pytest.approx(cohort.y[cell].mean())

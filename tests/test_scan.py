@@ -5,10 +5,13 @@ import sys
 
 import numpy as np
 import pytest
+from cohorts import near_copies
 from hypothesis import given
 from hypothesis import strategies as st
 from llvmlite import binding
 
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.chains import build_chains
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, cut_tiles, scan_tile
 from whinter_cli.solver.features import Features
@@ -78,6 +81,49 @@ def test_scan_spans_several_strips(lane_bits):
     )
 
 
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("planes", [1, 2])
+@given(
+    n=st.integers(300, 1500),
+    shape=st.sampled_from(sorted(THETAS)),
+    ones=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_chains_of_near_copies_equal_brute_force(lane_bits, planes, n, shape, ones, seed):
+    random = np.random.default_rng(seed)
+    levels = near_copies(n, 200, planes, random)
+    levels[0] = planes if ones else levels[0]
+    links = build_chains(Features.from_levels(levels, planes).bits, n, Workers()).links
+    assert np.mean(links != 0) > 0.4
+    assert (links < 0).any() == ones
+    theta = THETAS[shape](random.normal(size=n))
+    assert_scan_is_right(levels, planes, theta, lane_bits, np.arange(1, 200, 2), 0.4, 5)
+
+
+@given(seed=st.integers(0, 999), lane_bits=st.sampled_from([COARSE, FINE]))
+def test_a_scan_without_rechecks_still_bounds_the_rest(seed, lane_bits):
+    random = np.random.default_rng(seed)
+    x, theta, branches = (
+        near_copies(500, 150, 1, random),
+        random.normal(size=500),
+        np.arange(1, 150),
+    )
+    query = Query(round_dual(theta, 1, lane_bits), 5.0, 3, recheck=False)
+    found = scan_tile(ScanMatrix(Features.from_levels(x, 1).bits, 500), query, branches)
+    sizes = np.tril(np.abs((x * theta) @ x.T), -1)
+    sizes[found.branches, found.partners] = 0
+    excess = found.rest - sizes.max(axis=1)[1:]
+    assert -1e-9 <= excess.min() <= excess.max() <= 2 * np.abs(query.dual.error).sum()
+
+
+@given(n=st.integers(1, 400), share=st.floats(0.05, 1), seed=st.integers(0, 999))
+def test_a_subset_of_samples_keeps_their_bits(n, share, seed):
+    random = np.random.default_rng(seed)
+    levels, chosen = random.integers(3, size=(5, n)), random.random(n) < share
+    subset = Features.from_levels(levels, 2).of_samples(chosen, Workers())
+    assert np.array_equal(subset.bits, Features.from_levels(levels[:, chosen], 2).bits)
+
+
 @given(st.sets(st.integers(1, 10**6), min_size=1, max_size=400), st.sampled_from([32, 64]))
 def test_tiles_hold_each_branch_once(branches, lanes):
     tiles = cut_tiles(np.array(sorted(branches)), 600, lanes)
@@ -107,6 +153,8 @@ def test_scan_on_other_cpu_types(name, features):
         pytest.skip(f"this CPU cannot run {name} code")
     tests = [
         f"{__file__}::test_scan_equals_brute_force",
+        f"{__file__}::test_chains_of_near_copies_equal_brute_force",
+        f"{__file__}::test_a_subset_of_samples_keeps_their_bits",
         f"{__file__}::test_the_largest_sums_do_not_overflow",
     ]
     env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}

@@ -26,6 +26,9 @@ def test_snakemake_runs_on_the_example():
         assert json.loads((folder / "model/model.json").read_text())["family"] == family
         assert len(table(folder / "predictions.tsv")) == 264
         assert "<h1>" in (folder / "report.html").read_text()
+    assert [row["verdict"] for row in table("results/trait/genome/interactions.tsv")] == [
+        "interaction"
+    ] * 3
     assert "Nothing to be done" in snakemake()
 
 

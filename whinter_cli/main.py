@@ -17,7 +17,7 @@ def run(arguments: list[str]) -> int:
     except (signals.Stopped, Exception) as error:
         numbers = error.args if isinstance(error, signals.Stopped) else signals.received
         if numbers:
-            hint = " Run the same command to resume." * (arguments[:1] == ["fit"])
+            hint = " Run the same command to resume." * (arguments[:1] in (["fit"], ["epistasis"]))
             return _report(f"stopped by {signal.Signals(numbers[0]).name}.{hint}", 128 + numbers[0])
         if isinstance(error, WhinterError):
             return _report(str(error), error.exit_status)

@@ -11,6 +11,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
+from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings.data import Encoding, VariantOptions
@@ -83,6 +84,14 @@ class ArrayEncoder:
 
     def encode(self, X: Any, columns: Ints) -> Features:
         """The features that were `columns` in training. A DataArray is matched by SNP."""
+        genotypes = self.genotypes(X, columns)
+        if self.snps is None:
+            return Features(genotypes.bits, genotypes.samples)
+        return genotypes.features(
+            self.encoding, self.snps.fill[np.searchsorted(self.columns, columns)]
+        )
+
+    def genotypes(self, X: Any, columns: Ints) -> Genotypes:
         matrix = _Matrix(X)
         if matrix.labelled != self.labelled:
             raise InputError(
@@ -91,7 +100,7 @@ class ArrayEncoder:
         if not self.labelled and matrix.width != self.width:
             raise InputError(f"X has {matrix.width} columns, but had {self.width} in training.")
         if self.snps is None:
-            return matrix.features(columns)
+            return _as_genotypes(matrix.features(columns))
         snps = self.snps[np.searchsorted(self.columns, columns)]
         matches = (match_variants if self.labelled else Matches.by_row)(snps, matrix.variants())
         if not matches.found.all():
@@ -99,16 +108,27 @@ class ArrayEncoder:
                 f"X lacks the model's SNPs {listed(snps.variants.snp[~matches.found].tolist())}."
             )
         calls = matches.orient(np.arange(len(snps)), matrix.calls(matches.row))
-        return Genotypes.from_calls(calls).features(self.encoding, snps.fill)
+        return Genotypes.from_calls(calls)
+
+
+def _as_genotypes(features: Features) -> Genotypes:
+    """Bare features stand for twice as many alleles."""
+    return Genotypes(features.bits.repeat(3 - features.planes, axis=1), features.samples)
+
+
+def standardised(genotypes: Genotypes, workers: Workers) -> Standardised:
+    tallies = genotypes.tallies()
+    return Standardised(genotypes, tallies @ [0, 0.5, 1] / tallies.sum(axis=1), workers)
 
 
 def learn_encoder(
     X: Any, encoding: Encoding | None, maf: float, workers: Workers
-) -> tuple[ArrayEncoder, Features]:
+) -> tuple[ArrayEncoder, Features, Genotypes]:
     matrix = _Matrix(X)
     every = np.arange(matrix.width)
     if not encoding and not matrix.labelled:
-        return ArrayEncoder(matrix.width, False, every), matrix.features(every)
+        features = matrix.features(every)
+        return ArrayEncoder(matrix.width, False, every), features, _as_genotypes(features)
     options = VariantOptions(maf=maf, encoding=encoding or "dominant")
     snps, genotypes, _ = screen(
         matrix.calls, matrix.variants(), every, matrix.samples, options, workers
@@ -118,7 +138,7 @@ def learn_encoder(
             f"no SNP of X varies and has a minor allele frequency of {maf} or more. Lower maf."
         )
     encoder = ArrayEncoder(matrix.width, matrix.labelled, snps.index, options.encoding, snps)
-    return encoder, genotypes.features(options.encoding, snps.fill)
+    return encoder, genotypes.features(options.encoding, snps.fill), genotypes
 
 
 def as_trait(y: ArrayLike, samples: int, family: str) -> Floats:

@@ -9,19 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from whinter_cli.api.array_input import ArrayEncoder, as_covariates, as_trait, learn_encoder
+from whinter_cli.api.array_input import (
+    ArrayEncoder,
+    as_covariates,
+    as_trait,
+    learn_encoder,
+    standardised,
+)
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.settings.checks import require_choice
+from whinter_cli.settings.analysis import PathOptions, SelectionOptions
+from whinter_cli.settings.checks import require, require_choice
 from whinter_cli.settings.data import Encoding, Family, VariantOptions
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.solver.problem import independent_columns
+from whinter_cli.solver.sample_fit import Data
 from whinter_cli.solver.state import weight_matrix
+from whinter_cli.solver.tuning import Freedom
+from whinter_cli.solver.validation import make_folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +51,21 @@ class LassoPath:
     objectives: Floats
     duality_gaps: Floats
     _encoder: ArrayEncoder = field(repr=False)
+    #: The settings that were given or tuned. Without pairs, the penalty is infinite.
+    pair_penalty: float = 1.0
+    mixed: bool = False
+    relaxation: float = 0.0
+    polygenic_share: float = 0.0
+    #: The step that `predict` uses by default: the best if tuned, and otherwise the last.
+    selected: int = -1
+    #: Each kept SNP's allele frequency, and (step, SNP) weights on its standardised count.
+    _polygenic: tuple[Floats, Floats] | None = field(default=None, repr=False)
 
-    def predict(self, X: Any, step: int = -1, covariates: ArrayLike | None = None) -> Floats:
+    def predict(
+        self, X: Any, step: int | None = None, covariates: ArrayLike | None = None
+    ) -> Floats:
         """The fitted mean, a probability for `binomial`, for X in the form it had in training."""
-        count = len(self.lambdas)
+        count, step = len(self.lambdas), self.selected if step is None else step
         if not -count <= operator.index(step) < count:
             raise InputError(f"step is {step}, but the path has steps 0 to {count - 1}.")
         active = np.flatnonzero(self.coefficients[step])
@@ -59,6 +81,10 @@ class LassoPath:
             )
         values = features.term_values(np.where(terms >= 0, np.searchsorted(columns, terms), -1))
         linear = self.intercepts[step] + design @ effects + self.coefficients[step, active] @ values
+        if self._polygenic:
+            frequency, weights = self._polygenic
+            genotypes = self._encoder.genotypes(X, self._encoder.columns)
+            linear += Standardised(genotypes, frequency, Workers()).combine(weights[step][None])[0]
         return LOSSES[self.family].mean(linear)
 
 
@@ -72,32 +98,48 @@ def fit_path(
     maf: float = VariantOptions.maf,
     n_lambda: int = PathOptions.n_lambda,
     lambda_min_ratio: float = PathOptions.lambda_min_ratio,
-    max_terms: int = PathOptions.max_terms,
+    max_terms: int | None = None,
     max_order: int = PathOptions.max_order,
     tol: float = PathOptions.tol,
     threads: int | None = None,
+    pair_penalty: float | None = None,
+    mixed: bool | None = None,
+    tune: bool = False,
+    cv: int = SelectionOptions.cv,
+    seed: int = SelectionOptions.seed,
 ) -> LassoPath:
     """Fit the exact lasso path over the columns of X, as (sample, SNP), and all their pairs.
 
     Without `encoding`, X holds features of 0, 1/2 or 1. With it, X holds allele counts and NaN,
     which are filtered at `maf` and encoded by minor allele. A DataArray from pandas-plink always
-    holds counts, and is `dominant` by default. Bad input raises `InputError`.
+    holds counts, and is `dominant` by default. With `tune`, `cv` folds choose the step, and those
+    of `pair_penalty`, `mixed` and `max_terms` that are None. Bad input raises `InputError`.
     """
     require_choice("family", family, Family)
-    options = PathOptions(n_lambda, lambda_min_ratio, max_terms, max_order, tol)
+    options = PathOptions(
+        n_lambda,
+        lambda_min_ratio,
+        PathOptions.max_terms if max_terms is None else max_terms,
+        max_order,
+        tol,
+        pair_penalty=PathOptions.pair_penalty if pair_penalty is None else pair_penalty,
+        mixed=mixed,
+    )
+    require(cv >= 2 and seed >= 0, "cv with seed", (cv, seed), "2 or more, with 0 or more")
     with Workers(thread_count(threads)) as workers, threadpool_limits(1):
-        encoder, features = learn_encoder(X, encoding, maf, workers)
+        encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
         trait = as_trait(y, features.samples, family)
         design = as_covariates(covariates, features.samples)
         if idle := sorted(set(range(design.shape[1])) - set(independent_columns(design))):
             warnings.warn(
                 f"covariates {idle} are constant or collinear, and get no weight", stacklevel=2
             )
-        steps = (
-            Job(features, trait, design, family, [], options, workers)
-            .run(ThreadScanner(workers))
-            .steps
-        )
+        counts = standardised(genotypes, workers)
+        data = Data(features, trait, design, family, workers, lambda: Kinship.of(counts))
+        folds = make_folds(trait, cv, seed, family == "binomial") if tune else []
+        freedom = Freedom(pair_penalty is None, max_terms is None) if tune else None
+        outcome = Job(data, options, folds, freedom).run(ThreadScanner(workers))
+    steps, options = outcome.steps, outcome.options
     terms, weights = weight_matrix(steps)
     return LassoPath(
         family=family,
@@ -109,4 +151,10 @@ def fit_path(
         objectives=np.array([step.objective for step in steps]),
         duality_gaps=np.array([step.duality_gap for step in steps]),
         _encoder=encoder,
+        pair_penalty=options.pair_penalty if options.max_order > 1 else np.inf,
+        mixed=bool(options.mixed),
+        relaxation=outcome.relaxation,
+        polygenic_share=outcome.share,
+        selected=outcome.selected,
+        _polygenic=None if outcome.polygenic is None else (counts.frequency, outcome.polygenic),
     )

@@ -106,6 +106,7 @@ class Race:
             "0",
             "--cv",
             "0",
+            "--no-evidence",
             "--threads",
             str(self.threads),
             "--force",

@@ -9,10 +9,11 @@ from whinter_cli.arrays import Floats
 from whinter_cli.bench.baselines import SafePatternPruning, Trace, ZetaIL
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.bits import unpack_bits
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings.analysis import Bound, PathOptions
-from whinter_cli.solver.features import unpack_bits
 from whinter_cli.solver.job import Job
+from whinter_cli.solver.sample_fit import Data
 
 #: Given the workload and the number of steps after lambda_max, returns the work to time.
 Method = Callable[[Workload, int], Callable[[], Trace]]
@@ -36,15 +37,8 @@ def whinter(
 
     def run() -> Trace:
         with Workers(threads) as workers:
-            job = Job(
-                workload.features,
-                workload.y,
-                np.zeros((len(workload.y), 0)),
-                "gaussian",
-                [],
-                options,
-                workers,
-            )
+            none = np.zeros((len(workload.y), 0))
+            job = Job(Data(workload.features, workload.y, none, "gaussian", workers), options)
             path = job.run(ThreadScanner(workers)).steps
         return Trace(
             *(

@@ -7,6 +7,7 @@ from pathlib import Path
 from whinter_cli.bench import summary, workloads
 from whinter_cli.bench.harness import METHOD_NAMES, Result, race
 from whinter_cli.bench.scans import time_scans
+from whinter_cli.bench.searches import SEARCH_METHODS, run_search_method
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import check_destination, whole_files
 from whinter_cli.io.results.output_tables import Columns, save_table
@@ -19,19 +20,19 @@ from whinter_cli.settings.tools import BenchOptions
 
 def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[str, Columns]:
     names = split_commas(options.methods) or [*METHOD_NAMES, "scans"]
+    known = (*METHOD_NAMES, "scans", *SEARCH_METHODS)
     for name in names:
-        require(
-            name in (*METHOD_NAMES, "scans"),
-            "--methods",
-            name,
-            f"among {', '.join(METHOD_NAMES)}, scans",
-        )
+        require(name in known, "--methods", name, f"among {', '.join(known)}")
+    searches = [name for name in SEARCH_METHODS if name in names]
+    names = [name for name in names if name not in searches]
     if options.peer and not (options.peer.is_file() and os.access(options.peer, os.X_OK)):
         raise InputError(
             f"{options.peer}: is not a program. Give --peer the authors' train_WHInter, already"
             " built."
         )
-    paths = {name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans")}
+    paths = {
+        name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans", *searches)
+    }
     problems, threads = _workloads(options, files), thread_count(options.threads)
     for path in (*paths.values(), out / "figures.png"):
         check_destination(path, options.force)
@@ -39,7 +40,8 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
     scans: dict[str, list] = {
         name: [] for name in ("workload", "method", "scan_rate", "times_blas")
     }
-    for workload in problems:
+    searched = {name: run_search_method(name, options, files, threads) for name in searches}
+    for workload in problems if names or options.peer else []:
         if "scans" in names:
             for name, column in time_scans(workload).items():
                 scans[name].extend(column)
@@ -52,6 +54,7 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
         "methods": summary.method_table(results),
         "steps": summary.step_table(results),
         "scans": dict(scans),
+        **searched,
     }
     for name, table in tables.items():
         save_table(paths[name], table)

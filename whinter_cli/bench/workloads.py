@@ -79,6 +79,11 @@ def _cohort(name: str, seed: int) -> Workload:
     return Workload(name, Features(bits[kept], COHORT_SAMPLES), simulation.trait()[0], [])
 
 
+def fit_arguments(files: GenotypeFiles, pheno: str | None, pheno_name: str | None) -> list[str]:
+    given = [("--pheno", pheno), ("--pheno-name", pheno_name)]
+    return files.arguments() + [word for flag, value in given if value for word in (flag, value)]
+
+
 def from_files(
     files: GenotypeFiles, pheno: str | None, pheno_name: str | None, workers: Workers
 ) -> Workload:
@@ -88,9 +93,6 @@ def from_files(
         files, SampleOptions(pheno, pheno_name, family="gaussian"), variants
     )
     dataset = inputs.dataset(None, False, workers, silent)
-    given = [("--pheno", pheno), ("--pheno-name", pheno_name)]
-    arguments = files.arguments() + [
-        word for option, value in given if value for word in (option, value)
-    ]
+    arguments = fit_arguments(files, pheno, pheno_name)
     features = dataset.genotypes.features(variants.encoding, dataset.snps.fill)
     return Workload(arguments[1].rpartition("/")[2], features, inputs.study.y, arguments)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from whinter_cli import __version__
-from whinter_cli.commands import bench, fit, predict, preprocess, report, simulate
+from whinter_cli.commands import bench, epistasis, fit, predict, preprocess, report, simulate
 from whinter_cli.commands.options import StrictCommand, expand_groups
 
 app = typer.Typer(
@@ -31,11 +31,12 @@ def whinter(
         ),
     ] = False,
 ) -> None:
-    """Fit the exact lasso path over all SNPs and all SNP pairs."""
+    """Fit the exact lasso path over all SNPs and all SNP pairs, and test which pairs interact."""
 
 
 for command in (
     fit.fit,
+    epistasis.epistasis,
     predict.predict,
     report.report,
     preprocess.preprocess,

@@ -19,6 +19,8 @@ SHOWN = [
     "scan_rate",
 ]
 
+SEARCH_TITLES = {"epistasis": "Searching all pairs", "calibration": "Traits with a false finding"}
+
 
 def bench(
     *,
@@ -38,3 +40,6 @@ def bench(
         console.show(tables["methods"], SHOWN, "Whole paths")
     if len(tables["scans"]["method"]) and (sys.stdout.isatty() or not has_paths):
         console.show(tables["scans"], title="Scans alone, in 10^9 samples x pairs a second")
+    for name, title in SEARCH_TITLES.items():
+        if name in tables and (sys.stdout.isatty() or not has_paths):
+            console.show(tables[name], title=title)

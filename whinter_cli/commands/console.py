@@ -104,6 +104,12 @@ def write_tsv(columns: "Columns") -> None:
             ) from None
 
 
+def conclude(lines: list[str]) -> None:
+    """End with the finding on a terminal. In a pipe, only the log has it."""
+    if sys.stdout.isatty():
+        print(*map(escape_message, lines), sep="\n")
+
+
 def show(
     columns: "Columns",
     names: list[str] | None = None,
@@ -137,4 +143,5 @@ def show(
         table.add_row(*map(cell, row))
     if table.row_count < len(rows):
         table.caption = f"The first {most} of {len(rows):,} rows"
-    Console().print(table)
+    if rows:
+        Console().print(table)

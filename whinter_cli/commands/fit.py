@@ -4,21 +4,26 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import command_line, given_options
+from whinter_cli.commands.cohort import invocation
+from whinter_cli.commands.options import Data, given_options
 from whinter_cli.errors import InputError
-from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.analysis import (
+    EvidenceOptions,
+    PathOptions,
+    RunOptions,
+    SelectionOptions,
+)
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
-SHOWN = ["coefficient", "snp1", "chrom1", "snp2", "chrom2", "carriers", "entry_step", "flag"]
+SHOWN = ["coefficient", "snp1", "chrom1", "snp2", "chrom2"]
+WITH_EVIDENCE, WITHOUT_EVIDENCE = ["p_adjusted", "verdict"], ["carriers", "entry_step", "flag"]
 
 
 def fit(
     context: typer.Context,
     *,
     files: GenotypeFiles,
-    data: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="What preprocess wrote, in place of --bed.")
-    ] = None,
+    data: Data = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the model.")] = Path(
         "whinter_out"
     ),
@@ -26,23 +31,25 @@ def fit(
     variants: VariantOptions,
     path: PathOptions,
     selection: SelectionOptions,
+    evidence: Annotated[
+        bool, typer.Option(help="Test the selected pairs.", rich_help_panel="Evidence for a pair")
+    ] = True,
+    tests: EvidenceOptions,
     run: RunOptions,
 ) -> None:
-    """Fit the path, choose a step and print its terms. Run it again to resume."""
+    """Fit the path, choose a step, and print its terms with their evidence. Rerun to resume."""
     given = given_options(context)
-    if bool(files) == bool(data):
-        raise InputError("give the genotypes with either --bed or --data.")
     if samples.split_col and "cv" in given and selection.cv:
         raise InputError("--split-col takes the place of --cv. Pass only one.")
-
-    from whinter_cli.pipeline import fit
-    from whinter_cli.study import inputs
-
-    def read_inputs() -> inputs.Inputs:
-        if data:
-            return inputs.from_prepared(data, samples, variants, given)
-        return inputs.from_files(files, samples, variants)
-
     with console.reporting() as progress:
-        support = fit.fit(read_inputs, path, selection, run, out, command_line(context), progress)
-    console.show(support, SHOWN, most=20)
+        call = invocation(context, files, data, samples, variants, run, out, progress)
+
+        from whinter_cli.pipeline.fit import fit
+        from whinter_cli.solver.tuning import Freedom
+
+        freedom = Freedom("pair_penalty" not in given, "max_terms" not in given)
+        support, summary = fit(
+            call, path, selection, tests, evidence, freedom if selection.tune else None
+        )
+    console.show(support, SHOWN + (WITH_EVIDENCE if evidence else WITHOUT_EVIDENCE), most=20)
+    console.conclude(summary)

@@ -13,7 +13,13 @@ from typer.core import TyperCommand
 
 from whinter_cli.commands.help import HELP
 from whinter_cli.errors import InputError
-from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.analysis import (
+    EvidenceOptions,
+    PathOptions,
+    RunOptions,
+    SearchOptions,
+    SelectionOptions,
+)
 from whinter_cli.settings.checks import flag
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
@@ -23,15 +29,26 @@ PANELS = {
     VariantOptions: "SNPs",
     PathOptions: "Path",
     SelectionOptions: "Choosing the step",
+    EvidenceOptions: "Evidence for a pair",
+    SearchOptions: "Search",
     RunOptions: "Running",
 }
 
 
-def option(name: str, panel: str | None = None) -> Any:
+def option(name: str, panel: str | None = None, negatable: bool = False) -> Any:
     metavar, text = HELP[name]
-    return typer.Option(flag(name), metavar=metavar, help=text, rich_help_panel=panel)
+    names = f"{flag(name)}/{flag(f'no_{name}')}" if negatable else flag(name)
+    return typer.Option(names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
+Data = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="What preprocess wrote, in place of the genotypes.",
+        rich_help_panel="Genotypes",
+    ),
+]
 Model = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
 Force = Annotated[bool, option("force")]
 Threads = Annotated[int | None, option("threads")]
@@ -65,7 +82,8 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
         groups[name] = kind, [field.name for field in fields]
         for field in fields:
             default = parameter.empty if field.default is dataclasses.MISSING else field.default
-            annotation = Annotated[field.type, option(field.name, PANELS.get(kind))]  # type: ignore[name-defined]
+            negatable = default is True or field.type == bool | None
+            annotation = Annotated[field.type, option(field.name, PANELS.get(kind), negatable)]  # type: ignore[name-defined]
             parameters.append(
                 inspect.Parameter(
                     field.name, parameter.KEYWORD_ONLY, default=default, annotation=annotation

@@ -1,20 +1,20 @@
 """Principal components of standardised allele counts, computed block by block."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from whinter_cli.arrays import Calls, Floats, Ints, Singles
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
+from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.solver.features import BLOCK_CELLS
 
 EXACT_SAMPLES = 2500
 KRYLOV_PASSES, EXTRA_VECTORS = 10, 10
-Result = TypeVar("Result")
+STAGE = "Computing PCs"
+# Samples at a time, so that the double-precision copies of the basis stay in the cache.
+_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
@@ -46,45 +46,6 @@ def is_exact(samples: int) -> bool:
     return samples <= EXACT_SAMPLES
 
 
-class _Passes:
-    """Applies a function to each block of standardised SNPs."""
-
-    def __init__(
-        self,
-        genotypes: Genotypes,
-        frequency: Floats,
-        snps: Ints,
-        workers: Workers,
-        progress: Progress,
-    ):
-        self.genotypes = genotypes
-        self.frequency = frequency
-        self.workers = workers
-        self.progress = progress
-        self.exact = is_exact(genotypes.samples)
-        rows = max(BLOCK_CELLS // 4 // genotypes.samples, 2048 if self.exact else 64)
-        self.blocks = [snps[block] for block in spans(len(snps), rows)]
-        self.done, self.total = 0, len(self.blocks) * (2 if self.exact else KRYLOV_PASSES + 1)
-
-    def map(self, function: Callable[[Singles], Result]) -> Iterator[Result]:
-        def apply(rows: Ints) -> Result:
-            return function(
-                standardise(self.genotypes[rows].calls(), self.frequency[rows], np.float32)
-            )
-
-        for result in self.workers.map(apply, self.blocks):
-            self.done += 1
-            self.progress("Computing PCs", self.done / self.total)
-            yield result
-
-    def sum(self, function: Callable[[Singles], Singles]) -> Floats:
-        results = self.map(function)
-        total = next(results).astype(np.float64)
-        for result in results:
-            total += result
-        return total
-
-
 def principal_components(
     genotypes: Genotypes, snps: KeptSnps, count: int, workers: Workers, progress: Progress = silent
 ) -> tuple[Axes, Floats]:
@@ -93,36 +54,62 @@ def principal_components(
         return Axes.none(), np.zeros((genotypes.samples, 0))
     used = np.flatnonzero(snps.variants.is_autosomal())
     used = used if len(used) else np.arange(len(snps))
-    passes = _Passes(genotypes, snps.frequency, used, workers, progress)
-    values, vectors = (
-        np.linalg.eigh(passes.sum(lambda x: x.T @ x)) if passes.exact else _krylov(passes, count)
-    )
+    counts = Standardised(genotypes, snps.frequency, workers, used)
+    progress(STAGE, 0.0)
+    if is_exact(genotypes.samples):
+        values, vectors = np.linalg.eigh(counts.sample_gram(np.dtype(np.float32)))
+    else:
+        values, vectors = _krylov(counts, count, progress)
     count = min(count, int(np.sum(values > 1e-5 * values[-1])))
     singular_values, vectors = np.sqrt(values[::-1][:count]), vectors[:, ::-1][:, :count]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
-    scaled = (vectors / singular_values).astype(np.float32)
     # The PCs are recomputed from the loadings, just as they will be for a new sample.
-    loadings, scores = [], np.zeros_like(vectors)
-    for block, part in passes.map(lambda x: ((own := x @ scaled), x.T @ own)):
-        loadings.append(block)
-        scores += part
-    return Axes(used, np.concatenate(loadings), singular_values), scores / singular_values
+    loadings = counts.dot((vectors / singular_values).T.astype(np.float32))
+    scores = counts.combine(loadings).T / singular_values
+    progress(STAGE, 1.0)
+    return Axes(used, np.ascontiguousarray(loadings.T), singular_values), scores
 
 
-def _krylov(passes: _Passes, count: int) -> tuple[Floats, Floats]:
+def _krylov(counts: Standardised, count: int, progress: Progress) -> tuple[Floats, Floats]:
     """Ascending Ritz values and leading vectors from a randomly started block Krylov space."""
-    samples = passes.genotypes.samples
+    samples, workers = counts.samples, counts.workers
     width = min(count + EXTRA_VECTORS, samples)
     rounds = min(KRYLOV_PASSES, samples // width)
-    basis = np.empty((width * rounds, samples))
-    projected = np.zeros((width * rounds, width * rounds))
+    basis = np.empty((width * rounds, samples), np.float32)
+    images = np.empty((width * rounds, len(counts)), np.float32)
     # A fixed start, so that a prepared dataset serves fits with any seed.
-    block = np.random.default_rng(0).standard_normal((samples, width))
+    block = np.random.default_rng(0).standard_normal((samples, width)).T
     for own in spans(len(basis), width):
+        if own.start:
+            block = counts.combine(images[own.start - width : own.start])
         for _ in range(2):
-            block = np.linalg.qr(block - basis[: own.start].T @ (basis[: own.start] @ block))[0]
-        basis[own], probe = block.T, block.astype(np.float32)
-        block = passes.sum(lambda x, probe=probe: x.T @ (x @ probe))  # type: ignore[misc]
-        projected[own, : own.stop] = (basis[: own.stop] @ block).T
-    values, vectors = np.linalg.eigh(projected, UPLO="L")
-    return values, basis.T @ vectors[:, -count:]
+            block = _orthonormal_beside(basis[: own.start], block, workers)
+        basis[own] = block
+        images[own] = counts.dot(basis[own])
+        progress(STAGE, own.stop / (len(basis) + width))
+    values, vectors = np.linalg.eigh(_products(images, images, workers))
+    leading = vectors[:, -count:].T
+    parts = workers.map(lambda part: leading @ basis[:, part], spans(samples, _COLUMNS))
+    return values, np.hstack(list(parts)).T
+
+
+def _products(first: np.ndarray, second: np.ndarray, workers: Workers) -> Floats:
+    """first @ second.T, in double precision."""
+    parts = workers.map(
+        lambda part: first[:, part].astype(np.float64) @ second[:, part].T,
+        spans(first.shape[1], _COLUMNS),
+    )
+    return sum(parts, np.zeros((len(first), len(second))))
+
+
+def _orthonormal_beside(known: Singles, block: np.ndarray, workers: Workers) -> Floats:
+    """Orthonormal rows that span what `block` adds to `known`. Any that it lacks are zero."""
+    along, rest = _products(block, known, workers), np.empty(block.shape)
+
+    def subtract(part: slice) -> None:
+        rest[:, part] = block[:, part] - along @ known[:, part]
+
+    workers.each(subtract, block.shape[1], _COLUMNS)
+    values, vectors = np.linalg.eigh(_products(rest, rest, workers))
+    least = 1e-12 * max(values[-1], np.sum(along**2), 1e-300)
+    return (vectors / np.sqrt(np.where(values > least, values, np.inf))).T @ rest

@@ -1,74 +1,87 @@
-"""Figures that help to judge each term of the selected model."""
+"""Figures that help to judge a term: its carriers, its SNPs' linkage, and the trait by group."""
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints
-from whinter_cli.errors import InputError
+from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
-from whinter_cli.solver.job import Job
-from whinter_cli.solver.metrics import pearson
-from whinter_cli.solver.problem import Problem, independent_columns
-from whinter_cli.solver.restricted import Solution
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.solver.columns import Columns
+from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 CLOSE_BASES = 1_000_000
-LINKED_R2 = 0.2
-GROUPS = {
-    "neither": (False, False),
-    "only1": (True, False),
-    "only2": (False, True),
-    "both": (True, True),
-}
+FLAGGED_R2 = 0.2
+GROUPS = ("neither", "only1", "only2", "both")
+#: The mean of fewer samples would say too much about one of them.
+SMALLEST_SHOWN = 3
 
 
-def describe_terms(pairs: Ints, job: Job, snps: KeptSnps, genotypes: Genotypes) -> dict[str, list]:
+def _count(words: Words) -> Ints:
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)
+
+
+def _sums(masks: Words, values: Floats, workers: Workers) -> Floats:
+    columns = Columns(masks.reshape(-1, 1, masks.shape[-1]), len(values), workers)
+    return columns.dot(values[None]).reshape(masks.shape[:-1])
+
+
+def describe_terms(
+    pairs: Ints,
+    features: Features,
+    adjusted: Floats,
+    snps: KeptSnps,
+    genotypes: Genotypes,
+    workers: Workers,
+) -> dict[str, list]:
     """One list a column, with None where a figure does not apply."""
-    adjusted = Solution.null(job.problem).theta
-    columns = job.features.term_values(pairs)
-    chromosomes = snps.variants[pairs.ravel()].chromosomes().reshape(-1, 2)
-    names = [f"{kind}_{group}" for kind in ("mean", "n") for group in GROUPS]
-    table: dict[str, list] = {name: [] for name in ("distance", "r2", "flag", *names)}
-    for pair, (chrom1, chrom2) in zip(pairs, chromosomes, strict=True):
-        is_pair = pair[1] >= 0
-        first, second = job.features.values(pair) > 0
-        for group, (in_first, in_second) in GROUPS.items():
-            members = adjusted[(first == in_first) & ((second & is_pair) == in_second)]
-            table[f"mean_{group}"].append(float(members.mean()) if len(members) else None)
-            table[f"n_{group}"].append(len(members) if is_pair or not in_second else None)
-        positions = snps.variants.pos[pair]
-        placed = is_pair and chrom1 == chrom2 != "0" and positions.min() > 0
-        distance = int(np.ptp(positions)) if placed else None
-        r2 = _linkage(genotypes[pair]) if is_pair else np.nan
-        flags = ["close"] * (distance is not None and distance < CLOSE_BASES) + ["ld"] * (
-            r2 >= LINKED_R2
-        )
-        for name, value in (("distance", distance), ("r2", r2), ("flag", ",".join(flags) or None)):
-            table[name].append(value)
-    return {
-        "carriers": (columns > 0).sum(axis=1).tolist(),
-        "refit": _refit(columns, job).tolist(),
-        **table,
-    }
+    everyone, table = Features.ones(features.samples, 1)[0], dict[str, list]()
+    sizes, sums, r2 = np.zeros((len(pairs), 4), np.int64), np.zeros((len(pairs), 4)), []
+    is_pair = pairs[:, 1] >= 0
+    for part in spans(len(pairs), 16 * BLOCK_CELLS // features.samples):
+        one, two = (features.bits[side, 0] for side in pairs[part].T)
+        two[~is_pair[part]] = 0
+        groups = np.stack([everyone & ~(one | two), one & ~two, two & ~one, one & two], axis=1)
+        sizes[part], sums[part] = _count(groups), _sums(groups, adjusted, workers)
+        first, second = genotypes.bits[pairs[part].T]
+        r2 += _linkage(first, second, everyone).tolist()
+    table["r2"] = np.where(is_pair, r2, np.nan).tolist()
+    chrom = snps.variants[pairs.ravel()].chromosomes().reshape(-1, 2)
+    pos = snps.variants.pos[pairs]
+    placed = is_pair & (chrom[:, 0] == chrom[:, 1]) & (chrom[:, 0] != "0") & (pos.min(axis=1) > 0)
+    distances = [
+        int(d) if own else None for d, own in zip(np.ptp(pos, axis=1), placed, strict=True)
+    ]
+    table["flag"] = [
+        ",".join(["close"] * (d is not None and d < CLOSE_BASES) + ["ld"] * (r >= FLAGGED_R2))
+        or None
+        for d, r in zip(distances, table["r2"], strict=True)
+    ]
+    means = sums / np.where(sizes, sizes, np.nan)
+    table |= {f"mean_{group}": means[:, at].tolist() for at, group in enumerate(GROUPS)}
+    for at, group in enumerate(GROUPS):
+        table[f"n_{group}"] = np.where(is_pair | (at < 2), sizes[:, at], np.array(None)).tolist()
+    return {"distance": distances, **table}
 
 
-def _linkage(two: Genotypes) -> float:
+def _linkage(first: Words, second: Words, everyone: Words) -> Floats:
     """The squared correlation of allele counts, over the samples called at both."""
-    calls = two.calls()
-    return pearson(*calls[:, (calls >= 0).all(axis=0)].astype(np.float64)) ** 2
+    called = everyone & ~(first[:, 1] & ~first[:, 0]) & ~(second[:, 1] & ~second[:, 0])
+    first, second, n = first & called[:, None], second & called[:, None], _count(called) * 1.0
+    x, y = _count(first), _count(second)
+    xy = sum(_count(first[:, a] & second[:, b]) for a in range(2) for b in range(2))
+    spread = (n * (x @ [1, 3]) - x.sum(axis=1) ** 2) * (n * (y @ [1, 3]) - y.sum(axis=1) ** 2)
+    return (n * xy - x.sum(axis=1) * y.sum(axis=1)) ** 2 / np.where(spread > 0, spread, np.nan)
 
 
-def _refit(columns: Floats, job: Job) -> Floats:
-    """Unpenalised coefficients, or NaN where they do not exist."""
-    design, known = np.column_stack([job.covariates, columns.T]), job.covariates.shape[1]
-    used = independent_columns(design)
-    effects = np.full(design.shape[1], np.nan)
-    if job.family == "gaussian":
-        design -= design.mean(axis=0)
-        gram, along = (design.T @ design)[np.ix_(used, used)], (job.y - job.y.mean()) @ design
-        effects[used] = np.linalg.solve(gram, along[used])
-        return effects[known:]
-    try:
-        problem = Problem(job.y, design, job.family)
-    except InputError:  # The terms separate cases from controls.
-        return effects[known:]
-    effects[used] = problem.coefficients(problem.null_free)[1][used]
-    return effects[known:]
+def genotype_means(
+    pair: Ints, genotypes: Genotypes, adjusted: Floats
+) -> list[tuple[int, int, int, float, float]]:
+    """Rows of the two allele counts, the samples called so, their mean and its standard error."""
+    first, second = genotypes[pair].calls()
+    rows = []
+    for a, b in np.ndindex(3, 3):
+        own = adjusted[(first == a) & (second == b)]
+        if len(own) >= SMALLEST_SHOWN:
+            rows.append((a, b, len(own), own.mean(), own.std(ddof=1) / np.sqrt(len(own))))
+        elif len(own):
+            rows.append((a, b, len(own), np.nan, np.nan))
+    return rows

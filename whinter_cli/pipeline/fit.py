@@ -1,206 +1,173 @@
 """`whinter fit`: from inputs to a model folder."""
 
-import contextlib
-import json
 import logging
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
-from whinter_cli import __version__
-from whinter_cli.errors import InputError
+from whinter_cli.arrays import Ints
+from whinter_cli.errors import InputError, WhinterError
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.folder import claim_folder
-from whinter_cli.io.results.model_folder import MODEL, model_files, write_model
+from whinter_cli.io.results.model_folder import MODEL, PREDICTOR_NAME, TABLES
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline import results
+from whinter_cli.io.results.result_folder import (
+    EVIDENCE_TABLES,
+    table_files,
+    table_writers,
+    write_result,
+)
+from whinter_cli.pipeline import choice, evidence, results
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.predictor import build_predictor
-from whinter_cli.runtime.progress import Progress, counted, duration, listed, timed
-from whinter_cli.runtime.resources import thread_count
-from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.tiles import Scanner, ThreadScanner
-from whinter_cli.settings.analysis import PathOptions, RunOptions, SelectionOptions
-from whinter_cli.settings.checks import flag
-from whinter_cli.solver.job import Job
-from whinter_cli.solver.problem import Problem, SeparationError
-from whinter_cli.solver.validation import Validation, summarise
-from whinter_cli.study.covariates import Design, build_design
-from whinter_cli.study.inputs import Inputs
+from whinter_cli.pipeline.running import Invocation, Run, running
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.runtime.progress import counted, duration, timed
+from whinter_cli.scan.screen import BOTH_SIDES
+from whinter_cli.scan.tiles import Scanner
+from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
+from whinter_cli.solver.job import Job, JobState, Outcome
+from whinter_cli.solver.problem import require_mixable
+from whinter_cli.solver.sample_fit import Data
+from whinter_cli.solver.tuning import Freedom
+from whinter_cli.study.covariates import Design
 
 log = logging.getLogger(__name__)
 
-# Preparation that took longer than this is worth a place in the checkpoint.
-SLOW_PREPARATION_SECONDS = 5
-
 
 def fit(
-    read_inputs: Callable[[], Inputs],
+    call: Invocation,
     path: PathOptions,
     selection: SelectionOptions,
-    run: RunOptions,
-    out: Path,
-    command: str,
-    progress: Progress,
-) -> Columns:
-    """Write the model, and return its support."""
-    with (
-        Workers(thread_count(run.threads)) as workers,
-        claim_folder(out, MODEL, model_files(run.format), run.force) as folder,
-        contextlib.ExitStack() as stack,
-    ):
-        log.info("whinter %s on %s: %s", __version__, counted(workers.threads, "thread"), command)
-        with timed("Reading the tables"):
-            inputs = read_inputs()
-        study, options = inputs.study, asdict(path) | asdict(selection)
+    tests: EvidenceOptions,
+    with_evidence: bool,
+    freedom: Freedom | None,
+) -> tuple[Columns, list[str]]:
+    """Write the model, and return its support and its summary. With `freedom`, it is tuned."""
+    names = [*TABLES, *EVIDENCE_TABLES * with_evidence, *["tuning"] * bool(freedom)]
+    files = [PREDICTOR_NAME, *table_files(names, call.run.format)]
+    with running(call, MODEL, files, tests.rank_normal) as run:
+        study, options = run.inputs.study, asdict(path) | asdict(selection)
+        if path.mixed:
+            require_mixable(study.family, f"{study.label}: ")
         folds = study.folds(selection)
-        design = build_design(np.zeros((len(study.y), 0)), study.covariates, warn=False)
-        with _naming_files(inputs, design):
-            Problem(study.y, design.matrix, study.family)
-        identity = {
-            flag(name): json.dumps(value) for name, value in (inputs.contents() | options).items()
-        }
-        checkpoint = Checkpoint(folder, identity | {"whinter's version": __version__}, run.force)
-        scanner = _open_scanner(run, workers, stack)
+        if freedom and not folds:
+            raise InputError("--tune chooses by validation. Leave out --cv 0.")
+        # The evidence comes last and is not saved, so its options may change between runs.
+        tuned = {"tune": freedom and asdict(freedom), "rank_normal": tests.rank_normal}
+        checkpoint, scanner = run.resume(options | tuned)
+        may_mix = path.mixed is not False and bool(path.mixed or freedom or with_evidence)
+        planned = replace(path, mixed=may_mix) if freedom else path
+        dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
-        dataset = _dataset(inputs, path, bool(folds), checkpoint, workers, progress)
-        design = build_design(dataset.pcs, study.covariates)
-        log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
-        features = dataset.genotypes.features(inputs.variant_options.encoding, dataset.snps.fill)
-        with _naming_files(inputs, design):
-            job = Job(features, study.y, design.matrix, study.family, folds, path, workers)
-        _run(job, dataset, scanner, checkpoint, bool(run.scheduler), progress)
-        validation = (
-            summarise(study.y, study.family, folds, job.state.predictors) if folds else None
+        def kinship() -> Kinship:
+            return Kinship.of(Standardised(dataset.genotypes, dataset.snps.frequency, run.workers))
+
+        features = dataset.genotypes.features(
+            run.inputs.variant_options.encoding, dataset.snps.fill
         )
-        selected = validation.select(selection.select) if validation else len(job.state.steps) - 1
-        notes = _verdicts(job, validation, selected)
+        data = Data(features, study.y, design.matrix, study.family, run.workers, kinship)
+        with run.naming_files(design):
+            job = Job(data, path, folds, freedom)
+        outcome = _solve(job, selection.select, run, dataset, scanner, checkpoint)
 
         with timed("Describing the terms"):
-            support = results.support_table(job, selected, dataset)
-            tables = results.path_tables(job.state.steps, dataset.snps, selected, validation)
-            tables |= results.design_tables(job.state.steps, study, design) | {"support": support}
-            predictor = build_predictor(job, selected, inputs, dataset, design)
-        details = {
-            "command": command,
-            "options": inputs.options() | options | {"format": run.format},
-            "inputs": inputs.checksums(),
-            "trait": study.trait,
-            "family": study.family,
-            "samples": {"kept": len(study.rows), "removed": study.removed},
-            "snps": {"kept": len(dataset.snps), "removed": dataset.removed},
-            "genome": results.genome_extents(dataset.snps.variants),
-            "selected_step": selected,
-            "ending": job.state.ending,
+            terms, support = results.support_table(job, outcome, dataset)
+            tables = results.path_tables(
+                outcome.steps, dataset.snps, outcome.selected, outcome.validation
+            )
+            tables |= results.design_tables(outcome.steps, study, design)
+            if freedom:
+                tables["tuning"] = results.tuning_table(job.state.trials, outcome)
+            predictor = build_predictor(job, outcome, run.inputs, dataset, design)
+        notes, found = choice.warnings_about(job, outcome), evidence.Findings()
+        if with_evidence:
+            job.whole.release()
+            with timed("Testing the pairs"):
+                columns, found = _test(
+                    job, terms, path.mixed is not False, tests, run, dataset, design
+                )
+            support |= columns | results.other_alleles(terms, dataset.snps)
+        summary = choice.describe_choice(job, outcome) + found.lines
+        for line in summary:
+            log.info("%s", line)
+        details = run.details(dataset, options | asdict(tests) | {"evidence": with_evidence})
+        details |= _about(job, outcome) | {
             "notes": notes,
+            "summary": summary,
+            "evidence": found.facts,
         }
-        write_model(folder, predictor, tables, run.format, details)
-    log.info("Wrote %s", out)
-    return support
+        writers = table_writers(tables | {"support": support} | found.tables, call.run.format)
+        writers[PREDICTOR_NAME] = lambda handle: write_archive(handle, predictor)
+        write_result(run.folder, writers, details)
+    return support, summary
 
 
-def _open_scanner(run: RunOptions, workers: Workers, stack: contextlib.ExitStack) -> Scanner:
-    if not run.scheduler:
-        return ThreadScanner(workers)
-    try:
-        from whinter_cli.scan.cluster import ClusterScanner
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install whinter with its dask extra.") from None
-    return stack.enter_context(ClusterScanner(run.scheduler, run.scheduler_timeout))
-
-
-def _dataset(
-    inputs: Inputs,
-    path: PathOptions,
-    folds: bool,
-    checkpoint: Checkpoint,
-    workers: Workers,
-    progress: Progress,
-) -> Dataset:
-    if saved := checkpoint.dataset():
-        log.info("Resuming with the genotypes and PCs of the checkpoint")
-        inputs.origin = saved
-    start = time.monotonic()
-    dataset = inputs.dataset(path, folds, workers, progress)
-    if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
-        checkpoint.save_dataset(dataset)
-    return dataset
-
-
-def _run(
-    job: Job,
-    dataset: Dataset,
-    scanner: Scanner,
-    checkpoint: Checkpoint,
-    remote: bool,
-    progress: Progress,
-) -> None:
-    if saved := checkpoint.state():
+def _solve(
+    job: Job, rule: str, run: Run, dataset: Dataset, scanner: Scanner, checkpoint: Checkpoint
+) -> Outcome:
+    if saved := checkpoint.state(JobState):
         job.state = saved
-        done = counted(len(job.finished_steps()), "step"), counted(len(saved.predictors), "fold")
+        steps = saved.steps if saved.ending or not saved.running else saved.running.steps
+        done = counted(len(steps), "step"), counted(len(saved.predictors), "fold")
+        if job.freedom:
+            done = counted(sum(bool(trial.curves) for trial in saved.trials), "candidate"), done[0]
         within = ", within a scan" if saved.running and saved.running.scan else ""
         log.info("Resuming from the checkpoint, after %s and %s%s", *done, within)
-    monitor = Monitor(job, dataset.snps, checkpoint, progress)
-    monitor.announce(remote)
+    monitor = Monitor(job, dataset.snps, checkpoint, run.call.progress)
+    monitor.announce(bool(run.call.run.scheduler))
     with timed("Fitting"):
-        job.run(scanner, monitor)
-    scored = sum(step.scored for step in job.state.steps)
-    log.info(
-        "The path scored %s; checkpoints took %s",
-        counted(scored, "pair"),
-        duration(checkpoint.seconds),
-    )
+        outcome = job.run(scanner, monitor, rule)
+    scored = counted(sum(step.scored for step in outcome.steps), "pair")
+    log.info("The path scored %s; checkpoints took %s", scored, duration(checkpoint.seconds))
+    return outcome
 
 
-@contextlib.contextmanager
-def _naming_files(inputs: Inputs, design: Design) -> Iterator[None]:
-    """The solver knows columns by number, and no files."""
+def _test(
+    job: Job,
+    terms: Ints,
+    mixed: bool,
+    options: EvidenceOptions,
+    run: Run,
+    dataset: Dataset,
+    design: Design,
+) -> tuple[Columns, evidence.Findings]:
+    """The evidence columns of the selected terms. A fit is not lost for want of them."""
+    columns = {name: np.full(len(terms), None) for name in evidence.EVIDENCE_COLUMNS}
+    is_pair, sides = terms[:, 1] >= 0, np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
     try:
-        yield
-    except SeparationError as error:
-        named = SeparationError(error.column, error.where, f"'{design.names[error.column]}'")
-        raise InputError(f"{inputs.sample_options.covar or inputs.study.label}: {named}") from None
-    except InputError as error:
-        raise InputError(f"{inputs.study.label}: {error}") from None
+        kinship = mixed and (job.data.built_kinship or True)
+        tester = evidence.build_evidence(
+            run.inputs, dataset, design, options, kinship, sides, run.workers
+        )
+        tester.discover(terms[is_pair])
+        verdicts = tester.judge(terms[is_pair])
+    except (WhinterError, np.linalg.LinAlgError, MemoryError) as error:
+        reason = str(error) or "there is too little memory."
+        log.warning("There is no evidence for this model, as %s", reason)
+        return dict(columns), evidence.Findings(lines=["The pairs could not be tested."])
+    for name, values in evidence.evidence_columns(verdicts, dataset.snps).items():
+        columns[name][is_pair] = values
+    found = evidence.findings(tester, verdicts, dataset, job.whole.problem(mixed=False), job.data.y)
+    if not is_pair.any():
+        found.lines[1:] = ["No pair was selected. To test every pair, run whinter epistasis."]
+    found.lines += evidence.other_verdicts(verdicts, "selected pair")
+    return dict(columns), found
 
 
-def _verdicts(job: Job, validation: Validation | None, selected: int) -> list[str]:
-    """Log the choice of step, and return the warnings about it."""
-    steps, ending, notes = job.state.steps, job.state.ending, []
-    size = counted(len(steps[selected].weights), "term")
-    if ending == "saturated":
-        notes.append(
-            f"The path stopped early at step {len(steps) - 1}: the model is saturated, fitting"
-            " cases and controls almost perfectly."
-        )
-    if validation is None:
-        log.info(
-            "Selected the last step, %d, with %s; it is not validated (--cv 0)", selected, size
-        )
-    else:
-        score = "AUC" if job.family == "binomial" else "r"
-        log.info(
-            "Selected step %d, with %s: held-out loss %.5g, %s %.3f",
-            selected,
-            size,
-            validation.loss[selected],
-            score,
-            validation.score[selected],
-        )
-        if not len(steps[selected].weights):
-            notes.append(
-                "The empty model wins: no SNP or pair is shown to predict held-out samples better"
-                " than the covariates alone."
-            )
-        if validation.select("min") == len(steps) - 1 and ending != "saturated":
-            remedy = "Raise --max-terms" if ending == "max_terms" else "Lower --lambda-min-ratio"
-            notes.append(
-                f"The best step is the last one, so a larger model may do better. {remedy}."
-            )
-    for note in notes:
-        log.warning(note)
-    return notes
+def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
+    gain = outcome.pair_gain
+    return {
+        "selected_step": outcome.selected,
+        "ending": job.state.ending,
+        "model": {
+            "pair_penalty": outcome.options.pair_penalty if outcome.options.max_order > 1 else None,
+            "mixed": bool(outcome.options.mixed),
+            "relaxation": outcome.relaxation,
+        },
+        "polygenic_share": outcome.share if outcome.options.mixed else None,
+        "pair_gain": gain and dict(zip(("gain", "se", "loss_without_pairs"), gain, strict=True)),
+    }

@@ -7,28 +7,34 @@ import numpy as np
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.folder import Writer
-from whinter_cli.io.results.model_folder import table_writers
+from whinter_cli.io.results.result_folder import table_writers
+from whinter_cli.pipeline.choice import model_name
 from whinter_cli.pipeline.results import path_tables
 from whinter_cli.runtime.progress import Progress, counted, duration
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.state import PathState
+from whinter_cli.solver.tuning import best_of
 
 log = logging.getLogger(__name__)
 
 # Samples x pairs a second for one thread, and pairs scored in a path over p^2. Both are rough.
 SCAN_RATE, PATH_COST = 2.5e11, 0.6
 LONG_RUN_SECONDS = 30
+# The cost of --tune over a default fit's, and its usual number of trials.
+TUNING_COST, USUAL_TRIALS = 3, 6
 
 
 class Monitor:
     def __init__(self, job: Job, snps: KeptSnps, checkpoint: Checkpoint, progress: Progress):
         self._job, self._snps, self._checkpoint, self._progress = job, snps, checkpoint, progress
-        self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds]
-        self._steps_logged = len(job.finished_steps())
-        self._folds_logged = len(job.state.predictors)
+        self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds.held]
+        state = job.state
+        self._steps_logged = len(state.steps or (state.running.steps if state.running else []))
+        self._folds_logged = len(state.predictors)
+        self._trials_logged = sum(bool(trial.curves) for trial in state.trials)
 
     def announce(self, remote: bool) -> None:
-        job, p = self._job, len(self._job.features)
+        job, p = self._job, len(self._job.data.features)
         log.info(
             "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
         )
@@ -37,17 +43,20 @@ class Monitor:
             PATH_COST
             * p
             * p
-            * job.features.samples
-            * job.features.planes
-            * (1 + (job.features.samples > 4000))
+            * job.data.features.samples
+            * job.data.features.planes
+            * (1 + (job.data.features.samples > 4000))
         )
-        seconds = work / SCAN_RATE / job.workers.threads * (job.options.max_order > 1)
+        seconds = work / SCAN_RATE / job.data.workers.threads * (job.options.max_order > 1)
+        seconds *= TUNING_COST if job.freedom else 1
         if seconds * sum(self._costs) > LONG_RUN_SECONDS:
-            where = counted(job.workers.threads, "thread") + ", less on a larger cluster" * remote
+            where = (
+                counted(job.data.workers.threads, "thread") + ", less on a larger cluster" * remote
+            )
             log.info(
                 "Estimated time: roughly %s on %s", duration(seconds * sum(self._costs)), where
             )
-            if len(job.folds) > 1:
+            if len(job.folds) > 1 and not job.freedom:
                 log.info(
                     "--cv 0 is several times quicker (roughly %s), but chooses no step",
                     duration(seconds),
@@ -68,6 +77,20 @@ class Monitor:
         if len(state.predictors) > self._folds_logged:
             log.info("Fold %d of %d done", len(state.predictors), len(self._job.folds))
         self._steps_logged, self._folds_logged = len(steps), len(state.predictors)
+        ended = [trial for trial in state.trials if trial.curves]
+        for trial in ended[self._trials_logged :]:
+            best = best_of([trial])
+            size = counted(trial.terms_at(best.step), "term")
+            log.info(
+                "Validated %s: held-out loss %.5g, with %s",
+                model_name(trial.options),
+                best.loss,
+                size,
+            )
+        self._trials_logged = len(ended)
+        if self._job.freedom:
+            self._progress("Tuning", 1.0 if state.ending else len(ended) / (USUAL_TRIALS + 1))
+            return
         finished = bool(state.ending) + len(state.predictors)
         running = self._costs[finished] * self._share(state.running) if state.running else 0.0
         self._progress("Fitting", (sum(self._costs[:finished]) + running) / sum(self._costs))

@@ -10,12 +10,14 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics import projection
 from whinter_cli.genetics.cohort import Samples
+from whinter_cli.inference.scores import normal_scores
 from whinter_cli.io.genotypes.plink import Cohort
 from whinter_cli.io.results.model_folder import ModelFolder, Predictor
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.text import Sources
 from whinter_cli.pipeline.alignment import Alignment
+from whinter_cli.pipeline.polygenic_score import polygenic_scores
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import PredictOptions
@@ -49,6 +51,10 @@ def predict(
         if options.pheno
         else None
     )
+    if folder.manifest["options"].get("rank_normal"):
+        log.info("The model was fitted to normal scores, and predicts on their scale")
+        if y is not None:
+            y[~np.isnan(y)] = normal_scores(y[~np.isnan(y)])
     covariates = np.zeros((len(rows), 0))
     if model.covariates and not options.score_only:
         if not options.covar:
@@ -76,7 +82,8 @@ def predict(
     alignment = Alignment(model, steps, cohort, rows, options.allow_missing)
     report_matches(alignment.table())
     alignment.review()
-    scores = alignment.scores()
+    polygenic = polygenic_scores(model, steps, alignment, len(rows), options.allow_missing, workers)
+    scores = alignment.scores() + polygenic
     linear = np.full_like(scores, np.nan)
     if not options.score_only:
         pcs = _project(
@@ -96,6 +103,7 @@ def predict(
         "step": steps.repeat(len(samples)),
         "score": scores.ravel(),
         "prediction": LOSSES[model.family].mean(linear).ravel(),
+        "polygenic": polygenic.ravel(),
     }
 
 

@@ -6,28 +6,28 @@ import numpy as np
 
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
-from whinter_cli.solver.job import Job
+from whinter_cli.solver.job import Job, Outcome
 from whinter_cli.solver.state import weight_matrix
 from whinter_cli.study.covariates import Design
 from whinter_cli.study.inputs import Inputs
 
 
 def build_predictor(
-    job: Job, selected: int, inputs: Inputs, dataset: Dataset, design: Design
+    job: Job, outcome: Outcome, inputs: Inputs, dataset: Dataset, design: Design
 ) -> Predictor:
-    steps = job.state.steps
+    steps, polygenic = outcome.steps, outcome.polygenic
     terms, weights = weight_matrix(steps)
     equal = [pairs[1:] for pairs in job.aliases.of(terms)]
     aliases = np.concatenate([np.zeros((0, 2), np.int64), *equal])
-    needed = np.zeros(len(dataset.snps) + 1, bool)
+    needed = np.full(len(dataset.snps) + 1, polygenic is not None)
     needed[np.concatenate([terms.ravel(), aliases.ravel(), dataset.axes.snps])] = True
     # The extra last place keeps the -1 of a main effect as it is.
     renumbered = np.append(np.cumsum(needed[:-1]) - 1, -1)
     owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
     return Predictor(
-        family=job.family,
+        family=job.data.family,
         encoding=inputs.variant_options.encoding,
-        selected=selected,
+        selected=outcome.selected,
         trait=inputs.study.trait,
         missing_code=inputs.sample_options.missing_code,
         bim_checksums=[fileset["bim"] for fileset in inputs.filesets],
@@ -39,4 +39,5 @@ def build_predictor(
         effects=np.array([step.effects for step in steps]),
         axes=replace(dataset.axes, snps=renumbered[dataset.axes.snps]),
         covariates=design.covariates,
+        polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
     )

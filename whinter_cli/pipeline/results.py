@@ -11,27 +11,52 @@ from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.solver.aliases import MOST_ALIASES
-from whinter_cli.solver.job import Job
+from whinter_cli.solver.columns import Columns as TermColumns
+from whinter_cli.solver.job import Job, Outcome
+from whinter_cli.solver.refit import refit
 from whinter_cli.solver.state import Step, weight_matrix
+from whinter_cli.solver.trials import Trial
+from whinter_cli.solver.tuning import choices
 from whinter_cli.solver.validation import Validation
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
 
 
+def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
+    """A place of -1 gives missing values."""
+    own = snps[places]
+    fields = {
+        "index": own.index,
+        "snp": own.variants.snp,
+        "chrom": own.variants.chrom,
+        "pos": own.variants.pos,
+        "allele": own.variants.allele,
+    }
+    return {name + side: _unless_absent(places, values) for name, values in fields.items()}
+
+
 def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
-    columns: Columns = {}
-    for side, places in enumerate(pairs.T, 1):
-        own = snps[places]
-        fields = {
-            "index": own.index,
-            "snp": own.variants.snp,
-            "chrom": own.variants.chrom,
-            "pos": own.variants.pos,
-            "allele": own.variants.allele,
-        }
-        for name, values in fields.items():
-            columns[f"{name}{side}"] = np.where(places >= 0, values.astype(object), np.array(None))
-    return columns
+    return snp_columns(pairs[:, 0], snps, "1") | snp_columns(pairs[:, 1], snps, "2")
+
+
+def other_alleles(pairs: Ints, snps: KeptSnps) -> Columns:
+    """With these, the pairs can be matched in another cohort."""
+    return {
+        f"other_allele{side}": _unless_absent(places, snps.variants.other[places])
+        for side, places in enumerate(pairs.T, 1)
+    }
+
+
+def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
+    return np.where(places >= 0, values.astype(object), np.array(None))
+
+
+def term_name(term: list[int], snps: KeptSnps) -> str:
+    def name(snp: int) -> str:
+        own, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
+        return own if snps.has_own_id[snp] else f"{own}@{site}"
+
+    return "*".join(name(snp) for snp in term if snp >= 0)
 
 
 def path_tables(
@@ -79,36 +104,51 @@ def design_tables(steps: list[Step], study: Study, design: Design) -> dict[str, 
     }
 
 
-def support_table(job: Job, selected: int, dataset: Dataset) -> Columns:
-    terms, weights = weight_matrix(job.state.steps[: selected + 1])
+def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, Columns]:
+    """The selected terms, strongest first, and their table."""
+    data, selected, snps = job.data, outcome.selected, dataset.snps
+    terms, weights = weight_matrix(outcome.steps[: selected + 1])
     order = np.argsort(-np.abs(weights[-1]), kind="stable")[: np.count_nonzero(weights[-1])]
-    pairs, aliases = terms[order], [equal[1:] for equal in job.aliases.of(terms[order])]
-    figures = describe_terms(pairs, job, dataset.snps, dataset.genotypes)
-    return {
+    pairs, adjusted = terms[order], job.whole.problem(mixed=False).null_theta
+    columns = TermColumns.of_pairs(data.features, pairs, data.workers)
+    return pairs, {
         "step": [selected] * len(order),
-        "lambda": [job.state.steps[selected].penalty] * len(order),
+        "lambda": [outcome.steps[selected].penalty] * len(order),
         "coefficient": weights[-1, order],
-        **term_columns(pairs, dataset.snps),
+        **term_columns(pairs, snps),
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
-        "carriers": figures.pop("carriers"),
-        "aliases": [_name_aliases(equal, dataset.snps) for equal in aliases],
-        **figures,
+        "carriers": columns.carriers(),
+        "aliases": [_name_aliases(equal[1:], snps) for equal in job.aliases.of(pairs)],
+        "refit": refit(columns, job.whole.problem(outcome.options.mixed), data),
+        **describe_terms(pairs, data.features, adjusted, snps, dataset.genotypes, data.workers),
     }
 
 
 def _name_aliases(pairs: Ints, snps: KeptSnps) -> str | None:
-    def name(snp: int) -> str:
-        own = snps.variants.snp[snp]
-        return (
-            own
-            if snps.has_own_id[snp]
-            else f"{own}@{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
-        )
-
-    names = [
-        "*".join(name(snp) for snp in pair if snp >= 0) for pair in pairs[:MOST_ALIASES].tolist()
-    ]
+    names = [term_name(pair, snps) for pair in pairs[:MOST_ALIASES].tolist()]
     return ";".join(names + ["..."] * (len(pairs) > MOST_ALIASES)) or None
+
+
+def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
+    rows = []
+    for choice in choices(trials):
+        options, curve = choice.trial.options, choice.curve
+        won = (options, choice.relaxation) == (outcome.options, outcome.relaxation)
+        step = outcome.selected if won else choice.step
+        rows.append(
+            {
+                "pair_penalty": options.pair_penalty if options.max_order > 1 else np.inf,
+                "mixed": int(bool(options.mixed)),
+                "relaxation": choice.relaxation,
+                "step": step,
+                "n_terms": len(outcome.steps[step].weights) if won else choice.trial.terms_at(step),
+                "cv_loss": curve.loss[step],
+                "cv_se": curve.error[step],
+                "cv_score": curve.score[step],
+                "selected": int(won),
+            }
+        )
+    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
 def genome_extents(variants: Variants) -> list[dict[str, object]]:

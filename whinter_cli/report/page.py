@@ -1,34 +1,21 @@
-"""One HTML page about a model. It loads nothing, runs no script, and escapes every name."""
+"""One HTML page about a fit or a search, which opens with what was found."""
 
-import base64
-from html import escape
-from io import BytesIO
-from typing import Any
-
-from matplotlib.axes import Axes
-
-from whinter_cli.io.escaping import escape_message
-from whinter_cli.io.results.model_folder import REPORT_MARK, ModelFolder
-from whinter_cli.report import figures
+from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
+from whinter_cli.report import figures, findings, html
 from whinter_cli.runtime.progress import counted
 
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 84rem; margin: 2rem auto;
-  padding: 0 1rem; }
-.figures, .counts { display: grid; gap: 1.5rem;
-  grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)); align-items: start; }
-figure { margin: 0; } img { width: 100%; } figcaption, .small { color: #555; font-size: 0.9em; }
-.note { background: #fff4d6; padding: 0.5rem 1rem; } .wide { overflow-x: auto; }
-table { border-collapse: collapse; font-size: 0.85em; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.2rem 0.5rem; border-bottom: 1px solid #ddd; text-align: right; }
-th.text, td.text { text-align: left; } code { overflow-wrap: anywhere; }
-"""
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 TERM_COLUMNS = [
     "snp1",
     "chrom1",
     "snp2",
     "chrom2",
+    "verdict",
+    "p_adjusted",
+    "p",
+    "effect",
+    "se",
+    "tier",
+    "lead",
     "coefficient",
     "refit",
     "entry_step",
@@ -42,32 +29,30 @@ TERM_COLUMNS = [
     "flag",
     "aliases",
 ]
-CAUTION = (
-    "A pair's term is the product of two SNPs. It can stand in for their main effects, and a pair"
-    " flagged close or ld may only tag a haplotype, so a pair is not by itself proof of epistasis."
-    " The means are of the trait after adjusting for the covariates. No p-values are shown, since"
-    " they are invalid after selection."
+MOST_PANELS = 120
+VERDICTS = (
+    "interaction: significant over all pairs searched. linked: as significant, but one untyped"
+    " variant could explain it. proxy: tags the reported pair in lead. single_snp: only tags the"
+    " locus in lead. none: no evidence. untestable: a carrier group is too small. A verdict holds"
+    " on this trait's scale, and the effects of pairs picked for their strength are overestimated."
+)
+UNTESTED = (
+    "These pairs were not tested. A pair's term can stand in for its SNPs' own effects, or tag a"
+    " haplotype, so it is no evidence of epistasis."
 )
 
 
-def render(folder: ModelFolder) -> str:
-    about, path, support = folder.manifest, folder.table("path"), folder.table("support")
-    step, title = about["selected_step"], f"whinter: {about['trait']}"
-    pairs = sum(index is not None for index in support["index2"])
-    score = path["cv_score"][step] if "cv_score" in path else None
-    verdict = "It is not validated." if "cv_loss" not in path else ""
-    if score is not None:
-        verdict = f"Its held-out {'AUC' if about['family'] == 'binomial' else 'r'} is {score:.3f}."
-    summary = (
+def render(folder: ResultFolder) -> str:
+    about, is_search = folder.manifest, folder.kind is SEARCH
+    terms = folder.table("pairs" if is_search else "support")
+    cohort = (
         f"{counted(about['samples']['kept'], 'sample')} and"
-        f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} loss,"
-        f" {about['options']['encoding']} encoding. The selected model is step {step} of"
-        f" {len(path['step']) - 1}, with"
-        f" {counted(pairs, 'pair')} and {counted(len(support['step']) - pairs, 'single SNP')}."
-        f" {verdict}"
+        f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} family,"
+        f" {about['options']['encoding']} encoding."
     )
+    lines = "".join(f"<li>{html.text(line)}</li>" for line in about.get("summary", []))
     counts = [
-        _table(
+        html.table(
             {
                 noun: [*(f"removed: {reason}" for reason in own["removed"]), "kept"],
                 "count": [*own["removed"].values(), own["kept"]],
@@ -75,84 +60,94 @@ def render(folder: ModelFolder) -> str:
         )
         for noun, own in (("Samples", about["samples"]), ("SNPs", about["snps"]))
     ]
-    return "\n".join(
-        [
-            f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}',
-            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{_text(title)}</title><style>{STYLE}</style></head><body>",
-            f"<h1>{_text(title)}</h1><p>{_text(summary)}</p>",
-            *(f'<p class="note">{_text(note)}</p>' for note in about["notes"]),
-            f'<div class="figures">{"".join(_figures(folder, path, support))}</div>',
-            f'<h2>Filters</h2><div class="counts">{"".join(counts)}</div>',
-            f'<h2>Terms</h2><p class="small">{CAUTION}</p>',
-            f'<div class="wide">{_table({name: support[name] for name in TERM_COLUMNS})}</div>',
-            f'<p class="small">whinter {_text(about["whinter_version"])}:',
-            f"<code>{_text(about['command'])}</code></p>",
-            "</body></html>\n",
-        ]
-    )
-
-
-def _figures(folder: ModelFolder, path: figures.Table, support: figures.Table) -> list[str]:
-    about, samples = folder.manifest, folder.table("samples")
     parts = [
-        _figure(figures.coefficient_path(path, folder.table("coefficients")), "Coefficient path")
+        f'<h2>Findings</h2><ul class="findings">{lines}</ul>' * bool(lines),
+        html.paragraph(cohort),
+        *(html.paragraph(note, "note") for note in about["notes"]),
+        *_findings(folder, terms),
+        f"<h2>{'Pairs' if is_search else 'Terms'}</h2>",
+        html.paragraph(VERDICTS if about.get("evidence") else UNTESTED),
+        html.browser({name: terms[name] for name in TERM_COLUMNS if name in terms}),
     ]
-    if "cv_loss" in path:
-        parts.append(_figure(figures.validation_curve(path), "Validation curve"))
-    parts.append(
-        _figure(
-            figures.pair_map(support, about["genome"]),
-            "Map of the selected terms; area follows the coefficient, and a SNP with no position"
-            " is drawn at the start of its chromosome",
-        )
+    if (loci := folder.table("loci")).get("snp"):
+        parts += ["<h2>Loci</h2>", html.browser({k: v for k, v in loci.items() if k != "index"})]
+    parts += [] if is_search else _model(folder, terms)
+    parts += [
+        "<h2>Filters</h2>",
+        html.group("counts", counts),
+        f'<p class="small">whinter {html.text(about["whinter_version"])}:',
+        f"<code>{html.text(about['command'])}</code></p>",
+    ]
+    return html.document(f"whinter: {about['trait']}", parts)
+
+
+def _findings(folder: ResultFolder, terms: figures.Table) -> list[str]:
+    about, genome = folder.manifest, findings.Genome(folder.manifest["genome"])
+    caption = "Map of the pairs. A SNP with no position is drawn at the start of its chromosome."
+    maps = [html.figure(findings.pair_map(terms, genome), caption)]
+    if not about.get("evidence"):
+        return [html.group("figures", maps)]
+    singles, loci = folder.table("single_snps"), folder.table("loci")
+    plot = findings.manhattan(singles, loci, about["evidence"]["locus_threshold"], genome)
+    caption = "Manhattan plot. Grey points allow for the covariates alone, and not for relatives."
+    maps.insert(0, html.figure(plot, caption))
+    rows = [dict(zip(terms, row, strict=True)) for row in zip(*terms.values(), strict=True)]
+    rows = sorted(
+        (row for row in rows if row["verdict"] in ("interaction", "linked")),
+        key=lambda row: (row["verdict"], row["p_adjusted"]),
     )
+    if not rows:
+        return [html.group("figures", maps)]
+    means, trait = folder.table("genotype_means"), about["trait"]
+    label = "share of cases" if about["family"] == "binomial" else trait
+    panels = [
+        html.figure(
+            findings.genotype_plot(row, means, label),
+            f"Genotypes of {row['snp1']} and {row['snp2']}: {row['verdict']}, adjusted p"
+            f" {row['p_adjusted']:.1e}",
+        )
+        for row in rows[:MOST_PANELS]
+    ]
+    note = "Means are adjusted for the covariates, with 95% intervals. Group sizes are at the foot."
+    note += f" Only the first {MOST_PANELS} pairs are drawn." * (len(rows) > MOST_PANELS)
+    heading = "<h2>The trait by genotype</h2>"
+    return [
+        html.group("figures", maps),
+        heading,
+        html.paragraph(note),
+        html.group("panels", panels),
+    ]
+
+
+def _model(folder: ResultFolder, support: figures.Table) -> list[str]:
+    about, path, samples = folder.manifest, folder.table("path"), folder.table("samples")
+    step, pairs = about["selected_step"], sum(index is not None for index in support["index2"])
+    summary = (
+        f"The selected model is step {step} of {len(path['step']) - 1}, with"
+        f" {counted(pairs, 'pair')} and {counted(len(support['step']) - pairs, 'single SNP')}."
+    )
+    drawn = [
+        html.figure(
+            figures.coefficient_path(path, folder.table("coefficients")), "Coefficient path"
+        )
+    ]
+    if "cv_loss" not in path:
+        summary += " It is not validated."
+    else:
+        drawn.append(html.figure(figures.validation_curve(path), "Validation curve"))
+        if (score := path["cv_score"][step]) is not None:
+            summary += (
+                f" Its held-out {'AUC' if about['family'] == 'binomial' else 'r'} is {score:.3f}."
+            )
     if about["options"]["pcs"] and "PC1" in samples:
-        parts.append(
-            _figure(
+        drawn.append(
+            html.figure(
                 figures.principal_components(samples), "Principal components, one point a sample"
             )
         )
     elif about["options"]["pcs"]:
-        parts.append(
-            '<p class="small">The PCs are not shown, as the model has no samples table.</p>'
-        )
+        drawn.append(html.paragraph("The PCs are not shown, as the model has no samples table."))
+    parts = ["<h2>The model</h2>", html.paragraph(summary, "lead"), html.group("figures", drawn)]
+    if tuning := folder.table("tuning"):
+        parts += ["<h2>Tuning</h2>", html.group("wide", [html.table(tuning)])]
     return parts
-
-
-def _figure(axes: Axes, caption: str) -> str:
-    image = BytesIO()
-    axes.figure.savefig(image, format="png", dpi=150, metadata={"Software": None})  # type: ignore[union-attr]
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
-    )
-
-
-def _table(columns: figures.Table) -> str:
-    kinds = [
-        ' class="text"' * any(isinstance(value, str) for value in column)
-        for column in columns.values()
-    ]
-    head = "".join(
-        f"<th{kind}>{_text(name.replace('_', ' '))}</th>"
-        for kind, name in zip(kinds, columns, strict=True)
-    )
-    rows = [
-        "".join(f"<td{kind}>{_cell(value)}</td>" for kind, value in zip(kinds, row, strict=True))
-        for row in zip(*columns.values(), strict=True)
-    ]
-    return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return _text(value if len(value) <= 80 else value[:77] + "...")
-    if value is None:
-        return ""
-    return f"{int(value):,}" if value == int(value) else f"{value:.3g}"
-
-
-def _text(value: str) -> str:
-    return escape(escape_message(value))

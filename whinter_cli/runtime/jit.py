@@ -42,6 +42,13 @@ def helper(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def inlined(function: Function) -> Function:
+    """Mark a helper of an inner loop, where passing its arrays would cost more than its work."""
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
 def kernel(signature: str, variant: str = "") -> Callable[[Function], Function]:
     """Mark a function that Python calls.
 
@@ -149,14 +156,29 @@ def _writable(folder: Path) -> bool:
 
 
 @functools.cache
+def _cpu_features() -> str:
+    features = numba.config.CPU_FEATURES
+    return binding.get_host_cpu_features().flatten() if features is None else features
+
+
+def cpu_has(feature: str) -> bool:
+    """Whether kernels are compiled for a CPU with this LLVM feature."""
+    return f"+{feature}" in _cpu_features().split(",")
+
+
+@functools.cache
 def _build_key() -> str:
     cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(f"{features} {numba.__version__} {sys.version}".encode())
+    digest = hashlib.sha256(f"{_cpu_features()} {numba.__version__} {sys.version}".encode())
     # numba notices a change in a kernel's own file, but not in the shared helpers that it calls.
     package = Path(__file__).parents[1]
-    for name in ("runtime/jit.py", "scan/bits.py", "scan/simd.py", "bench/sparse.py"):
+    for name in (
+        "runtime/jit.py",
+        "scan/bits.py",
+        "scan/simd.py",
+        "scan/totals.py",
+        "scan/contrast.py",
+        "bench/sparse.py",
+    ):
         digest.update((package / name).read_bytes())
     return f"{cpu}-{digest.hexdigest()[:16]}"

@@ -1,8 +1,9 @@
 """The one thread pool. Work is cut the same way for any thread count, so results never vary."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
 Item = TypeVar("Item")
@@ -18,18 +19,30 @@ def spans(count: int, size: int) -> list[slice]:
 class Workers:
     def __init__(self, threads: int = 1):
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._own_threads: set[int] = set()
+        self._pool = ThreadPoolExecutor(threads, initializer=self._enrol) if threads > 1 else None
+        self._closing = False
+
+    def _enrol(self) -> None:
+        self._own_threads.add(threading.get_ident())
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._closing = True
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 
+    def yield_if_closing(self) -> None:
+        """A long task calls this now and then, so that a stopped run need not wait for it."""
+        if self._closing:
+            raise CancelledError
+
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """Results in the order of `items`, with only a few of them in memory at once."""
-        if self._pool is None or len(items) < 2:
+        # A task that waited on its own pool could leave no thread to do the work.
+        if self._pool is None or len(items) < 2 or threading.get_ident() in self._own_threads:
             yield from map(function, items)
             return
         running: deque[Future[Result]] = deque()

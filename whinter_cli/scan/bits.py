@@ -14,10 +14,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Words
-from whinter_cli.runtime.jit import helper
+from whinter_cli.runtime.jit import cpu_has, helper
 
 WORD_BITS = 64
 _I64 = ir.IntType(64)
+# With mask registers, a word's bits pick its samples' values directly.
+_MASKS = cpu_has("avx512bw")
 
 
 @intrinsic
@@ -48,9 +50,13 @@ def masked_sum(_: Any, first: Any, second: Any, values: Any) -> Any:
             context.make_array(kind)(context, builder, array)
             for kind, array in zip(signature.args, args, strict=True)
         )
-        add_word = _add_shorts if values.dtype == types.int16 else _add_doubles
-        kind = ir.IntType(32) if values.dtype == types.int16 else ir.DoubleType()
-        zeros = ir.Constant(ir.VectorType(kind, 8 if values.dtype == types.int16 else 16), None)
+        is_short = values.dtype == types.int16
+        kind = ir.IntType(32) if is_short else ir.DoubleType()
+        if _MASKS:
+            add_word, lanes = (_mask_shorts, 16) if is_short else (_mask_doubles, 32)
+        else:
+            add_word, lanes = (_add_shorts, 8) if is_short else (_add_doubles, 16)
+        zeros = ir.Constant(ir.VectorType(kind, lanes), None)
         total = cgutils.alloca_once(builder, zeros.type)
         builder.store(zeros, total)
         with cgutils.for_range(builder, a.nitems) as loop:
@@ -58,8 +64,8 @@ def masked_sum(_: Any, first: Any, second: Any, values: Any) -> Any:
             start = builder.gep(source.data, [builder.mul(loop.index, _I64(WORD_BITS))])
             builder.store(add_word(builder, builder.load(total), word, start), total)
         vector = builder.load(total)
-        if values.dtype == types.int16:
-            vector = builder.sitofp(vector, ir.VectorType(ir.DoubleType(), 8))
+        if is_short:
+            vector = builder.sitofp(vector, ir.VectorType(ir.DoubleType(), lanes))
         while vector.type.count > 1:
             half = vector.type.count // 2
             vector = builder.fadd(
@@ -79,6 +85,33 @@ def _pick(builder: Any, vector: Any, lanes: Iterable[int], more: Any = None) -> 
 def _load(builder: Any, start: Any, offset: int, kind: Any) -> Any:
     address = builder.bitcast(builder.gep(start, [_I64(offset)]), kind.as_pointer())
     return builder.load(address, align=2)
+
+
+def _word_flags(builder: Any, word: Any) -> Any:
+    return builder.bitcast(word, ir.VectorType(ir.IntType(1), WORD_BITS))
+
+
+def _mask_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    for offset in (0, 32):
+        flags = _pick(builder, _word_flags(builder, word), range(offset, offset + 32))
+        more = builder.fadd(total, _load(builder, start, offset, total.type))
+        total = builder.select(flags, more, total)
+    return total
+
+
+def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    lanes = ir.VectorType(ir.IntType(16), WORD_BITS)
+    values, zeros = _load(builder, start, 0, lanes), ir.Constant(lanes, None)
+    picked = builder.select(_word_flags(builder, word), values, zeros)
+    halves = (_pick(builder, picked, range(offset, offset + 32)) for offset in (0, 32))
+    return _widen(builder, total, builder.add(*halves))
+
+
+def _widen(builder: Any, total: Any, subtotal: Any) -> Any:
+    pairs = builder.bitcast(subtotal, total.type)
+    half = ir.Constant(total.type, [16] * total.type.count)
+    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+    return builder.add(total, builder.add(low, high))
 
 
 def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
@@ -111,9 +144,75 @@ def _add_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
         unset = builder.icmp_unsigned("==", builder.and_(spread, lane_bits), zeros)
         picked = builder.select(unset, zeros, _load(builder, start, offset, lanes))
         subtotal = builder.add(subtotal, picked)
-    pairs, half = builder.bitcast(subtotal, total.type), ir.Constant(total.type, [16] * 8)
-    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
-    return builder.add(total, builder.add(low, high))
+    return _widen(builder, total, subtotal)
+
+
+@intrinsic
+def spread_word(_: Any, some: Any, two: Any, values: Any, target: Any) -> Any:
+    """target[i] = values[some_i + 2 two_i], for the 64 samples of a word."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, result = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
+        )
+        choices = []
+        for code in range(4):
+            value = builder.load(builder.gep(source, [_I64(code)]))
+            lanes = ir.Constant(ir.VectorType(value.type, WORD_BITS), None)
+            choices.append(_pick(builder, builder.insert_element(lanes, value, _I64(0)), [0] * 64))
+        low, high = (_word_flags(builder, word) for word in args[:2])
+        halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
+        picked = builder.select(high, halves[1], halves[0])
+        builder.store(picked, builder.bitcast(result, picked.type.as_pointer()), align=4)
+
+    return types.void(types.uint64, types.uint64, values, target), emit
+
+
+@intrinsic
+def _extract_in_hardware(_: Any, word: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_I64, [_I64, _I64])
+        pext = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.bmi.pext.64")
+        return builder.call(pext, args)
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+@helper
+def _extract_bit_by_bit(word: np.uint64, mask: np.uint64) -> np.uint64:
+    result = place = np.uint64(0)
+    while mask:
+        result |= (word >> np.uint64(lowest_bit(mask)) & np.uint64(1)) << place
+        mask, place = mask & (mask - np.uint64(1)), place + np.uint64(1)
+    return result
+
+
+#: The bits of a word that a mask picks, moved down next to each other.
+extract_bits = _extract_in_hardware if cpu_has("bmi2") else _extract_bit_by_bit
+
+
+@intrinsic
+def add_where(_: Any, word: Any, addend: Any, target: Any) -> Any:
+    """Add to those of 64 float64 whose bit is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.VectorType(ir.DoubleType(), WORD_BITS)
+        start = context.make_array(signature.args[2])(context, builder, args[2]).data
+        first = builder.insert_element(ir.Constant(kind, None), args[1], _I64(0))
+        before = _load(builder, start, 0, kind)
+        more = builder.fadd(before, _pick(builder, first, [0] * WORD_BITS))
+        after = builder.select(_word_flags(builder, args[0]), more, before)
+        builder.store(after, builder.bitcast(start, kind.as_pointer()), align=8)
+
+    return types.void(types.uint64, types.float64, target), emit
+
+
+@helper
+def shared_count(first: Words, second: Words) -> int:
+    count = 0
+    for word in range(len(first)):
+        count += popcount(first[word] & second[word])
+    return count
 
 
 @helper
@@ -127,6 +226,19 @@ def pair_score(bits: Words, first: int, second: int, theta: np.ndarray) -> float
         for b in range(planes):
             total += masked_sum(bits[first, a], bits[second, b], theta)
     return total / 4
+
+
+def pack_bits(flags: np.ndarray) -> Words:
+    """Pack the last axis into whole 64-bit words."""
+    count = flags.shape[-1]
+    packed = np.zeros((*flags.shape[:-1], 8 * -(-count // 64)), np.uint8)
+    packed[..., : -(-count // 8)] = np.packbits(flags, axis=-1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def unpack_bits(words: Words, count: int) -> np.ndarray:
+    packed = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
 
 
 def padded(values: Floats) -> Floats:
@@ -143,8 +255,9 @@ def short_limit(samples: int) -> int:
 
 
 def to_shorts(levels: Floats) -> np.ndarray:
-    """Whole numbers as int16, with the four quarters of each word's samples interleaved."""
-    return padded(levels).astype(np.int16).reshape(-1, 4, 16).swapaxes(1, 2).ravel()
+    """Whole numbers as int16, in the order that `masked_sum` reads each word's samples."""
+    shorts = padded(levels).astype(np.int16)
+    return shorts if _MASKS else shorts.reshape(-1, 4, 16).swapaxes(1, 2).ravel()
 
 
 @helper
@@ -152,10 +265,9 @@ def write_positive_shorts(values: Floats, scale: float, shorts: np.ndarray) -> N
     """`to_shorts` of the positive part of values * scale, rounded up."""
     for word in range(len(values) // WORD_BITS):
         source, target = values[word * WORD_BITS :], shorts[word * WORD_BITS :]
-        for lane in range(16):
-            for quarter in range(4):
-                level = np.int32(np.ceil(source[16 * quarter + lane] * scale))
-                target[4 * lane + quarter] = max(level, np.int32(0))
+        for place in range(WORD_BITS):
+            sample = place if _MASKS else 16 * (place & 3) + (place >> 2)
+            target[place] = max(np.int32(np.ceil(source[sample] * scale)), np.int32(0))
 
 
 @helper

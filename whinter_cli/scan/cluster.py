@@ -22,11 +22,13 @@ from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.scan.remote import (
     Cleanup,
     HeldFeatures,
+    Request,
+    View,
     installed_version,
     run_tiles,
     version_mismatch,
 )
-from whinter_cli.scan.tiles import Found, Search
+from whinter_cli.scan.tiles import Found, Origin, Search
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,8 @@ class ClusterScanner:
     def __init__(self, address: str, timeout: float):
         self._address, self._timeout = address, timeout
         self._features = ""
+        self._held: Words | None = None
+        self._unsent: HeldFeatures | None = None
         # Its retries and tracebacks say nothing that our own messages do not.
         for name in ("distributed", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -74,9 +78,13 @@ class ClusterScanner:
         with contextlib.suppress(Exception):
             self._client.close(timeout=5)
 
-    def load(self, bits: Words, samples: int) -> None:
-        self._unsent: HeldFeatures | None = HeldFeatures(bits, samples)
-        self._samples = samples
+    def load(self, bits: Words, samples: int, origin: Origin | None = None) -> None:
+        """Every fold has the same origin, so that is what the workers get, and only once."""
+        name, self._samples = uuid.uuid4().hex, samples
+        self._view = View(name, origin.rows, origin.chosen) if origin else View(name)
+        bits, samples = (origin.bits, origin.samples) if origin else (bits, samples)
+        if bits is not self._held:
+            self._held, self._unsent = bits, HeldFeatures(bits, samples)
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         left, failure = dict(enumerate(tiles)), None
@@ -101,7 +109,7 @@ class ClusterScanner:
             # Forgotten first, since it is removed even if a dying worker makes the call fail.
             self._features = ""
             self._client.unregister_worker_plugin(earlier)
-        # Under a new name, so that no task can meet another fold's features.
+        # Under a new name, so that no task can meet the earlier features.
         self._features = f"{self._client.id}-{uuid.uuid4().hex}"
         self._client.register_plugin(self._unsent, name=self._features)
         self._unsent = None
@@ -112,9 +120,10 @@ class ClusterScanner:
         tasks = deal_tiles(tiles, self._samples, threads)
         # As one task's result, theta reaches each worker once a round. But up to two tasks a
         # thread, Dask would put them all on the worker that has it.
+        request = Request(self._view, query)
         if len(tasks) > 2 * threads:
-            query = self._client.submit(copy, query, key=(f"query-{round_name}", 0))
-        common = ([value] * len(tasks) for value in (__version__, self._features, query))
+            request = self._client.submit(copy, request, key=(f"query-{round_name}", 0))
+        common = ([value] * len(tasks) for value in (__version__, self._features, request))
         keys = [(f"scan-{round_name}", number) for number in range(len(tasks))]
         return set(self._client.map(run_tiles, *common, tasks, key=keys))
 

@@ -2,15 +2,16 @@
 
 import asyncio
 import threading
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic
 
 import numpy as np
 from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 
 from whinter_cli import __version__
-from whinter_cli.arrays import Ints, Words
+from whinter_cli.arrays import Flags, Ints, Words
 from whinter_cli.errors import InputError
-from whinter_cli.scan.tiles import Found, ScanMatrix, Search
+from whinter_cli.scan.tiles import Found, Origin, ScanMatrix, Search
 
 _building = threading.Lock()
 _cleanups: set[asyncio.Task] = set()
@@ -21,14 +22,36 @@ class HeldFeatures(WorkerPlugin):
 
     def __init__(self, bits: Words, samples: int):
         self._bits, self._samples = bits, samples
+        self._view = ""
         self._matrix: ScanMatrix | None = None
 
-    def matrix(self) -> ScanMatrix:
+    def matrix(self, view: "View") -> ScanMatrix:
         with _building:
-            if self._matrix is None:
+            if self._matrix is None or self._view != view.name:
+                self._matrix = None  # Free the old one before making the new.
                 bits = np.require(self._bits, requirements=["A", "C", "W"])
-                self._matrix = ScanMatrix(bits, self._samples)
+                if view.rows is None:
+                    self._matrix = ScanMatrix(bits, self._samples)
+                else:
+                    self._matrix = Origin(bits, self._samples, view.rows, view.chosen).derive()
+                self._view = view.name
             return self._matrix
+
+
+@dataclass(frozen=True)
+class View:
+    """Which of the held features and samples a scan is of, as in `Origin`."""
+
+    name: str
+    rows: Ints | None = None
+    chosen: Flags | None = None
+
+
+class Request(Generic[Found]):
+    """No dataclass or tuple, which Dask would take apart in search of tasks."""
+
+    def __init__(self, view: View, query: Search[Found]):
+        self.view, self.query = view, query
 
 
 class Cleanup(SchedulerPlugin):
@@ -59,9 +82,9 @@ def version_mismatch(who: str, theirs: str, ours: str) -> str:
 
 
 def run_tiles(
-    version: str, features: str, query: Search[Found], tiles: dict[int, Ints]
+    version: str, features: str, request: Request[Found], tiles: dict[int, Ints]
 ) -> dict[int, Found]:
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))
-    matrix = get_worker().plugins[features].matrix()
-    return {number: query.run(matrix, tile) for number, tile in tiles.items()}
+    matrix = get_worker().plugins[features].matrix(request.view)
+    return {number: request.query.run(matrix, tile) for number, tile in tiles.items()}

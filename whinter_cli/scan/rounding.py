@@ -24,6 +24,10 @@ class RoundedDual:
         return ROW_BYTES * 8 // self.lane_bits
 
     @property
+    def total_type(self) -> np.dtype:
+        return np.dtype(f"i{self.lane_bits // 4}")
+
+    @property
     def error(self) -> Floats:
         return self.theta - self.levels * self.step
 
@@ -42,11 +46,15 @@ def by_chunk(values: np.ndarray) -> np.ndarray:
 
 
 def round_dual(theta: Floats, planes: int, lane_bits: int) -> RoundedDual:
-    """The finest rounding at which a chunk's sum fits a lane, and the whole sum a total."""
+    """The finest rounding at which a chunk's sum fits a lane, and the whole sum a total.
+
+    The difference of two samples must also fit a lane with its sign, for the chains.
+    """
     sizes = np.abs(by_chunk(theta))
     lane_room = (2**lane_bits - 1) // planes
     total_room = (2 ** (2 * lane_bits - 1) - 2) // planes**2
-    step = max(sizes.sum(axis=1).max() / lane_room, sizes.sum() / total_room) or 1.0
+    shares = sizes.sum(axis=1).max() / lane_room, sizes.sum() / total_room
+    step = max(*shares, sizes.max() / (lane_room // 4)) or 1.0
     while True:
         spans = np.rint(sizes / step).sum(axis=1)
         if spans.max() <= lane_room and spans.sum() <= total_room:

@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 ROW_BYTES = 64
@@ -130,31 +131,127 @@ def accumulate(_: Any, table: Any, code: Any, totals: Any, partner: Any) -> Any:
 
 
 @intrinsic
-def screen(_: Any, totals: Any, partner: Any, state: Any) -> Any:
-    """Turn a partner's totals into absolute scores, clear them, and flag the lanes over limit.
+def settle(_: Any, totals: Any, root: Any, bias: Any, recent: Any, slot: Any) -> Any:
+    """Turn a root's totals into signed scores in a slot of `recent`, and clear them."""
 
-    The rows of `state` are the bias to remove, each lane's limit, and its largest score so far
-    among those within the limit (-1 for none).
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        wide = _Rows(context, builder, signature.args[0], args[0])
+        scores = _Rows(context, builder, signature.args[3], args[3])
+        at, bias = builder.shl(args[1], _I64(1)), _broadcast(builder, wide.vector, args[2])
+        odd = wide.load(at, 1)
+        even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
+        for part, total in enumerate((even, odd)):
+            wide.store(_splat(wide.vector, 0), at, part)
+            scores.store(builder.sub(total, bias), builder.shl(args[4], _I64(1)), part)
+
+    return types.void(totals, types.int64, types.int64, recent, types.int64), emit
+
+
+@intrinsic
+def subtract_slots(_: Any, recent: Any, whole: Any, part: Any, slot: Any) -> Any:
+    """recent[slot] = recent[whole] - recent[part]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        scores = _Rows(context, builder, signature.args[0], args[0])
+        first, second, target = (builder.shl(row, _I64(1)) for row in args[1:])
+        for half in range(2):
+            difference = builder.sub(scores.load(first, half), scores.load(second, half))
+            scores.store(difference, target, half)
+
+    return types.void(recent, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def follow(_: Any, recent: Any, parent: Any, slot: Any, samples: Any, swaps: Any) -> Any:
+    """recent[slot] = recent[parent], plus one sample's row and minus another's for each swap."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        scores = _Rows(context, builder, signature.args[0], args[0])
+        rows = _Rows(context, builder, signature.args[3], args[3])
+        listed = context.make_array(signature.args[4])(context, builder, args[4])
+        source, target = (builder.shl(row, _I64(1)) for row in args[1:3])
+        sums = [cgutils.alloca_once(builder, scores.vector) for _ in range(2)]
+        for total in sums:
+            builder.store(_splat(scores.vector, 0), total)
+        shift = _splat(scores.vector, rows.bits)
+        with cgutils.for_range(builder, builder.lshr(listed.nitems, _I64(1))) as loop:
+            swap = builder.gep(listed.data, [builder.shl(loop.index, _I64(1))])
+            gained, lost = (
+                rows.load(builder.zext(builder.load(builder.gep(swap, [_I64(side)])), _I64))
+                for side in range(2)
+            )
+            both = builder.bitcast(builder.sub(gained, lost), scores.vector)
+            for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
+                builder.store(builder.add(builder.load(total), builder.ashr(lanes, shift)), total)
+        for half, total in enumerate(sums):
+            scores.store(builder.add(scores.load(source, half), builder.load(total)), target, half)
+
+    return types.void(recent, types.int64, types.int64, samples, swaps), emit
+
+
+def _as_flags(builder: Any, over: Any, first_lane: int) -> Any:
+    mask = builder.zext(builder.bitcast(over, ir.IntType(over.type.count)), _I64)
+    return builder.shl(mask, _I64(first_lane))
+
+
+@intrinsic
+def flag_scores(_: Any, recent: Any, slot: Any, state: Any) -> Any:
+    """Flag the lanes whose absolute score is over their limit.
+
+    The rows of `state` are each lane's limit, and its largest score so far among those within
+    the limit (-1 for none).
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _Rows(context, builder, signature.args[0], args[0])
         lanes = _Rows(context, builder, signature.args[2], args[2])
-        at, zero = builder.shl(args[1], _I64(1)), _splat(wide.vector, 0)
-        odd = wide.load(at, 1)
-        even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
-        flags = _I64(0)
-        for part, total in enumerate((even, odd)):
-            wide.store(zero, at, part)
-            bias, limit, top = (lanes.load(_I64(2 * row), part) for row in range(3))
-            score = builder.sub(total, bias)
+        at, zero, flags = builder.shl(args[1], _I64(1)), _splat(wide.vector, 0), _I64(0)
+        for part in range(2):
+            limit, top = (lanes.load(_I64(2 * row), part) for row in range(2))
+            score = wide.load(at, part)
             score = builder.select(builder.icmp_signed("<", score, zero), builder.neg(score), score)
             over = builder.icmp_signed(">", score, limit)
             within = builder.select(over, _splat(wide.vector, -1), score)
             top = builder.select(builder.icmp_signed(">", within, top), within, top)
-            lanes.store(top, _I64(4), part)
-            mask = builder.zext(builder.bitcast(over, ir.IntType(wide.vector.count)), _I64)
-            flags = builder.or_(flags, builder.shl(mask, _I64(part * wide.vector.count)))
+            lanes.store(top, _I64(2), part)
+            flags = builder.or_(flags, _as_flags(builder, over, part * wide.vector.count))
         return flags
 
-    return types.uint64(totals, types.int64, state), emit
+    return types.uint64(recent, types.int64, state), emit
+
+
+@intrinsic
+def flag_centred(_: Any, recent: Any, slot: Any, lanes: Any, partner: Any) -> Any:
+    """Flag the lanes in which |score - a0 b0 - a1 b1| > a2 b2.
+
+    The a are the float32 rows of `lanes`, and the b are the three numbers of `partner`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = _Rows(context, builder, signature.args[0], args[0])
+        own, other = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
+        )
+        count, flags = wide.vector.count, _I64(0)
+        singles = ir.VectorType(ir.FloatType(), count)
+        factors = []
+        for row in range(3):
+            value = builder.load(builder.gep(other, [_I64(row)]))
+            first = builder.insert_element(ir.Constant(singles, None), value, _I64(0))
+            factors.append(builder.shuffle_vector(first, first, _splat(_vector(32, 4 * count), 0)))
+        for part in range(2):
+            products = []
+            for row, factor in enumerate(factors):
+                address = builder.gep(own, [_I64((2 * row + part) * count)])
+                values = builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
+                products.append(builder.fmul(values, factor, flags=["contract"]))
+            score = builder.sitofp(wide.load(builder.shl(args[1], _I64(1)), part), singles)
+            for product in products[:2]:
+                score = builder.fsub(score, product, flags=["contract"])
+            as_bits = builder.bitcast(score, _vector(32, 4 * count))
+            size = builder.bitcast(builder.and_(as_bits, _splat(as_bits.type, 2**31 - 1)), singles)
+            over = builder.fcmp_ordered(">", size, products[2])
+            flags = builder.or_(flags, _as_flags(builder, over, part * count))
+        return flags
+
+    return types.uint64(recent, types.int64, lanes, partner), emit

@@ -1,35 +1,59 @@
 """Cuts a scan into tiles, and scans one. Threads and Dask workers both run this code."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import kernel
-from whinter_cli.scan.bits import padded
+from whinter_cli.scan.bits import pack_bits, padded
+from whinter_cli.scan.chains import build_chains
 from whinter_cli.scan.rounding import COARSE, RoundedDual, by_chunk
 from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
+from whinter_cli.scan.subset import of_samples
+from whinter_cli.scan.totals import SLOTS, write_codes
 
-# Partners whose totals are in cache at once: 128 kB, for any L2.
+# Roots whose totals are in cache at once: 128 kB, for any L2. A power of two.
 STRIP = 1024
 # In samples x pairs. A core does several 10^11 a second.
 SMALLEST_TILE, LARGEST_TILE = 2e9, 2e11
 TILES_PER_SCAN = 64
+Kernels = tuple[Callable[..., None], Callable[..., None]]
 Found = TypeVar("Found", covariant=True)
 
 
 class ScanMatrix:
-    """Packed features, and the same bits cut into the kernel's groups."""
+    """Packed features, as chains of near copies whose roots are cut into the tables' groups."""
 
-    def __init__(self, bits: Words, samples: int):
+    def __init__(self, bits: Words, samples: int, workers: Workers | None = None):
         self.bits, self.samples = bits, samples
-        self.packed = bits.view(np.uint8)
+        self._chains = build_chains(bits, samples, workers or Workers())
+        roots = np.flatnonzero(self._chains.links == 0)
         chunks = -(-samples // CHUNK_SAMPLES)
-        self.codes = np.empty((chunks, bits.shape[1], len(bits)), np.uint64)
-        kernel.write_codes(self.packed, self.codes)
+        self._codes = np.empty((chunks, bits.shape[1], len(roots)), np.uint64)
+        write_codes(bits.view(np.uint8), roots, self._codes)
+
+    def sweep(self, variants: Kernels, dual: RoundedDual, *own: object) -> None:
+        """Run the coarse or the fine variant of a scan, with its `own` arguments."""
+        levels, lane = by_chunk(dual.levels), np.dtype(f"u{dual.lane_bits // 8}")
+        variants[dual.lane_bits != COARSE](
+            self.bits,
+            self.bits.view(np.uint8),
+            self._codes,
+            *self._chains,
+            levels.ravel(),
+            self.bits.shape[1] * np.maximum(-levels, 0).sum(axis=1),
+            *own,
+            np.zeros((2, ROW_BYTES), np.uint8),
+            # The row after the last sample's stays zero, for a chain's swaps with no sample.
+            _aligned_zeros(levels.size + 1, dual.lanes, lane),
+            _aligned_zeros(CHUNK_GROUPS * GROUP_ROWS, dual.lanes, lane),
+            _aligned_zeros(STRIP, dual.lanes, dual.total_type),
+            _aligned_zeros(SLOTS, dual.lanes, dual.total_type),
+        )
 
 
 @dataclass(frozen=True)
@@ -39,6 +63,8 @@ class Query:
     dual: RoundedDual
     floor: float
     kept: int
+    #: Whether those near the floor or above it are scored again without rounding.
+    recheck: bool = True
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> "Findings":
         return scan_tile(matrix, self, branches)
@@ -52,6 +78,24 @@ class Findings(NamedTuple):
     rest: Floats
 
 
+@dataclass(frozen=True)
+class Origin:
+    """How some features derive from others, which a remote worker may hold already."""
+
+    bits: Words
+    samples: int
+    #: The rows taken. Row 0 is all ones instead.
+    rows: Ints
+    chosen: Flags | None
+
+    def derive(self) -> ScanMatrix:
+        bits, samples = self.bits[self.rows], self.samples
+        bits[0] = pack_bits(np.ones(samples, bool))
+        if self.chosen is not None:
+            bits, samples = of_samples(bits, self.chosen, Workers()), int(self.chosen.sum())
+        return ScanMatrix(bits, samples)
+
+
 class Search(Protocol[Found]):
     """What to look for in each tile. It is sent to wherever the tile is scanned."""
 
@@ -59,7 +103,7 @@ class Search(Protocol[Found]):
 
 
 class Scanner(Protocol):
-    def load(self, bits: Words, samples: int) -> None:
+    def load(self, bits: Words, samples: int, origin: Origin | None = None) -> None:
         """Set the features that later scans search."""
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
@@ -69,13 +113,14 @@ class Scanner(Protocol):
 class ThreadScanner:
     def __init__(self, workers: Workers):
         self._workers = workers
+        self._matrix: ScanMatrix | None = None
 
-    def load(self, bits: Words, samples: int) -> None:
-        self.__dict__.pop("_matrix", None)  # Free the old codes before making the new.
-        self._matrix = ScanMatrix(bits, samples)
+    def load(self, bits: Words, samples: int, origin: Origin | None = None) -> None:
+        self._features, self._matrix = (bits, samples), None
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
-        return enumerate(self._workers.map(lambda t: query.run(self._matrix, t), tiles))
+        matrix = self._matrix = self._matrix or ScanMatrix(*self._features, self._workers)
+        return enumerate(self._workers.map(lambda tile: query.run(matrix, tile), tiles))
 
 
 def cut_tiles(branches: Ints, samples: int, lanes: int) -> list[Ints]:
@@ -90,41 +135,30 @@ def cut_tiles(branches: Ints, samples: int, lanes: int) -> list[Ints]:
 
 
 def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Findings:
-    dual, planes = query.dual, matrix.bits.shape[1]
-    scan, lane_type, total_type = (
-        (kernel.scan_coarse, np.uint8, np.int16)
-        if dual.lane_bits == COARSE
-        else (kernel.scan_fine, np.uint16, np.int32)
-    )
-    levels = by_chunk(dual.levels)
-    rounded = (
-        padded(dual.theta),
-        padded(np.maximum([dual.error, -dual.error], 0.0)),
-        levels.ravel(),
-        planes * np.maximum(-levels, 0).sum(axis=1),
-        dual.step / planes**2,
-    )
-    scratch = (
-        np.empty(dual.lanes),
-        np.zeros((2, ROW_BYTES), np.uint8),
-        _aligned_zeros(levels.size, dual.lanes, lane_type),
-        _aligned_zeros(CHUNK_GROUPS * GROUP_ROWS, dual.lanes, lane_type),
-        _aligned_zeros(STRIP, dual.lanes, total_type),
-        _aligned_zeros(3, dual.lanes, total_type),
-    )
-    branches = np.array(branches, np.int64)
+    dual, branches, error = query.dual, np.array(branches, np.int64), query.dual.error
     partners = np.full((len(branches), query.kept), -1)
-    rest = np.zeros(len(branches))
-    found = partners, np.zeros(partners.shape), rest
-    scan(
-        matrix.bits, matrix.packed, matrix.codes, *rounded, query.floor, branches, *found, *scratch
+    rest, is_rounded = np.zeros(len(branches)), bool(error.any())
+    matrix.sweep(
+        (kernel.scan_coarse, kernel.scan_fine),
+        dual,
+        padded(dual.theta),
+        padded(np.maximum([error, -error], 0.0)) if is_rounded else np.zeros((2, 0)),
+        dual.step / matrix.bits.shape[1] ** 2,
+        query.floor,
+        query.recheck and is_rounded,
+        branches,
+        partners,
+        np.zeros(partners.shape),
+        rest,
+        np.empty(dual.lanes),
+        _aligned_zeros(2, dual.lanes, dual.total_type),
     )
     rows, places = np.nonzero(partners >= 0)
     return Findings(branches[rows], partners[rows, places], rest)
 
 
-def _aligned_zeros(rows: int, lanes: int, dtype: type[np.integer]) -> np.ndarray:
-    size = rows * lanes * np.dtype(dtype).itemsize
+def _aligned_zeros(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
+    size = rows * lanes * dtype.itemsize
     memory = np.zeros(size + ROW_BYTES, np.uint8)
     start = -memory.ctypes.data % ROW_BYTES
     return memory[start : start + size].view(dtype).reshape(rows, lanes)

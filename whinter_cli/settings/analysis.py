@@ -1,9 +1,11 @@
 """The options of a fit or a search."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
-from whinter_cli.settings.checks import require, require_choice
+from whinter_cli.errors import InputError
+from whinter_cli.settings.checks import refuse_empty, require, require_choice
 
 Bound = Literal["l2", "one", "min"]
 Rule = Literal["min", "1se"]
@@ -20,8 +22,13 @@ class PathOptions:
     bound: Bound = "l2"
     #: Off, each branch has one reference, taken where it opens: Algorithm 2 as published.
     look_ahead: bool = True
+    pair_penalty: float = 1.0
+    #: None leaves the polygenic effect out of the lasso, but lets --tune and the evidence use it.
+    mixed: bool | None = None
 
     def __post_init__(self) -> None:
+        valid = self.pair_penalty == math.inf or 1e-3 <= self.pair_penalty <= 1e6
+        require(valid, "--pair-penalty", self.pair_penalty, "from 0.001 to 1000000, or inf")
         require(1 <= self.n_lambda <= 100_000, "--n-lambda", self.n_lambda, "from 1 to 100000")
         require(
             0 < self.lambda_min_ratio < 1,
@@ -33,6 +40,9 @@ class PathOptions:
         require(self.max_order in (1, 2), "--max-order", self.max_order, "1 or 2")
         require(1e-12 <= self.tol <= 0.1, "--tol", self.tol, "from 1e-12 to 0.1")
         require_choice("--bound", self.bound, Bound)
+        if self.pair_penalty == math.inf or self.max_order == 1:
+            object.__setattr__(self, "max_order", 1)
+            object.__setattr__(self, "pair_penalty", 1.0)
 
 
 @dataclass(frozen=True)
@@ -40,10 +50,43 @@ class SelectionOptions:
     cv: int = 5
     select: Rule = "min"
     seed: int = 0
+    tune: bool = False
 
     def __post_init__(self) -> None:
         require(self.cv == 0 or self.cv >= 2, "--cv", self.cv, "0 (no validation), or 2 or more")
         require(self.seed >= 0, "--seed", self.seed, "0 or more")
+
+
+@dataclass(frozen=True)
+class EvidenceOptions:
+    alpha: float = 0.05
+    min_group: int = 10
+    linked_kb: float | None = None
+    rank_normal: bool = False
+
+    def __post_init__(self) -> None:
+        require(1e-100 <= self.alpha < 1, "--alpha", self.alpha, "between 0 and 1")
+        require(self.min_group >= 1, "--min-group", self.min_group, "1 or more")
+        require(0 <= (self.linked_kb or 0) < 1e12, "--linked-kb", self.linked_kb, "0 or more")
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """Which pairs `epistasis` tests, and how many it lists."""
+
+    top: int = 1000
+    set: str | None = None
+    set2: str | None = None
+    pairs: str | None = None
+    mixed: bool | None = None
+
+    def __post_init__(self) -> None:
+        refuse_empty(self)
+        require(0 <= self.top <= 1_000_000, "--top", self.top, "from 0 to 1000000")
+        if self.set2 and not self.set:
+            raise InputError("--set2 is paired with the SNPs of --set. Pass that list too.")
+        if self.pairs and self.set:
+            raise InputError("--pairs names the pairs that --set would search for. Pass only one.")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from whinter_cli.arrays import Ints, Words
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.solver.columns import product_masks
-from whinter_cli.solver.features import Features, pack_bits
+from whinter_cli.solver.features import Features
 from whinter_cli.solver.state import Step
 
 # A term with a handful of carriers can have millions of aliases.
@@ -16,15 +16,20 @@ MOST_ALIASES = 100
 
 
 class Aliases:
-    def __init__(self, features: Features, max_order: int, workers: Workers):
+    def __init__(
+        self, features: Features, max_order: int, workers: Workers, pair_penalty: float = 1.0
+    ):
+        self._pairs_first = pair_penalty < 1
         self._bits, self._pairs_too, self._workers = features.bits, max_order > 1, workers
-        self._ones = np.tile(pack_bits(np.ones(features.samples, bool)), (1, features.planes, 1))
+        self._ones = Features.ones(features.samples, features.planes)[None]
         self._known: dict[tuple[int, int], Ints] = {}
         # One word rules out nearly every feature, and is quicker to read on its own.
         self._first_words = features.bits[:, 0, 0].copy()
 
     def of(self, pairs: Ints) -> list[Ints]:
         """For each term, all equal terms: main effects first, then by lowest indices.
+
+        Where pairs are the cheaper, a pair is not given its equals among the main effects.
 
         A list is cut after MOST_ALIASES + 2 rows, which shows that there are more to name.
         """
@@ -41,7 +46,10 @@ class Aliases:
         """The step with each weight on its representative, in order of the terms' indices."""
         found = np.array([equal[0] for equal in self.of(step.pairs)], np.int64).reshape(-1, 2)
         order = np.lexsort(found.T[::-1])
-        return replace(step, pairs=found[order], weights=step.weights[order])
+        unpenalised = None if step.unpenalised is None else step.unpenalised[order]
+        return replace(
+            step, pairs=found[order], weights=step.weights[order], unpenalised=unpenalised
+        )
 
     def _search(self, pair: tuple[int, int]) -> Ints:
         first, second = pair
@@ -49,14 +57,19 @@ class Aliases:
         masks = product_masks(self._bits[first : first + 1], other)[0]
         equal = np.empty((MOST_ALIASES + 2, 2), np.int64)
         scratch = np.empty(len(self._bits), np.int64)
-        return equal[
-            : _find_equal(self._bits, self._first_words, masks, self._pairs_too, equal, scratch)
-        ]
+        kinds = second < 0 or not self._pairs_first, self._pairs_too
+        return equal[: _find_equal(self._bits, self._first_words, masks, *kinds, equal, scratch)]
 
 
-@kernel("i8(u8[:,:,::1], u8[::1], u8[:,::1], b1, i8[:,::1], i8[::1])")
+@kernel("i8(u8[:,:,::1], u8[::1], u8[:,::1], b1, b1, i8[:,::1], i8[::1])")
 def _find_equal(
-    bits: Words, first_words: Words, masks: Words, pairs_too: bool, equal: Ints, supersets: Ints
+    bits: Words,
+    first_words: Words,
+    masks: Words,
+    singles_too: bool,
+    pairs_too: bool,
+    equal: Ints,
+    supersets: Ints,
 ) -> int:
     """With one plane the three masks of a product coincide, so one test serves both layouts."""
     words, top = bits.shape[2], bits.shape[1] - 1
@@ -75,7 +88,7 @@ def _find_equal(
         if covers:
             supersets[count] = feature
             count += 1
-            if same and found < len(equal):
+            if same and singles_too and found < len(equal):
                 equal[found, 0], equal[found, 1] = feature, -1
                 found += 1
     for at in range(count if pairs_too else 0):

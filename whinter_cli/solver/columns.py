@@ -4,11 +4,20 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.runtime.workers import spans
-from whinter_cli.scan.bits import WORD_BITS, masked_sum, padded, popcount
-from whinter_cli.solver.features import BLOCK_CELLS, unpack_bits
-from whinter_cli.solver.tree import Tree, split_terms
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import (
+    WORD_BITS,
+    add_where,
+    masked_sum,
+    padded,
+    shared_count,
+    unpack_bits,
+)
+from whinter_cli.solver.features import BLOCK_CELLS, Features
+from whinter_cli.solver.tree import TASK_WORDS, Tree, split_terms
 
+# Words whose samples' floats fill half of the L1 cache.
+BLOCK_WORDS = 32
 # A product of two-plane features is 0, 1/4, 1/2 or 1: the sum of three nested masks.
 _SHARES = {1: np.array([1.0]), 3: np.array([0.25, 0.25, 0.5])}
 
@@ -22,40 +31,78 @@ def product_masks(first: Words, second: Words) -> Words:
 
 
 class Columns:
-    def __init__(self, masks: Words, samples: int):
-        self.masks, self.samples = masks, samples
+    """Each column is divided by its cost, so that one penalty serves them all."""
+
+    def __init__(self, masks: Words, samples: int, workers: Workers, costs: Floats | None = None):
+        self.masks, self.samples, self._workers = masks, samples, workers
+        self.costs = np.ones(len(masks)) if costs is None else costs
         self._shares = _SHARES[masks.shape[1]]
 
     @classmethod
     def of_terms(cls, tree: Tree, terms: Ints) -> "Columns":
         branches, partners = split_terms(terms)
-        return cls(product_masks(tree.bits[branches], tree.bits[partners]), tree.samples)
+        masks = product_masks(tree.bits[branches], tree.bits[partners])
+        return cls(masks, tree.samples, tree.workers, tree.costs(terms))
 
-    def __getitem__(self, chosen: np.ndarray) -> "Columns":
-        return Columns(self.masks[chosen], self.samples)
+    @classmethod
+    def of_pairs(cls, features: Features, pairs: Ints, workers: Workers) -> "Columns":
+        """From rows of feature numbers (first, second), with -1 second for a main effect."""
+        first, second = (features.bits[side] for side in pairs.T)
+        second[pairs[:, 1] < 0] = Features.ones(features.samples, features.planes)
+        return cls(product_masks(first, second), features.samples, workers)
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Columns":
+        return Columns(self.masks[chosen], self.samples, self._workers, self.costs[chosen])
+
+    def carriers(self) -> Ints:
+        return np.bitwise_count(self.masks[:, 0]).sum(axis=1, dtype=np.int64)
 
     def norm_bounds(self) -> Floats:
-        return np.sqrt(np.bitwise_count(self.masks[:, 0]).sum(axis=1))
+        return np.sqrt(self.carriers()) / self.costs
+
+    def values(self) -> Floats:
+        """(term, sample)."""
+        flags = unpack_bits(self.masks, self.samples)
+        return np.einsum("m,tms->ts", self._shares, flags) / self.costs[:, None]
 
     def times(self, weights: Floats) -> Floats:
         """Z w."""
-        result = np.zeros(self.masks.shape[2] * WORD_BITS)
-        _combine(self.masks, self._shares, weights, result)
+        words, scaled = self.masks.shape[2], weights / self.costs
+        result = np.zeros(words * WORD_BITS)
+        self._workers.each(
+            lambda part: _combine(self.masks, self._shares, scaled, part.start, part.stop, result),
+            words,
+            max(TASK_WORDS // max(len(self), 1), BLOCK_WORDS),
+        )
         return result[: self.samples]
 
     def dot(self, vectors: Floats) -> Floats:
         """Z' v for each row v of `vectors`, as (term, vector)."""
-        result = np.zeros((len(self.masks), len(vectors)))
-        _project(self.masks, self._shares, padded(vectors), result)
-        return result
+        result, rows = np.zeros((len(self), len(vectors))), padded(vectors)
+        self._workers.each(
+            lambda part: _project(self.masks[part], self._shares, rows, result[part]),
+            len(self),
+            max(TASK_WORDS // (self.masks.shape[2] * max(len(vectors), 1)), 16),
+        )
+        return result / self.costs[:, None]
 
-    def gram(self, weights: Floats | None) -> Floats:
-        """Z' diag(weights) Z, where None stands for all ones."""
-        count = len(self.masks)
+    def cross(self, other: "Columns") -> Floats:
+        """Z' times the other's Z."""
+        result = np.zeros((len(self), len(other)))
+        self._workers.each(
+            lambda part: _count_shared(self.masks[part], other.masks, self._shares, result[part]),
+            len(self),
+            max(8 * TASK_WORDS // (self.masks.shape[2] * max(len(other), 1)), 16),
+        )
+        return result / np.outer(self.costs, other.costs)
+
+    def gram(self, weights: Floats) -> Floats:
+        """Z' diag(weights) Z."""
+        count = len(self)
         result = np.zeros((count, count))
-        if weights is None:
-            _count_shared(self.masks, self._shares, result)
-            return result
         for words in spans(self.masks.shape[2], BLOCK_CELLS // (WORD_BITS * max(count, 1))):
             roots = np.sqrt(weights[words.start * WORD_BITS : words.stop * WORD_BITS])
             flags = unpack_bits(self.masks[:, :, words], len(roots))
@@ -66,40 +113,41 @@ class Columns:
                 )
             scaled = flags[:, 0] * roots
             result += scaled @ scaled.T
-        return result
+        return result / np.outer(self.costs, self.costs)
 
 
-@kernel("void(u8[:,:,::1], f8[::1], f8[::1], f8[::1])")
-def _combine(masks: Words, shares: Floats, weights: Floats, result: Floats) -> None:
-    for term in range(len(masks)):
-        if weights[term] != 0.0:
-            for mask in range(len(shares)):
-                weight = weights[term] * shares[mask]
-                for word in range(masks.shape[2]):
-                    flags = masks[term, mask, word]
-                    part = result[word * WORD_BITS :]
-                    for bit in range(WORD_BITS):
-                        part[bit] += weight if flags & (np.uint64(1) << np.uint64(bit)) else 0.0
+@kernel("void(u8[:,:,::1], f8[::1], f8[::1], i8, i8, f8[::1])")
+def _combine(
+    masks: Words, shares: Floats, weights: Floats, first: int, stop: int, result: Floats
+) -> None:
+    for start in range(first, stop, BLOCK_WORDS):
+        for term in range(len(masks)):
+            for mask in range(len(shares) if weights[term] != 0.0 else 0):
+                weight, row = weights[term] * shares[mask], masks[term, mask]
+                for word in range(start, min(start + BLOCK_WORDS, stop)):
+                    add_where(row[word], weight, result[word * WORD_BITS :])
 
 
 @kernel("void(u8[:,:,::1], f8[::1], f8[:,::1], f8[:,::1])")
 def _project(masks: Words, shares: Floats, vectors: Floats, result: Floats) -> None:
-    for vector in range(len(vectors)):
-        for term in range(len(masks)):
-            for mask in range(len(shares)):
-                row = masks[term, mask]
-                result[term, vector] += shares[mask] * masked_sum(row, row, vectors[vector])
+    for start in range(0, masks.shape[2], BLOCK_WORDS):
+        for vector in range(len(vectors)):
+            values = vectors[vector, start * WORD_BITS :]
+            for term in range(len(masks)):
+                for mask in range(len(shares)):
+                    row = masks[term, mask, start : start + BLOCK_WORDS]
+                    result[term, vector] += shares[mask] * masked_sum(row, row, values)
 
 
-@kernel("void(u8[:,:,::1], f8[::1], f8[:,::1])")
-def _count_shared(masks: Words, shares: Floats, result: Floats) -> None:
-    for first in range(len(masks)):
-        for second in range(first + 1):
-            total = 0.0
-            for a in range(len(shares)):
-                for b in range(len(shares)):
-                    count = 0
-                    for word in range(masks.shape[2]):
-                        count += popcount(masks[first, a, word] & masks[second, b, word])
-                    total += shares[a] * shares[b] * count
-            result[first, second] = result[second, first] = total
+@kernel("void(u8[:,:,::1], u8[:,:,::1], f8[::1], f8[:,::1])")
+def _count_shared(masks: Words, others: Words, shares: Floats, result: Floats) -> None:
+    for start in range(0, masks.shape[2], 4 * BLOCK_WORDS):
+        stop = start + 4 * BLOCK_WORDS
+        for first in range(len(masks)):
+            for second in range(len(others)):
+                for a in range(len(shares)):
+                    for b in range(len(shares)):
+                        count = shared_count(
+                            masks[first, a, start:stop], others[second, b, start:stop]
+                        )
+                        result[first, second] += shares[a] * shares[b] * count

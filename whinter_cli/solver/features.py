@@ -6,21 +6,10 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan import subset
+from whinter_cli.scan.bits import pack_bits, unpack_bits
 
 BLOCK_CELLS = 1 << 22
-
-
-def pack_bits(flags: np.ndarray) -> Words:
-    """Pack the last axis into whole 64-bit words."""
-    count = flags.shape[-1]
-    packed = np.zeros((*flags.shape[:-1], 8 * -(-count // 64)), np.uint8)
-    packed[..., : -(-count // 8)] = np.packbits(flags, axis=-1, bitorder="little")
-    return packed.view(np.uint64)
-
-
-def unpack_bits(words: Words, count: int) -> np.ndarray:
-    packed = np.ascontiguousarray(words).view(np.uint8)
-    return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
 
 
 @dataclass(frozen=True)
@@ -35,6 +24,11 @@ class Features:
         """From (feature, sample) integers that count the planes set."""
         bits = np.stack([pack_bits(levels > plane) for plane in range(planes)], axis=1)
         return cls(bits, levels.shape[1])
+
+    @staticmethod
+    def ones(samples: int, planes: int) -> Words:
+        """The bits of a feature that is 1 in every sample."""
+        return np.tile(pack_bits(np.ones(samples, bool)), (planes, 1))
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -57,12 +51,4 @@ class Features:
         return unpack_bits(self.bits[features], self.samples).sum(axis=1, dtype=np.uint8)
 
     def of_samples(self, chosen: Flags, workers: Workers) -> "Features":
-        count = int(chosen.sum())
-        bits = np.empty((len(self), self.planes, -(-count // 64)), np.uint64)
-
-        def repack(block: slice) -> None:
-            flags = unpack_bits(self.bits[block], self.samples)
-            bits[block] = pack_bits(np.compress(chosen, flags, axis=-1))
-
-        workers.each(repack, len(self), BLOCK_CELLS // self.samples)
-        return Features(bits, count)
+        return Features(subset.of_samples(self.bits, chosen, workers), int(chosen.sum()))

@@ -1,22 +1,20 @@
-"""A whole fit: the path on all samples, then a fresh path for each fold."""
+"""A whole fit: the path on all samples, and the validation that chooses a model from it."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
-from whinter_cli.errors import InputError
-from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.solver import tuning
 from whinter_cli.solver.aliases import Aliases
-from whinter_cli.solver.features import Features
-from whinter_cli.solver.path import PathSolver, new_state
-from whinter_cli.solver.problem import Problem, SeparationError
+from whinter_cli.solver.folds import Folds, Watch
+from whinter_cli.solver.sample_fit import Data, SampleFit
 from whinter_cli.solver.state import PathState, Step
-from whinter_cli.solver.tree import Tree
+from whinter_cli.solver.trials import Trial, without_limit
+from whinter_cli.solver.validation import Validation, summarise
 
 
 @dataclass
@@ -27,12 +25,22 @@ class JobState:
     #: Each finished fold's linear predictor, as (step, held-out sample).
     predictors: list[Floats] = field(default_factory=list)
     running: PathState | None = None
+    #: The candidates of a tuned fit, or the model without pairs of any other.
+    trials: list[Trial] = field(default_factory=list)
 
 
-def linear_predictor(step: Step, features: Features, covariates: Floats) -> Floats:
-    return (
-        step.intercept + covariates @ step.effects + step.weights @ features.term_values(step.pairs)
-    )
+@dataclass(frozen=True)
+class Outcome:
+    options: PathOptions
+    relaxation: float
+    steps: list[Step]
+    validation: Validation | None
+    selected: int
+    #: The polygenic share of the variance, and (step, SNP) weights on standardised counts.
+    share: float
+    polygenic: Floats | None
+    #: The held-out loss that pairs save, its standard error, and the loss without them.
+    pair_gain: tuple[float, float, float] | None
 
 
 class Job:
@@ -40,34 +48,27 @@ class Job:
 
     def __init__(
         self,
-        features: Features,
-        y: Floats,
-        covariates: Floats,
-        family: str,
-        folds: list[Flags],
+        data: Data,
         options: PathOptions,
-        workers: Workers,
+        folds: list[Flags] | None = None,
+        freedom: tuning.Freedom | None = None,
     ):
-        self.features, self.y, self.covariates = features, y, covariates
-        self.family, self.folds, self.options, self.workers = family, folds, options, workers
-        self.problem = Problem(y, covariates, family)
-        self.aliases = Aliases(features, options.max_order, workers)
-        self.state = JobState()
-        for number in range(len(folds)):
-            self._fold_problem(number)
+        """With a `freedom`, the fit is tuned."""
+        self.data, self.freedom, self.state = data, freedom, JobState()
+        self.options = self._given = (
+            without_limit(options) if freedom and freedom.max_terms else options
+        )
+        self.whole = SampleFit(data)
+        self.whole.problem(mixed=False)
+        self.folds = Folds(data, folds or [])
 
-    def run(self, scanner: Scanner, watch: Callable[[], None] = lambda: None) -> JobState:
+    @property
+    def aliases(self) -> Aliases:
+        return self.whole.aliases(self.options)
+
+    def run(self, scanner: Scanner, watch: Watch = lambda: None, rule: str = "min") -> Outcome:
         """Go on from `self.state`, which is complete whenever `watch` is called."""
-        state = self.state
-        if not state.ending:
-            path = self._run_path(self.features, self.problem, self.options, None, scanner, watch)
-            state.steps, state.ending, state.running = self.finished_steps(), path.ending, None
-            watch()
-        while len(state.predictors) < len(self.folds):
-            state.predictors.append(self._run_fold(len(state.predictors), scanner, watch))
-            state.running = None
-            watch()
-        return state
+        return (self._tune if self.freedom else self._validate)(scanner, watch, rule)
 
     def finished_steps(self) -> list[Step]:
         """The steps of the path on all samples so far."""
@@ -75,42 +76,89 @@ class Job:
             return self.state.steps
         return [self.aliases.canonical(step) for step in self.state.running.steps]
 
+    def _validate(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
+        state, data = self.state, self.data
+        self._run_path(scanner, watch)
+        if not self.folds:
+            return self._outcome(0.0, None, len(state.steps) - 1, None)
+        self.whole.drop_tree()
+        left = list(range(len(state.predictors), len(self.folds)))
+        if state.running:
+            state.predictors.append(self._run_fold(left.pop(0), scanner, watch))
+        for rows in self.folds.map(self._run_fold, left, scanner, watch):
+            state.predictors.append(rows)
+            watch()
+        curve = summarise(data.y, data.family, self.folds.held, state.predictors)
+        selected, gain = curve.select(rule), None
+        if self.options.max_order > 1:
+            trial = self._runner(scanner, watch)(Trial(replace(self.options, max_order=1), [0.0]))
+            single = tuning.best_of([trial])
+            step = single.curve.select(rule)
+            gain = *curve.gain(selected, single.curve, step), float(single.curve.loss[step])
+        return self._outcome(0.0, curve, selected, gain)
+
+    def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
+        assert self.freedom is not None
+        trials = self.state.trials
+        tuning.explore(self._given, self.freedom, self.data.family, self._runner(scanner, watch))
+        choice, has_terms = tuning.winner(trials)
+        self.options, gain = choice.trial.options, None
+        for fit in self.folds.fits:
+            fit.release()
+        self._run_path(scanner, watch, len(choice.curve.loss), bool(choice.relaxation))
+        curve = choice.curve.first(len(self.state.steps))
+        if paired := [trial for trial in trials if trial.options.max_order > 1]:
+            single = tuning.best_of([trial for trial in trials if trial.options.max_order == 1])
+            gain = *tuning.best_of(paired).gain_over(single), single.loss
+        return self._outcome(choice.relaxation, curve, curve.select(rule) * has_terms, gain)
+
+    def _runner(self, scanner: Scanner, watch: Watch) -> Callable[[Trial], Trial]:
+        def run(wanted: Trial) -> Trial:
+            trials = self.state.trials
+            if not (known := [trial for trial in trials if trial.options == wanted.options]):
+                trials.append(wanted)
+            trial = known[0] if known else wanted
+            trial.run(self.folds, scanner, watch)
+            return trial
+
+        return run
+
     def _run_path(
-        self,
-        features: Features,
-        problem: Problem,
-        options: PathOptions,
-        penalties: Floats | None,
-        scanner: Scanner,
-        watch: Callable[[], None],
-    ) -> PathState:
-        tree = Tree(features, self.workers, arrange=options.max_order > 1)
-        self.state.running = self.state.running or new_state(tree, problem, options, penalties)
-        return PathSolver(tree, problem, options, self.state.running, scanner, watch).run()
+        self, scanner: Scanner, watch: Watch, steps: float = np.inf, refits: bool = False
+    ) -> None:
+        state = self.state
+        if not state.ending:
+            path = state.running = state.running or self.whole.start(self.options)
+            self.whole.advance(path, self.options, scanner, watch, steps, refits)
+            state.steps, state.running = self.finished_steps(), None
+            state.ending = path.ending or "validation"
+            watch()
 
-    def _run_fold(self, number: int, scanner: Scanner, watch: Callable[[], None]) -> Floats:
-        held = self.folds[number]
-        features = self.features.of_samples(~held, self.workers)
-        penalties = np.array([step.penalty for step in self.state.steps]) * np.mean(~held)
-        options = replace(self.options, max_terms=sys.maxsize)
-        path = self._run_path(
-            features, self._fold_problem(number), options, penalties, scanner, watch
-        )
-        # Aliases in the training samples can differ in the held-out ones.
-        aliases = Aliases(features, options.max_order, self.workers)
-        rows = [
-            linear_predictor(aliases.canonical(step), self.features, self.covariates)[held]
-            for step in path.steps
-        ]
+    def _run_fold(self, number: int, scanner: Scanner, watch: Watch | None) -> Floats:
+        fit, options, state = self.folds.fits[number], without_limit(self.options), self.state
+        share = np.mean(~self.folds.held[number])
+        penalties = np.array([step.penalty for step in state.steps]) * share
+        if watch:
+            path = state.running = state.running or fit.start(options, penalties)
+        else:
+            path = fit.start(options, penalties)
+        fit.advance(path, options, scanner, watch or self.data.workers.yield_if_closing)
+        state.running = None
+        rows = fit.predict(path.steps, options)
         # A saturated fold keeps its last model for the steps it did not reach.
-        return np.array(rows + rows[-1:] * (len(penalties) - len(rows)))
+        return rows[np.minimum(np.arange(len(penalties)), len(rows) - 1)]
 
-    def _fold_problem(self, number: int) -> Problem:
-        training = ~self.folds[number]
-        where = f"in the training samples of fold {number + 1}"
-        try:
-            return Problem(self.y[training], self.covariates[training], self.family)
-        except SeparationError as error:
-            raise SeparationError(error.column, f" {where}") from None
-        except InputError as error:
-            raise InputError(f"{where}, {error} Or pass --cv 0, or other folds.") from None
+    def _outcome(
+        self,
+        relaxation: float,
+        curve: Validation | None,
+        selected: int,
+        gain: tuple[float, float, float] | None,
+    ) -> Outcome:
+        steps, mixed = self.state.steps, self.options.mixed
+        share, polygenic = self.whole.problem(mixed).share, None
+        if share or relaxation:
+            steps, thetas = self.whole.relax(steps, mixed, relaxation)
+        if share:
+            polygenic = self.data.kinship().snp_weights(share * thetas)
+        return Outcome(self.options, relaxation, steps, curve, selected, share, polygenic, gain)

@@ -19,8 +19,8 @@ class Loss(Protocol):
 
     def values(self, y: Floats, u: Floats) -> Floats: ...
 
-    def curvature(self, u: Floats) -> Floats | None:
-        """Second derivatives, or None if they are all 1."""
+    def curvature(self, u: Floats) -> Floats:
+        """Second derivatives."""
 
     def fenchel_gap(self, y: Floats, u: Floats, theta: Floats) -> float:
         """f(u) + f*(-theta) + u . theta, which is 0 when theta is the residual."""
@@ -39,8 +39,8 @@ class Gaussian:
     def values(self, y: Floats, u: Floats) -> Floats:
         return 0.5 * (y - u) ** 2
 
-    def curvature(self, u: Floats) -> None:
-        return None
+    def curvature(self, u: Floats) -> Floats:
+        return np.ones(len(u))
 
     def fenchel_gap(self, y: Floats, u: Floats, theta: Floats) -> float:
         return float(0.5 * np.sum((y - u - theta) ** 2))

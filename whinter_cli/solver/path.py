@@ -6,17 +6,23 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.scan.rounding import FINE
 from whinter_cli.scan.tiles import Scanner, cut_tiles
 from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.solver.least_squares import least_squares
 from whinter_cli.solver.planner import Planner
 from whinter_cli.solver.pool import PoolFit, solve_on_pool, strongest, survey
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.references import AHEAD, BEHIND, References
-from whinter_cli.solver.restricted import Solution, duality_gap, objective
+from whinter_cli.solver.restricted import Solution, duality_gap
 from whinter_cli.solver.state import PathState, Round, Scan, Step
 from whinter_cli.solver.tree import Tree, join_terms, merge_terms
 
 POOL_PER_BRANCH, SMALLEST_POOL = 4, 8192
+
+
+class FlatError(InputError):
+    """No term has a score, so there is no path."""
 
 
 def _term_count(tree: Tree, options: PathOptions) -> int:
@@ -40,7 +46,7 @@ class PathSolver:
     """Alternates solving on the pool with scanning the branches that no bound can close.
 
     `watch` is called after every tile and every step. The state is then complete: a solver
-    started from a copy of it finishes with the same path.
+    started from a copy of it finishes with the same path. `scanner` holds the tree's features.
     """
 
     def __init__(
@@ -51,18 +57,19 @@ class PathSolver:
         state: PathState,
         scanner: Scanner,
         watch: Callable[[], None] = lambda: None,
+        refits: bool = False,
     ):
+        self.refits = refits
         self.tree, self.problem, self.options = tree, problem, options
         self.state, self.scanner, self.watch = state, scanner, watch
         # Scores at most (1 + 3 accuracy) times the penalty keep the relative gap under tol.
         self._accuracy = options.tol / 8
 
-    def run(self) -> PathState:
+    def run(self, steps: float = np.inf) -> PathState:
+        """Go on until the path ends, or has this many steps."""
         state = self.state
         planner = Planner(self.tree, self.options, state, self._solve_on_pool)
-        if not self._pool_has_every_term():
-            self.scanner.load(self.tree.bits, self.tree.samples)
-        while not state.ending:
+        while not state.ending and len(state.steps) < steps:
             if state.scan:
                 self._finish_scan(state.scan)
             penalty = self._solve()
@@ -85,6 +92,7 @@ class PathSolver:
         if not state.round.scans or state.fit.top_score > penalty * (1 + 2 * self._accuracy):
             state.fit = self._solve_on_pool(state.fit, penalty, self._accuracy)
             state.round.unsettled, state.round.closed_top = None, 0.0
+            state.round.scanned_here = False
         return penalty
 
     def _solve_on_pool(self, start: PoolFit, penalty: float, accuracy: float) -> PoolFit:
@@ -95,7 +103,8 @@ class PathSolver:
             return np.zeros(0, np.int64)
         references, now = self.state.references, self.state.round
         branches = np.arange(1, len(self.tree)) if now.unsettled is None else now.unsettled
-        limit, theta = penalty * (1 + 3 * self._accuracy), self.state.fit.solution.theta
+        limit = self.tree.pair_penalty * penalty * (1 + 3 * self._accuracy)
+        theta = self.state.fit.solution.theta
         if self.options.look_ahead:
             bounds = references.bound(self.tree, branches, theta, self.options.bound, limit)
         else:
@@ -123,6 +132,7 @@ class PathSolver:
         state.fit = survey(self.tree, leading, state.fit.solution)
         state.scan = None
         state.round.scans += 1
+        state.round.scanned_here |= scan.slot == BEHIND and scan.query.dual.lane_bits == FINE
         if scan.final:
             # What is left scores no more than the floor or the pairs just pooled.
             state.round.closed_top = max(state.round.closed_top, float(scan.rest.max()))
@@ -132,7 +142,7 @@ class PathSolver:
         state, solution = self.state, self.state.fit.solution
         if not len(state.penalties):
             if penalty <= 1e-11 * np.abs(solution.theta).sum():
-                raise InputError(
+                raise FlatError(
                     "no SNP or pair is correlated with the trait once the covariates are fitted."
                     " Use more SNPs, or fewer covariates and PCs."
                 )
@@ -140,22 +150,28 @@ class PathSolver:
             state.penalties = penalty * self.options.lambda_min_ratio ** (
                 np.arange(count + 1) / count
             )
-        value = objective(self.problem, solution.fitted, solution.weights, penalty)
-        top = max(state.fit.top_score, state.round.closed_top)
+        loss = self.problem.loss_at(solution.fitted, solution.theta)
+        value = loss + penalty * float(np.abs(solution.weights).sum())
+        top = max(state.fit.top_score, state.round.closed_top / self.tree.pair_penalty)
         gap = duality_gap(self.problem, solution, penalty, top) / value
-        terms = self.tree.pairs(solution.terms), solution.weights
-        free = self.problem.coefficients(solution.free)
-        state.steps.append(
-            Step(penalty, *terms, *free, value, gap, state.round.opened, state.round.scored)
+        costs, unpenalised = self.tree.costs(solution.terms), None
+        if self.refits:
+            unpenalised = (
+                least_squares(self.problem, self.tree).unpenalised(solution, penalty) / costs
+            )
+        terms = self.tree.pairs(solution.terms), solution.weights / costs
+        free, work = (
+            self.problem.coefficients(solution.free),
+            (state.round.opened, state.round.scored),
         )
-        state.ending, state.round = self._ending(solution), Round()
+        state.steps.append(Step(penalty, *terms, *free, value, gap, *work, unpenalised))
+        state.ending, state.round = self._ending(solution, loss), Round()
         if not state.ending:
             self._clean_pool()
             if state.forecast:
                 state.fit = state.forecast.pop(0)
 
-    def _ending(self, solution: Solution) -> str:
-        loss = objective(self.problem, solution.fitted, solution.weights, 0.0)
+    def _ending(self, solution: Solution, loss: float) -> str:
         if len(solution.terms) >= self.options.max_terms:
             return "max_terms"
         if loss < self.problem.loss.saturation * self.problem.null_loss:
@@ -170,7 +186,8 @@ class PathSolver:
             return
         now, _ = tree.sizes(state.pool, solution.theta)
         sizes = np.maximum(now, state.references.sizes(tree, state.pool, AHEAD))
-        kept = np.zeros(len(sizes), bool)
+        # A branch's bound is held to the pairs' penalty, so with another the main effects stay.
+        kept = tree.costs(state.pool) != tree.pair_penalty
         kept[strongest(sizes, budget // 2)] = True
         state.references.release(tree, state.pool[~kept])
         state.pool = state.pool[kept]

@@ -21,16 +21,28 @@ from whinter_cli.solver.references import AHEAD, BEHIND
 from whinter_cli.solver.state import PathState, Scan
 from whinter_cli.solver.tree import Tree
 
-# Shares of the penalty: the drift allowed between two references, and from 8-bit rounding.
+# Shares of the penalty. A reference ahead goes as far as keeps the drift of the steps before it
+# under REACH: more would reopen the branch too soon. 8-bit tables are twice as fast, and worth it
+# until their rounding eats COARSE_ERROR of the room under the penalty.
 REACH, COARSE_ERROR = 0.15, 0.3
-# Shares of the penalty between which a scan's floor for pooling a pair lies.
+# Pairs are pooled from a floor between these shares of the penalty. Lower floods the pool, and
+# higher leaves branches' maxima too near the penalty for any bound to close them.
 LOWEST_FLOOR, HIGHEST_FLOOR = 0.7, 0.8
+# Between those, the floor lets this many pairs of a long branch pass, so the pool grows as p.
 FINDS_PER_BRANCH = 2
+# Pairs kept for a branch. When few branches are scanned, each can keep more for the same pool.
 FEWEST_KEPT, MOST_KEPT = 16, 64
+# One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
-# A forecast step costs about as much as scanning this many pairs for each term of the pool.
-FORECAST_COST = 50
+# A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
+# a fixed part, in samples x terms, for its Python.
+FORECAST_COST, FORECAST_OVERHEAD = 50, 1e7
+# A scan that would pay for this many forecast steps gets fresh ones, from the pool as it now is.
+FRESH_FORECASTS = 40
+# A forecast is only a place to scan at, so it is solved loosely.
 FORECAST_ACCURACY = 1e-3
+# The root mean square of a typical pair's column, for one plane and for two.
+TYPICAL_PRODUCT = {1: 0.5, 2: 0.28}
 
 Solve = Callable[[PoolFit, float, float], PoolFit]
 
@@ -50,23 +62,26 @@ class Planner:
         elif probing:
             # A sample of the branches puts a floor under lambda_max, which closes the rarest.
             branches = branches[::PROBE_EVERY]
+        penalty *= self.tree.pair_penalty
         dual = round_dual(theta, self.tree.planes, FINE)
         if scans < 2 and len(branches) > dual.lanes:
             coarse = round_dual(theta, self.tree.planes, COARSE)
             if self._typical_zeta(branches, np.abs(coarse.error).sum()) <= COARSE_ERROR * penalty:
                 dual = coarse.snapped()
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
+        # Among near copies, rechecks cost far more than the scan. The first goes without.
+        recheck = theta is current and (state.round.scanned_here or not self.options.look_ahead)
         return Scan(
-            query=Query(dual, self._floor(theta, penalty, probing), kept),
+            query=Query(dual, self._floor(theta, penalty, probing), kept, recheck),
             branches=branches,
             slot=BEHIND if theta is current else AHEAD,
-            final=branches is open_branches and dual.theta is current,
+            final=branches is open_branches and dual.theta is current and recheck,
             rest=np.full(len(branches), np.nan),
         )
 
     def _floor(self, theta: Floats, penalty: float, probing: bool) -> float:
         """A score that a few pairs in each long branch pass, if scores are normal."""
-        spread = np.linalg.norm(theta) * (0.5 if self.tree.planes == 1 else 0.28)
+        spread = np.linalg.norm(theta) * TYPICAL_PRODUCT[self.tree.planes]
         floor = -NormalDist().inv_cdf(min(FINDS_PER_BRANCH / len(self.tree), 0.25)) * spread
         highest = np.inf if probing else HIGHEST_FLOOR * penalty
         return float(np.clip(floor, LOWEST_FLOOR * penalty, highest))
@@ -76,7 +91,9 @@ class Planner:
         state, forecast = self.state, self.state.forecast
         penalties = state.penalties[len(state.steps) :]
         # How many forecast steps this scan's own cost would pay for.
-        budget = branches.sum() / (FORECAST_COST * (len(state.pool) + 1e7 / self.tree.samples))
+        budget = branches.sum() / (
+            FORECAST_COST * (len(state.pool) + FORECAST_OVERHEAD / self.tree.samples)
+        )
         slots = state.references.slots[branches]
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), : self.tree.samples]
@@ -85,11 +102,13 @@ class Planner:
             known = ahead < len(forecast)
             if len(fit.solution.terms) >= self.options.max_terms or (budget < 1 and not known):
                 break
-            if not known or budget > 40:
+            if not known or budget > FRESH_FORECASTS:
                 start = forecast[ahead] if known else fit
                 forecast[ahead : ahead + 1] = [self.solve(start, next_penalty, FORECAST_ACCURACY)]
             fit = forecast[ahead]
-            covered = zip(thetas[::2], REACH * penalties[::2], strict=False)
+            covered = zip(
+                thetas[::2], REACH * self.tree.pair_penalty * penalties[::2], strict=False
+            )
             if any(
                 self._typical_zeta(branches, distance_from_span(behind, fit.solution.theta, theta))
                 > reach

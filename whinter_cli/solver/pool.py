@@ -5,11 +5,13 @@ solve, and the whole pool only once the shortlist holds no violator.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.solver.columns import Columns
+from whinter_cli.solver.least_squares import least_squares
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
 from whinter_cli.solver.tree import Tree, row_keys
@@ -39,10 +41,14 @@ def strongest(sizes: Floats, count: int) -> Ints:
 
 
 def survey(tree: Tree, terms: Ints, solution: Solution) -> PoolFit:
-    """Rank `terms` roughly, and score exactly those that could be the strongest."""
+    """Rank `terms` roughly, and score exactly those that could be the strongest for their cost."""
     sizes, error = tree.sizes(terms, solution.theta)
+    if tree.pair_penalty != 1:
+        sizes, error = sizes / tree.costs(terms), error / min(tree.pair_penalty, 1)
     leading = np.flatnonzero(sizes >= sizes.max(initial=0.0) - 2 * error)
-    sizes[leading] = np.abs(tree.scores(terms[leading], solution.theta))
+    sizes[leading] = np.abs(tree.scores(terms[leading], solution.theta)) / tree.costs(
+        terms[leading]
+    )
     best = strongest(sizes, SHORTLIST + 4 * len(solution.terms))
     best = best[np.argsort(-sizes[best], kind="stable")]
     return PoolFit(solution, terms[best], float(sizes.max(initial=0.0)))
@@ -72,9 +78,12 @@ def _solve_on_working_set(
     room = max(NEWCOMERS, len(active) // 2)
     terms = np.concatenate([active, fit.shortlist[: 4 * room + 2 * len(active)]])
     columns = Columns.of_terms(tree, terms)
-    distinct = np.sort(np.unique(row_keys(columns.masks), return_index=True)[1])[
-        : len(active) + room
-    ]
-    return solve_restricted(
-        problem, columns[distinct], terms[distinct], fit.solution, penalty, accuracy
+    kinds = np.unique(row_keys(columns.masks), return_inverse=True)[1]
+    distinct = np.sort(np.unique(2 * kinds + (columns.costs != 1), return_index=True)[1])
+    distinct = distinct[: len(active) + room]
+    solve = (
+        least_squares(problem, tree).solve
+        if problem.is_quadratic
+        else partial(solve_restricted, problem)
     )
+    return solve(columns[distinct], terms[distinct], fit.solution, penalty, accuracy)

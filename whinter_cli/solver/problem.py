@@ -1,14 +1,21 @@
 """A trait with its loss and unpenalised covariates, and the model that uses those alone."""
 
+from typing import Any
+
 import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
+from whinter_cli.polygenic.inverse import Operator, inverse_of
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.polygenic.reml import polygenic_share
 from whinter_cli.solver.losses import LOSSES
 
 # Loose enough to catch a copy that was rounded in a text file.
 COLLINEAR = 1e-4
 NEWTON_STEPS = 30
+# Iterative solves with the covariance must be well inside the tightest --tol.
+COVARIANCE_TOLERANCE = 1e-13
 
 
 class SeparationError(InputError):
@@ -20,6 +27,14 @@ class SeparationError(InputError):
             f"covariate {name or column} separates cases from controls{where}, so its coefficient"
             " would be infinite. Leave it out, merge its rare levels, or leave out the samples"
             " that it separates."
+        )
+
+
+def require_mixable(family: str, where: str = "") -> None:
+    if family != "gaussian":
+        raise InputError(
+            f"{where}--mixed needs a quantitative trait, and this one is binomial. Leave it out, or"
+            " pass --family gaussian to fit cases and controls as numbers."
         )
 
 
@@ -39,14 +54,22 @@ def independent_columns(covariates: Floats) -> list[int]:
 
 
 class Problem:
-    """The unpenalised part is fitted as `free @ basis`, whose rows are orthonormal."""
+    """The unpenalised part is fitted as `free @ basis`, whose rows are orthonormal.
 
-    def __init__(self, y: Floats, covariates: Floats, family: str):
+    With a kinship K, the gaussian loss is r' V^-1 r / 2 for the residual r, where
+    V = share K + (1 - share) I.
+    """
+
+    def __init__(self, y: Floats, covariates: Floats, family: str, kinship: Kinship | None = None):
         if np.ptp(y) == 0:
             raise InputError(
                 "the trait has the same value in every sample, so there is nothing to fit."
             )
-        self.loss = LOSSES[family]
+        if kinship:
+            require_mixable(family)
+        self.loss, self.is_quadratic = LOSSES[family], family == "gaussian"
+        #: What the solver keeps between calls.
+        self.memory: Any = None
         self._width, self._used = covariates.shape[1], independent_columns(covariates)
         self._means = covariates[:, self._used].mean(axis=0)
         centred = np.column_stack([np.ones(len(y)), covariates[:, self._used] - self._means])
@@ -58,7 +81,37 @@ class Problem:
             self._remove_covariates()
         else:
             self.null_free = self._fit_covariates()
-        self.null_loss = float(self.loss.values(self.y, self.null_free @ self.basis).sum())
+        self.share = polygenic_share(kinship, self.y, self.basis) if kinship else 0.0
+        self._inverse: Operator | None = None
+        if kinship and self.share:
+            ratio = self.share / (1 - self.share)
+            self._inverse = inverse_of(kinship, ratio, np.ones(len(y)), COVARIANCE_TOLERANCE)
+            self._images = self._inverse(self.basis)
+            self._fitter = np.linalg.solve(self._images @ self.basis.T, self._images)
+        if self.is_quadratic:
+            self.null_free, self.null_theta = (each[0] for each in self.regress(self.y[None]))
+        else:
+            self.null_theta = self.project(self.loss.residual(y, self.null_free @ self.basis))
+        self.null_loss = self.loss_at(self.null_free @ self.basis, self.null_theta)
+
+    def regress(self, rows: Floats) -> tuple[Floats, Floats]:
+        """For a gaussian loss: each row's fit by the covariates, and the dual point it leaves."""
+        if self._inverse is None:
+            free = rows @ self.basis.T
+            return free, rows - free @ self.basis
+        free = rows @ self._fitter.T
+        return free, (self._inverse(rows) - free @ self._images) / (1 - self.share)
+
+    def loss_at(self, fitted: Floats, theta: Floats) -> float:
+        if self.share:
+            return float((self.y - fitted) @ theta / 2)
+        return float(self.loss.values(self.y, fitted).sum())
+
+    def fenchel_gap(self, fitted: Floats, theta: Floats, shrinkage: float) -> float:
+        """At the dual point `theta` of `fitted`, times `shrinkage`."""
+        if self.share:
+            return (1 - shrinkage) ** 2 * self.loss_at(fitted, theta)
+        return self.loss.fenchel_gap(self.y, fitted, shrinkage * theta)
 
     def project(self, vector: Floats) -> Floats:
         return vector - (self.basis @ vector) @ self.basis

@@ -1,4 +1,4 @@
-"""The lasso restricted to a working set: proximal Newton steps, with gap-safe screening."""
+"""The lasso restricted to a working set, for any loss: proximal Newton steps with screening."""
 
 from dataclasses import dataclass
 
@@ -36,8 +36,9 @@ class Solution:
     @classmethod
     def null(cls, problem: Problem) -> "Solution":
         fitted = problem.null_free @ problem.basis
-        theta = problem.project(problem.loss.residual(problem.y, fitted))
-        return cls(np.zeros(0, np.int64), np.zeros(0), problem.null_free, fitted, theta)
+        return cls(
+            np.zeros(0, np.int64), np.zeros(0), problem.null_free, fitted, problem.null_theta
+        )
 
 
 def objective(problem: Problem, fitted: Floats, weights: Floats, penalty: float) -> float:
@@ -46,9 +47,18 @@ def objective(problem: Problem, fitted: Floats, weights: Floats, penalty: float)
 
 def duality_gap(problem: Problem, solution: Solution, penalty: float, top_score: float) -> float:
     """The absolute gap, given a bound on every absolute score. No large terms cancel in it."""
-    theta = solution.theta * (penalty / max(top_score, penalty))
-    fit_gap = problem.loss.fenchel_gap(problem.y, solution.fitted, theta)
-    return max(fit_gap + penalty * np.abs(solution.weights).sum() - solution.fitted @ theta, 0.0)
+    shrinkage = penalty / max(top_score, penalty)
+    fit_gap = problem.fenchel_gap(solution.fitted, solution.theta, shrinkage)
+    along = shrinkage * solution.fitted @ solution.theta
+    return max(fit_gap + penalty * np.abs(solution.weights).sum() - along, 0.0)
+
+
+def largest_misfit(scores: Floats, weights: Floats, penalty: float) -> float:
+    """How far the scores are from what they are at the optimum."""
+    misfit = np.where(
+        weights != 0, np.abs(scores - penalty * np.sign(weights)), np.abs(scores) - penalty
+    )
+    return float(misfit.max(initial=0.0))
 
 
 class _Quadratic:
@@ -56,7 +66,7 @@ class _Quadratic:
 
     def __init__(self, problem: Problem, columns: Columns, fitted: Floats):
         curvature = problem.loss.curvature(fitted)
-        weighted = problem.basis if curvature is None else problem.basis * curvature
+        weighted = problem.basis * curvature
         cross = columns.dot(weighted)
         self.inverse = np.linalg.inv(weighted @ problem.basis.T)
         self.regression = cross @ self.inverse
@@ -82,10 +92,7 @@ def solve_restricted(
         scores = columns.dot(theta[None])[:, 0]
         active = weights != 0
         current = Solution(terms[active], weights[active], free, fitted, theta)
-        misfit = np.where(
-            active, np.abs(scores - penalty * np.sign(weights)), np.abs(scores) - penalty
-        )
-        error = max(misfit.max(initial=0.0), np.abs(free_scores).max())
+        error = max(largest_misfit(scores, weights, penalty), np.abs(free_scores).max())
         if error <= slack:
             return start if fitted is start.fitted else current
         if quadratic is None or error > FAST_PROGRESS * last_error:

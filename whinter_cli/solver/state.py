@@ -24,6 +24,12 @@ class Step:
     #: Branches that the step's first bound left open, and pairs that its scans scored.
     opened: int
     scored: int
+    #: The same terms' weights with no penalty, if they were asked for.
+    unpenalised: Floats | None = None
+
+    def relaxed(self, share: float) -> Floats:
+        assert self.unpenalised is not None
+        return self.weights + share * (self.unpenalised - self.weights)
 
 
 def weight_matrix(steps: list[Step]) -> tuple[Ints, Floats]:
@@ -61,6 +67,8 @@ class Round:
     closed_top: float = 0.0
     #: The branches not yet closed at the current dual point; None stands for all.
     unsettled: Ints | None = None
+    #: Whether a scan with 16-bit tables has already been made at the current dual point.
+    scanned_here: bool = False
 
 
 @dataclass

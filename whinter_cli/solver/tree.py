@@ -3,6 +3,7 @@
 Row 0 is all ones and the distinct features follow, commonest first. Branch j holds the products
 of row j with each earlier row, which makes (j, 0) its main effect. A pair thus belongs to its
 rarer feature, whose bound is the tighter, and the branches that open most are the shortest.
+Near copies stay together, behind the first of them, so that the scan can chain them.
 A term is the integer `branch << 32 | partner`.
 """
 
@@ -14,7 +15,8 @@ from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.bits import padded, pair_score, short_limit, to_shorts
-from whinter_cli.solver.features import Features, pack_bits
+from whinter_cli.scan.chains import family_heads, find_links
+from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
 TASK_WORDS = 1 << 18
@@ -41,17 +43,23 @@ def row_keys(bits: Words) -> np.ndarray:
 
 
 class Tree:
-    def __init__(self, features: Features, workers: Workers, arrange: bool = True):
+    def __init__(
+        self, features: Features, workers: Workers, arrange: bool = True, pair_penalty: float = 1.0
+    ):
+        self.pair_penalty = pair_penalty
         self.samples, self.planes, self.workers = features.samples, features.planes, workers
         set_bits = np.bitwise_count(features.bits).sum(axis=(1, 2), dtype=np.int64)
         kept = np.flatnonzero(set_bits)
         if arrange:  # Only a search over pairs gains from the order.
-            kept = kept[_needed_copies(features)[kept]]
-            kept = kept[np.argsort(-set_bits[kept], kind="stable")]
+            # Two copies make a pair, which is new with two planes and may be the cheaper term.
+            copies = 2 if self.planes == 2 or pair_penalty < 1 else 1
+            kept = kept[_first_copies(features, copies)[kept]]
+            heads = kept[family_heads(find_links(features.bits, kept, self.samples, workers))]
+            kept = kept[np.lexsort((heads, -set_bits[heads]))]
         self.source = np.concatenate([[-1], kept])
         self.sums = np.concatenate([[self.samples], set_bits[kept] / self.planes])
         self.bits = np.empty((len(self.source), *features.bits.shape[1:]), np.uint64)
-        self.bits[0] = pack_bits(np.ones(self.samples, bool))
+        self.bits[0] = Features.ones(self.samples, self.planes)
         np.take(features.bits, kept, axis=0, out=self.bits[1:], mode="clip")
         self.task_size = max(TASK_WORDS // self.bits[0].size, 64)
 
@@ -65,6 +73,10 @@ class Tree:
         """Terms as rows of feature numbers (first, second), with -1 second for a main effect."""
         branches, partners = split_terms(terms)
         return np.column_stack([self.source[branches], self.source[partners]])
+
+    def costs(self, terms: Ints) -> Floats:
+        """Each term's penalty over a main effect's."""
+        return np.where(split_terms(terms)[1] == 0, 1.0, self.pair_penalty)
 
     def scores(self, terms: Ints, theta: Floats) -> Floats:
         return self._run(_score_exactly, terms, padded(theta))
@@ -85,11 +97,11 @@ class Tree:
         return result
 
 
-def _needed_copies(features: Features) -> np.ndarray:
-    """Flag the first of identical features, and with two planes the second too: x * x != x."""
+def _first_copies(features: Features, copies: int) -> np.ndarray:
+    """Flag the first `copies` of each set of identical features."""
     keys = row_keys(features.bits)
     order = np.argsort(keys, kind="stable")
-    ordered, copies = keys[order], features.planes
+    ordered = keys[order]
     needed = np.ones(len(features), bool)
     needed[order[copies:]] = ordered[copies:] != ordered[:-copies]
     return needed

@@ -1,6 +1,6 @@
 """Splits samples into folds, and chooses a step from the held-out predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,6 +41,18 @@ class Validation:
     loss: Floats
     error: Floats
     score: Floats
+    #: The mean loss as (step, fold), or each sample's if there is one fold, and their sizes.
+    parts: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    sizes: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def first(self, steps: int) -> "Validation":
+        rows = (each[:steps] for each in (self.loss, self.error, self.score, self.parts))
+        return Validation(*rows, self.sizes)  # type: ignore[call-arg]
+
+    def gain(self, step: int, other: "Validation", other_step: int) -> tuple[float, float]:
+        """How much lower the loss is than another's on the same folds, and its standard error."""
+        mean, error = _mean_and_error(other.parts[other_step] - self.parts[step], self.sizes)
+        return float(mean), float(np.nan_to_num(error))
 
     def select(self, rule: str) -> int:
         best = int(np.argmin(self.loss))
@@ -48,22 +60,26 @@ class Validation:
         return int(np.argmax(self.loss <= self.loss[best] + margin))
 
 
+def _mean_and_error(parts: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    mean = np.average(parts, axis=-1, weights=sizes, keepdims=True)
+    spread = np.average((parts - mean) ** 2, axis=-1, weights=sizes)
+    return mean[..., 0], np.sqrt(spread / (len(sizes) - 1 or np.nan))
+
+
 def summarise(y: Floats, family: str, folds: list[Flags], predictors: list[Floats]) -> Validation:
     """`predictors` holds each fold's linear predictor, as (step, held-out sample)."""
     held = [y[fold] for fold in folds]
     losses = [LOSSES[family].values(*pair) for pair in zip(held, predictors, strict=True)]
-    mean = np.hstack(losses).mean(axis=1)
     if len(folds) > 1:
-        means = np.column_stack([loss.mean(axis=1) for loss in losses])
-        weights = [len(h) for h in held]
+        parts = np.column_stack([loss.mean(axis=1) for loss in losses])
+        sizes = np.array([len(h) for h in held], float)
     else:
-        means, weights = losses[0], [1] * len(held[0])
-    spread = np.average((means - mean[:, None]) ** 2, axis=1, weights=weights)
-    error = np.sqrt(spread / (len(weights) - 1 or np.nan))
+        parts, sizes = losses[0], np.ones(len(held[0]))
     # Scored within folds: pooled, the folds' different intercepts would bias it downward.
     measure = auc if family == "binomial" else pearson
     scores = np.array(
         [[measure(h, u) for u in steps] for h, steps in zip(held, predictors, strict=True)]
     )
     defined = np.isfinite(scores).sum(axis=0)
-    return Validation(mean, error, np.nansum(scores, axis=0) / np.where(defined, defined, np.nan))
+    score = np.nansum(scores, axis=0) / np.where(defined, defined, np.nan)
+    return Validation(*_mean_and_error(parts, sizes), score, parts, sizes)

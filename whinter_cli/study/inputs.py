@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from whinter_cli.arrays import Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
 from whinter_cli.io.genotypes.plink import Cohort
@@ -59,7 +60,12 @@ class Inputs:
             )
 
     def dataset(
-        self, path: PathOptions | None, folds: bool, workers: Workers, progress: Progress
+        self,
+        path: PathOptions | None,
+        folds: int,
+        workers: Workers,
+        progress: Progress,
+        kinship: bool = False,
     ) -> Dataset:
         origin, rows = self.origin, self.study.rows
         in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
@@ -67,7 +73,7 @@ class Inputs:
         def memory_for(kept: int) -> int:
             return memory.estimate(
                 len(rows), in_bim, kept, self.variant_options, path, folds, workers.threads
-            )
+            ) + kinship * memory.for_kinship(len(rows), kept, folds * bool(path and path.mixed))
 
         if isinstance(origin, Cohort):
             self.origin = prepare(
@@ -78,6 +84,10 @@ class Inputs:
             memory_for(in_bim), f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
         )
         return origin
+
+    def snp_ids(self) -> Texts:
+        origin = self.origin
+        return (origin if isinstance(origin, Cohort) else origin.snps).variants.snp
 
     def options(self) -> dict[str, Any]:
         return asdict(self.sample_options) | asdict(self.variant_options)

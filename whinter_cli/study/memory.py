@@ -4,6 +4,8 @@ import logging
 
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
+from whinter_cli.polygenic.inverse import DENSE_SNPS
+from whinter_cli.polygenic.kinship import DENSE_SAMPLES
 from whinter_cli.runtime.resources import memory_limit
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.data import VariantOptions
@@ -20,7 +22,7 @@ def estimate(
     kept: int,
     variants: VariantOptions,
     path: PathOptions | None,
-    folds: bool,
+    folds: int,
     threads: int,
 ) -> int:
     """Peak bytes, for `kept` of the .bim's `listed` SNPs. Without `path`, for preprocessing."""
@@ -37,16 +39,22 @@ def estimate(
     elif is_exact(samples):
         pca = samples**2 * (40 + 4 * threads)
     else:
-        pca = 8 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 4 + 2 * threads)
+        pca = 4 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 8)
     buffers = threads * ((24 << 20) + 500 * samples)
     if path is None:
         return held + buffers + pca
     # The features, their copy in the tree and the scan's codes; a fold has features of its own.
-    copies = 2 + 1.6 * (path.max_order > 1) + 0.3 * folds
+    copies = 2 + 1.6 * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)
     solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
-    solver += 32 * terms * samples + 100 * terms**2
+    solver += 6 * terms * samples + 100 * terms**2
     return int(held + buffers + max(pca, solver))
+
+
+def for_kinship(samples: int, kept: int, mixed_folds: int) -> int:
+    """Further bytes for the polygenic effect, and for the columns that it is tested with."""
+    side = samples if samples <= DENSE_SAMPLES else kept if kept <= DENSE_SNPS else 0
+    return 8 * side**2 * (3 + mixed_folds) + kept * samples // 4 + 2500 * samples
 
 
 def fits(needed: int) -> bool:

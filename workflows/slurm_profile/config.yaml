@@ -13,3 +13,5 @@ default-resources:
 set-resources:
   fit:
     runtime: 240
+  epistasis:
+    runtime: 240

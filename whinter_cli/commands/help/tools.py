@@ -2,10 +2,10 @@
 
 HELP: dict[str, tuple[str | None, str]] = {
     "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
-    "methods": ("LIST", "Methods to time beside whinter, and scans. By default, all."),
+    "methods": ("LIST", "Solvers and scans to time (the default), epistasis, or calibration."),
     "peer": ("PATH", "The authors' train_WHInter, already built."),
     "time_limit": ("SECONDS", "For each method on each workload."),
-    "repeats": (None, "Runs of each method but the peer. The median is reported."),
+    "repeats": (None, "Runs of each method, for its median. Or null traits of each kind."),
     "samples": (None, "Training samples."),
     "snps": (None, "SNPs, before any filter."),
     "heldout": (None, "Further samples, written as a second fileset."),

@@ -1,4 +1,4 @@
-"""Saves a running fit, so that the same command can resume it."""
+"""Saves a running fit or search, so that the same command can resume it."""
 
 import logging
 import os
@@ -17,7 +17,7 @@ from whinter_cli.solver.job import JobState
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
 WAIT_PER_COST, SHORTEST_WAIT, LONGEST_WAIT = 60, 1.0, 50.0
 STATE_NAME, DATASET_NAME, RUN_NAME = "checkpoint.npz", "prepared.npz", "run.npz"
@@ -42,7 +42,7 @@ class Checkpoint:
                 n for n in names if earlier.identity.get(n) != self._run.identity.get(n)
             )
             raise InputError(
-                f"{folder.path}: holds the checkpoint of a fit that differs in {listed(changed)}."
+                f"{folder.path}: holds the checkpoint of a run that differs in {listed(changed)}."
                 " Run the original command to resume it, pass --force to start over, or choose"
                 " another --out."
             )
@@ -57,13 +57,13 @@ class Checkpoint:
     def dataset(self) -> Dataset | None:
         return self._read(DATASET_NAME, Dataset)
 
-    def state(self) -> JobState | None:
-        return self._read(STATE_NAME, JobState)
+    def state(self, kind: type[Stored]) -> Stored | None:
+        return self._read(STATE_NAME, kind)
 
     def save_dataset(self, dataset: Dataset) -> None:
         self._save({DATASET_NAME: lambda handle: write_archive(handle, dataset)})
 
-    def save_if_due(self, state: JobState, readable: Callable[[], dict[str, Writer]]) -> None:
+    def save_if_due(self, state: object, readable: Callable[[], dict[str, Writer]]) -> None:
         """Save the state, and with it files that show the finished steps."""
         if (start := time.monotonic()) >= self._due:
             self._save({STATE_NAME: lambda handle: write_archive(handle, state), **readable()})

@@ -32,6 +32,12 @@ _TEXT = {
     "method",
     "workload",
     "status",
+    "verdict",
+    "lead",
+    "coding",
+    "other_allele1",
+    "other_allele2",
+    "kind",
 }
 _TEXT |= {f"{field}{side}" for field in ("snp", "chrom", "allele") for side in ("", "1", "2")} | {
     "other_allele",
@@ -48,7 +54,13 @@ _WHOLE = {
     "branches_opened",
     "pairs_scored",
     "n",
-    "p",
+    "tier",
+    "count1",
+    "count2",
+    "mixed",
+    "traits",
+    "with_interaction",
+    "with_linked",
     "threads",
     "steps",
 }
@@ -138,6 +150,8 @@ def _write_parquet(handle: IO[bytes], columns: Columns) -> None:
         )
         if isinstance(column, np.ndarray) and column.dtype.kind == "f":
             arrays[name] = pyarrow.array(column, mask=np.isnan(column))
+        elif name == "p" and len(column) and isinstance(column[0], int):  # A benchmark's SNPs.
+            arrays[name] = pyarrow.array(column, pyarrow.int64())
         else:
             arrays[name] = pyarrow.array(
                 [None if is_absent(v) else v for v in _plain(column)], kind

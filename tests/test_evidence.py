@@ -1,0 +1,226 @@
+"""The statistic, against statsmodels and dense algebra."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from brute_force import terms_of
+from cohorts import make_cohort, make_families
+from dense_models import covariance, kinship, reml_share
+from running import EXAMPLE, numbers, refused, table, whinter
+from scipy import stats
+
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.inference.logistic import score_tail
+from whinter_cli.polygenic import inverse, reml
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.runtime.workers import Workers
+
+PLAIN = "--bed c --pcs 0 --out e"
+
+
+def genotypes(counts, snps):
+    return np.column_stack([np.zeros((len(counts), 0)), counts[:, snps], counts[:, snps] == 1])
+
+
+def designs(cohort, encoding="dominant"):
+    """Each row of the search, with its background's columns and then its own product."""
+    counts, x, rows = cohort.minor_counts(), cohort.features(encoding), table("e/pairs.tsv")
+    loci = [int(row["index"]) for row in table("e/loci.tsv")]
+    reported = terms_of(row for row in rows if row["verdict"] in ("interaction", "linked"))
+    assert reported
+    for row, pair in zip(rows, terms_of(rows), strict=True):
+        pairs = [*(other for other in reported if other != pair), pair]
+        snps = sorted({*loci, *np.ravel(pairs)})
+        products = [x[:, j] * x[:, k] for j, k in pairs]
+        yield row, np.column_stack([np.ones(len(x)), genotypes(counts, snps), *products])
+
+
+@pytest.mark.parametrize("encoding", ["dominant", "recessive", "additive"])
+def test_least_squares_equals_statsmodels(encoding):
+    cohort = make_families(300, 3, 40, seed=0, share=0.1, effect=0)
+    x = cohort.features(encoding)
+    cohort = replace(cohort, y=cohort.y + 6 * x[:, 0] * x[:, 20] + x[:, 5]).write("c")
+    whinter(f"epistasis {PLAIN} --no-mixed --top 8 --min-group 5 --encoding {encoding}")
+    for row, design in designs(cohort, encoding):
+        full, null = (sm.OLS(cohort.y, own).fit() for own in (design, design[:, :-1]))
+        z = sm.OLS(design[:, -1], design[:, :-1]).fit().resid
+        variance = z**2 @ null.resid**2 * len(z) / null.df_resid
+        p = max(full.pvalues[-1], 2 * stats.norm.sf(abs(z @ null.resid) / variance**0.5))
+        assert float(row["effect"]) == pytest.approx(full.params[-1], rel=1e-6)
+        assert float(row["se"]) == pytest.approx(full.bse[-1], rel=1e-6)
+        # A pair that passes takes the larger p of the test with its neighbours.
+        assert float(row["p"]) >= p * (1 - 1e-5)
+        assert row["verdict"] == "interaction" or float(row["p"]) == pytest.approx(p, rel=1e-5)
+
+
+def test_each_locus_is_conditional_on_the_others():
+    cohort = make_families(300, 2, 60, seed=1, share=0.0, effect=0)
+    counts = cohort.minor_counts()
+    y = cohort.y + 0.6 * counts[:, 7] - 0.5 * counts[:, 41] + 0.9 * (counts[:, 25] == 1)
+    replace(cohort, y=y).write("c")
+    whinter(f"epistasis {PLAIN} --no-mixed")
+    loci = table("e/loci.tsv")
+    assert [(row["snp"], row["coding"][:3]) for row in loci] == [
+        ("rs7", "add"),
+        ("rs25", "het"),
+        ("rs41", "add"),
+    ]
+    for row, snp in zip(loci, (7, 25, 41), strict=True):
+        own = counts[:, snp] == 1 if snp == 25 else counts[:, snp]
+        others = genotypes(counts, [other for other in (7, 25, 41) if other != snp])
+        fit = sm.OLS(y, np.column_stack([np.ones(len(y)), others, own])).fit()
+        assert [float(row["effect"]), float(row["se"])] == pytest.approx(
+            [fit.params[-1], fit.bse[-1]]
+        )
+
+
+def test_log_odds_equal_statsmodels():
+    cohort = make_families(800, 2, 30, seed=2, share=0.05, effect=1.3)
+    cohort = replace(cohort, y=1.0 * (cohort.y > 1.0)).write("c")
+    whinter(f"epistasis {PLAIN} --no-mixed --top 6")
+    for row, design in designs(cohort):
+        binomial = sm.families.Binomial()
+        full, null = (sm.GLM(cohort.y, own, binomial).fit() for own in (design, design[:, :-1]))
+        assert [float(row["effect"]), float(row["se"])] == pytest.approx(
+            [full.params[-1], full.bse[-1]], rel=1e-4
+        )
+        ratio_z = np.sqrt(null.deviance - full.deviance)
+        assert stats.norm.isf(float(row["p"]) / 2) == pytest.approx(ratio_z, rel=0.08)
+
+
+@pytest.mark.parametrize("cases", [12, 18, 30])
+def test_the_saddlepoint_tail_is_near_the_exact_one(cases):
+    # 150 samples have a weight of 1 and the rest none, so the score is a binomial count.
+    column, odds = np.r_[np.ones(150), np.zeros(900)], np.full(1050, np.log(0.02 / 0.98))
+    exact = stats.binom.sf(cases, 150, 0.02) + stats.binom.pmf(cases, 150, 0.02) / 2
+    assert score_tail(cases - 3.0, column, odds) == pytest.approx(exact, rel=0.3)
+    assert 2 * stats.norm.sf((cases - 3) / np.sqrt(150 * 0.02 * 0.98)) < exact / 100
+
+
+@pytest.mark.parametrize("route", ["matrix", "snps", "preconditioned", "gradients"])
+def test_the_mixed_model_equals_dense_algebra(route, monkeypatch):
+    if route != "matrix":
+        monkeypatch.setattr("whinter_cli.polygenic.kinship.DENSE_SAMPLES", 0)
+        monkeypatch.setattr(inverse, "GRAM_SAMPLES", 320 if route == "preconditioned" else 1 << 16)
+        monkeypatch.setattr(inverse, "DENSE_SNPS", 0 if route == "gradients" else 6000)
+    cohort = make_families(50, 10, 200, seed=3, effect=2.2).write("c")
+    whinter(f"epistasis {PLAIN} --top 5")
+    counts = cohort.minor_counts()
+    share = json.loads(Path("e/search.json").read_text())["evidence"]["polygenic_share"]
+    loci = genotypes(counts, [int(row["index"]) for row in table("e/loci.tsv")])
+    exact = reml_share(kinship(counts), cohort.y, sm.add_constant(loci))
+    assert exact > 0.2
+    assert share == pytest.approx(exact, abs=0.002 if route == "matrix" else 0.05)
+    for row, design in designs(cohort):
+        fit = sm.GLS(cohort.y, design, covariance(counts, share)).fit()
+        # Without the matrix, only pairs near significance are solved for exactly.
+        tolerance = 1e-4 if route == "matrix" or row["verdict"] == "interaction" else 0.25
+        assert [float(row["effect"]), float(row["se"])] == pytest.approx(
+            [fit.params[-1], fit.bse[-1]], rel=tolerance
+        )
+        if route == "matrix":
+            assert float(row["p"]) >= fit.pvalues[-1] * 0.99
+
+
+def test_lanczos_finds_the_exact_share(monkeypatch):
+    cohort, shares = make_families(60, 10, 300, seed=4, effect=0), []
+    calls = cohort.counts.T.astype(np.int8)
+    k = Kinship.of(Standardised(Genotypes.from_calls(calls), calls.mean(axis=1) / 2, Workers()))
+    for most in (600, 0):
+        monkeypatch.setattr(reml, "EXACT_SAMPLES", most)
+        shares.append(reml.polygenic_share(k, cohort.y, np.full((1, 600), 600**-0.5)))
+    assert shares[1] == pytest.approx(shares[0], abs=0.02)
+    assert 0.35 < shares[0] < 0.65
+
+
+@pytest.mark.parametrize(("command", "name"), [("fit", "support"), ("epistasis", "pairs")])
+def test_the_example_has_its_three_pairs_and_two_snps(command, name):
+    done = whinter(f"{command} --bed {EXAMPLE}/chr22 --pheno {EXAMPLE}/tox.tsv --out e")
+    truth, rows = np.array(terms_of(table(EXAMPLE / "chr22.truth.tsv"))), table(f"e/{name}.tsv")
+    found = sorted(terms_of(row for row in rows if row["verdict"] == "interaction"))
+    assert np.abs(np.array(found) - sorted(truth[:3].tolist())).max() < 20
+    loci = numbers(table("e/loci.tsv"), "index")
+    assert all(np.abs(loci - snp).min() < 20 for snp in truth[3:, 0])
+    assert "3 interactions" in done.err
+    names = {"NA", *(row["snp"] for row in table("e/loci.tsv"))}
+    assert {row["lead"] for row in rows if row["verdict"] != "proxy"} <= names
+    assert "single_snp" in {row["verdict"] for row in rows} or command == "epistasis"
+
+
+def test_a_near_copy_of_a_reported_pair_is_its_proxy():
+    cohort = make_families(400, 2, 40, seed=5, share=0.0)
+    cohort.counts[40:, 1] = cohort.counts[40:, 0]
+    cohort.write("c")
+    Path("list").write_text("rs1 rs20\nrs0 rs20\nrs5 rs30\n")
+    whinter(f"epistasis {PLAIN} --pairs list")
+    rows = {row["snp1"]: (row["verdict"], row["lead"]) for row in table("e/pairs.tsv")}
+    assert rows == {
+        "rs0": ("interaction", "NA"),
+        "rs1": ("proxy", "rs0*rs20"),
+        "rs5": ("none", "NA"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("site", "option", "verdict"),
+    [
+        (("1", 2_500_000), "", "linked"),
+        (("1", 9_000_001), "", "interaction"),
+        (("1", 9_000_001), "--linked-kb 8000", "linked"),
+        (("3", -9), "", "linked"),
+        (("0", 5), "", "linked"),
+    ],
+)
+def test_near_or_unplaced_snps_are_linked(site, option, verdict):
+    cohort = make_families(700, 1, 40, seed=6, share=0.0)
+    cohort.relabelled(
+        lambda j, row: (site[0], row[1], site[1], *row[3:]) if j == 20 else row
+    ).write("c")
+    assert [row["verdict"] for row in whinter(f"epistasis {PLAIN} {option}").rows] == [verdict]
+
+
+def test_relatives_and_unequal_variances_give_no_false_pairs():
+    found = 0
+    for seed in range(12):
+        cohort = make_families(20, 25, 120, seed, share=0.7, effect=0)
+        replace(cohort, y=cohort.y * np.exp(0.4 * cohort.counts[:, 3] * (seed % 2))).write("c")
+        found += bool(whinter(f"epistasis {PLAIN} --top 0 --force").rows)
+    assert found <= 2
+
+
+def test_rank_normal_is_the_search_of_the_normal_scores():
+    cohort = make_families(200, 2, 30, seed=7)
+    replace(cohort, y=np.exp(cohort.y).round(1)).write("c")
+    whinter(f"epistasis {PLAIN} --rank-normal --top 9")
+    ranked = numbers(table("e/pairs.tsv"), "p")
+    replace(
+        cohort, y=stats.norm.ppf((stats.rankdata(np.exp(cohort.y).round(1)) - 0.5) / 400)
+    ).write("c")
+    whinter(f"epistasis {PLAIN} --top 9 --force")
+    assert numbers(table("e/pairs.tsv"), "p") == pytest.approx(ranked)
+    replace(cohort, y=1.0 * (cohort.y > 0)).write("c")
+    refused(f"epistasis {PLAIN} --rank-normal --force", "--rank-normal")
+
+
+def test_a_fit_too_small_for_evidence_succeeds_and_says_why():
+    make_cohort(30, 40, seed=0).write("c")
+    done = whinter("fit --bed c --pcs 0 --cv 0 --max-terms 5")
+    assert "need 40 samples, and there are 30" in done.err
+    assert {row["verdict"] for row in done.rows} == {"NA"}
+    whinter("report --model whinter_out")
+
+
+def test_evidence_changes_no_other_output(cohort):
+    cohort.write("c")
+    tested, plain = (
+        whinter(f"fit --bed c --max-terms 9 --out {out}").rows for out in ("a", "b --no-evidence")
+    )
+    assert [{name: row[name] for name in plain[0]} for row in tested] == plain
+    assert "verdict" not in plain[0]
+    assert not Path("b/loci.tsv").exists()
+    assert all((row["verdict"] == "NA") == (row["snp2"] == "NA") for row in tested)

@@ -1,0 +1,117 @@
+"""The Python API's search: test every pair of columns of an array."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from whinter_cli.api.array_input import (
+    ArrayEncoder,
+    as_covariates,
+    as_trait,
+    learn_encoder,
+    standardised,
+)
+from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.cohort import chromosome_namer
+from whinter_cli.inference.evidence import Evidence, require_samples
+from whinter_cli.inference.panel import Panel, number_chromosomes
+from whinter_cli.inference.search import Search
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.runtime.resources import thread_count
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.screen import BOTH_SIDES
+from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.settings.analysis import EvidenceOptions, SearchOptions
+from whinter_cli.settings.checks import require_choice
+from whinter_cli.settings.data import Encoding, Family, VariantOptions
+from whinter_cli.solver.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Interactions:
+    """The result of `find_interactions`. Every array but `loci` has one row a pair, best first."""
+
+    #: Column numbers (first, second) of X.
+    pairs: Ints
+    effect: Floats
+    se: Floats
+    p: Floats
+    p_adjusted: Floats
+    tier: Ints
+    verdict: Texts
+    #: The columns of the pair or the locus that it tags, with -1 for none.
+    lead: Ints
+    loci: Ints
+    polygenic_share: float
+
+
+def find_interactions(
+    X: Any,
+    y: ArrayLike,
+    *,
+    covariates: ArrayLike | None = None,
+    family: Family = "gaussian",
+    encoding: Encoding | None = None,
+    maf: float = VariantOptions.maf,
+    chrom: ArrayLike | None = None,
+    pos: ArrayLike | None = None,
+    alpha: float = EvidenceOptions.alpha,
+    top: int = SearchOptions.top,
+    min_group: int = EvidenceOptions.min_group,
+    linked_kb: float | None = None,
+    mixed: bool = True,
+    threads: int | None = None,
+) -> Interactions:
+    """Test every pair of columns of X, which is read as by `fit_path`.
+
+    `chrom` and `pos` place the columns, and a DataArray brings its own. Without them, only
+    correlated columns count as linked. Bad input raises `InputError`.
+    """
+    require_choice("family", family, Family)
+    top = SearchOptions(top).top
+    with Workers(thread_count(threads)) as workers, threadpool_limits(1):
+        encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
+        trait, design = (
+            as_trait(y, features.samples, family),
+            as_covariates(covariates, features.samples),
+        )
+        places = _places(encoder, chrom, pos)
+        options = EvidenceOptions(alpha, min_group, linked_kb if places else 0.0)
+        places = places or (np.zeros(len(features), np.int64), np.arange(len(features)) + 1)
+        Problem(trait, design, family)
+        require_samples(len(trait), design.shape[1], min_group)
+        fill = encoder.snps.fill if encoder.snps else np.zeros(len(features))
+        coding = encoder.encoding or ("dominant", "additive")[features.planes - 1]
+        panel = Panel.of(standardised(genotypes, workers), coding, fill, *places)
+        kinship = Kinship.of(panel.counts, np.float32) if mixed else None
+        sides = np.full(len(panel), BOTH_SIDES, np.uint8)
+        evidence = Evidence(panel, trait, family, design, options, kinship, sides)
+        found = Search(evidence, sides, top).run(ThreadScanner(workers))
+    columns = np.append(encoder.columns, -1)
+    renumbered = {"pairs": columns[found.pairs], "lead": columns[found.lead]}
+    return Interactions(
+        **vars(found) | renumbered,
+        loci=columns[evidence.loci.snps],
+        polygenic_share=evidence.base.share,
+    )
+
+
+def _places(
+    encoder: ArrayEncoder, chrom: ArrayLike | None, pos: ArrayLike | None
+) -> tuple[Ints, Ints] | None:
+    if chrom is None and pos is None:
+        if not (encoder.labelled and encoder.snps):
+            return None
+        return number_chromosomes(encoder.snps.variants.chromosomes()), encoder.snps.variants.pos
+    names, positions = np.asarray(chrom).astype(str).astype(object), np.asarray(pos)
+    if not names.shape == positions.shape == (encoder.width,) or positions.dtype.kind not in "iu":
+        raise InputError(
+            f"chrom and pos must both have a value for each of X's {encoder.width} columns, and"
+            " pos must be integers."
+        )
+    common = np.array(list(map(chromosome_namer(names), names[encoder.columns])), object)
+    return number_chromosomes(common), positions[encoder.columns].astype(np.int64)

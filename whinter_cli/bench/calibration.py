@@ -1,0 +1,105 @@
+"""Counts the false findings of `whinter epistasis` on traits in which nothing interacts."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.pca import principal_components
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.inference.evidence import Evidence, require_samples
+from whinter_cli.inference.panel import Panel, number_chromosomes
+from whinter_cli.inference.search import Search
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.screen import BOTH_SIDES
+from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.settings.analysis import EvidenceOptions
+from whinter_cli.settings.data import VariantOptions
+
+log = logging.getLogger(__name__)
+
+KINDS = ("noise", "skewed", "hidden", "dominance", "variance", "polygenic", "cases")
+UNTYPED_EVERY, COMMON = 10, 0.1
+CAUSES, POLYGENES = 3, 300
+#: A kind of trait, and one trait of that kind.
+Traits = Iterator[tuple[str, Floats]]
+
+
+def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, Traits]:
+    """The dataset less a tenth of its SNPs, which stand for untyped ones, and the traits."""
+    random, common = np.random.default_rng(seed), dataset.snps.frequency >= COMMON
+    untyped = random.permutation(len(common)) % UNTYPED_EVERY == 0
+    typed, hidden = dataset.genotypes[common & ~untyped], dataset.genotypes[common & untyped]
+    if min(len(typed), len(hidden)) < CAUSES:
+        raise InputError("--methods calibration needs more common SNPs to simulate traits from.")
+    traits = (
+        (kind, _null_trait(kind, typed, hidden, random)) for kind in KINDS for _ in range(repeats)
+    )
+    return replace(
+        dataset, snps=dataset.snps[~untyped], genotypes=dataset.genotypes[~untyped]
+    ), traits
+
+
+def _null_trait(
+    kind: str, typed: Genotypes, hidden: Genotypes, random: np.random.Generator
+) -> Floats:
+    source = hidden if kind in ("hidden", "polygenic") else typed
+    chosen = random.permutation(len(source))[: POLYGENES if kind == "polygenic" else CAUSES]
+    calls, noise = source[chosen].calls().clip(min=0), random.standard_normal(source.samples)
+    if kind == "dominance":
+        calls = np.take_along_axis(random.standard_normal((CAUSES, 3)), calls, axis=1)
+    causes = (calls - calls.mean(axis=1, keepdims=True)) / np.maximum(
+        calls.std(axis=1, keepdims=True), 1e-9
+    )
+    total = causes.sum(axis=0)
+    match kind:
+        case "noise":
+            return noise
+        case "skewed":
+            return np.exp(0.8 * noise)
+        case "variance":
+            return noise * np.exp(total / 4)
+        case "polygenic":
+            polygenes = random.standard_normal(len(causes)) @ causes
+            return np.sqrt(0.6) * polygenes / polygenes.std() + np.sqrt(0.4) * noise
+        case "cases":
+            return 1.0 * (random.logistic(size=len(noise)) < total / 2 - 2)
+    return np.sqrt(0.15) * total + np.sqrt(0.55) * noise
+
+
+def calibrate(name: str, dataset: Dataset, traits: Traits, workers: Workers) -> Columns:
+    """Search each trait with the default options. They share the PCs and the kinship."""
+    snps, options = dataset.snps, EvidenceOptions()
+    pcs = principal_components(dataset.genotypes, snps, VariantOptions.pcs, workers)[1]
+    require_samples(len(pcs), pcs.shape[1], options.min_group)
+    counts, chrom = (
+        Standardised(dataset.genotypes, snps.frequency, workers),
+        snps.variants.chromosomes(),
+    )
+    panel = Panel.of(
+        counts, VariantOptions.encoding, snps.fill, number_chromosomes(chrom), snps.variants.pos
+    )
+    kinship, sides = Kinship.of(counts, np.float32), np.full(len(snps), BOTH_SIDES, np.uint8)
+    options = replace(options, linked_kb=panel.linkage_distance() / 1000)
+    tallies: dict[str, np.ndarray] = {}
+    for kind, y in traits:
+        family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
+        evidence = Evidence(panel, y, family, pcs, options, kinship, sides)
+        found = Search(evidence, sides, top=0).run(ThreadScanner(workers)).verdict.tolist()
+        tallies.setdefault(kind, np.zeros(3, np.int64))[:] += (
+            1,
+            "interaction" in found,
+            "linked" in found,
+        )
+        log.info("%s, %s trait %d: %s", name, kind, tallies[kind][0], ", ".join(found) or "nothing")
+    columns = zip(
+        ("traits", "with_interaction", "with_linked"), np.array([*tallies.values()]).T, strict=True
+    )
+    return {"workload": [name] * len(tallies), "kind": list(tallies), **dict(columns)}

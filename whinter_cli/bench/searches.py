@@ -1,0 +1,53 @@
+"""The benchmarks of the interaction test, which need a user's cohort."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.bench.calibration import calibrate, simulate_nulls
+from whinter_cli.bench.epistasis import time_epistasis
+from whinter_cli.bench.workloads import fit_arguments
+from whinter_cli.errors import InputError
+from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.tables.table import Table
+from whinter_cli.runtime.progress import silent
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.tools import BenchOptions
+from whinter_cli.study.inputs import Inputs, from_files
+from whinter_cli.study.traits import table_trait
+
+SEARCH_METHODS = ("epistasis", "calibration")
+
+
+def run_search_method(
+    method: str, options: BenchOptions, files: GenotypeFiles, threads: int
+) -> Columns:
+    if not files:
+        raise InputError(f"--methods {method} needs a cohort. Give it with --bed.")
+    samples, arguments = (
+        SampleOptions(options.pheno, options.pheno_name),
+        fit_arguments(files, options.pheno, options.pheno_name),
+    )
+    inputs = from_files(files, samples, VariantOptions(pcs=0), needs_trait=method == "epistasis")
+    name = arguments[1].rpartition("/")[2]
+    with Workers(threads) as workers:
+        dataset = inputs.dataset(None, 0, workers, silent)
+        if method == "epistasis":
+            return time_epistasis(
+                name, arguments, inputs.study, dataset, threads, options.time_limit
+            )
+        if options.pheno:
+            return calibrate(name, dataset, _given_nulls(inputs, options.pheno), workers)
+        return calibrate(name, *simulate_nulls(dataset, options.repeats, options.seed), workers)
+
+
+def _given_nulls(inputs: Inputs, path: str) -> Iterator[tuple[str, Floats]]:
+    """Each column is a trait, whose kind is its name less a final number."""
+    table = Table(inputs.sources[path], inputs.roster.samples)
+    for name in table.value_names:
+        y = table_trait(table, name, "NA")[inputs.study.rows]
+        if np.isnan(y).any():
+            raise table.source.error(f"column '{name}' has missing values. Give complete traits.")
+        yield name.rstrip("0123456789").rstrip("_") or name, y

@@ -1,0 +1,124 @@
+"""Products with standardised allele counts, decoded from their bits one small tile at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import WORD_BITS, spread_word
+
+TILE_BYTES, TILE_WORDS = 1 << 19, 16
+# Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak.
+GRAM_DEPTH = 1024
+
+
+class Standardised:
+    """The matrix (SNP, sample) of (count - 2f) / sqrt(2f(1 - f)), with 0 for a missing call."""
+
+    def __init__(
+        self, genotypes: Genotypes, frequency: Floats, workers: Workers, snps: Ints | None = None
+    ):
+        self.genotypes, self.frequency, self.workers = genotypes, frequency, workers
+        self.samples = genotypes.samples
+        self._snps = np.arange(len(genotypes)) if snps is None else snps
+        own = frequency[self._snps, None]
+        #: By the two bits of a genotype: 0, 1, missing and 2 copies.
+        spread = np.sqrt(2 * own * (1 - own))
+        self._values = (
+            ([0, 1, 0, 2] - 2 * own) * [1, 1, 0, 1] / np.where(spread > 0, spread, np.inf)
+        )
+
+    def __len__(self) -> int:
+        return len(self._snps)
+
+    def sum_of_squares(self) -> float:
+        return float(np.sum(self.genotypes.tallies()[self._snps] * self._values[:, [0, 1, 3]] ** 2))
+
+    def tile(self, snps: slice, words: slice, dtype: np.dtype) -> np.ndarray:
+        """Some SNPs' values in the samples of some words."""
+        rows, width = self._snps[snps], (words.stop - words.start) * WORD_BITS
+        result = np.empty((len(rows), width), dtype)
+        decode = _decode_singles if dtype == np.float32 else _decode_doubles
+        decode(self.genotypes.bits, rows, words.start, self._values[snps].astype(dtype), result)
+        return result[:, : self.samples - words.start * WORD_BITS]
+
+    def dot(self, vectors: np.ndarray) -> np.ndarray:
+        """(vector, SNP) from (vector, sample), in the precision of `vectors`."""
+        snp_blocks, word_blocks = self._blocks(vectors.dtype)
+        pieces = [np.ascontiguousarray(vectors[:, _samples(own)].T) for own in word_blocks]
+
+        def sums(snps: slice) -> Floats:
+            total = np.zeros((snps.stop - snps.start, len(vectors)))
+            for words, piece in zip(word_blocks, pieces, strict=True):
+                total += self.tile(snps, words, vectors.dtype) @ piece
+            return total
+
+        return np.concatenate(list(self.workers.map(sums, snp_blocks))).T.astype(vectors.dtype)
+
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        """(vector, sample) from (vector, SNP), in the precision of `weights`."""
+        snp_blocks, word_blocks = self._blocks(weights.dtype)
+        pieces = [np.ascontiguousarray(weights[:, snps]) for snps in snp_blocks]
+        result = np.empty((len(weights), self.samples), weights.dtype)
+
+        def sums(words: slice) -> None:
+            total = np.zeros(result[:, _samples(words)].shape)
+            for snps, piece in zip(snp_blocks, pieces, strict=True):
+                total += piece @ self.tile(snps, words, weights.dtype)
+            result[:, _samples(words)] = total
+
+        list(self.workers.map(sums, word_blocks))
+        return result
+
+    def sample_gram(self, dtype: np.dtype) -> Floats:
+        """X'X, as (sample, sample)."""
+        words = slice(0, self.genotypes.bits.shape[2])
+        depth = max(GRAM_DEPTH, self.samples // 2)
+        return self._gram(lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth))
+
+    def snp_gram(self, scales: Floats, words: int) -> Floats:
+        """X diag(scales^2) X', over the samples of the first `words` words."""
+
+        def factor(own: slice) -> Floats:
+            tile = self.tile(slice(None), own, scales.dtype)
+            tile *= scales[_samples(own)]
+            return tile
+
+        return self._gram(factor, spans(words, 2 * GRAM_DEPTH // WORD_BITS))
+
+    def _gram(self, factor: Callable[[slice], np.ndarray], parts: list[slice]) -> Floats:
+        def square(part: slice) -> np.ndarray:
+            rows = factor(part)
+            return rows @ rows.T
+
+        total = np.zeros(())
+        # A few at a time, as each result can be hundreds of megabytes.
+        for batch in spans(len(parts), max(min(self.workers.threads, 4), 2)):
+            for result in self.workers.map(square, parts[batch]):
+                total = np.add(total, result, out=total if total.ndim else None, dtype=np.float64)
+        return total
+
+    def _blocks(self, dtype: np.dtype) -> tuple[list[slice], list[slice]]:
+        words = self.genotypes.bits.shape[2]
+        width = min(words, TILE_WORDS)
+        rows = TILE_BYTES // (width * WORD_BITS * dtype.itemsize)
+        return spans(len(self), rows), spans(words, width)
+
+
+def _samples(words: slice) -> slice:
+    return slice(words.start * WORD_BITS, words.stop * WORD_BITS)
+
+
+def _decode(bits: Words, rows: Ints, start: int, values: np.ndarray, result: np.ndarray) -> None:
+    for at in range(len(rows)):
+        some, two = bits[rows[at], 0, start:], bits[rows[at], 1, start:]
+        for word in range(result.shape[1] // WORD_BITS):
+            spread_word(some[word], two[word], values[at], result[at, word * WORD_BITS :])
+
+
+_SIGNATURE = "void(u8[:,:,::1], i8[::1], i8, {0}[:,::1], {0}[:,::1])"
+_decode_singles = kernel(_SIGNATURE.format("f4"), "singles")(_decode)
+_decode_doubles = kernel(_SIGNATURE.format("f8"), "doubles")(_decode)

@@ -1,0 +1,139 @@
+"""What a term is tested against: fixed effects, and perhaps a polygenic random effect.
+
+A case/control trait is linearised at its logistic fit. Each sample is then scaled by the root of
+its weight, so that both families are least squares under one covariance V = I + ratio D K D.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.inference.logistic import LOSS, fit_logistic
+from whinter_cli.polygenic.inverse import Operator, inverse_of
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.polygenic.reml import polygenic_share
+
+#: A direction with less than this share of its columns' squared length is rounding error.
+DEPENDENT = 1e-9
+TOLERANCE = 1e-6
+SMALLEST_WEIGHT = 1e-12
+
+
+class Solved(NamedTuple):
+    """Scaled columns, as rows, and the same times the inverse of V."""
+
+    columns: Floats
+    images: Floats
+
+    @classmethod
+    def join(cls, parts: list["Solved"], axis: int = 0) -> "Solved":
+        return cls(*(np.concatenate(each, axis=axis) for each in zip(*parts, strict=True)))
+
+    def pick(self, index: object) -> "Solved":
+        return Solved(self.columns[index], self.images[index])  # type: ignore[call-overload]
+
+    def lengths(self) -> Floats:
+        return np.einsum("...i,...i->...", self.columns, self.images)
+
+    def less(self, basis: "Solved") -> "Solved":
+        """Without their part in an orthonormal basis."""
+        along = self.columns @ basis.images.swapaxes(-1, -2)
+        return Solved(self.columns - along @ basis.columns, self.images - along @ basis.images)
+
+    def orthonormal(self, lengths: Floats) -> "Solved":
+        """A basis of the same span, with zero rows for directions that `lengths` dwarf."""
+        units = 1 / np.sqrt(np.where(lengths > 0, lengths, np.inf))
+        gram = self.columns @ self.images.swapaxes(-1, -2)
+        values, vectors = np.linalg.eigh(gram * units[..., None] * units[..., None, :])
+        stretch = 1 / np.sqrt(np.where(values > DEPENDENT, values, np.inf))
+        mixing = vectors.swapaxes(-1, -2) * stretch[..., None] * units[..., None, :]
+        return Solved(mixing @ self.columns, mixing @ self.images)
+
+
+@dataclass(frozen=True)
+class Background:
+    y: Floats
+    #: The logistic fit's log odds, or None for a quantitative trait.
+    odds: Floats | None
+    scales: Floats
+    #: The polygenic share of the variance, and the inverse of V unless that is 0.
+    share: float
+    inverse: Operator | None
+    #: The fixed effects, orthonormal under the inverse of V, and the response less them.
+    basis: Solved
+    residual: Solved
+
+    @classmethod
+    def fit(
+        cls, y: Floats, family: str, columns: Floats, kinship: Kinship | None = None
+    ) -> "Background":
+        """`columns` are rows, and the intercept is added to them."""
+        columns = np.vstack([np.ones(len(y)), columns - columns.mean(axis=1, keepdims=True)])
+        odds, scales, response = None, np.ones(len(y)), y - y.mean()
+        design = _plain_basis(columns)
+        if family == "binomial":
+            start = np.full(len(y), np.log(y.mean() / (1 - y.mean())))
+            odds = fit_logistic(y, design, start)[1]
+            scales = np.sqrt(np.maximum(LOSS.curvature(odds), SMALLEST_WEIGHT))
+            response, design = LOSS.residual(y, odds) / scales, _plain_basis(design * scales)
+        share, inverse = 0.0, None
+        if kinship is not None:
+            share = polygenic_share(kinship, response, design, None if odds is None else scales)
+        if kinship is not None and share:
+            ratio = share / (1 - share) / np.mean(scales**2)
+            inverse = inverse_of(kinship, ratio, scales, TOLERANCE)
+        rows = np.vstack([response, design])
+        solved = Solved(rows, inverse(rows) if inverse else rows)
+        basis = solved.pick(slice(1, None))
+        basis = basis.orthonormal(basis.lengths()) if inverse else basis
+        return cls(y, odds, scales, share, inverse, basis, solved.pick(slice(1)).less(basis))
+
+    @staticmethod
+    def share_of(y: Floats, columns: Floats, kinship: Kinship) -> float:
+        """The polygenic share on the trait's own scale."""
+        plain = Background.fit(y, "gaussian", columns)
+        return polygenic_share(kinship, y - y.mean(), plain.basis.columns)
+
+    @property
+    def freedom(self) -> int:
+        return len(self.y) - len(self.basis.columns)
+
+    @property
+    def variance(self) -> float:
+        """The noise's."""
+        return 1.0 if self.odds is not None else float(self.residual.lengths()[0] / self.freedom)
+
+    @property
+    def theta(self) -> Floats:
+        """A term's score is its product with this."""
+        return self.scales * self.residual.images[0]
+
+    def solve(self, columns: Floats) -> Solved:
+        scaled = columns if self.odds is None else columns * self.scales
+        if not self.inverse:
+            return Solved(scaled, scaled)
+        return Solved(scaled, self.inverse(scaled.reshape(-1, len(self.y))).reshape(scaled.shape))
+
+    def extended(self, more: Solved) -> "Background":
+        """With further fixed effects, under the same V."""
+        added = more.less(self.basis).orthonormal(more.lengths())
+        added = added.pick(added.columns.any(axis=1))
+        return replace(
+            self, basis=Solved.join([self.basis, added]), residual=self.residual.less(added)
+        )
+
+    def approximated(self, gain: float) -> "Background":
+        """The same residual, but with `gain` times the identity for the inverse of V."""
+        plain = _plain_basis(self.basis.columns)
+        basis = Solved(plain / np.sqrt(gain), plain * np.sqrt(gain))
+        return replace(self, inverse=lambda rows: gain * rows, basis=basis)
+
+
+def _plain_basis(columns: Floats) -> Floats:
+    for _ in range(2):  # The second pass restores the digits that the Gram matrix costs.
+        plain = Solved(columns, columns)
+        columns = plain.orthonormal(plain.lengths()).columns
+        columns = columns[columns.any(axis=1)]
+    return columns

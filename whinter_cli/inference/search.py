@@ -1,0 +1,164 @@
+"""The search of every pair: screen them on the scan's executors, then test the best exactly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from whinter_cli.arrays import Bytes, Flags, Floats, Ints
+from whinter_cli.inference.evidence import MARGIN, Evidence, Verdicts
+from whinter_cli.inference.multiplicity import pairs_within, side_sizes, z_of
+from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE, Screen, Screened
+from whinter_cli.scan.tiles import Scanner, cut_tiles
+from whinter_cli.solver.features import Features
+from whinter_cli.solver.tree import Tree
+
+#: Pairs kept from one scan, unless --top needs more, and the fewest kept for each branch.
+MOST_KEPT, FEWEST_PER_BRANCH = 20_000, 8
+#: To fill the table, so many times --top are tested, in the order of their contrasts.
+SPARE = 2
+#: The floor is low enough for so many null pairs to pass, whatever --top is.
+FEWEST_EXPECTED = 200
+LOCI, ALL, DONE = "loci", "all", "done"
+
+
+def _no_pairs() -> Ints:
+    return np.zeros((0, 2), np.int64)
+
+
+@dataclass
+class Harvest:
+    """The best pairs of a scan, as SNP numbers, and a contrast that none of its others has."""
+
+    pairs: Ints = field(default_factory=_no_pairs)
+    sizes: Floats = field(default_factory=lambda: np.zeros(0))
+    ceiling: float = 0.0
+
+    def add(self, found: Screened, room: int) -> None:
+        """The result is the same in whatever order the tiles arrive."""
+        pairs, sizes = np.vstack([self.pairs, found.pairs]), np.r_[self.sizes, found.sizes]
+        order = np.lexsort((*pairs.T, -sizes)) if len(sizes) > room else np.arange(len(sizes))
+        self.ceiling = max(self.ceiling, found.crowded_out, *sizes[order[room : room + 1]])
+        self.pairs, self.sizes = pairs[order[:room]], sizes[order[:room]]
+
+
+@dataclass
+class SearchState:
+    """Pairs with a locus are scanned first: they are few, and leave a cleaner residual."""
+
+    stage: str = LOCI
+    reported: Ints = field(default_factory=_no_pairs)
+    with_loci: Harvest = field(default_factory=Harvest)
+    among_all: Harvest = field(default_factory=Harvest)
+    #: The residual of the last scan of all pairs, and how many there have been.
+    scanned_theta: Floats | None = None
+    full_scans: int = 0
+    #: Whether so few pairs are testable that none passed the floor, which is then dropped.
+    is_sparse: bool = False
+    #: The branches that the running scan has still to do.
+    waiting: Flags | None = None
+
+
+class Search:
+    def __init__(self, evidence: Evidence, sides: Bytes, top: int):
+        self.evidence, self.top, self.state = evidence, top, SearchState()
+        self.share_done = 0.0
+        panel, loci = evidence.panel, evidence.loci.snps
+        self.pair_count = int(pairs_within(side_sizes(sides)))
+        self._loci, self._snp_sides = loci[sides[loci] > 0], sides
+        # Branches come last and pair with all before them, so the smaller side goes there.
+        larger, smaller = sorted((FIRST_SIDE, SECOND_SIDE), key=lambda side: -np.sum(sides == side))
+        groups = [self._arranged(sides == side) for side in (larger, larger | smaller, smaller)]
+        rows = np.concatenate([[0], *groups, self._loci])
+        self._snps, self._bits = rows, panel.features.bits[rows]
+        self._bits[0] = Features.ones(panel.features.samples, panel.features.planes)
+        self._sides = np.r_[np.uint8(0), sides[rows[1:]]]
+        first_locus = len(rows) - len(self._loci)
+        self._branches = {
+            LOCI: np.arange(first_locus, len(rows)),
+            ALL: np.arange(1 + len(groups[0]), first_locus),
+        }
+
+    def _arranged(self, chosen: Flags) -> Ints:
+        """Those SNPs as the lasso's tree has them: near copies together, identical ones once."""
+        snps, panel = np.flatnonzero(chosen), self.evidence.panel
+        if not len(snps):
+            return snps
+        bits = panel.features.bits if chosen.all() else panel.features.bits[snps]
+        return snps[Tree(Features(bits, panel.features.samples), panel.workers).source[1:]]
+
+    def run(self, scanner: Scanner, watch: Callable[[], None] = lambda: None) -> Verdicts:
+        """Go on from `self.state`, which is complete whenever `watch` is called."""
+        state, evidence = self.state, self.evidence
+        evidence.report(state.reported)
+        scanner.load(self._bits, evidence.panel.features.samples)
+        while state.stage != DONE:
+            self._scan(scanner, watch)
+            if state.stage == ALL:
+                state.scanned_theta, state.full_scans = evidence.model.theta, state.full_scans + 1
+            if (
+                state.stage == ALL
+                and not len(self._candidates())
+                and state.among_all.ceiling > 1e-6
+            ):
+                state.is_sparse = True
+            elif evidence.discover(self._candidates()):
+                state.stage = LOCI
+            else:
+                state.stage = ALL if state.stage == LOCI and self._needs_full_scan() else DONE
+            state.reported, state.waiting = evidence.reported, None
+            watch()
+        return evidence.judge(self._shortlist()).best(self.top)
+
+    def _scan(self, scanner: Scanner, watch: Callable[[], None]) -> None:
+        state, evidence, branches = self.state, self.evidence, self._branches[self.state.stage]
+        floor = evidence.needed[int(state.stage == LOCI)] - MARGIN
+        if state.stage == ALL:
+            floor = min(
+                floor, z_of(max(SPARE * self.top, FEWEST_EXPECTED) / max(self.pair_count, 1))
+            )
+        floor, room = (
+            1e-9 if state.is_sparse else max(floor, 1e-9),
+            max(MOST_KEPT, 2 * SPARE * self.top),
+        )
+        harvest = state.with_loci if state.stage == LOCI else state.among_all
+        if state.waiting is None:
+            state.waiting = np.ones(len(branches), bool)
+            harvest.pairs, harvest.sizes, harvest.ceiling = _no_pairs(), np.zeros(0), floor
+        if not state.waiting.any():
+            return
+        kept = min(max(2 * room // len(branches), FEWEST_PER_BRANCH), len(self._bits))
+        residual, workers = evidence.residual(self._bits), evidence.panel.workers
+        screen = Screen.of(self._bits, residual, self._sides, self._snps, floor, kept, workers)
+        tiles = cut_tiles(branches[state.waiting], len(evidence.model.y), screen.dual.lanes)
+        for number, found in scanner.scan(screen, tiles):
+            harvest.add(found._replace(pairs=np.sort(self._snps[found.pairs], axis=1)), room)
+            state.waiting[tiles[number] - branches[0]] = False
+            self.share_done = 1 - branches[state.waiting].sum() / branches.sum()
+            watch()
+
+    def _candidates(self) -> Ints:
+        both = self._loci[np.column_stack(np.triu_indices(len(self._loci), 1))]
+        sides = self._snp_sides[both]
+        both = both[(sides[:, 0] | sides[:, 1]) == BOTH_SIDES]
+        found = self.state.with_loci.pairs, self.state.among_all.pairs
+        return np.unique(np.vstack([both, *found]), axis=0)
+
+    def _needs_full_scan(self) -> bool:
+        """Whether a pair that passes now could have been under the last scan's ceiling."""
+        before, now = self.state.scanned_theta, self.evidence.model.theta
+        if before is None:
+            return True
+        cosine = min(before @ now / (np.linalg.norm(before) * np.linalg.norm(now) + 1e-300), 1.0)
+        then = (self.evidence.needed[0] - MARGIN / 2) * cosine - 2 * np.sqrt(1 - cosine**2)
+        return not np.array_equal(before, now) and then < self.state.among_all.ceiling
+
+    def _shortlist(self) -> Ints:
+        pairs, evidence = self._candidates(), self.evidence
+        sizes = evidence.contrasts(pairs)
+        pairs, sizes = pairs[sizes > 0], sizes[sizes > 0]
+        # The table's order is by p_adjusted and then by p, and these two follow them.
+        gaps = sizes - evidence.needed[evidence.tiers(pairs)]
+        by_gap = np.argsort(-gaps, kind="stable")[: min(self.top, np.sum(gaps > -MARGIN))]
+        by_size = np.argsort(-sizes, kind="stable")[: SPARE * self.top]
+        return np.unique(np.vstack([evidence.reported, pairs[by_gap], pairs[by_size]]), axis=0)

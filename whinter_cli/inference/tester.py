@@ -1,0 +1,92 @@
+"""Tests pairs of SNPs against a background, in batches."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.inference.background import Background, Solved
+from whinter_cli.inference.multiplicity import z_of
+from whinter_cli.inference.panel import Panel
+from whinter_cli.inference.statistic import estimate, reduce_terms
+from whinter_cli.runtime.workers import spans
+
+#: A pair that passes must also pass given this many SNPs on each side of both of its own.
+NEIGHBOURS = 5
+#: Where solving with V is slow, it is done only for pairs whose approximate z is this close.
+NEARLY = 0.5
+#: Random pairs, which show how much of a pair's information the background leaves.
+PROBES = 16
+# Pairs x samples in a batch, whose five columns a pair then stay in the L3 cache.
+BATCH_CELLS = 1 << 16
+
+
+class Tester:
+    def __init__(self, panel: Panel, background: Background, is_slow: bool, min_group: int):
+        self.panel, self._is_slow = panel, is_slow and bool(background.share)
+        drawn = np.random.default_rng(0).integers(len(panel), size=(50 * PROBES, 2))
+        probes = drawn[panel.smallest_groups(drawn) >= min_group][:PROBES]
+        samples = len(background.y)
+        plain = Background.fit(np.zeros(samples), "gaussian", np.zeros((0, samples)))
+        adjusted, unadjusted = (self._information(each, probes) for each in (background, plain))
+        usable = (adjusted > 0) & (unadjusted > 0)
+        #: The least share of the information in its own table that a pair has kept.
+        self.least_gain = float(np.mean(background.scales**2))
+        self._gain = 1.0
+        if usable.any():
+            self.least_gain = float(np.min(adjusted[usable] / unadjusted[usable]))
+        if usable.any() and self._is_slow:
+            unmixed = self._information(background.approximated(1.0), probes)
+            self._gain = float(np.mean(adjusted[usable] / unmixed[usable]))
+
+    def columns(self, background: Background, pairs: Ints) -> tuple[Solved, Solved]:
+        """Each pair's product, and the genotypes of its two SNPs."""
+        snps, places = np.unique(pairs, return_inverse=True)
+        own = background.solve(self.panel.genotype_columns(snps)).pick(places.reshape(-1, 2))
+        products = background.solve(self.panel.features.term_values(pairs)[:, None])
+        return products, Solved(*(each.reshape(len(pairs), 4, -1) for each in own))
+
+    def test(self, background: Background, pairs: Ints, wanted: Floats, quick: bool) -> Floats:
+        """Rows of effect, se and p. `wanted` is the p at which each pair passes.
+
+        If `quick`, the rows of pairs that are far from passing may be approximate.
+        """
+        cheap = background.approximated(self._gain) if self._is_slow else background
+        result = self._estimate(cheap, pairs, wanted if quick else None)
+        if self._is_slow:
+            near = np.array(
+                [z_of(p) >= z_of(w) - NEARLY for p, w in zip(result[:, 2], wanted, strict=True)],
+                bool,
+            )
+            result[near] = self._estimate(background, pairs[near], None, whole=True)
+        return result
+
+    def p_with_neighbours(self, background: Background, pair: Ints) -> float:
+        """One SNP seldom tags a locus fully, and a pair can pick up what it leaves."""
+        if self._is_slow:
+            background = background.approximated(self._gain)
+        snps = np.concatenate([pair, *(self.panel.neighbours(snp, NEIGHBOURS) for snp in pair)])
+        own = self.panel.genotype_columns(np.unique(snps)).reshape(1, -1, len(background.y))
+        product = self.panel.features.term_values(pair[None])[:, None]
+        return float(estimate(background, background.solve(product), background.solve(own))[0, 2])
+
+    def _estimate(
+        self, background: Background, pairs: Ints, wanted: Floats | None, whole: bool = False
+    ) -> Floats:
+        def of(part: slice) -> Floats:
+            own = None if wanted is None else wanted[part]
+            return estimate(background, *self.columns(background, pairs[part]), own)
+
+        return self._batched(of, len(pairs), whole).reshape(-1, 3)
+
+    def _information(self, background: Background, pairs: Ints) -> Floats:
+        def of(part: slice) -> Floats:
+            return reduce_terms(background, *self.columns(background, pairs[part])).information
+
+        return self._batched(of, len(pairs), self._is_slow)
+
+    def _batched(self, function: Callable[[slice], Floats], count: int, whole: bool) -> Floats:
+        """If `whole`, the threads serve the solves, which gain from more columns at once."""
+        size = max(BATCH_CELLS // self.panel.features.samples, 4 if whole else 1)
+        results = (map if whole else self.panel.workers.map)(function, spans(count, size))
+        return np.concatenate([np.zeros(0), *(result.ravel() for result in results)])

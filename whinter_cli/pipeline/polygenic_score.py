@@ -1,0 +1,60 @@
+"""A mixed model's polygenic part in another cohort, from its one weight for each SNP."""
+
+import logging
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.pca import standardise
+from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.pipeline.alignment import Alignment
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.solver.features import BLOCK_CELLS
+
+log = logging.getLogger(__name__)
+
+#: With less of the polygenic weight than this in the cohort, the user must allow it.
+LEAST_WEIGHT = 0.3
+
+
+def polygenic_scores(
+    model: Predictor,
+    steps: Ints,
+    alignment: Alignment,
+    samples: int,
+    allow_missing: bool,
+    workers: Workers,
+) -> Floats:
+    """(step, sample). A missing call or an absent SNP counts as the training mean."""
+    total = np.zeros((len(steps), samples))
+    if model.polygenic is None:
+        return total
+    weights, found = model.polygenic[steps].astype(np.float64), alignment.matches.found
+    share = np.abs(weights[:, found]).sum() / max(np.abs(weights).sum(), 1e-300)
+    summary = (
+        f"{alignment.name}: has {int(found.sum()):,} of the {len(found):,} SNPs behind the"
+        " polygenic part"
+    )
+    if found.all():
+        log.info("%s", summary)
+    elif share < LEAST_WEIGHT and not allow_missing:
+        raise InputError(
+            f"{summary}, with only {share:.0%} of its weight. Supply more of them, or pass"
+            " --allow-missing."
+        )
+    else:
+        log.warning(
+            "%s. The %s absent, with %.1f%% of its weight, count as the training mean.",
+            summary,
+            f"{int(np.sum(~found)):,}",
+            100 * (1 - share),
+        )
+
+    def part(snps: Ints) -> Floats:
+        counts = standardise(alignment.read(snps), model.snps.frequency[snps], np.float64)
+        return weights[:, snps] @ counts
+
+    present = np.flatnonzero(found)
+    blocks = spans(len(present), max(BLOCK_CELLS // 4 // samples, 32))
+    return sum(workers.map(part, [present[block] for block in blocks]), total)

@@ -1,0 +1,120 @@
+"""Finds the pairs of a --pairs file among a dataset's SNPs."""
+
+import json
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Ints
+from whinter_cli.genetics.genotypes import FEATURE_VALUES, KeptSnps
+from whinter_cli.genetics.matching import is_palindromic, match_variants
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.model_folder import MODEL
+from whinter_cli.io.results.result_folder import SEARCH
+from whinter_cli.io.tables.pair_list import PairList
+from whinter_cli.io.text import Source
+from whinter_cli.runtime.progress import counted, listed
+
+log = logging.getLogger(__name__)
+
+
+def require_same_encoding(source: Source, encoding: str) -> None:
+    """The manifest beside a table, if there is one, says what its pairs are products of."""
+    for kind in (MODEL, SEARCH):
+        theirs = encoding
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            manifest = json.loads(Path(source.name).with_name(kind.manifest_name).read_bytes())
+            if Path(source.name).name in manifest["files"]:
+                theirs = manifest["options"]["encoding"]
+        if theirs != encoding:
+            raise source.error(
+                f"its pairs were found with {theirs} encoding, but this run has {encoding}. Pass"
+                f" --encoding {theirs}."
+            )
+
+
+def locate(
+    source: Source, wanted: PairList, dataset: Dataset, encoding: str
+) -> tuple[Ints, Dataset]:
+    """The pairs that are here, and the dataset with their SNPs counted as the file counts them."""
+    snps, ids = dataset.snps, wanted.ids.ravel()
+    swap = np.zeros(len(snps), bool)
+    if wanted.variants is None:
+        places = {name: at for at, name in enumerate(snps.variants.snp) if snps.has_own_id[at]}
+        rows = np.array([places.get(name, -1) for name in ids], np.int64)
+        reasons = np.where(
+            np.isin(ids, snps.variants.snp[~snps.has_own_id]), "several candidates", "absent"
+        )
+    else:
+        rows, reasons = _match(source, wanted, snps, swap)
+    rows = rows.reshape(-1, 2)
+    lost = (rows < 0).any(axis=1)
+    missing = [
+        f"{name} ({why})"
+        for name, why, row in zip(ids, reasons, rows.ravel(), strict=True)
+        if row < 0
+    ]
+    named = listed(list(dict.fromkeys(missing)))
+    if lost.all():
+        raise source.error(
+            f"none of its {counted(len(rows), 'pair')} has both SNPs among those kept here:"
+            f" {named}. Check the IDs, the genome build, and filters such as --maf."
+        )
+    if lost.any():
+        log.warning(
+            "%s: %d of %s cannot be tested, for lack of %s among the SNPs kept here",
+            source.name,
+            lost.sum(),
+            counted(len(rows), "pair"),
+            named,
+        )
+    rows = rows[~lost]
+    first = np.sort(np.unique(np.sort(rows, axis=1), axis=0, return_index=True)[1])
+    return rows[first], _recounted(dataset, swap, encoding) if swap.any() else dataset
+
+
+def _match(
+    source: Source, wanted: PairList, snps: KeptSnps, swap: Flags
+) -> tuple[Ints, np.ndarray]:
+    """Sets `swap` where the file's allele is the commoner one here."""
+    theirs = wanted.variants
+    assert theirs is not None
+    sites = set(zip(theirs.snp, theirs.chrom, theirs.pos.tolist(), strict=True))
+    names = [name for name, _, _ in sites]
+    own_id = np.array([name != "." and names.count(name) == 1 for name in theirs.snp])
+    none = np.zeros(len(theirs))
+    matches = match_variants(
+        KeptSnps(np.arange(len(theirs)), theirs, own_id, none, none), snps.variants
+    )
+    swap[matches.row[matches.found & matches.swapped]] = True
+    if matches.flipped.any():
+        flipped = listed(list(dict.fromkeys(theirs.snp[matches.flipped])))
+        log.warning("%s: on the other strand in this cohort: %s", source.name, flipped)
+    ambiguous = np.array(list(map(is_palindromic, theirs.allele, theirs.other))) & matches.found
+    if (doubtful := ambiguous & (matches.swapped | matches.flipped.any())).any():
+        log.warning(
+            "%s: A/T or C/G SNPs are never flipped, so check the strand of %s",
+            source.name,
+            listed(list(dict.fromkeys(theirs.snp[doubtful]))),
+        )
+    if swap.any():
+        log.info(
+            "%s counted by the first cohort's allele, the commoner here",
+            counted(int(swap.sum()), "SNP"),
+        )
+    return matches.row, matches.how
+
+
+def _recounted(dataset: Dataset, swap: Flags, encoding: str) -> Dataset:
+    snps, genotypes = dataset.snps, dataset.genotypes.swapped(swap)
+    by_value = genotypes.tallies() @ (np.array(FEATURE_VALUES[encoding])[:, None] == [0, 0.5, 1])
+    snps = replace(
+        snps,
+        variants=snps.variants.swapped(swap),
+        frequency=np.where(swap, 1 - snps.frequency, snps.frequency),
+        fill=by_value.argmax(axis=1) / 2,
+    )
+    return replace(dataset, snps=snps, genotypes=genotypes)

@@ -1,0 +1,145 @@
+"""What `fit` and `epistasis` share: a claimed folder, a checkpoint, a scanner and a dataset."""
+
+import contextlib
+import json
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from whinter_cli import __version__
+from whinter_cli.errors import InputError
+from whinter_cli.inference.scores import normal_scores
+from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.folder import OutputFolder, claim_folder
+from whinter_cli.io.results.manifest import FolderFormat
+from whinter_cli.pipeline.results import genome_extents
+from whinter_cli.runtime.progress import Progress, counted, listed, timed
+from whinter_cli.runtime.resources import thread_count
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.tiles import Scanner, ThreadScanner
+from whinter_cli.settings.analysis import PathOptions, RunOptions
+from whinter_cli.settings.checks import flag
+from whinter_cli.solver.problem import Problem, SeparationError
+from whinter_cli.study.covariates import Design, build_design
+from whinter_cli.study.inputs import Inputs
+
+log = logging.getLogger(__name__)
+
+# Preparation that took longer than this is worth a place in the checkpoint.
+SLOW_PREPARATION_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """How a command was called."""
+
+    read_inputs: Callable[[], Inputs]
+    run: RunOptions
+    out: Path
+    command: str
+    progress: Progress
+
+
+@dataclass
+class Run:
+    """A command that holds its folder, and has read its tables."""
+
+    call: Invocation
+    workers: Workers
+    folder: OutputFolder
+    inputs: Inputs
+    stack: contextlib.ExitStack
+
+    def resume(self, options: dict[str, Any]) -> tuple[Checkpoint, Scanner]:
+        """`options` are all that the result depends on, besides the inputs."""
+        given = self.inputs.contents() | options
+        identity = {flag(name): json.dumps(value) for name, value in given.items()}
+        identity["whinter's version"] = __version__
+        return Checkpoint(self.folder, identity, self.call.run.force), self._scanner()
+
+    def prepare(
+        self, checkpoint: Checkpoint, path: PathOptions, folds: int, kinship: bool
+    ) -> tuple[Dataset, Design]:
+        if saved := checkpoint.dataset():
+            log.info("Resuming with the genotypes and PCs of the checkpoint")
+            self.inputs.origin = saved
+        start = time.monotonic()
+        dataset = self.inputs.dataset(path, folds, self.workers, self.call.progress, kinship)
+        if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
+            checkpoint.save_dataset(dataset)
+        design = build_design(dataset.pcs, self.inputs.study.covariates)
+        log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
+        return dataset, design
+
+    def details(self, dataset: Dataset, options: dict[str, Any]) -> dict[str, Any]:
+        """What every manifest says."""
+        inputs, study = self.inputs, self.inputs.study
+        return {
+            "command": self.call.command,
+            "options": inputs.options() | options | {"format": self.call.run.format},
+            "inputs": inputs.checksums(),
+            "trait": study.trait,
+            "family": study.family,
+            "samples": {"kept": len(study.rows), "removed": study.removed},
+            "snps": {"kept": len(dataset.snps), "removed": dataset.removed},
+            "genome": genome_extents(dataset.snps.variants),
+        }
+
+    @contextlib.contextmanager
+    def naming_files(self, design: Design) -> Iterator[None]:
+        """The numerical code knows columns by number, and no files."""
+        label = self.inputs.study.label
+        try:
+            yield
+        except SeparationError as error:
+            named = SeparationError(error.column, error.where, f"'{design.names[error.column]}'")
+            raise InputError(f"{self.inputs.sample_options.covar or label}: {named}") from None
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+
+    def _scanner(self) -> Scanner:
+        run = self.call.run
+        if not run.scheduler:
+            return ThreadScanner(self.workers)
+        try:
+            from whinter_cli.scan.cluster import ClusterScanner
+        except ImportError:
+            raise InputError(
+                "--scheduler needs Dask. Install whinter with its dask extra."
+            ) from None
+        return self.stack.enter_context(ClusterScanner(run.scheduler, run.scheduler_timeout))
+
+
+@contextlib.contextmanager
+def running(
+    call: Invocation, kind: FolderFormat, files: Iterable[str], rank_normal: bool
+) -> Iterator[Run]:
+    with (
+        Workers(thread_count(call.run.threads)) as workers,
+        claim_folder(call.out, kind, files, call.run.force) as folder,
+        contextlib.ExitStack() as stack,
+    ):
+        threads = counted(workers.threads, "thread")
+        log.info("whinter %s on %s: %s", __version__, threads, call.command)
+        with timed("Reading the tables"):
+            run = Run(call, workers, folder, call.read_inputs(), stack)
+        study = run.inputs.study
+        if rank_normal and study.family != "gaussian":
+            raise InputError(
+                f"{study.label}: holds cases and controls, which have no normal scores. Leave out"
+                " --rank-normal."
+            )
+        if rank_normal:
+            log.info("The trait is replaced by its normal scores")
+            study = run.inputs.study = replace(study, y=normal_scores(study.y))
+        design = build_design(np.zeros((len(study.y), 0)), study.covariates, warn=False)
+        with run.naming_files(design):
+            Problem(study.y, design.matrix, study.family)
+        yield run
+    log.info("Wrote %s", call.out)

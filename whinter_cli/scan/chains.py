@@ -1,0 +1,123 @@
+"""Finds the features that are cheaper to score from a near copy than from the tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from whinter_cli.arrays import Ints, Words
+from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
+from whinter_cli.scan.simd import GROUP_SAMPLES
+from whinter_cli.scan.totals import WINDOW
+
+# In table lookups: the cost of one differing sample, and of following at all.
+SAMPLE_COST, FOLLOWING_COST = 2.0, 30
+# With more samples than this, their rows leave the L2 cache and each costs several times more.
+CACHED_SAMPLES, UNCACHED_COST = 16_000, 8.0
+# Words compared before asking whether a candidate is already too far away.
+_RUN = 16
+
+
+class Chains(NamedTuple):
+    #: How far back the feature that each follows is: 0 for a root, negative for a complement.
+    links: np.ndarray
+    #: Feature k differs from that one in swaps[starts[k] : starts[k + 1]].
+    starts: Ints
+    #: Rows of a sample gained and a sample lost. The number of samples stands for none.
+    swaps: np.ndarray
+
+
+def find_links(bits: Words, rows: Ints, samples: int, workers: Workers) -> np.ndarray:
+    """For each of `rows`, the link to the nearest of those just before it, if that is near."""
+    cost = SAMPLE_COST if samples <= CACHED_SAMPLES else UNCACHED_COST
+    most = int((bits.shape[1] * samples / GROUP_SAMPLES - FOLLOWING_COST) / cost)
+    links = np.zeros(len(rows), np.int8)
+    if most > 0:
+        workers.each(
+            lambda part: _link(bits, rows, samples, most, part.start, part.stop, links),
+            len(rows),
+            max((1 << 16) // bits[0].size, 64),
+        )
+    return links
+
+
+def family_heads(links: np.ndarray) -> Ints:
+    """The root from which each feature descends."""
+    heads = np.arange(len(links)) - np.abs(links)
+    while not np.array_equal(further := heads[heads], heads):
+        heads = further
+    return heads
+
+
+def build_chains(bits: Words, samples: int, workers: Workers) -> Chains:
+    links = find_links(bits, np.arange(len(bits)), samples, workers)
+    if np.bitwise_count(bits[0]).sum() < bits.shape[1] * samples:
+        links[links < 0] = 0  # A complement is taken from row 0, which must be all ones.
+    starts = np.zeros(len(bits) + 1, np.int64)
+    _list_swaps(bits, links, starts, np.zeros((0, 2), np.uint32))
+    swaps = np.full((starts[-1], 2), samples, np.uint32)
+    _list_swaps(bits, links, starts, swaps)
+    return Chains(links, starts, swaps)
+
+
+@helper
+def _distance(own: Words, other: Words, samples: int, most: int) -> int:
+    """The bits in which two features differ, or -1 less those for `other`'s complement.
+
+    The result is `most` if both are at least that.
+    """
+    top, words = len(own) - 1, own.shape[1]
+    same = crossed = mirrored = 0
+    for start in range(0, words, _RUN):
+        stop = min(start + _RUN, words)
+        for plane in range(top + 1):
+            mine, theirs = own[plane, start:stop], other[plane, start:stop]
+            for word in range(len(mine)):
+                same += popcount(mine[word] ^ theirs[word])
+            if top:
+                theirs = other[top - plane, start:stop]
+                for word in range(len(mine)):
+                    crossed += popcount(mine[word] ^ theirs[word])
+        mirrored = (top + 1) * min(stop * WORD_BITS, samples) - (crossed if top else same)
+        if min(same, mirrored) >= most:
+            return most
+    return same if same <= mirrored else -1 - mirrored
+
+
+@kernel("void(u8[:,:,::1], i8[::1], i8, i8, i8, i8, i1[::1])")
+def _link(
+    bits: Words, rows: Ints, samples: int, most: int, start: int, stop: int, links: np.ndarray
+) -> None:
+    for at in range(start, stop):
+        best = most
+        for back in range(1, min(WINDOW, at) + 1):
+            signed = _distance(bits[rows[at]], bits[rows[at - back]], samples, best)
+            if 0 <= signed < best:
+                best, links[at] = signed, back
+            elif 0 <= -1 - signed < best:
+                best, links[at] = -1 - signed, -back
+
+
+@kernel("void(u8[:,:,::1], i1[::1], i8[::1], u4[:,::1])")
+def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray) -> None:
+    """Fill `starts`, and `swaps` too unless it is empty."""
+    top = bits.shape[1] - 1
+    for feature in range(len(bits)):
+        link, gained, lost = links[feature], starts[feature], starts[feature]
+        for plane in range(top + 1 if link else 0):
+            parent = bits[feature - abs(link), plane if link > 0 else top - plane]
+            for word in range(bits.shape[2]):
+                own = bits[feature, plane, word]
+                differing = own ^ parent[word] ^ (bits[0, 0, word] if link < 0 else np.uint64(0))
+                if not len(swaps):
+                    gained += popcount(differing & own)
+                    lost += popcount(differing & ~own)
+                    continue
+                while differing:
+                    bit = lowest_bit(differing)
+                    differing &= differing - np.uint64(1)
+                    is_gain = np.int64(own >> np.uint64(bit) & np.uint64(1))
+                    swaps[gained if is_gain else lost, 1 - is_gain] = word * WORD_BITS + bit
+                    gained, lost = gained + is_gain, lost + 1 - is_gain
+        starts[feature + 1] = max(gained, lost)

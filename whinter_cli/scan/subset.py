@@ -1,0 +1,31 @@
+"""Packed bits for some of their samples."""
+
+import numpy as np
+
+from whinter_cli.arrays import Flags, Words
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import Workers
+from whinter_cli.scan.bits import WORD_BITS, extract_bits, pack_bits, popcount
+
+
+def of_samples(bits: Words, chosen: Flags, workers: Workers) -> Words:
+    """(feature, plane, word) for the `chosen` samples alone."""
+    result = np.zeros((*bits.shape[:2], -(-int(chosen.sum()) // WORD_BITS)), np.uint64)
+    mask, size = pack_bits(chosen), (1 << 20) // (bits.shape[1] * bits.shape[2])
+    workers.each(lambda part: _compress(bits[part], mask, result[part]), len(bits), size)
+    return result
+
+
+@kernel("void(u8[:,:,::1], u8[::1], u8[:,:,::1])")
+def _compress(bits: Words, mask: Words, result: Words) -> None:
+    for feature in range(len(bits)):
+        for plane in range(bits.shape[1]):
+            source, target, filled = bits[feature, plane], result[feature, plane], 0
+            for word in range(len(mask)):
+                count, shift = popcount(mask[word]), filled & (WORD_BITS - 1)
+                if count:
+                    picked = extract_bits(source[word], mask[word])
+                    target[filled >> 6] |= picked << np.uint64(shift)
+                    if shift + count > WORD_BITS:
+                        target[(filled >> 6) + 1] = picked >> np.uint64(WORD_BITS - shift)
+                    filled += count

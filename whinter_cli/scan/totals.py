@@ -1,0 +1,160 @@
+"""The rounded scores of a block of branches against one partner after another.
+
+For each group of five samples a table lists, for every branch of the block, the 32 subset sums of
+theta_i * x_ij. A root's score is then one table row a group, picked by its own bits. Any other
+partner follows a near copy of itself, and corrects that one's score where the two differ.
+"""
+
+import numpy as np
+
+from whinter_cli.arrays import Bytes, Floats, Ints, Words
+from whinter_cli.runtime.jit import helper, inlined, kernel
+from whinter_cli.scan.simd import (
+    CHUNK_GROUPS,
+    CHUNK_SAMPLES,
+    GROUP_ROWS,
+    GROUP_SAMPLES,
+    accumulate,
+    follow,
+    settle,
+    spread_level,
+    subtract_slots,
+    tabulate_group,
+)
+
+#: A partner follows one of the WINDOW before it. Their scores are kept in a ring of slots.
+WINDOW, RING = 32, 64
+#: After the ring, a slot for partner 0, which complements are taken from, and one of zeros.
+FIRST_SLOT, ZERO_SLOT, SLOTS = RING, RING + 1, RING + 2
+
+
+def signature(lane: str, total: str, own: str) -> str:
+    """A scan's arguments: the matrix, the rounded dual, its `own`, and scratch space."""
+    matrix = "u8[:,:,::1], u1[:,:,::1], u8[:,:,::1], i1[::1], i8[::1], u4[:,::1]"
+    scratch = f"u1[:,::1], {lane}[:,::1], {lane}[:,::1], {total}[:,::1], {total}[:,::1]"
+    return f"void({matrix}, i8[::1], i8[::1], {own}, {scratch})"
+
+
+@kernel("void(u1[:,:,::1], i8[::1], u8[:,:,::1])")
+def write_codes(packed: Bytes, roots: Ints, codes: Words) -> None:
+    """Recode (feature, plane, byte) as (chunk, plane, root), one group of samples a byte."""
+    chunk_bytes = CHUNK_SAMPLES // 8
+    for start in range(0, len(roots), 64):
+        for chunk in range(codes.shape[0]):
+            first = chunk * chunk_bytes
+            for plane in range(packed.shape[1]):
+                for root in range(start, min(start + 64, len(roots))):
+                    run = 0
+                    for byte in range(min(chunk_bytes, packed.shape[2] - first)):
+                        run += packed[roots[root], plane, first + byte] * (1 << 8 * byte)
+                    code = 0
+                    for group in range(CHUNK_GROUPS):
+                        row = (run >> (GROUP_SAMPLES * group)) & (GROUP_ROWS - 1)
+                        code |= row << (8 * group + 3)
+                    codes[chunk, plane, root] = code
+
+
+@helper
+def fill_samples(
+    packed: Bytes, branches: Ints, levels: Ints, gathered: Bytes, samples: np.ndarray
+) -> None:
+    """samples[i, lane] = levels[i] * (planes of the lane's branch that are set at i)."""
+    half = samples.shape[1] // 2
+    for byte in range(min(packed.shape[2], len(levels) // 8)):
+        for plane in range(packed.shape[1]):
+            for slot in range(len(branches)):
+                lane = 2 * slot if slot < half else 2 * (slot - half) + 1
+                gathered[plane, lane] = packed[branches[slot], plane, byte]
+        for bit in range(8):
+            spread_level(gathered, bit, levels[8 * byte + bit], samples, 8 * byte + bit)
+
+
+@helper
+def add_strip(
+    codes: Words,
+    start: int,
+    biases: Ints,
+    samples: np.ndarray,
+    table: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Sum the rounded scores of consecutive roots, one chunk of samples at a time."""
+    for chunk in range(len(biases)):
+        # The bias keeps a chunk's sum from going below zero.
+        bias = biases[chunk]
+        for lane in range(table.shape[1]):
+            table[0, lane] = bias
+        for group in range(CHUNK_GROUPS):
+            tabulate_group(table, group, samples, chunk * CHUNK_SAMPLES + group * GROUP_SAMPLES)
+        for plane in range(codes.shape[1]):
+            strip = codes[chunk, plane, start:]
+            for offset in range(len(totals)):
+                accumulate(table, strip[offset], totals, offset)
+
+
+@helper
+def keep_best(score: float, partner: int, scores: Floats, partners: Ints) -> float:
+    """Put a pair among a branch's best, a min-heap, and return the score that this pushes out."""
+    dropped = scores[0]
+    if score <= dropped:
+        return score
+    place, child = 0, 1
+    while child < len(scores):
+        if child + 1 < len(scores) and scores[child + 1] < scores[child]:
+            child += 1
+        if scores[child] >= score:
+            break
+        scores[place], partners[place] = scores[child], partners[child]
+        place, child = child, 2 * child + 1
+    scores[place], partners[place] = score, partner
+    return dropped
+
+
+@helper
+def count_roots(links: np.ndarray, stop: int) -> int:
+    roots = 0
+    for partner in range(stop):
+        roots += links[partner] == 0
+    return roots
+
+
+@helper
+def total_bias(biases: Ints, planes: int) -> int:
+    bias = 0
+    for chunk in range(len(biases)):
+        bias += planes * biases[chunk]
+    return bias
+
+
+@inlined
+def score_root(
+    codes: Words,
+    root: int,
+    roots: int,
+    biases: Ints,
+    bias: int,
+    samples: np.ndarray,
+    table: np.ndarray,
+    totals: np.ndarray,
+    recent: np.ndarray,
+    partner: int,
+) -> None:
+    """Put the scores of `partner`, which is number `root` of a block's `roots`, in its slot."""
+    place = root & (len(totals) - 1)
+    if place == 0:
+        add_strip(codes, root, biases, samples, table, totals[: roots - root])
+    settle(totals, place, bias, recent, partner & (RING - 1))
+    if partner == 0:
+        subtract_slots(recent, 0, ZERO_SLOT, FIRST_SLOT)
+
+
+@inlined
+def score_follower(
+    link: int, swaps: np.ndarray, samples: np.ndarray, recent: np.ndarray, partner: int
+) -> None:
+    """`link` counts back to the partner that is followed, and is negative for its complement."""
+    slot, parent = partner & (RING - 1), (partner - abs(link)) & (RING - 1)
+    if link < 0:
+        subtract_slots(recent, FIRST_SLOT, parent, slot)
+        parent = slot
+    follow(recent, parent, slot, samples, swaps)

@@ -1,0 +1,60 @@
+"""Runs a task on each fold: side by side if they are small, and otherwise in turn."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from whinter_cli.arrays import Flags
+from whinter_cli.errors import InputError
+from whinter_cli.scan.tiles import Scanner, ThreadScanner
+from whinter_cli.solver.problem import SeparationError
+from whinter_cli.solver.sample_fit import Data, SampleFit
+
+# Up to these sizes, in samples x SNPs and samples x SNPs^2, all folds fit in memory at once, and
+# each takes seconds: too few to need checkpoints within it, or to keep the threads busy.
+SMALL_CELLS, SMALL_WORK = 2e8, 4e12
+
+Result = TypeVar("Result")
+Watch = Callable[[], None]
+#: Takes a fold's number, a scanner, and a watch, which is None if other folds run meanwhile.
+Task = Callable[[int, Scanner, Watch | None], Result]
+
+
+class Folds:
+    """Building them checks each one, so that bad input fails before the long work."""
+
+    def __init__(self, data: Data, held: list[Flags]):
+        self.data, self.held = data, held
+        self.fits = [SampleFit(data, own) for own in held]
+        cells = data.features.samples * len(data.features)
+        self._is_small = cells <= SMALL_CELLS and cells * len(data.features) <= SMALL_WORK
+        for number, fit in enumerate(self.fits, 1):
+            where = f"in the training samples of fold {number}"
+            try:
+                fit.problem(mixed=False)
+            except SeparationError as error:
+                raise SeparationError(error.column, f" {where}") from None
+            except InputError as error:
+                raise InputError(f"{where}, {error} Or pass --cv 0, or other folds.") from None
+            self._tidy(number - 1)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def map(
+        self, task: Task[Result], numbers: list[int], scanner: Scanner, watch: Watch
+    ) -> Iterator[Result]:
+        workers, together = self.data.workers, 0
+        if self._is_small and workers.threads > 1 and isinstance(scanner, ThreadScanner):
+            # A last fold on its own does better with all threads.
+            together = len(numbers) - (len(numbers) % workers.threads == 1)
+        yield from workers.map(
+            lambda number: task(number, ThreadScanner(workers), None), numbers[:together]
+        )
+        for number in numbers[together:]:
+            result = task(number, scanner, watch)
+            self._tidy(number)
+            yield result
+
+    def _tidy(self, number: int) -> None:
+        if not self._is_small:
+            self.fits[number].release(problems_too=False)

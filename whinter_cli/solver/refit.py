@@ -1,0 +1,53 @@
+"""The coefficients that some terms get with no penalty."""
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.errors import InputError
+from whinter_cli.runtime.workers import spans
+from whinter_cli.solver.columns import Columns
+from whinter_cli.solver.least_squares import BATCH
+from whinter_cli.solver.problem import COLLINEAR, Problem, independent_columns
+from whinter_cli.solver.sample_fit import Data
+
+
+def refit(columns: Columns, problem: Problem, data: Data) -> Floats:
+    """NaN where a coefficient does not exist."""
+    result = np.full(len(columns), np.nan)
+    if not len(columns):
+        return result
+    if not problem.is_quadratic:
+        return _refit_logistic(columns, data)
+    cross = columns.dot(problem.basis)
+    gram = columns.cross(columns) - cross @ cross.T
+    used = _independent(gram, gram.diagonal() + np.sum(cross[:, 1:] ** 2, axis=1))
+    if problem.share:
+        parts = (
+            problem.regress(columns[own].values())[1] for own in spans(len(columns), 4 * BATCH)
+        )
+        gram = np.hstack([columns.dot(part) for part in parts])
+    scores = columns.dot(problem.null_theta[None])[:, 0]
+    result[used] = np.linalg.solve(gram[np.ix_(used, used)], scores[used])
+    return result
+
+
+def _independent(gram: Floats, lengths: Floats) -> list[int]:
+    """As `independent_columns`, from the Gram matrix and the columns' squared lengths."""
+    factor, kept = np.zeros(gram.shape), list[int]()
+    for at in range(len(gram)):
+        rest = gram[at] - factor[: len(kept), at] @ factor[: len(kept)]
+        if rest[at] > max(COLLINEAR**2 * lengths[at], 1e-7):
+            factor[len(kept)] = rest / np.sqrt(rest[at])
+            kept.append(at)
+    return kept
+
+
+def _refit_logistic(columns: Columns, data: Data) -> Floats:
+    design = np.column_stack([data.covariates, columns.values().T])
+    used, effects = independent_columns(design), np.full(design.shape[1], np.nan)
+    try:
+        problem = Problem(data.y, design, data.family)
+        effects[used] = problem.coefficients(problem.null_free)[1][used]
+    except InputError:
+        pass  # The terms separate cases from controls.
+    return effects[data.covariates.shape[1] :]

@@ -1,0 +1,107 @@
+"""Validates one kind of model, following each fold's path for as long as that pays."""
+
+import sys
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.scan.tiles import Scanner
+from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.solver.folds import Folds, Watch
+from whinter_cli.solver.path import FlatError
+from whinter_cli.solver.state import PathState, Step
+from whinter_cli.solver.validation import Validation, summarise
+
+#: The paths stop once lambda has fallen to this share of its value at the best step.
+PATIENCE = 0.74
+FEWEST_STEPS = 3
+
+
+@dataclass
+class Trial:
+    """Step t of a fold is at the same share of its own lambda_max as step t of any other."""
+
+    options: PathOptions
+    #: Shares of the way from the lasso's weights to the unpenalised ones.
+    relaxations: list[float]
+    #: Each fold's path while it can go on, and its number of terms at each step.
+    paths: list[PathState | None] = field(default_factory=list)
+    sizes: list[list[int]] = field(default_factory=list)
+    #: Each fold's linear predictor as (relaxation, step, held-out sample), until the trial ends.
+    predictors: list[Floats] = field(default_factory=list)
+    #: The steps that the folds are being taken to.
+    target: int = 0
+    #: One for each relaxation, once the trial has ended.
+    curves: list[Validation] = field(default_factory=list)
+
+    def run(self, folds: Folds, scanner: Scanner, watch: Watch) -> None:
+        if self.curves:
+            return
+        per_step = np.log(self.options.lambda_min_ratio) / self.options.n_lambda
+        patience = max(int(np.ceil(np.log(PATIENCE) / per_step)), FEWEST_STEPS)
+        if not self.target:
+            self.paths, self.sizes = [None] * len(folds), [[] for _ in folds.fits]
+            self.predictors = [
+                np.zeros((len(self.relaxations), 0, own.sum())) for own in folds.held
+            ]
+            self.target = patience + 1
+        if self.options.mixed:
+            folds.data.kinship()  # Built once, before the folds' threads ask for it.
+        while True:
+            behind = [n for n in range(len(folds)) if self._can_grow(n, self.target)]
+            results = list(
+                folds.map(lambda *given: self._advance(folds, *given), behind, scanner, watch)
+            )
+            for number, (path, sizes, predictors) in zip(behind, results, strict=True):
+                self.paths[number], self.sizes[number] = None if path.ending else path, sizes
+                self.predictors[number] = predictors
+            curves = self._summarise(folds)
+            wanted = max(curve.select("min") for curve in curves) + patience + 1
+            if not any(self._can_grow(number, wanted) for number in range(len(folds))):
+                break
+            self.target = wanted
+            watch()
+        self.curves, self.paths, self.predictors = curves, [], []
+        watch()
+
+    def terms_at(self, step: int) -> int:
+        """The mean over the folds."""
+        return round(np.mean([own[min(step, len(own) - 1)] for own in self.sizes]))
+
+    def _can_grow(self, number: int, steps: int) -> bool:
+        done = len(self.sizes[number])
+        return done < steps and (not done or self.paths[number] is not None)
+
+    def _advance(
+        self, folds: Folds, number: int, scanner: Scanner, watch: Watch | None
+    ) -> tuple[PathState, list[int], Floats]:
+        fit, options = folds.fits[number], self.options
+        path = self.paths[number] = self.paths[number] or fit.start(options)
+        watch = watch or folds.data.workers.yield_if_closing
+        try:
+            fit.advance(path, options, scanner, watch, self.target, any(self.relaxations))
+        except FlatError:
+            free, none = (
+                fit.problem(options.mixed).coefficients(path.fit.solution.free),
+                np.zeros(0),
+            )
+            empty = Step(0.0, np.zeros((0, 2), np.int64), none, *free, 0.0, 0.0, 0, 0, none)
+            path.steps, path.ending = [empty], "saturated"
+        new = path.steps[len(self.sizes[number]) :]
+        rows = np.array([fit.predict(new, options, share) for share in self.relaxations])
+        sizes = [len(step.weights) for step in path.steps]
+        return path, sizes, np.concatenate([self.predictors[number], rows], axis=1)
+
+    def _summarise(self, folds: Folds) -> list[Validation]:
+        """A fold whose path has ended keeps its last model."""
+        steps = np.arange(max(map(len, self.sizes)))
+        whole = [own[:, np.minimum(steps, own.shape[1] - 1)] for own in self.predictors]
+        return [
+            summarise(folds.data.y, folds.data.family, folds.held, [own[at] for own in whole])
+            for at in range(len(self.relaxations))
+        ]
+
+
+def without_limit(options: PathOptions) -> PathOptions:
+    return replace(options, max_terms=sys.maxsize)
