@@ -131,7 +131,12 @@ def learn_encoder(
         return ArrayEncoder(matrix.width, False, every), features, _as_genotypes(features)
     options = VariantOptions(maf=maf, encoding=encoding or "dominant")
     snps, genotypes, _ = screen(
-        matrix.calls, matrix.variants(), every, matrix.samples, options, workers
+        lambda columns: Genotypes.from_calls(matrix.calls(columns)),
+        matrix.variants(),
+        every,
+        matrix.samples,
+        options,
+        workers,
     )
     if not len(snps):
         raise InputError(

@@ -16,7 +16,7 @@ from whinter_cli.api.array_input import (
 )
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.cohort import chromosome_namer
+from whinter_cli.genetics.chromosomes import chromosome_namer
 from whinter_cli.inference.evidence import Evidence, require_samples
 from whinter_cli.inference.panel import Panel, number_chromosomes
 from whinter_cli.inference.search import Search

@@ -11,6 +11,7 @@ from whinter_cli.bench.workloads import fit_arguments
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.runtime.progress import silent
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
@@ -47,7 +48,7 @@ def _given_nulls(inputs: Inputs, path: str) -> Iterator[tuple[str, Floats]]:
     """Each column is a trait, whose kind is its name less a final number."""
     table = Table(inputs.sources[path], inputs.roster.samples)
     for name in table.value_names:
-        y = table_trait(table, name, "NA")[inputs.study.rows]
+        y = table_trait(table, name, MissingCodes("NA"))[inputs.study.rows]
         if np.isnan(y).any():
             raise table.source.error(f"column '{name}' has missing values. Give complete traits.")
         yield name.rstrip("0123456789").rstrip("_") or name, y

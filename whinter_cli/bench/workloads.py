@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.genotypes import screen_block
+from whinter_cli.genetics.genotypes import Genotypes, screen_block
 from whinter_cli.genetics.simulation import Simulation
 from whinter_cli.runtime.progress import listed, silent
 from whinter_cli.runtime.workers import Workers
@@ -71,7 +71,10 @@ def _cohort(name: str, seed: int) -> Workload:
     simulation = Simulation(
         SimulationOptions(COHORT_SAMPLES, int(1.1 * count), seed=seed, confounding=0)
     )
-    blocks = (screen_block(calls, variants, options) for variants, calls in simulation.chunks())
+    blocks = (
+        screen_block(Genotypes.from_calls(calls), variants, options)
+        for variants, calls in simulation.chunks()
+    )
     bits = np.concatenate(
         [block.genotypes.features(options.encoding, block.fill).bits for block in blocks]
     )

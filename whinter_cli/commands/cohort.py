@@ -26,7 +26,7 @@ def invocation(
     progress: Progress,
 ) -> "Invocation":
     if bool(files) == bool(data):
-        raise InputError("give the genotypes with either --bed or --data.")
+        raise InputError("give the genotypes with either --bed, --pfile or --vcf, or with --data.")
 
     from whinter_cli.pipeline.running import Invocation
     from whinter_cli.study import inputs

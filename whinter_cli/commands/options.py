@@ -61,7 +61,7 @@ class StrictCommand(TyperCommand):
         given: list[Any] = self.make_parser(ctx).parse_args(list(args))[2]
         for each in given:
             names_input = each.metavar in ("FILE", "DIR", "COLUMN", "TEXT") and each.name != "out"
-            if names_input and given.count(each) > 1:
+            if names_input and not each.multiple and given.count(each) > 1:
                 raise InputError(
                     f"{each.opts[0]} is given {given.count(each)} times, but takes one value."
                     " Pass it once, merging the files first if there are several."

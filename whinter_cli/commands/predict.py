@@ -26,7 +26,7 @@ def predict(
 ) -> None:
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
-    from whinter_cli.io.genotypes.plink import Cohort
+    from whinter_cli.io.genotypes.cohort import Cohort
     from whinter_cli.io.results.model_folder import ModelFolder
     from whinter_cli.io.results.output_tables import Columns, check_table_name, save_table
     from whinter_cli.pipeline.predict import predict
@@ -37,7 +37,7 @@ def predict(
             save_table(match_report, table)
 
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
-        folder, cohort = ModelFolder(model), Cohort(files)
+        folder, cohort = ModelFolder(model), Cohort(files, options.chr_set)
         inputs = [
             *folder.files(),
             *cohort.files(),

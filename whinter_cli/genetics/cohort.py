@@ -1,16 +1,22 @@
 """Who and what a genotype matrix is about."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import cache
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Ints, Texts
+from whinter_cli.genetics.chromosomes import chromosome_namer
 
-_NUMBERED = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
-_ALIASES = {"XY": "X", "PAR1": "X", "PAR2": "X", "M": "MT"}
+UNKNOWN_SEX, MALE, FEMALE = 0, 1, 2
+_SEXES = {"1": MALE, "m": MALE, "male": MALE, "2": FEMALE, "f": FEMALE, "female": FEMALE}
+
+
+def sex_codes(cells: Iterable[str]) -> Ints:
+    return np.array(
+        [_SEXES.get(cell.lower().removesuffix(".0"), UNKNOWN_SEX) for cell in cells], np.int64
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,8 @@ class Samples:
 
     def places_of(self, others: "Samples") -> Ints:
         """Where each of `others` is among these samples, or -1."""
+        if others is self:
+            return np.arange(len(self))
         places = {key: at for at, key in enumerate(self.ids())}
         return np.array([places.get(key, -1) for key in others.ids()], np.int64)
 
@@ -44,9 +52,17 @@ class Roster:
     samples: Samples
     traits: Texts
     lines: Ints
+    #: None in a prepared dataset of version 1.
+    sex: Ints | None = None
+    #: A .psam's phenotypes by name. `traits` is the first of them.
+    named_traits: dict[str, Texts] = field(default_factory=dict)
 
     def __getitem__(self, chosen: np.ndarray) -> "Roster":
-        return Roster(self.name, self.samples[chosen], self.traits[chosen], self.lines[chosen])
+        sex = None if self.sex is None else self.sex[chosen]
+        named = {name: cells[chosen] for name, cells in self.named_traits.items()}
+        return Roster(
+            self.name, self.samples[chosen], self.traits[chosen], self.lines[chosen], sex, named
+        )
 
 
 @dataclass(frozen=True)
@@ -58,28 +74,29 @@ class Variants:
     pos: Ints
     allele: Texts
     other: Texts
+    #: How many the species has, if that was declared.
+    autosomes: int | None = None
 
     @classmethod
     def concatenate(cls, parts: list["Variants"]) -> "Variants":
         if len(parts) == 1:
             return parts[0]
-        return cls(
-            *(
-                np.concatenate([getattr(part, field.name) for part in parts])
-                for field in fields(cls)
-            )
-        )
+        columns = map(np.concatenate, zip(*(part._columns() for part in parts), strict=True))
+        return cls(*columns, next((part.autosomes for part in parts if part.autosomes), None))  # type: ignore[arg-type,call-arg]
+
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.chrom, self.snp, self.pos, self.allele, self.other
 
     def __len__(self) -> int:
         return len(self.snp)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Variants":
-        return Variants(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Variants(*(column[chosen] for column in self._columns()), self.autosomes)  # type: ignore[arg-type,call-arg]
 
     def swapped(self, swap: Flags) -> "Variants":
         allele = np.where(swap, self.other, self.allele)
         other = np.where(swap, self.allele, self.other)
-        return Variants(self.chrom, self.snp, self.pos, allele, other)
+        return replace(self, allele=allele, other=other)
 
     def has_own_id(self) -> Flags:
         if len(set(self.snp)) == len(self):
@@ -88,22 +105,12 @@ class Variants:
         counts["."] = 2
         return np.fromiter((counts[name] == 1 for name in self.snp), bool, len(self))
 
-    def chromosomes(self) -> Texts:
+    def chromosomes(self, join_par: bool = True) -> Texts:
         """Names that compare equal across files: chr1 is 1, and PLINK's 23 is X."""
-        return np.array(list(map(chromosome_namer(self.chrom), self.chrom)), object)
+        return np.array(
+            list(map(chromosome_namer(self.chrom, self.autosomes, join_par), self.chrom)), object
+        )
 
     def is_autosomal(self) -> Flags:
         names = self.chromosomes()
         return (names != "X") & (names != "Y") & (names != "MT")
-
-
-def chromosome_namer(present: Texts) -> Callable[[str], str]:
-    def bare(name: str) -> str:
-        name = name.upper().removeprefix("CHR")
-        return str(int(name)) if name.isdecimal() and len(name) < 9 else _ALIASES.get(name, name)
-
-    # In a species with more than 26 chromosomes, 23 to 26 are autosomes.
-    human = not any(
-        bare(name).isdecimal() and bare(name).zfill(9) > "26".zfill(9) for name in set(present)
-    )
-    return cache(lambda name: _NUMBERED.get(bare(name), bare(name)) if human else bare(name))

@@ -6,6 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 
+NAMED, UNNAMED, OWN_SEX = "named", "unnamed", "sex"
+
 
 @dataclass(frozen=True)
 class Covariate:
@@ -14,6 +16,10 @@ class Covariate:
     levels: list[str] | None = None
     #: The levels that have an indicator column. The others make up the baseline.
     indicators: list[str] | None = None
+    #: A numeric covariate's mean and standard deviation in training, where the model has them.
+    moments: list[float] | None = None
+    #: Where it came from: a column with a header, one without, or the samples' own sex.
+    origin: str | None = None
 
     def column_names(self) -> list[str]:
         return (

@@ -9,6 +9,7 @@ from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan import subset
 from whinter_cli.scan.bits import pack_bits, unpack_bits
 from whinter_cli.settings.data import VariantOptions
 from whinter_cli.solver.features import BLOCK_CELLS, Features
@@ -48,6 +49,19 @@ class Genotypes:
     def calls(self) -> Calls:
         some, two = unpack_bits(self.bits, self.samples).view(np.int8).swapaxes(0, 1)
         return some + two * (2 * some - 1)
+
+    def of_samples(self, rows: Ints) -> "Genotypes":
+        if np.any(rows[1:] <= rows[:-1]):
+            return Genotypes.from_calls(self.calls().take(rows, axis=1))
+        if len(rows) == self.samples:
+            return self
+        chosen = np.zeros(self.samples, bool)
+        chosen[rows] = True
+        return Genotypes(subset.of_samples(self.bits, chosen, Workers()), len(rows))
+
+    def missing(self) -> Words:
+        """(SNP, word), set for a missing call."""
+        return self.bits[:, 1] & ~self.bits[:, 0]
 
     def tallies(self) -> Ints:
         """The numbers of samples with 0, 1 and 2 copies."""
@@ -114,9 +128,8 @@ class _Block:
     removed: dict[str, int]
 
 
-def screen_block(calls: Calls, variants: Variants, options: VariantOptions) -> _Block:
+def screen_block(genotypes: Genotypes, variants: Variants, options: VariantOptions) -> _Block:
     """Orient counts of `variants.allele` to the minor allele, and apply the filters in order."""
-    genotypes = Genotypes.from_calls(calls)
     tallies, samples = genotypes.tallies(), genotypes.samples
     called, copies = tallies.sum(axis=1), tallies @ [0, 1, 2]
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
@@ -135,7 +148,7 @@ def screen_block(calls: Calls, variants: Variants, options: VariantOptions) -> _
         - by_value[:, 0]
         >= options.min_carrier_freq * samples - 1e-9,
     }
-    kept, removed = np.ones(len(calls), bool), {}
+    kept, removed = np.ones(len(genotypes), bool), {}
     for reason, passing in passes.items():
         removed[reason] = int(np.sum(kept & ~passing))
         kept &= passing
@@ -150,8 +163,13 @@ def screen_block(calls: Calls, variants: Variants, options: VariantOptions) -> _
     )
 
 
+def block_size(samples: int) -> int:
+    """SNPs to read at once. With very many samples, enough to repay choosing among those."""
+    return max(BLOCK_CELLS // samples, 32)
+
+
 def screen(
-    read: Callable[[Ints], Calls],
+    read: Callable[[Ints], Genotypes],
     variants: Variants,
     candidates: Ints,
     samples: int,
@@ -160,7 +178,7 @@ def screen(
     progress: Progress = silent,
 ) -> tuple[KeptSnps, Genotypes, dict[str, int]]:
     """Read `candidates` in blocks, keep those that pass, and count what each filter removed."""
-    blocks = [candidates[block] for block in spans(len(candidates), BLOCK_CELLS // samples)]
+    blocks = [candidates[block] for block in spans(len(candidates), block_size(samples))]
     # Pages that no kept SNP reaches are never touched, and so cost nothing.
     bits = np.empty((len(candidates), 2, -(-samples // 64)), np.uint64)
     parts, count = [], 0

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Ints, Texts
-from whinter_cli.genetics.cohort import Variants, chromosome_namer
+from whinter_cli.genetics.chromosomes import chromosome_namer
+from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 
 _COMPLEMENT = {"A": "T", "T": "A", "C": "G", "G": "C"}
@@ -46,6 +47,29 @@ def is_palindromic(allele: str, other: str) -> bool:
     return _COMPLEMENT.get(allele.upper()) == other.upper()
 
 
+def naming_doubts(wanted: Variants, matches: Matches) -> Texts:
+    """For each SNP, why its alleles' names may not mean in this cohort what they did, or None."""
+    # With 3 or 4 among them too, the numbers stand for bases.
+    by_rank = {"3", "4"}.isdisjoint({*wanted.allele, *wanted.other})
+
+    def doubt(allele: str, other: str, how: str) -> str | None:
+        if by_rank and {allele, other} == {"1", "2"}:
+            return (
+                "alleles named 1 and 2, which mean minor and major in one cohort only; check them,"
+                " or restore the bases with plink2 --update-alleles"
+            )
+        if how == "position" and len(allele) != len(other):
+            return (
+                "indel matched by position under another ID, where an insertion and a deletion look"
+                " alike; check that it is the same variant"
+            )
+        return None
+
+    doubts = np.array(list(map(doubt, wanted.allele, wanted.other, matches.how)), object)
+    doubts[~matches.found] = None
+    return doubts
+
+
 @cache
 def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, bool, bool] | None:
     """(alleles unseen, flipped, swapped), in which order the surest match sorts first."""
@@ -65,8 +89,9 @@ def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, 
 def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
     """By ID and alleles, then by chromosome, position and alleles."""
     model = snps.variants
-    common_name = chromosome_namer(np.concatenate([cohort.chrom, model.chrom]))
-    chroms = list(map(common_name, cohort.chrom))
+    present = {*cohort.chrom, *model.chrom}
+    chroms = list(map(chromosome_namer(present, cohort.autosomes or model.autosomes), cohort.chrom))
+    common_name = chromosome_namer(present, model.autosomes or cohort.autosomes)
     sites = list(zip(chroms, cohort.pos.tolist(), strict=True))
     own_sites = list(zip(map(common_name, model.chrom), model.pos.tolist(), strict=True))
     by_id, by_site = _rows_by(cohort.snp.tolist(), set(model.snp) - {"."}), None

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 MAX_TABLE_BYTES = 1 << 30
 MAX_LINE_BYTES = 16 << 20
 _PIECE = 1 << 20
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,7 +33,6 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the table as tab-separated text",
     b"BZh91AY": "compressed with bzip2. Pass <(bzcat FILE), or use gzip",
     b"\xfd7zXZ": "compressed with xz. Pass <(xzcat FILE), or use gzip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Pass <(zstdcat FILE), or use gzip",
 }
 
 
@@ -89,7 +89,7 @@ class Source:
 
 
 def read_source(path: str, limit: int | None = None) -> Source:
-    """Read a file, a pipe or `-` for standard input, undoing gzip."""
+    """Read a file, a pipe or `-` for standard input, undoing gzip or zstd."""
     name, limit = "standard input" if path == "-" else path, limit or MAX_TABLE_BYTES
     try:
         if path == "-":
@@ -105,6 +105,16 @@ def read_source(path: str, limit: int | None = None) -> Source:
         except (OSError, EOFError, zlib.error):
             raise InputError(
                 f"{name}: the gzip data is cut short or damaged. Copy it again."
+            ) from None
+    elif content.startswith(_ZSTD):
+        import pyarrow
+
+        try:
+            stream = pyarrow.CompressedInputStream(pyarrow.BufferReader(content), "zstd")
+            content = _read_bounded(stream, name, limit)
+        except OSError:
+            raise InputError(
+                f"{name}: the zstd data is cut short or damaged. Copy it again."
             ) from None
     return Source(name, content)
 
@@ -127,7 +137,7 @@ def _read_bounded(stream: IO[bytes] | gzip.GzipFile, name: str, limit: int) -> b
                 f"{name}: larger than the limit of {limit >> 20:,} MiB once decompressed."
                 " Cut it down to the columns and rows you need."
             )
-        if unbroken > MAX_LINE_BYTES and not pieces[0].startswith((b"PAR1", b"\x1f\x8b")):
+        if unbroken > MAX_LINE_BYTES and not pieces[0].startswith((b"PAR1", b"\x1f\x8b", _ZSTD)):
             raise InputError(
                 f"{name}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
                 " Check that this is the right file, with one sample or SNP on each line."

@@ -5,14 +5,15 @@ from collections import Counter
 
 import numpy as np
 
-from whinter_cli.arrays import Calls, Floats, Ints
+from whinter_cli.arrays import Calls, Flags, Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants
-from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants, naming_doubts
+from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.scan.bits import unpack_bits
 from whinter_cli.solver.features import Features
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 # A frequency is at odds with training when it is off by both of these.
 FREQUENCY_GAP, STANDARD_ERRORS = 0.15, 3.0
 MOST_LOGGED = 20
+# Fewer missing calls than this happen by chance.
+FEWEST_UNCALLED = 4
 
 
 class Alignment:
@@ -44,7 +47,8 @@ class Alignment:
         tallies = self._genotypes.tallies()
         self._called = tallies.sum(axis=1)
         self._frequency = tallies @ [0, 0.5, 1] / np.where(self._called, self._called, np.nan)
-        self._doubts = [self._doubt(at) for at in range(len(self._snps))]
+        named = naming_doubts(model.snps.variants, self.matches)[self._snps]
+        self._doubts = [named[at] or self._doubt(at) for at in range(len(self._snps))]
 
     def read(self, snps: Ints) -> Calls:
         """Counts of the training cohort's minor allele. An unmatched SNP is wholly missing."""
@@ -62,6 +66,17 @@ class Alignment:
         for term, weights in enumerate(self._weights.T):
             total += weights[:, None] * features.term_values(pairs[term : term + 1])
         return total
+
+    def filled(self) -> Ints:
+        """(step, sample): how many of the SNPs in that step's terms have no call."""
+        missing = unpack_bits(self._genotypes.missing(), len(self._rows))
+        used = [np.isin(self._snps, self._pairs[weights != 0]) for weights in self._weights]
+        return np.array([missing[own].sum(axis=0, dtype=np.int64) for own in used])
+
+    def mostly_uncalled(self) -> Flags:
+        """The samples that lack calls at over half of the terms' SNPs that others have."""
+        missing = unpack_bits(self._genotypes.missing()[self._called > 0], len(self._rows))
+        return missing.sum(axis=0) > max(len(missing) / 2, FEWEST_UNCALLED - 1)
 
     def review(self) -> None:
         """Log how the model's SNPs matched, and refuse missing ones unless they are allowed."""

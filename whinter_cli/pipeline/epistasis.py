@@ -60,6 +60,7 @@ def epistasis(
             pairs, dataset = replication.locate(lists["pairs"], wanted, dataset, encoding)
         else:
             sides = _sides(dataset.snps.variants.snp, sets, lists)
+        study = inputs.study
         with run.naming_files(design), timed("Fitting the background"):
             null, searched = (
                 Problem(study.y, design.matrix, study.family),
@@ -100,13 +101,14 @@ def epistasis(
             verdicts, snps
         )
         table |= {**figures, **results.other_alleles(verdicts.pairs, snps)}
-        details = run.details(dataset, given) | {"pairs_searched": count, "notes": []}
+        details = run.details(dataset, given)
+        details |= {"pairs_searched": count, "notes": []}
         details["inputs"] |= {
             name: {"file": own.name, "sha256": own.checksum} for name, own in lists.items()
         }
         writers = table_writers({"pairs": table} | found.tables, call.run.format)
         write_result(run.folder, writers, details | {"summary": summary, "evidence": found.facts})
-    shown = np.flatnonzero(verdicts.is_significant)
+    shown = np.flatnonzero(verdicts.is_significant).tolist()
     return {name: [column[row] for row in shown] for name, column in table.items()}, summary
 
 

@@ -63,6 +63,8 @@ def fit(
         planned = replace(path, mixed=may_mix) if freedom else path
         dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
+        study = run.inputs.study
+
         def kinship() -> Kinship:
             return Kinship.of(Standardised(dataset.genotypes, dataset.snps.frequency, run.workers))
 

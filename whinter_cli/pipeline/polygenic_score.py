@@ -25,11 +25,14 @@ def polygenic_scores(
     samples: int,
     allow_missing: bool,
     workers: Workers,
-) -> Floats:
-    """(step, sample). A missing call or an absent SNP counts as the training mean."""
+) -> tuple[Floats, Ints | None]:
+    """(step, sample), and in a mixed model how many SNPs each sample lacks.
+
+    A missing call or an absent SNP counts as the training mean.
+    """
     total = np.zeros((len(steps), samples))
     if model.polygenic is None:
-        return total
+        return total, None
     weights, found = model.polygenic[steps].astype(np.float64), alignment.matches.found
     share = np.abs(weights[:, found]).sum() / max(np.abs(weights).sum(), 1e-300)
     summary = (
@@ -51,10 +54,14 @@ def polygenic_scores(
             100 * (1 - share),
         )
 
-    def part(snps: Ints) -> Floats:
-        counts = standardise(alignment.read(snps), model.snps.frequency[snps], np.float64)
-        return weights[:, snps] @ counts
+    def part(snps: Ints) -> tuple[Floats, Ints]:
+        calls = alignment.read(snps)
+        counts = standardise(calls, model.snps.frequency[snps], np.float64)
+        return weights[:, snps] @ counts, np.sum(calls < 0, axis=0)
 
     present = np.flatnonzero(found)
+    lacking: Ints = np.full(samples, len(found) - len(present))
     blocks = spans(len(present), max(BLOCK_CELLS // 4 // samples, 32))
-    return sum(workers.map(part, [present[block] for block in blocks]), total)
+    for scores, missing in workers.map(part, [present[block] for block in blocks]):
+        total, lacking = total + scores, lacking + missing
+    return total, lacking

@@ -10,24 +10,29 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics import projection
 from whinter_cli.genetics.cohort import Samples
+from whinter_cli.genetics.covariates import OWN_SEX, UNNAMED
 from whinter_cli.inference.scores import normal_scores
-from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.model_folder import ModelFolder, Predictor
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
 from whinter_cli.pipeline.alignment import Alignment
+from whinter_cli.pipeline.new_covariates import covariate_columns
 from whinter_cli.pipeline.polygenic_score import polygenic_scores
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import PredictOptions
 from whinter_cli.solver import metrics
 from whinter_cli.solver.losses import LOSSES
-from whinter_cli.study import traits
-from whinter_cli.study.assembly import apply_filters, listed_filters
-from whinter_cli.study.covariates import covariates_for_prediction
+from whinter_cli.study import missing_calls, traits
+from whinter_cli.study.assembly import apply_filters, listed_filters, mind_filter
 
 log = logging.getLogger(__name__)
+
+#: Enough SNPs to show which samples lack many calls.
+SAMPLED_SNPS = 1000
 
 
 def predict(
@@ -42,47 +47,30 @@ def predict(
     model, sources = folder.predictor(), Sources()
     steps = _steps(options.step, model, folder.path)
     filters = listed_filters(cohort.samples, sources, options.keep, options.remove)
+    rates = _missing_rates(cohort, every_snp=options.mind is not None, workers=workers)
+    filters |= mind_filter(options.mind, rates[0])
     rows, _ = apply_filters(filters, len(cohort.samples), cohort.roster.name)
-    samples, missing_code = cohort.samples[rows], options.missing_code or model.missing_code
-    y = (
-        _trait(
-            Table(sources[options.pheno], cohort.samples), model, options.pheno_name, missing_code
+    samples, codes = cohort.samples[rows], MissingCodes(options.missing_code or model.missing_code)
+    y = None
+    if options.pheno:
+        y = _trait(
+            Table(sources[options.pheno], cohort.samples), model, options.pheno_name, cohort, codes
         )[rows]
-        if options.pheno
-        else None
-    )
     if folder.manifest["options"].get("rank_normal"):
         log.info("The model was fitted to normal scores, and predicts on their scale")
         if y is not None:
             y[~np.isnan(y)] = normal_scores(y[~np.isnan(y)])
-    covariates = np.zeros((len(rows), 0))
-    if model.covariates and not options.score_only:
-        if not options.covar:
-            names = listed([each.name for each in model.covariates])
-            raise InputError(
-                f"{folder.path}: the model has covariates ({names}). Give them with --covar, or"
-                " pass --score-only."
-            )
-        covariates = covariates_for_prediction(
-            Table(sources[options.covar], cohort.samples), model.covariates, rows, missing_code
-        )
-        if lacking := int(np.isnan(covariates).any(axis=1).sum()):
-            log.warning(
-                "%s: a covariate is missing for %s, whose prediction is NA",
-                options.covar,
-                counted(lacking, "sample"),
-            )
-    elif options.covar:
-        log.warning(
-            "%s is not used: %s",
-            options.covar,
-            "--score-only was given" if model.covariates else "the model has no covariates",
-        )
+    covariates = _covariates(folder, model, cohort, rows, options, sources, codes)
+    if options.missing_code:
+        codes.warn_of_unused()
 
     alignment = Alignment(model, steps, cohort, rows, options.allow_missing)
     report_matches(alignment.table())
     alignment.review()
-    polygenic = polygenic_scores(model, steps, alignment, len(rows), options.allow_missing, workers)
+    _review_calls(cohort, rows, *rates, alignment, y)
+    polygenic, lacking = polygenic_scores(
+        model, steps, alignment, len(rows), options.allow_missing, workers
+    )
     scores = alignment.scores() + polygenic
     linear = np.full_like(scores, np.nan)
     if not options.score_only:
@@ -94,6 +82,7 @@ def predict(
             model.effects[steps].T, np.hstack([pcs, covariates]).T, strict=True
         ):
             linear += effects[:, None] * column
+    cohort.log_dosages()
     if y is not None:
         for step, values in zip(steps, scores if options.score_only else linear, strict=True):
             _log_accuracy(int(step), model, y, values, options.score_only)
@@ -104,6 +93,9 @@ def predict(
         "score": scores.ravel(),
         "prediction": LOSSES[model.family].mean(linear).ravel(),
         "polygenic": polygenic.ravel(),
+        "n_missing": alignment.filled().ravel()
+        if lacking is None
+        else np.tile(lacking, len(steps)),
     }
 
 
@@ -120,9 +112,87 @@ def _steps(given: str | None, model: Predictor, folder: Path) -> Ints:
     return np.array([int(given)])
 
 
-def _trait(table: Table, model: Predictor, name: str | None, missing_code: str) -> Floats:
-    name = table.require(name, "--pheno-name") if name else table.find(model.trait)
-    name = name or traits.first_trait(table, [each.name for each in model.covariates])
+def _covariates(
+    folder: ModelFolder,
+    model: Predictor,
+    cohort: Cohort,
+    rows: Ints,
+    options: PredictOptions,
+    sources: Sources,
+    codes: MissingCodes,
+) -> Floats:
+    if options.score_only or not model.covariates:
+        if options.covar:
+            reason = "--score-only was given" if model.covariates else "the model has no covariates"
+            log.warning("%s is not used: %s", options.covar, reason)
+        return np.zeros((len(rows), 0))
+    names = [each.name for each in model.covariates if each.origin != OWN_SEX]
+    if names and not options.covar:
+        raise InputError(
+            f"{folder.path}: the model has covariates ({listed(names)}). Give them with --covar, or"
+            " pass --score-only."
+        )
+    table = Table(sources[options.covar], cohort.samples) if options.covar else None
+    columns = covariate_columns(model.covariates, table, cohort.roster, rows, codes)
+    if lacking := int(np.isnan(columns).any(axis=1).sum()):
+        log.warning(
+            "%s: a covariate is missing for %s, whose prediction is NA",
+            options.covar,
+            counted(lacking, "sample"),
+        )
+    return columns
+
+
+def _missing_rates(cohort: Cohort, every_snp: bool, workers: Workers) -> tuple[Floats, int]:
+    """Each sample's share of missing calls, and the number of SNPs behind it."""
+    snps = np.flatnonzero(~cohort.is_multiallelic)
+    snps = snps if every_snp else snps[:: max(len(snps) // SAMPLED_SNPS, 1)]
+    snps = snps[missing_calls.expected_in_everyone(cohort.variants[snps], np.arange(len(snps)))]
+    everyone = np.arange(len(cohort.samples))
+    return missing_calls.missing_rates(
+        lambda own: cohort.packed(own, everyone), snps, len(everyone), workers
+    ), len(snps)
+
+
+def _review_calls(
+    cohort: Cohort, rows: Ints, rates: Floats, snps: int, alignment: Alignment, y: Floats | None
+) -> None:
+    sparse = missing_calls.is_sparse(rates[rows], snps) | alignment.mostly_uncalled()
+    consequence = "whose scores rest on fill values (see n_missing)"
+    missing_calls.warn_of_sparse_samples(
+        cohort.roster.name, cohort.samples[rows], sparse, consequence
+    )
+    if (
+        y is not None
+        and (known := ~np.isnan(y)).any()
+        and missing_calls.follows_trait(rates[rows][known], y[known])
+    ):
+        log.warning(
+            "%s: missing calls are associated with the trait, which can inflate the accuracy. Drop"
+            " the SNPs that were typed in only some samples, and fit again.",
+            cohort.roster.name,
+        )
+
+
+def _trait(
+    table: Table, model: Predictor, name: str | None, cohort: Cohort, missing_code: MissingCodes
+) -> Floats:
+    if name:
+        name = table.require(name, "--pheno-name")
+    elif table.layout.has_header and not model.unnamed_trait:
+        name = table.find(model.trait)
+    elif model.trait != "V1" and table.find(model.trait) and not table.layout.has_header:
+        name = model.trait
+        log.warning(
+            "%s: has no header, so its %s need not be training's. Name the trait with"
+            " --pheno-name.",
+            table.source.name,
+            name,
+        )
+    taken: list[str | None] = [
+        each.name for each in model.covariates if table.layout.has_header and each.origin != UNNAMED
+    ]
+    name = name or traits.first_trait(table, taken, cohort.roster)
     label = f"{table.source.name}, column '{name}'"
     log.info("Accuracy is measured against %s", label)
     return traits.code_trait(traits.table_trait(table, name, missing_code), model.family, label)[0]

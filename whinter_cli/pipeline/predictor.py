@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.solver.job import Job, Outcome
 from whinter_cli.solver.state import weight_matrix
+from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
 from whinter_cli.study.inputs import Inputs
 
@@ -30,7 +32,7 @@ def build_predictor(
         selected=outcome.selected,
         trait=inputs.study.trait,
         missing_code=inputs.sample_options.missing_code,
-        bim_checksums=[fileset["bim"] for fileset in inputs.filesets],
+        bim_checksums=inputs.variant_checksums(),
         snps=dataset.snps[needed[:-1]],
         terms=renumbered[terms],
         aliases=np.column_stack([owners, renumbered[aliases]]),
@@ -38,6 +40,15 @@ def build_predictor(
         intercepts=np.array([step.intercept for step in steps]),
         effects=np.array([step.effects for step in steps]),
         axes=replace(dataset.axes, snps=renumbered[dataset.axes.snps]),
-        covariates=design.covariates,
+        covariates=[
+            replace(each, origin=_origin(each.name, inputs.study)) for each in design.covariates
+        ],
+        unnamed_trait=inputs.study.unnamed_trait,
         polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
     )
+
+
+def _origin(name: str, study: Study) -> str:
+    if name == "sex" and study.has_own_sex:
+        return OWN_SEX
+    return UNNAMED if study.unnamed_covariates else NAMED

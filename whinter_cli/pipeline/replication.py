@@ -10,7 +10,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Ints
 from whinter_cli.genetics.genotypes import FEATURE_VALUES, KeptSnps
-from whinter_cli.genetics.matching import is_palindromic, match_variants
+from whinter_cli.genetics.matching import is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import MODEL
 from whinter_cli.io.results.result_folder import SEARCH
@@ -99,6 +99,14 @@ def _match(
             "%s: A/T or C/G SNPs are never flipped, so check the strand of %s",
             source.name,
             listed(list(dict.fromkeys(theirs.snp[doubtful]))),
+        )
+    doubts = naming_doubts(theirs, matches)
+    for doubt in sorted(set(filter(None, doubts))):
+        log.warning(
+            "%s: %s: %s",
+            source.name,
+            doubt,
+            listed(list(dict.fromkeys(theirs.snp[doubts == doubt]))),
         )
     if swap.any():
         log.info(

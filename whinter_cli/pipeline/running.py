@@ -99,6 +99,10 @@ class Run:
             yield
         except SeparationError as error:
             named = SeparationError(error.column, error.where, f"'{design.names[error.column]}'")
+            if design.names[error.column] == "sex" and self.inputs.study.has_own_sex:
+                raise InputError(
+                    f"{label}: {named} To leave it out, pass --no-sex-covar."
+                ) from None
             raise InputError(f"{self.inputs.sample_options.covar or label}: {named}") from None
         except InputError as error:
             raise InputError(f"{label}: {error}") from None

@@ -11,11 +11,21 @@ Family = Literal["gaussian", "binomial"]
 Projection = Literal["corrected", "plain"]
 
 
+def _check_mind(mind: float | None) -> None:
+    require(mind is None or 0 <= mind <= 1, "--mind", mind, "from 0 to 1")
+
+
+def _check_chr_set(count: int | None) -> None:
+    require(count is None or count >= 1, "--chr-set", count, "the number of autosomes, 1 or more")
+
+
 @dataclass(frozen=True)
 class GenotypeFiles:
     """Where a cohort's genotypes are."""
 
     bed: list[str] | None = None
+    pfile: list[str] | None = None
+    vcf: list[str] | None = None
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -41,9 +51,12 @@ class SampleOptions:
     remove: str | None = None
     split_col: str | None = None
     cv_group: str | None = None
+    mind: float | None = None
+    sex_covar: bool = True
 
     def __post_init__(self) -> None:
         refuse_empty(self)
+        _check_mind(self.mind)
         if self.split_col and self.cv_group:
             raise InputError(
                 "--split-col replaces the folds that --cv-group shapes. Pass only one."
@@ -62,9 +75,11 @@ class VariantOptions:
     chr: list[str] | None = None
     encoding: Encoding = "dominant"
     pcs: int = 10
+    chr_set: int | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
+        _check_chr_set(self.chr_set)
         require(0 <= self.maf <= 0.5, "--maf", self.maf, "from 0 to 0.5")
         require(0 <= self.geno <= 1, "--geno", self.geno, "from 0 to 1")
         require(
@@ -89,6 +104,10 @@ class PredictOptions:
     missing_code: str | None = None
     keep: str | None = None
     remove: str | None = None
+    mind: float | None = None
+    chr_set: int | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
+        _check_mind(self.mind)
+        _check_chr_set(self.chr_set)

@@ -12,7 +12,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.genetics.covariates import is_present
 from whinter_cli.io.tables.table import Table
-from whinter_cli.io.tables.values import label_column
+from whinter_cli.io.tables.values import MissingCodes, label_column
 from whinter_cli.io.text import Sources
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.analysis import SelectionOptions
@@ -43,6 +43,11 @@ class Study:
     held_out: Flags | None
     #: How many samples each filter removed.
     removed: dict[str, int]
+    #: Whether the trait's and the covariates' names are made up, for want of a header.
+    unnamed_trait: bool = False
+    unnamed_covariates: bool = False
+    #: Whether the covariate `sex` is the one in the .fam.
+    has_own_sex: bool = False
 
     def folds(self, selection: SelectionOptions) -> list[Flags]:
         if self.held_out is not None:
@@ -71,28 +76,45 @@ def listed_filters(
         line.strip()[:1] not in ("", "#")
         for line in sources[remove].content.decode("latin-1").splitlines()[:1000]
     ):
-        filters["in --remove"] = ~Table(sources[remove], samples, has_values=False).listed_samples()
+        filters["in --remove"] = ~Table(
+            sources[remove], samples, has_values=False, may_be_unrelated=True
+        ).listed_samples()
     return filters
+
+
+def mind_filter(mind: float | None, rates: Floats | None) -> dict[str, Flags]:
+    if mind is None or rates is None:
+        return {}
+    return {f"missing rate above {mind:g} (--mind)": rates <= mind + 1e-12}
 
 
 def apply_filters(filters: dict[str, Flags], count: int, fam: str) -> tuple[Ints, dict[str, int]]:
     kept, removed = np.ones(count, bool), {}
     for reason, passing in filters.items():
         removed[reason] = int(np.sum(kept & ~passing))
-        log.info("Removed %s: %s", counted(removed[reason], "sample"), reason)
+        if removed[reason]:
+            log.info("Removed %s: %s", counted(removed[reason], "sample"), reason)
         kept &= passing
     if not kept.any():
         causes = listed([f"{number:,} {reason}" for reason, number in removed.items() if number])
         raise InputError(
-            f"{fam}: no sample is left ({causes}). Check --pheno, --covar, --keep and --remove."
+            f"{fam}: no sample is left ({causes}). Check --pheno, --covar, --keep, --remove and"
+            " --mind."
         )
-    return np.flatnonzero(kept), removed
+    return np.flatnonzero(kept), {reason: number for reason, number in removed.items() if number}
 
 
 def assemble_study(
-    roster: Roster, options: SampleOptions, sources: Sources, needs_trait: bool = True
+    roster: Roster,
+    options: SampleOptions,
+    sources: Sources,
+    needs_trait: bool = True,
+    missing_rates: Floats | None = None,
 ) -> Study:
-    """Without `needs_trait`, a .fam that has no phenotypes gives all its samples."""
+    """Without `needs_trait`, a .fam that has no phenotypes gives all its samples.
+
+    --mind needs each sample's `missing_rates`.
+    """
     if (options.covar_name or options.categorical) and not options.covar:
         raise InputError(
             "--covar-name and --categorical name columns of --covar. Pass that file too."
@@ -101,7 +123,9 @@ def assemble_study(
     pheno = tables(sources[options.pheno]) if options.pheno else None
     covar = tables(sources[options.covar]) if options.covar else None
     filters = listed_filters(samples, sources, options.keep, options.remove)
-    values, trait, label = _read_trait(roster, pheno, covar, options)
+    filters |= mind_filter(options.mind, missing_rates)
+    codes = MissingCodes(options.missing_code)
+    values, trait, label = _read_trait(roster, pheno, covar, options, codes)
     y, family = traits.code_trait(values, options.family, label)
     has_trait = bool(np.any(~np.isnan(y)))
     if has_trait:
@@ -111,23 +135,27 @@ def assemble_study(
             f"{label}: every value is missing. Give the trait with --pheno and --pheno-name."
         )
 
-    # Two headerless files both have a V1, but a real name in both means the same column.
-    shared = (
-        covar is not None
-        and pheno is not None
-        and (covar.layout.has_header or covar.source.content == pheno.source.content)
-    )
-    covariates = read_covariates(covar, options, trait if shared else None) if covar else {}
+    covariates = {}
+    if covar:
+        shared = pheno is not None and covar.means_the_same(pheno)
+        # These come from --pheno if it has them.
+        labelling = filter(None, (options.split_col, options.cv_group))
+        taken = [name for name in labelling if shared or not (pheno and pheno.find(name))]
+        in_psam = not pheno and trait in roster.named_traits and covar.layout.has_header
+        covariates = read_covariates(
+            covar, options, codes, trait if shared or in_psam else None, taken
+        )
     for name, column in covariates.items():
         filters[f"no value for covariate {name}"] = is_present(column)
     labels = functools.partial(
-        _labels, [table for table in (pheno, covar) if table], samples, options.missing_code
+        _labels, [table for table in (pheno, covar) if table], samples, codes
     )
     groups = labels(options.cv_group, "--cv-group") if options.cv_group else None
     split = _split(labels, options.split_col) if options.split_col else None
     if split is not None:
         filters["neither train nor val in --split-col"] = split != ""
 
+    codes.warn_of_unused()
     rows, removed = apply_filters(filters, len(samples), roster.name)
     log.info("Kept %s of %s", f"{len(rows):,}", counted(len(samples), "sample"))
     if has_trait:
@@ -154,35 +182,35 @@ def assemble_study(
         None if groups is None else groups[rows],
         None if split is None else split[rows] == "val",
         removed,
+        pheno is not None and not pheno.layout.has_header,
+        covar is not None and not covar.layout.has_header,
     )
 
 
 def _read_trait(
-    roster: Roster, pheno: Table | None, covar: Table | None, options: SampleOptions
+    roster: Roster,
+    pheno: Table | None,
+    covar: Table | None,
+    options: SampleOptions,
+    codes: MissingCodes,
 ) -> tuple[Floats, str, str]:
     if pheno is None:
-        if options.pheno_name:
-            raise InputError("--pheno-name names a column of --pheno. Pass that file too.")
-        return (
-            traits.fam_trait(roster, options.missing_code),
-            "phenotype",
-            f"{roster.name}, column 6",
-        )
+        return traits.own_trait(roster, options.pheno_name, codes)
     if options.pheno_name:
         name = pheno.require(options.pheno_name, "--pheno-name")
     else:
         same_file = covar is not None and covar.source.content == pheno.source.content
         covariates = split_commas(options.covar_name) if same_file else []
-        name = traits.first_trait(pheno, [options.split_col, options.cv_group, *covariates])
+        name = traits.first_trait(pheno, [options.split_col, options.cv_group, *covariates], roster)
     return (
-        traits.table_trait(pheno, name, options.missing_code),
+        traits.table_trait(pheno, name, codes),
         name,
         f"{pheno.source.name}, column '{name}'",
     )
 
 
 def _labels(
-    tables: list[Table], samples: Samples, missing_code: str, name: str, option: str
+    tables: list[Table], samples: Samples, missing_code: MissingCodes, name: str, option: str
 ) -> Texts:
     if name.upper() == "FID":
         return samples.fid

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints
-from whinter_cli.errors import InputError
+from whinter_cli.arrays import Floats
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
+from whinter_cli.io.tables.roles import is_parent
 from whinter_cli.io.tables.table import Table
-from whinter_cli.io.tables.values import label_column, number_column
+from whinter_cli.io.tables.values import MissingCodes, label_column, number_column
 from whinter_cli.runtime.progress import listed
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import SampleOptions
@@ -34,13 +34,30 @@ def _named(table: Table, given: list[str] | None, option: str) -> list[str]:
 
 
 def read_covariates(
-    table: Table, options: SampleOptions, trait: str | None
+    table: Table, options: SampleOptions, codes: MissingCodes, trait: str | None, taken: list[str]
 ) -> dict[str, np.ndarray]:
-    """Numbers or labels for every sample. `trait` names a column never to use."""
+    """Numbers or labels for every sample. `trait` is never used, and `taken` not by default."""
     names = _named(table, options.covar_name, "--covar-name")
+    if parents := list(filter(table.is_parent, names)):
+        raise table.source.error(
+            f"'{parents[0]}' holds parents' IDs, which are no covariate. Leave it out of"
+            " --covar-name, or rename it."
+        )
     if not names:
-        reserved = {table.find(name) for name in (options.split_col, options.cv_group) if name}
-        names = [name for name in table.value_names if name not in reserved]
+        # A .fam's sixth column is a trait, as are an Oxford file's columns of types P and B.
+        unused = {table.find(name) for name in taken}
+        unused |= {"V4"} if table.pedigree and not table.layout.has_header else set()
+        names = [
+            name
+            for name in table.value_names
+            if name not in unused and table.oxford_type(name) in "CD"
+        ]
+        if skipped := [
+            name
+            for name in table.layout.names
+            if is_parent(name) or name in unused - {table.find(n) for n in taken}
+        ]:
+            log.info("%s: not used as covariates: %s", table.source.name, listed(skipped))
     if trait and (own := table.find(trait)) in names:
         (log.warning if options.covar_name else log.info)(
             "%s: '%s' is the trait, so it is not a covariate", table.source.name, own
@@ -50,17 +67,26 @@ def read_covariates(
         log.warning("%s: has no column left to use as a covariate", table.source.name)
         return {}
     categorical = _named(table, options.categorical, "--categorical")
+    categorical += [name for name in names if table.oxford_type(name) == "D"]
     values: dict[str, np.ndarray] = {}
     for name, cells in zip(names, table.columns(names), strict=True):
-        given = {cell for cell in cells if not is_missing(cell) and cell != options.missing_code}
+        cells = without_unknown_sex(table, name, cells)
+        given = {cell for cell in set(cells) if not is_missing(cell) and cell not in codes.codes}
         if name not in categorical and (any(map(looks_numeric, given)) or not given):
             remedy = f" (for a column of labels, pass --categorical {name})"
-            values[name] = number_column(table, name, cells, options.missing_code, remedy)
+            values[name] = number_column(table, name, cells, codes, remedy)
             continue
         if name not in categorical:
             _check_levels(table, name, given)
-        values[name] = label_column(table, name, cells, options.missing_code)
+        values[name] = label_column(table, name, cells, codes)
     return values
+
+
+def without_unknown_sex(table: Table, name: str, cells: list[str]) -> list[str]:
+    """Beside 1 and 2, a sex of 0 is PLINK's unknown."""
+    if table.is_sex(name) and {"0", "1", "2"} <= set(cells):
+        return ["NA" if cell == "0" else cell for cell in cells]
+    return cells
 
 
 def _loose_spelling(level: str) -> str:
@@ -88,7 +114,7 @@ def _check_levels(table: Table, name: str, levels: set[str]) -> None:
 def describe(name: str, values: np.ndarray) -> Covariate:
     """A text covariate gets an indicator for each level but its commonest."""
     if values.dtype != object:
-        return Covariate(name)
+        return Covariate(name, moments=[float(values.mean()), float(values.std())])
     levels, counts = np.unique(values, return_counts=True)
     return Covariate(name, levels.tolist(), np.delete(levels, counts.argmax()).tolist())
 
@@ -150,28 +176,3 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = True) 
             )
         at += len(own)
     return Design(matrix[:, columns], names, covariates)
-
-
-def covariates_for_prediction(
-    table: Table, covariates: list[Covariate], rows: Ints, missing_code: str
-) -> Floats:
-    """The model's covariate columns for the samples `rows` of another cohort."""
-    absent = [each.name for each in covariates if not table.find(each.name)]
-    if absent:
-        raise table.source.error(
-            f"lacks the model's covariates {listed(absent)}. Add them, or pass --score-only."
-        )
-    names, parts = [table.require(each.name, "--covar") for each in covariates], []
-    for each, name, cells in zip(covariates, names, table.columns(names), strict=True):
-        if each.levels is None:
-            parts.append(each.encode(number_column(table, name, cells, missing_code)[rows]))
-            continue
-        labels = label_column(table, name, cells, missing_code)[rows]
-        if unseen := sorted(set(labels) - {"", *each.levels}):
-            raise InputError(
-                f"{table.source.name}, line {table.line_numbers[cells.index(unseen[0])]}: level"
-                f" '{unseen[0][:60]}' of '{name}' was not seen in training, which had"
-                f" {listed(each.levels)}. Recode it, set it to NA, or pass --score-only."
-            )
-        parts.append(each.encode(labels))
-    return np.hstack(parts)

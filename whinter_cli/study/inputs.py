@@ -1,4 +1,4 @@
-"""A run's inputs, from PLINK files or from a prepared dataset."""
+"""A run's inputs, from genotype files or from a prepared dataset."""
 
 import logging
 import os
@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from whinter_cli.arrays import Texts
+from whinter_cli.arrays import Floats, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
-from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import Progress, counted, listed
@@ -22,8 +22,10 @@ from whinter_cli.settings.checks import flag
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
-from whinter_cli.study.covariates import describe
-from whinter_cli.study.prepare import prepare
+from whinter_cli.study.covariates import build_design, describe
+from whinter_cli.study.missing_calls import expected_in_everyone, missing_rates, review_calls
+from whinter_cli.study.prepare import candidate_snps, prepare
+from whinter_cli.study.sex import with_sex
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,8 @@ class Inputs:
     variant_options: VariantOptions
     sources: Sources
     study: Study
+    #: For each sample of the roster, if --mind was given.
+    missing_rates: Floats | None = None
 
     def __post_init__(self) -> None:
         columns = sum(len(describe(*each).column_names()) for each in self.study.covariates.items())
@@ -76,14 +80,35 @@ class Inputs:
             ) + kinship * memory.for_kinship(len(rows), kept, folds * bool(path and path.mixed))
 
         if isinstance(origin, Cohort):
-            self.origin = prepare(
+            origin = self.origin = prepare(
                 origin, rows, self.variant_options, self.sources, memory_for, workers, progress
             )
-            return self.origin
-        memory.require_memory(
-            memory_for(in_bim), f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
+        else:
+            sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
+            memory.require_memory(memory_for(in_bim), sizes)
+        self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
+        name = listed([each["prefix"] for each in self.filesets], 3, width=None)
+        review_calls(
+            name,
+            self.study.samples,
+            origin.genotypes,
+            origin.snps.variants,
+            self._adjusted_trait(),
+            workers,
         )
         return origin
+
+    def _adjusted_trait(self) -> Floats | None:
+        y = self.study.y
+        if np.isnan(y).any():
+            return None
+        design = build_design(np.zeros((len(y), 0)), self.study.covariates, warn=False).matrix
+        design, y = design - design.mean(axis=0), y - y.mean()
+        return y - design @ np.linalg.lstsq(design, y)[0] if design.size else y
+
+    def variant_checksums(self) -> list[str]:
+        """Of the files that list the variants."""
+        return [each.get("bim") or each.get("pvar") or each["vcf"] for each in self.filesets]
 
     def snp_ids(self) -> Texts:
         origin = self.origin
@@ -128,15 +153,24 @@ class Inputs:
             with_copies(self.sample_options),
             with_copies(self.variant_options),
             tables,
+            self.missing_rates,
         )
 
 
 def from_files(
     files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions, needs_trait: bool = True
 ) -> Inputs:
-    cohort, sources = Cohort(files), Sources()
-    study = assemble_study(cohort.roster, samples, sources, needs_trait)
-    return Inputs(cohort, cohort.checksums, cohort.roster, samples, variants, sources, study)
+    cohort, sources = Cohort(files, variants.chr_set), Sources()
+    rates = None if samples.mind is None else _missing_rates(cohort, variants, sources)
+    study = assemble_study(cohort.roster, samples, sources, needs_trait, rates)
+    return Inputs(cohort, cohort.checksums, cohort.roster, samples, variants, sources, study, rates)
+
+
+def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) -> Floats:
+    """As in PLINK, over the SNPs that --chr and the lists leave, before the other filters."""
+    snps = expected_in_everyone(cohort.variants, candidate_snps(cohort, options, sources)[0])
+    everyone = np.arange(len(cohort.samples))
+    return missing_rates(lambda own: cohort.packed(own, everyone), snps, len(everyone), Workers())
 
 
 def from_prepared(
@@ -153,13 +187,19 @@ def from_prepared(
         _override(recipe.sample_options, samples, fresh),
         _override(recipe.variant_options, variants, fresh),
     )
-    study = assemble_study(recipe.roster, samples, sources)
     before, now = _contents(recipe.variant_options, sources), _contents(variants, sources)
-    changes = [flag(name) for name in now if now[name] != before[name]]
+    changes, rates = [flag(name) for name in now if now[name] != before[name]], recipe.missing_rates
+    origin: Dataset | Cohort = dataset
+    if samples.mind is not None and (rates is None or changes):
+        origin = _reopen(path, recipe, variants, listed(changes or ["--mind"]))
+        rates = _missing_rates(origin, variants, sources)
+    study = assemble_study(recipe.roster, samples, sources, True, rates)
     if not np.array_equal(study.rows, dataset.rows):
         changes.append(f"its samples ({len(dataset.rows):,} prepared, {len(study.rows):,} now)")
-    origin = _reopen(path, recipe, listed(changes)) if changes else dataset
-    return Inputs(origin, recipe.filesets, recipe.roster, samples, variants, sources, study)
+    if changes and origin is dataset:
+        origin = _reopen(path, recipe, variants, listed(changes))
+    roster = origin.roster if isinstance(origin, Cohort) else recipe.roster
+    return Inputs(origin, recipe.filesets, roster, samples, variants, sources, study, rates)
 
 
 def _relative(prefix: str, folder: Path) -> str:
@@ -167,16 +207,19 @@ def _relative(prefix: str, folder: Path) -> str:
 
 
 def _digests(filesets: list[dict[str, str]]) -> list[list[str]]:
-    return [[each[part] for part in ("bed", "bim", "fam")] for each in filesets]
+    return [[value for part, value in each.items() if part != "prefix"] for each in filesets]
 
 
-def _reopen(path: Path, recipe: Recipe, changes: str) -> Cohort:
+def _reopen(path: Path, recipe: Recipe, variants: VariantOptions, changes: str) -> Cohort:
+    def prefixes(part: str) -> list[str]:
+        return [str(path / each["prefix"]) for each in recipe.filesets if part in each]
+
     try:
-        cohort = Cohort(GenotypeFiles([str(path / each["prefix"]) for each in recipe.filesets]))
+        cohort = Cohort(GenotypeFiles(*map(prefixes, ("bed", "pgen", "vcf"))), variants.chr_set)
         if _digests(cohort.checksums) == _digests(recipe.filesets):
             log.warning(
                 "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"
-                " the PLINK files",
+                " the genotype files",
                 path,
                 changes,
             )
@@ -185,8 +228,8 @@ def _reopen(path: Path, recipe: Recipe, changes: str) -> Cohort:
         pass
     raise InputError(
         f"{path}: differs from this fit in {changes}, so its frequencies and PCs do not apply, and"
-        " the PLINK files it came from have moved or changed. Run whinter preprocess with this"
-        " fit's options, or fit with --bed."
+        " the genotype files it came from have moved or changed. Run whinter preprocess with this"
+        " fit's options, or fit from the files."
     )
 
 

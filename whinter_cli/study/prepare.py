@@ -1,16 +1,17 @@
-"""From PLINK files to a dataset: SNP filters, packed genotypes and PCs."""
+"""From genotype files to a dataset: SNP filters, packed genotypes and PCs."""
 
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.cohort import chromosome_namer
-from whinter_cli.genetics.genotypes import screen
+from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
+from whinter_cli.genetics.genotypes import Genotypes, screen
 from whinter_cli.genetics.pca import is_exact, principal_components
-from whinter_cli.io.genotypes.plink import Cohort
+from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Sources
@@ -36,10 +37,10 @@ def prepare(
 ) -> Dataset:
     """`memory_for` estimates the job's peak memory from the number of SNPs kept."""
     name = cohort.name
-    candidates, removed = _candidates(cohort, options, sources, name)
+    candidates, removed = candidate_snps(cohort, options, sources)
 
-    def read(variants: Ints) -> np.ndarray:
-        return cohort.read(variants, rows)
+    def read(variants: Ints) -> Genotypes:
+        return cohort.packed(variants, rows)
 
     expected = len(candidates)
     if not memory.fits(memory_for(expected)):
@@ -59,9 +60,10 @@ def prepare(
         snps, genotypes, screened = screen(
             read, cohort.variants, candidates, len(rows), options, workers, progress
         )
+        cohort.log_dosages()
         removed |= screened
         for reason, number in removed.items():
-            if number or "--maf" in reason:
+            if number:
                 log.info("Removed %s: %s", counted(number, "SNP"), reason)
         _require_snps(len(snps), removed, name)
         log.info(
@@ -70,7 +72,7 @@ def prepare(
             counted(len(cohort.variants), "SNP"),
             options.encoding,
         )
-    with timed("Computing the PCs"):
+    with timed("Computing the PCs") if options.pcs else nullcontext():
         axes, pcs = principal_components(genotypes, snps, options.pcs, workers, progress)
         if options.pcs:
             method = "exact" if is_exact(len(rows)) else "randomised"
@@ -93,13 +95,16 @@ def prepare(
     )
 
 
-def _candidates(
-    cohort: Cohort, options: VariantOptions, sources: Sources, name: str
+def candidate_snps(
+    cohort: Cohort, options: VariantOptions, sources: Sources
 ) -> tuple[Ints, dict[str, int]]:
-    variants, filters = cohort.variants, {}
+    """Those that pass the filters which need no genotypes, and how many each removed."""
+    variants, filters, name = cohort.variants, {}, cohort.name
     if options.chr:
-        wanted = set(map(chromosome_namer(variants.chrom), expand_ranges(options.chr)))
-        present = variants.chromosomes()
+        namer = chromosome_namer(variants.chrom, variants.autosomes, join_par=False)
+        wanted = set(map(namer, expand_ranges(options.chr)))
+        wanted |= set(PSEUDOAUTOSOMAL) if "XY" in wanted else set()
+        present = variants.chromosomes(join_par=False)
         if wanted.isdisjoint(present):
             raise InputError(
                 f"{name}: has no SNP on --chr {listed(options.chr)}. Choose among"
@@ -116,6 +121,7 @@ def _candidates(
         filters["in --exclude"] = ~listed_variants(
             sources[options.exclude], variants.snp, may_be_unrelated=True
         )
+    filters["multiallelic (bcftools norm -m- splits them)"] = ~cohort.is_multiallelic
     kept, removed = np.ones(len(variants), bool), {}
     for reason, passing in filters.items():
         removed[reason] = int(np.sum(kept & ~passing))

@@ -6,28 +6,37 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.cohort import Roster
-from whinter_cli.io.tables.layout import plain_name
+from whinter_cli.genetics.cohort import UNKNOWN_SEX, Roster
+from whinter_cli.io.tables.numbers import is_missing
 from whinter_cli.io.tables.table import Table
-from whinter_cli.io.tables.values import cell_blamer, number_column, read_numbers
+from whinter_cli.io.tables.values import MissingCodes, cell_blamer, number_column, read_numbers
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 
-#: What a .fam's father, mother and sex are called when it is read as a table.
-FAM_PEDIGREE = ("V1", "V2", "V3")
+#: In fewer samples than this, a trait could follow their sex by chance.
+FEWEST_TO_TELL = 20
 
 
-def first_trait(table: Table, taken: list[str | None]) -> str:
-    """The first column of values that serves no other purpose."""
+def first_trait(table: Table, taken: list[str | None], roster: Roster) -> str:
+    """The first column of values that serves no other purpose, and is not the samples' sex."""
     reserved = {table.find(name) for name in taken if name}
-    names = [name for name in table.value_names if name not in reserved]
-    names.sort(key=lambda name: plain_name(name) == "sex")  # As in a .psam.
-    if not table.layout.has_header and table.source.name.endswith((".fam", ".fam.gz")):
-        names = [name for name in names if name not in FAM_PEDIGREE]
+    names = [
+        name
+        for name in table.value_names
+        if name not in reserved and not table.is_sex(name) and table.oxford_type(name) in "PB"
+    ]
+    while names and _repeats_sex(table, names[0], roster):
+        log.info(
+            "%s: '%s' is the sex in %s, so it is not the trait",
+            table.source.name,
+            names.pop(0),
+            roster.name,
+        )
     if not names:
         raise table.source.error(
-            "has no column left for the trait. Add one, or name it with --pheno-name."
+            "has no column left for the trait, as parents and sex are not taken for one. Add a"
+            " column, or name it with --pheno-name."
         )
     if len(names) > 1:
         log.info(
@@ -39,15 +48,46 @@ def first_trait(table: Table, taken: list[str | None]) -> str:
     return names[0]
 
 
-def table_trait(table: Table, name: str, missing_code: str) -> Floats:
+def _repeats_sex(table: Table, name: str, roster: Roster) -> bool:
+    cells = table.columns([name])[0]
+    if roster.sex is None or len(set(cells)) > 4:
+        return False
+    own = np.array([*cells, ""], object)[table.rows_of_samples(name, [0] * len(cells))]
+    known = (roster.sex != UNKNOWN_SEX) & np.array([not is_missing(cell) for cell in own])
+    kinds = set(zip(own[known], roster.sex[known].tolist(), strict=True))
+    return (
+        known.sum() >= FEWEST_TO_TELL
+        and len(kinds) == len(set(own[known])) == len(set(roster.sex[known])) == 2
+    )
+
+
+def table_trait(table: Table, name: str, missing_code: MissingCodes) -> Floats:
     remedy = " (code cases and controls as 1 and 0; --pheno-name picks another column)"
     return number_column(table, name, table.columns([name])[0], missing_code, remedy)
 
 
-def fam_trait(roster: Roster, missing_code: str) -> Floats:
-    cells = roster.traits.tolist()
-    blame = cell_blamer(roster.name, "phenotype", cells, roster.lines.tolist())
-    return read_numbers(cells, missing_code, False, blame, f"{roster.name}, column 6")
+def own_trait(
+    roster: Roster, name: str | None, missing_code: MissingCodes
+) -> tuple[Floats, str, str]:
+    """The trait in a .fam or .psam, with its name and a label for messages."""
+    cells, label = roster.traits, f"{roster.name}, column 6" if roster.lines.any() else roster.name
+    if name and not roster.named_traits:
+        raise InputError("--pheno-name names a column of --pheno. Pass that file too.")
+    if name and name not in roster.named_traits:
+        raise InputError(
+            f"{roster.name}: has no phenotype '{name}'. Give --pheno-name one of:"
+            f" {listed(list(roster.named_traits), 20)}."
+        )
+    if name := name or next(iter(roster.named_traits), None):
+        cells, label = roster.named_traits[name], f"{roster.name}, column '{name}'"
+    elif roster.name.endswith(".psam"):
+        label = roster.name
+    blame = cell_blamer(roster.name, name or "phenotype", cells.tolist(), roster.lines.tolist())
+    return (
+        read_numbers(cells.tolist(), missing_code, False, blame, label),
+        name or "phenotype",
+        label,
+    )
 
 
 def code_trait(values: Floats, family: str | None, label: str) -> tuple[Floats, str]:

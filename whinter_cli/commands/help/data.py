@@ -1,14 +1,22 @@
 """Help for the options in `settings.data`."""
 
 HELP: dict[str, tuple[str | None, str]] = {
-    "bed": ("PREFIX", "PLINK fileset. Repeat it for one fileset a chromosome."),
+    "bed": ("PREFIX", "PLINK 1 fileset. Repeat it for one fileset a chromosome."),
+    "pfile": ("PREFIX", "PLINK 2 fileset. It can be repeated."),
+    "vcf": ("FILE", "VCF, bgzipped VCF or BCF. It can be repeated."),
+    "mind": (None, "Leave out samples that miss more than this share of calls."),
+    "sex_covar": (None, "Add sex as a covariate when X or Y SNPs are kept."),
+    "chr_set": ("N", "The species has N autosomes."),
     "pheno": ("FILE", "Table of traits, or - for standard input."),
     "pheno_name": ("COLUMN", "The trait's column in --pheno."),
     "family": (None, "The loss. By default, chosen from the trait's values."),
     "covar": ("FILE", "Table of unpenalised covariates."),
     "covar_name": ("COLUMNS", "Columns of --covar to use, separated by commas. By default, all."),
     "categorical": ("COLUMNS", "Covariates to read as labels even where they look numeric."),
-    "missing_code": ("TEXT", "The missing value's code, in place of -9. With NA, there is none."),
+    "missing_code": (
+        "TEXT",
+        "Codes for a missing value, as in -1,-3, in place of -9. NA for none.",
+    ),
     "keep": ("FILE", "Use only the samples listed."),
     "remove": ("FILE", "Leave out the samples listed."),
     "split_col": ("COLUMN", "A train/val column of --pheno or --covar, in place of --cv."),

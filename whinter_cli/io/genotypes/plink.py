@@ -1,86 +1,83 @@
-"""One or more PLINK filesets, read as a single cohort."""
+"""A PLINK 1 fileset: .bed, .bim and .fam."""
 
-import logging
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from bed_reader import open_bed
 
-from whinter_cli.arrays import Calls, Ints
+from whinter_cli.arrays import Calls, Ints, Words
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.cohort import Variants
+from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.genotypes import plink_text
+from whinter_cli.io.genotypes.locating import find_prefix
+from whinter_cli.io.genotypes.source import GenotypeSource, read_rows
 from whinter_cli.io.text import read_source, unreadable
-from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.data import GenotypeFiles
-
-log = logging.getLogger(__name__)
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.progress import counted
+from whinter_cli.scan.bits import extract_bits, pack_bits
 
 MAGIC = b"\x6c\x1b\x01"
-_CONVERSIONS = {
-    ".pgen": "--pfile {stem}",
-    ".vcf": "--vcf {path}",
-    ".vcf.gz": "--vcf {path}",
-    ".bcf": "--bcf {path}",
-    ".bgen": "--bgen {path} ref-first --sample {stem}.sample",
-    ".ped": "--pedmap {stem}",
-}
+PARTS = (".bed", ".bim", ".fam")
 
 
-def find_prefix(given: str) -> str:
-    if Path(f"{given}.bed").exists():
-        return given
-    prefix = given[:-4] if given.endswith((".bed", ".bim", ".fam")) else given
-    if Path(f"{prefix}.bed").exists():
-        return prefix
-    for suffix, flags in _CONVERSIONS.items():
-        stem = given.removesuffix(suffix)
-        if Path(stem + suffix).exists():
-            command = (
-                f"plink2 {flags.format(stem=stem, path=stem + suffix)} --max-alleles 2 --make-bed"
-                f" --out {stem}"
-            )
-            raise InputError(
-                f"{stem}{suffix}: whinter reads PLINK .bed files. Convert it with: {command}"
-            )
-    remedy = (
-        "Decompress the .bed.gz with gunzip"
-        if Path(f"{prefix.removesuffix('.bed.gz')}.bed.gz").exists()
-        else "Give --bed the prefix of a .bed, .bim and .fam"
-    )
-    raise InputError(f"{prefix}.bed: no such file. {remedy}.")
+class BedFileset(GenotypeSource):
+    option = "bed"
 
-
-class Fileset:
-    def __init__(self, prefix: str):
-        self.prefix, self.bed = prefix, Path(f"{prefix}.bed")
+    def __init__(self, given: str):
+        self.prefix = prefix = find_prefix(given, "--bed", PARTS)
+        self.path, self.variants_name = Path(f"{prefix}.bed"), f"{prefix}.bim"
         self._check_magic()
-        self.fam = read_source(f"{prefix}.fam", plink_text.MAX_BYTES)
-        self.roster = plink_text.read_fam(self.fam)
-        self.samples = self.roster.samples
-        bim = read_source(f"{prefix}.bim", plink_text.MAX_BYTES)
-        self.variants, self.bim_checksum = plink_text.read_bim(bim), bim.checksum
+        fam, bim = (read_source(prefix + part, plink_text.MAX_BYTES) for part in (".fam", ".bim"))
+        self.roster, self.variants = plink_text.read_fam(fam), plink_text.read_bim(bim)
+        self._checksums = {"bim": bim.checksum, "fam": fam.checksum}
         self._check_size()
         self._check_last_samples()
 
-    def read(self, variants: Ints, samples: Ints) -> Calls:
-        counts = {"iid_count": len(self.samples), "sid_count": len(self.variants)}
+    def files(self) -> list[str]:
+        return [self.prefix + part for part in PARTS]
+
+    def checksums(self) -> dict[str, str]:
+        return {"bed": file_checksum(self.path), **self._checksums}
+
+    @property
+    def variants_checksum(self) -> str:
+        return self._checksums["bim"]
+
+    def packed(self, variants: Ints, samples: Ints) -> Genotypes:
+        """Straight from two bits to two planes, with no byte for each call between them."""
+        everyone = pack_bits(np.ones(len(self.roster.samples), bool))
         try:
-            bed = open_bed(self.bed.absolute(), **counts, num_threads=1, skip_format_check=True)  # type: ignore[arg-type]
+            with open(self.path, "rb") as handle:
+                rows = read_rows(
+                    handle.fileno(), len(MAGIC), self._stride, variants, 16 * len(everyone)
+                )
+        except (ValueError, OSError) as error:
+            raise self._changed(error) from None
+        bits = np.empty((len(variants), 2, len(everyone)), np.uint64)
+        _split_planes(rows.view(np.uint64), everyone, bits)
+        return Genotypes(bits, len(self.roster.samples)).of_samples(samples)
+
+    def calls(self, variants: Ints, samples: Ints) -> Calls:
+        from bed_reader import open_bed
+
+        counts = {"iid_count": len(self.roster.samples), "sid_count": len(self.variants)}
+        try:
+            bed = open_bed(self.path.absolute(), **counts, num_threads=1, skip_format_check=True)  # type: ignore[arg-type]
             return bed.read(index=(samples, variants), dtype="int8", order="F").T
         except (ValueError, OSError) as error:
-            raise InputError(
-                f"{self.bed}: cannot be read ({error}). Check that nothing is changing it."
-            ) from None
+            raise self._changed(error) from None
+
+    def _changed(self, error: Exception) -> InputError:
+        return InputError(
+            f"{self.path}: cannot be read ({error}). Check that nothing is changing it."
+        )
 
     def _check_magic(self) -> None:
         try:
-            with open(self.bed, "rb") as handle:
+            with open(self.path, "rb") as handle:
                 start = handle.read(200)
         except OSError as error:
-            raise unreadable(self.bed, error) from None
+            raise unreadable(self.path, error) from None
         if start.startswith(MAGIC):
             return
         if start.startswith(MAGIC[:2] + b"\0"):
@@ -98,25 +95,26 @@ class Fileset:
             )
         else:
             problem = "does not start as a PLINK .bed does. Write it again with plink2 --make-bed"
-        raise InputError(f"{self.bed}: {problem}.")
+        raise InputError(f"{self.path}: {problem}.")
 
     def _check_size(self) -> None:
-        size, expected = self.bed.stat().st_size, len(MAGIC) + self._stride * len(self.variants)
+        size, expected = self.path.stat().st_size, len(MAGIC) + self._stride * len(self.variants)
         if size != expected:
             raise InputError(
-                f"{self.bed}: its size is {size:,} bytes, but the"
+                f"{self.path}: its size is {size:,} bytes, but the"
                 f" {counted(len(self.variants), 'SNP')} of the .bim and"
-                f" {counted(len(self.samples), 'sample')} of the .fam need {expected:,}. Copy the"
+                f" {counted(len(self.roster.samples), 'sample')} of the .fam need {expected:,}."
+                " Copy the"
                 " three files again, and filter them with plink2, never by deleting lines."
             )
 
     def _check_last_samples(self) -> None:
         """A byte holds four samples, so the size alone misses a .fam that is a line or two off."""
         rows = min(len(self.variants), 2000, max((16 << 20) // self._stride, 100))
-        data = np.fromfile(self.bed, np.uint8, rows * self._stride, offset=len(MAGIC)).reshape(
+        data = np.fromfile(self.path, np.uint8, rows * self._stride, offset=len(MAGIC)).reshape(
             rows, -1
         )
-        used = (len(self.samples) - 1) % 4 + 1
+        used = (len(self.roster.samples) - 1) % 4 + 1
         padding, last = data[:, -1].astype(int) >> 2 * used, data[:, -1] >> 2 * (used - 1) & 3
         if np.ptp(padding) > 0:
             direction = "more"
@@ -125,79 +123,24 @@ class Fileset:
         else:
             return
         raise InputError(
-            f"{self.bed}: holds {direction} samples than the {len(self.samples):,} that"
-            f" {self.fam.name} lists, so they may be shifted. Restore the original .fam,"
+            f"{self.path}: holds {direction} samples than the {len(self.roster.samples):,} that"
+            f" {self.roster.name} lists, so they may be shifted. Restore the original .fam,"
             " and select samples with --keep or --remove."
         )
 
     @property
     def _stride(self) -> int:
-        return -(-len(self.samples) // 4)
+        return -(-len(self.roster.samples) // 4)
 
 
-class Cohort:
-    """Filesets side by side: their SNPs in order, for the samples that all of them have."""
-
-    def __init__(self, files: GenotypeFiles):
-        if not files.bed:
-            raise InputError("give the genotypes with --bed.")
-        self.filesets = [Fileset(find_prefix(prefix)) for prefix in files.bed]
-        first = self.filesets[0]
-        for at, fileset in enumerate(self.filesets):
-            if any(fileset.bed.samefile(earlier.bed) for earlier in self.filesets[:at]):
-                raise InputError(f"{fileset.bed}: given to --bed twice. Give each fileset once.")
-            log.info(
-                "%s: %s, %s",
-                fileset.prefix,
-                counted(len(fileset.samples), "sample"),
-                counted(len(fileset.variants), "SNP"),
-            )
-        rows = np.array([fileset.samples.places_of(first.samples) for fileset in self.filesets])
-        shared = rows.min(axis=0) >= 0
-        if not shared.any():
-            examples = ", ".join(
-                f"{each.fam.name} has '{each.samples.label(0)}'" for each in self.filesets
-            )
-            raise InputError(
-                f"no sample is in every fileset: {examples}. Repeat --bed only for more SNPs of the"
-                " same samples."
-            )
-        for fileset in self.filesets:
-            if dropped := len(fileset.samples) - int(shared.sum()):
-                log.warning(
-                    "%s: %s left out for not being in every fileset",
-                    fileset.fam.name,
-                    counted(dropped, "sample"),
-                )
-        self._rows = rows[:, shared]
-        self._starts = np.cumsum([0] + [len(fileset.variants) for fileset in self.filesets])
-        self.roster = first.roster[shared]
-        self.samples = self.roster.samples
-        self.variants = Variants.concatenate([fileset.variants for fileset in self.filesets])
-        #: The .bim files, for messages.
-        self.name = listed([f"{fileset.prefix}.bim" for fileset in self.filesets], 3, width=None)
-        self.bim_checksums = [fileset.bim_checksum for fileset in self.filesets]
-
-    def files(self) -> list[str]:
-        return [f"{each.prefix}.{part}" for each in self.filesets for part in ("bed", "bim", "fam")]
-
-    @cached_property
-    def checksums(self) -> list[dict[str, str]]:
-        return [
-            {
-                "prefix": each.prefix,
-                "bed": file_checksum(each.bed),
-                "bim": each.bim_checksum,
-                "fam": each.fam.checksum,
-            }
-            for each in self.filesets
-        ]
-
-    def read(self, variants: Ints, samples: Ints) -> Calls:
-        """Counts of the .bim's first allele as (variant, sample), negative where missing."""
-        owners = np.searchsorted(self._starts, variants, side="right") - 1
-        calls = np.empty((len(variants), len(samples)), np.int8)
-        for at, fileset in enumerate(self.filesets):
-            if (own := owners == at).any():
-                calls[own] = fileset.read(variants[own] - self._starts[at], self._rows[at, samples])
-        return calls
+@kernel("void(u8[:,::1], u8[::1], u8[:,:,::1])")
+def _split_planes(rows: Words, everyone: Words, bits: Words) -> None:
+    """A .bed's low bit is clear if a sample has the first allele, and its high bit if it has two
+    or is missing."""
+    for variant in range(len(rows)):
+        for plane in range(2):
+            mask = np.uint64(0x5555555555555555) << np.uint64(plane)
+            for word in range(len(everyone)):
+                low = extract_bits(rows[variant, 2 * word], mask)
+                high = extract_bits(rows[variant, 2 * word + 1], mask)
+                bits[variant, plane, word] = ~(low | high << np.uint64(32)) & everyone[word]

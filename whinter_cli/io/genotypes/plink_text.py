@@ -1,18 +1,22 @@
-"""The .fam and .bim files of a PLINK fileset."""
+"""The text files of PLINK filesets: .fam and .bim, and their successors .psam and .pvar."""
 
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain, takewhile
 
 import numpy as np
 
-from whinter_cli.arrays import Ints
-from whinter_cli.genetics.cohort import Roster, Samples, Variants
+from whinter_cli.arrays import Ints, Texts
+from whinter_cli.genetics.cohort import Roster, Samples, Variants, sex_codes
 from whinter_cli.io.tables.records import split_line
+from whinter_cli.io.tables.roles import is_pedigree, is_sex
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.workers import spans
 
 MAX_BYTES = 16 << 30
-_BLOCK_LINES = 1 << 16
+_BLOCK_LINES = 1 << 14
 
 
 def _numbered_lines(source: Source, what: str) -> tuple[list[str], Ints]:
@@ -35,64 +39,146 @@ def _fields(
     )
     if not fits(len(cells)):
         raise source.error(
-            f"has {len(cells)} columns, not {expected}. Write the fileset again with plink2"
-            " --make-bed.",
+            f"has {len(cells)} columns, not {expected}. If it is cut short or damaged, write the"
+            " fileset again with plink2.",
             number,
         )
     return cells
 
 
-def read_fam(source: Source) -> Roster:
-    lines, numbers = _numbered_lines(source, "samples")
-    expected = "six or more (FID, IID, father, mother, sex, phenotype)"
-    rows: list[list[str]] = []
-    seen: dict[tuple[str, str], int] = {}
-    for line, number in zip(lines, numbers.tolist(), strict=True):
-        cells = _fields(source, line, number, lambda count: count >= 6, expected)
-        if rows and len(cells) != len(rows[0]):
-            raise source.error(
-                f"has {len(cells)} columns, and earlier lines have {len(rows[0])}. Replace any"
-                " space inside an ID.",
-                number,
-            )
-        if cells[0].lstrip("#").upper() == "FID" and cells[1].upper() == "IID":
-            raise source.error(
-                "a .fam has no header, and this one would shift every sample. Remove the line.",
-                number,
-            )
-        first = seen.setdefault((cells[0], cells[1]), number)
-        if first != number:
-            raise source.error(
-                f"sample '{cells[0]} {cells[1]}' is also on line {first}. Give each sample its own"
-                " ID.",
-                number,
-            )
-        rows.append(cells)
-    fid, iid, traits = (np.array([cells[at] for cells in rows], object) for at in (0, 1, 5))
-    return Roster(source.name, Samples(fid, iid), traits, numbers)
-
-
-def read_bim(source: Source) -> Variants:
-    """The variants, with the allele that the .bed counts first."""
-    lines, numbers = _numbered_lines(source, "SNPs")
-    expected = "six (chromosome, ID, cM, position, two alleles)"
-    parts = []
+def _columns(
+    source: Source, lines: list[str], numbers: Ints, width: int, expected: str
+) -> Iterator[tuple[list[list[str]], Ints]]:
+    """Blocks of lines as columns, with the lines' numbers."""
     for block in spans(len(lines), _BLOCK_LINES):
-        # A marker between lines shows at once whether each has six fields.
-        fields = " \0 ".join(lines[block]).split()
-        count = block.stop - block.start
-        if len(fields) != 7 * count - 1 or fields[6::7].count("\0") != count - 1:
+        # A marker between lines shows at once whether each has the right number of fields.
+        joined, count = " \0 ".join(lines[block]), block.stop - block.start
+        fields = joined.split() if joined.isascii() and '"' not in joined else []
+        if (
+            len(fields) != (width + 1) * count - 1
+            or fields[width :: width + 1].count("\0") != count - 1
+        ):
             numbered = zip(lines[block], numbers[block].tolist(), strict=True)
             fields = [
                 cell
                 for line, at in numbered
-                for cell in (*_fields(source, line, at, (6).__eq__, expected), "")
+                for cell in (*_fields(source, line, at, width.__eq__, expected), "")
             ]
-        chrom, first, second = (
-            np.array(list(map(sys.intern, fields[at::7])), object) for at in (0, 4, 5)
+        yield [fields[at :: width + 1] for at in range(width)], numbers[block]
+
+
+def _whole_columns(
+    source: Source, lines: list[str], numbers: Ints, width: int, expected: str
+) -> list[Texts]:
+    blocks = (columns for columns, _ in _columns(source, lines, numbers, width, expected))
+    return [np.array(list(chain(*parts)), object) for parts in zip(*blocks, strict=True)]
+
+
+def read_fam(source: Source) -> Roster:
+    lines, numbers = _numbered_lines(source, "samples")
+    expected = "six or more (FID, IID, father, mother, sex, phenotype)"
+    first = _fields(source, lines[0], int(numbers[0]), lambda count: count >= 6, expected)
+    if first[0].lstrip("#").upper() == "FID" and first[1].upper() == "IID":
+        problem = "a .fam has no header, and this one would shift every sample. Remove the line."
+        raise source.error(problem, int(numbers[0]))
+    expected = f"the {len(first)} that earlier lines have. Replace any space inside an ID"
+    fid, iid, _, _, sex, traits, *_ = _whole_columns(source, lines, numbers, len(first), expected)
+    return Roster(
+        source.name, _distinct_samples(source, fid, iid, numbers), traits, numbers, sex_codes(sex)
+    )
+
+
+def read_psam(source: Source) -> Roster:
+    lines, numbers = _numbered_lines(source, "samples")
+    if (at := _header_line(lines, ("#FID", "#IID"))) is None:
+        if lines[0].upper().split()[0].strip('"') in ("FID", "IID") or lines[0].startswith("#"):
+            raise source.error(
+                "a .psam's header starts with #FID or #IID. Correct the line.", int(numbers[0])
+            )
+        return read_fam(source)
+    names = _fields(
+        source,
+        lines[at][1:],
+        int(numbers[at]),
+        (1).__lt__ if len(lines[at].split()) > 1 else bool,
+        "",
+    )
+    keys, lines, numbers = [name.upper() for name in names], lines[at + 1 :], numbers[at + 1 :]
+    if "IID" not in keys or len(set(keys)) < len(keys) or not lines:
+        raise source.error(
+            "needs an IID column, no column twice, and a sample. Write it again with plink2."
         )
-        positions = _positions(source, fields[3::7], numbers[block])
-        parts.append(Variants(chrom, np.array(fields[1::7], object), positions, first, second))
+    columns = _whole_columns(source, lines, numbers, len(names), f"the header's {len(names)}")
+    known, none = dict(zip(keys, columns, strict=True)), np.full(len(lines), "0", object)
+    traits = {
+        name: own
+        for name, own in zip(names, columns, strict=True)
+        if not (is_pedigree(name) or is_sex(name))
+    }
+    samples = _distinct_samples(source, known.get("FID", none), known["IID"], numbers)
+    first = next(iter(traits.values()), np.full(len(lines), "NA", object))
+    sex = next((own for key, own in known.items() if key in ("SEX", "GENDER")), none)
+    return Roster(source.name, samples, first, numbers, sex_codes(sex), traits)
+
+
+def _distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> Samples:
+    samples, seen = Samples(fid, iid), dict[tuple[str, str], int]()
+    for key, number in (
+        zip(samples.ids(), numbers.tolist(), strict=True) if len(set(iid)) < len(iid) else []
+    ):
+        if (first := seen.setdefault(key, number)) != number:
+            raise source.error(
+                f"sample '{key[0]} {key[1]}' is also on line {first}. Give each sample its own ID.",
+                number,
+            )
+    return samples
+
+
+def read_bim(source: Source) -> Variants:
+    """The variants, with the allele that the .bed counts first."""
+    expected = "six (chromosome, ID, cM, position, two alleles)"
+    return _variants(source, *_numbered_lines(source, "SNPs"), 6, [0, 1, 3, 4, 5], expected)
+
+
+def read_pvar(source: Source) -> Variants:
+    """The variants, with ALT counted."""
+    lines, numbers = _numbered_lines(source, "SNPs")
+    if (at := _header_line(lines, ("#CHROM",))) is None:
+        return read_bim(source)
+    names, wanted = lines[at][1:].split(), ("CHROM", "ID", "POS", "ALT", "REF")
+    if not set(wanted) <= set(names) or at + 1 == len(lines):
+        raise source.error(
+            f"needs the columns {', '.join(wanted)}, and a SNP. Write it again with plink2."
+        )
+    places, expected = [names.index(name) for name in wanted], f"the header's {len(names)}"
+    variants = _variants(source, lines[at + 1 :], numbers[at + 1 :], len(names), places, expected)
+    return replace(variants, autosomes=declared_autosomes("\n".join(lines[:at])))
+
+
+def declared_autosomes(header: str) -> int | None:
+    """What plink2 --chr-set leaves in the header of a .pvar or a VCF."""
+    found = re.search(r"^##chrSet=<.*autosomePairCt=(\d+)", header, re.MULTILINE)
+    return int(found[1]) if found else None
+
+
+def _header_line(lines: list[str], starts: tuple[str, ...]) -> int | None:
+    comments = takewhile(lambda line: line.startswith("#"), lines)
+    return next((at for at, line in enumerate(comments) if line.upper().startswith(starts)), None)
+
+
+def _variants(
+    source: Source, lines: list[str], numbers: Ints, width: int, places: list[int], expected: str
+) -> Variants:
+    """`places` are the columns of the chromosome, ID, position, counted allele and other allele."""
+    parts = []
+    for columns, own in _columns(source, lines, numbers, width, expected):
+        chrom, snp, pos, *alleles = (columns[at] for at in places)
+        chroms, first, second = (
+            np.array(list(map(sys.intern, cells)), object) for cells in (chrom, *alleles)
+        )
+        parts.append(
+            Variants(chroms, np.array(snp, object), _positions(source, pos, own), first, second)
+        )
     return Variants.concatenate(parts)
 
 

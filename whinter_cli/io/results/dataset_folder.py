@@ -1,4 +1,7 @@
-"""The folder that `preprocess` writes. The stored dataclasses' fields are its format."""
+"""The folder that `preprocess` writes. The stored dataclasses' fields are its format.
+
+Version 2 only adds fields, whose defaults are what a version 1 dataset means.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +18,7 @@ from whinter_cli.io.text import Source
 from whinter_cli.settings.data import SampleOptions
 from whinter_cli.settings.data import VariantOptions
 
-DATASET = FolderFormat("dataset", "preprocess", version=1)
+DATASET = FolderFormat("dataset", "preprocess", version=2)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"
 
 
@@ -41,6 +44,8 @@ class Recipe:
     sample_options: SampleOptions
     variant_options: VariantOptions
     tables: dict[str, Source]
+    #: For each sample of the roster, if --mind was given.
+    missing_rates: Floats | None = None
 
 
 def write_dataset(

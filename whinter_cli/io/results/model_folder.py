@@ -45,6 +45,8 @@ class Predictor:
     # The fields below are new in version 2. Their defaults are what a version 1 model means.
     #: (step, SNP) weights on standardised allele counts, for a mixed model.
     polygenic: Singles | None = None
+    #: Whether `trait` is a name made up for a column with no header.
+    unnamed_trait: bool | None = None
 
 
 class ModelFolder(ResultFolder):

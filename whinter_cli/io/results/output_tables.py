@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from whinter_cli.errors import InputError
-from whinter_cli.io.escaping import escape_cell
+from whinter_cli.io.escaping import escape_cell, unsafe
 from whinter_cli.io.files import whole_files
 from whinter_cli.runtime.workers import spans
 
@@ -55,6 +55,7 @@ _WHOLE = {
     "pairs_scored",
     "n",
     "tier",
+    "n_missing",
     "count1",
     "count2",
     "mixed",
@@ -84,11 +85,13 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     escape = functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray) -> list[str]:
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isnan(column).any():
+            return list(map(repr, column.tolist()))
+        values = _plain(column)
+        if set(map(type, values)) == {str} and not unsafe(values):
+            return values
         # Only NaN differs from itself.
-        return [
-            escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v)
-            for v in _plain(column)
-        ]
+        return [escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v) for v in values]
 
     handle.write(("\t".join(cells(list(columns))) + "\n").encode())
     for block in spans(len(next(iter(columns.values()))), 1 << 14):

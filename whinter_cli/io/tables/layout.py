@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.records import Record
+from whinter_cli.io.tables.roles import plain_name
 
-FID_NAMES = ("fid", "familyid", "famid")
+FID_NAMES = ("fid", "familyid", "famid", "id1")
 #: In order of preference, compared without case, spaces, dots, hyphens or underscores.
 IID_NAMES = (
     "iid",
+    "id2",
     "individualid",
     "sampleid",
     "sample",
@@ -23,6 +25,19 @@ IID_NAMES = (
     "individual",
     "participantid",
 )
+#: Names for a first column of IDs that mark a header even if all its other names are numbers.
+ROW_TITLES = {
+    "line",
+    "strain",
+    "genotype",
+    "accession",
+    "entry",
+    "variety",
+    "animal",
+    "name",
+    "taxa",
+}
+OXFORD_TYPES = {"0", "D", "C", "P", "B"}
 
 
 @dataclass(frozen=True)
@@ -33,11 +48,9 @@ class Layout:
     #: The header's line number, or with no header the line before the first row.
     line: int
     has_header: bool
-
-
-def plain_name(cell: str) -> str:
-    # R reads the header #FID as X.FID.
-    return re.sub(r"^x\.(?=[fi]id$)|[#\s._-]", "", cell.lower())
+    #: The line of a row of units or column types under the header, and an Oxford file's types.
+    second_line: int = 0
+    types: list[str] | None = None
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -87,7 +100,7 @@ def unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layou
     # A spreadsheet pads a title to the table's width.
     while body and not any(first[1:]) and width > 1 and first[0] not in ids:
         (line, first), body, full = full[1], body[1:], full[1:]
-    if _is_header(first, ids):
+    if _is_header(first, body, ids):
         return _locate_ids(first[:width], line, body, ids, least)
     above = [(at, ["", *trimmed(cells)]) for at, cells in rows if at < line]
     if above and len(above[-1][1]) == width:  # R has no header cell for its row names.
@@ -115,12 +128,48 @@ def _width(rows: list[list[str]]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _is_header(first: list[str], ids: Container[str]) -> bool:
-    if any(cell in ids for cell in first[:2]):
+def _is_header(first: list[str], body: list[list[str]], ids: Container[str]) -> bool:
+    if first[0] not in ids and plain_name(first[0]) in ROW_TITLES:
+        return all(cells[0] != first[0] for cells in body)
+    if any(cell in ids for cell in first[:2]) or looks_numeric(first[0]):
         return False
-    return not first[0] or not any(
+    if not first[0] or not any(
         looks_numeric(cell) or is_missing(cell) for cell in trimmed(first)[1:]
+    ):
+        return True
+    # Columns may be named by numbers, such as years. The first cell is then unlike the IDs below.
+    unlike = not re.search(r"\d", first[0]) and all(re.search(r"\d", cells[0]) for cells in body)
+    in_first, in_second = (sum(cells[at] in ids for cells in body) for at in (0, 1))
+    return bool(body) and (unlike or (len(first) > 2 and in_first > 2 * in_second))
+
+
+def with_second_line(layout: Layout, head: list[Record], ids: Container[str]) -> Layout:
+    """Notes a row under the header that holds units, or the column types of an Oxford file."""
+    below = [
+        (line, cells) for line, cells in head if line > layout.line and not cells[0].startswith("#")
+    ]
+    if not layout.has_header or len(below) < 2:
+        return layout
+    (line, cells), width = below[0], len(layout.names)
+    types = trimmed(cells)
+    is_oxford = cells[0] == "0" and len(types) == width and set(types) <= OXFORD_TYPES
+    if is_oxford and types[layout.iid] == "0" and ("0" not in ids or set(types) != {"0"}):
+        return replace(layout, second_line=line, types=types)
+    if any(cell in ids for cell in cells[: layout.iid + 1]):
+        return layout
+
+    def is_text(cell: str) -> bool:
+        return not is_missing(cell) and not looks_numeric(cell)
+
+    # With blanks for separators, empty cells under the IDs leave the row short.
+    cells = [""] * (width - len(cells)) + cells
+    columns = zip(*(row for _, row in below[1:] if len(row) >= width), strict=False)
+    has_unit = any(
+        is_text(cells[at]) and any(map(looks_numeric, own)) and not any(map(is_text, own))
+        for at, own in zip(range(width), columns, strict=False)
+        if at not in (layout.fid, layout.iid)
     )
+    return replace(layout, second_line=line) if has_unit else layout
 
 
 def _with_row_names(layout: Layout, body: list[list[str]], ids: Container[str]) -> Layout:

@@ -8,6 +8,8 @@ import numpy as np
 from whinter_cli.arrays import Floats
 
 MISSING_WORDS = frozenset({"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null"})
+#: plink2's missing category. In lower case it is a level like any other.
+PLINK_MISSING = "NONE"
 LARGEST, SMALLEST = 1e100, 1e-100
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-\u2212]?\d+)?", re.ASCII)
 _INFINITY = re.compile(r"[+\-\u2212]?(inf|infinity|\u221e)", re.IGNORECASE)
@@ -19,7 +21,7 @@ Blame = Callable[[int, str], Exception]
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING_WORDS
+    return cell.lower() in MISSING_WORDS or cell == PLINK_MISSING
 
 
 def looks_numeric(cell: str) -> bool:
@@ -31,8 +33,21 @@ def to_number(cell: str) -> float | None:
     return float(cell.replace(",", ".").replace("\u2212", "-")) if _NUMBER.fullmatch(cell) else None
 
 
+def _plain_numbers(cells: list[str]) -> Floats | None:
+    """The quick way, for a column of NA and ordinary numbers alone."""
+    if re.search(r"[^0-9.eE+-]", "".join(filter("NA".__ne__, cells))):
+        return None
+    try:
+        values = np.array([np.nan if cell == "NA" else float(cell) for cell in cells])
+    except ValueError:
+        return None
+    return values if SMALLEST <= np.nanmax(np.abs(values), initial=0.0) <= LARGEST else None
+
+
 def parse_numbers(cells: list[str], comma_file: bool, blame: Blame, remedy: str = "") -> Floats:
     """NaN for a missing cell. `comma_file` says that the file is known to use decimal commas."""
+    if not comma_file and (plain := _plain_numbers(cells)) is not None:
+        return plain
     values = np.full(len(cells), np.nan)
     marked: dict[str, list[int]] = {".": [], ",": []}
     for at, cell in enumerate(cells):

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
@@ -10,8 +11,16 @@ import numpy as np
 from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
-from whinter_cli.io.escaping import escape_cell
-from whinter_cli.io.tables.layout import Layout, named_layout, plain_name, trimmed, unnamed_layout
+from whinter_cli.io.escaping import escape_cell, unsafe
+from whinter_cli.io.tables.identifiers import warn_of_rewritten
+from whinter_cli.io.tables.layout import (
+    IID_NAMES,
+    Layout,
+    named_layout,
+    trimmed,
+    unnamed_layout,
+    with_second_line,
+)
 from whinter_cli.io.tables.records import (
     SEPARATORS,
     Record,
@@ -20,44 +29,111 @@ from whinter_cli.io.tables.records import (
     split_line,
     text_records,
 )
+from whinter_cli.io.tables.roles import (
+    is_named_like_fam,
+    is_parent,
+    is_pedigree,
+    is_sex,
+    looks_like_pedigree,
+    plain_name,
+)
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 
 HEAD_ROWS = 200
-_PEDIGREE = {"fid", "iid", "sid", "pat", "mat"}
+# A larger table is split a row at a time, so that only the wanted columns are in memory.
+REGULAR_BYTES = 1 << 26
+_ROW_NUMBERS = ("Unnamed: 0", "...1")
 
 
 class Table:
     """A table whose rows are joined to the samples of a .fam by ID."""
 
-    def __init__(self, source: Source, samples: Samples, has_values: bool = True):
-        self.source, self.samples = source, samples
+    def __init__(
+        self,
+        source: Source,
+        samples: Samples,
+        has_values: bool = True,
+        may_be_unrelated: bool = False,
+    ):
+        self.source, self.samples, self._may_be_unrelated = source, samples, may_be_unrelated
         # Our own outputs escape some IDs, and must join back too.
-        self._unescaped = {escape_cell(name): name for name in (*samples.fid, *samples.iid)}
-        self._unescaped.update((name, name) for name in (*samples.fid, *samples.iid))
-        self._ids = {*samples.iid, *map(escape_cell, samples.iid)}
+        names = {*samples.fid, *samples.iid}
+        self._escaped = {
+            escaped: name for name in unsafe(names) if (escaped := escape_cell(name)) not in names
+        }
+        self._names = names | self._escaped.keys()
+        self._ids = {*samples.iid}
+        self._ids.update([escaped for escaped, name in self._escaped.items() if name in self._ids])
         self._rows = parquet_records(source) if is_parquet(source) else None
         self._lines = source.lines() if self._rows is None else []
         self._separator, self.layout = self._find_layout(1 + has_values)
         self.comma_file = self._separator == ";" and bool(
             re.search(rb"\d\0*,\0*\d", source.content)
         )
+        self._regular = self._regular_cells()
+        self.line_numbers = (
+            list(self._regular[0]) if self._regular else [line for line, _ in self._body()]
+        )
         ids = self._read([self.layout.iid, self.layout.fid or 0])
-        self.line_numbers = [line for line, _ in self._body()]
-        self._sample_of_row = self._join(ids[0], None if self.layout.fid is None else ids[1])
+        self._sample_of_row = np.array(
+            self._join(ids[0], None if self.layout.fid is None else ids[1]), np.int64
+        )
+        #: The columns of a .fam's father, mother and sex, if this is laid out as one.
+        self.pedigree = self._find_pedigree() if has_values else []
 
     @property
     def value_names(self) -> list[str]:
         """The columns that are not IDs, parents or row names."""
-        skipped = (self.layout.fid, self.layout.iid)
-        names = [name for at, name in enumerate(self.layout.names) if at not in skipped]
+        layout, skipped = self.layout, ("", *_ROW_NUMBERS, *self.pedigree[:2])
         return [
             name
-            for name in names
-            if name and plain_name(name) not in _PEDIGREE and name not in ("Unnamed: 0", "...1")
+            for at, name in enumerate(layout.names)
+            if at not in (layout.fid, layout.iid)
+            and name not in skipped
+            and not is_pedigree(name)
+            and self.oxford_type(name) != "0"
         ]
+
+    def oxford_type(self, name: str) -> str:
+        return self.layout.types[self.layout.names.index(name)] if self.layout.types else ""
+
+    def is_sex(self, name: str) -> bool:
+        return is_sex(name) or name in self.pedigree[2:]
+
+    def is_parent(self, name: str) -> bool:
+        """Whether it certainly is, and does not only look so."""
+        return is_parent(name) or (
+            name in self.pedigree[:2] and is_named_like_fam(self.source.name)
+        )
+
+    def means_the_same(self, other: "Table") -> bool:
+        """Whether a column name in both is one column. Made-up names mean nothing elsewhere."""
+        named = self.layout.has_header and other.layout.has_header
+        return named or self.source.content == other.source.content
+
+    def _find_pedigree(self) -> list[str]:
+        layout = self.layout
+        names = layout.names[layout.iid + 1 : layout.iid + 4]
+        if len(names) < 3 or len(set(layout.names)) < len(layout.names) or layout.types:
+            return []
+        if layout.has_header and (not is_sex(names[2]) or all(map(is_parent, names[:2]))):
+            return []
+        if not layout.has_header and is_named_like_fam(self.source.name):
+            return names
+        columns = self.columns(names)
+        if not looks_like_pedigree(*columns, self._ids):  # type: ignore[call-arg,arg-type]
+            return []
+        if any(set(own) != {"0"} for own in columns[:2]):
+            log.warning(
+                "%s: '%s' and '%s' look like the parents in a .fam, so they are neither traits nor"
+                " covariates. If they are not, name them with --pheno-name or --covar-name.",
+                self.source.name,
+                *names[:2],
+            )
+        return names
 
     def find(self, name: str) -> str | None:
         """The column called `name`, in any letter case if that leaves no doubt."""
@@ -88,7 +164,11 @@ class Table:
     def rows_of_samples(self, name: str, values: list[object]) -> Ints:
         """Each sample's row, or -1. Repeated rows must agree in `values`, the column `name`."""
         rows = np.full(len(self.samples), -1)
-        for row, sample in enumerate(self._sample_of_row):
+        joined = np.flatnonzero(self._sample_of_row >= 0)
+        if np.bincount(self._sample_of_row[joined]).max(initial=0) <= 1:
+            rows[self._sample_of_row[joined]] = joined
+            return rows
+        for row, sample in enumerate(self._sample_of_row.tolist()):
             if sample >= 0 and rows[sample] < 0:
                 rows[sample] = row
             elif sample >= 0 and values[row] != values[rows[sample]]:
@@ -142,7 +222,28 @@ class Table:
                 raise self.source.error(
                     f"this row is above the header on line {layout.line}. Move the header up.", line
                 )
-        return separator, layout
+        return separator, with_second_line(layout, heads[separator], self._ids)
+
+    def _regular_cells(self) -> tuple[range, list[str]] | None:
+        """The line numbers and all cells in a row, for a body with nothing that needs care."""
+        first, width = max(self.layout.line, self.layout.second_line), len(self.layout.names)
+        lines, separator = self._lines[first:], self._separator
+        lines = lines[:-1] if lines[-1:] == [""] else lines
+        text = f"{separator}\0{separator}".join(lines)
+        if not text.isascii() or len(text) > REGULAR_BYTES or re.search(r'["#]', text):
+            return None
+        if separator != " " and re.search(r"[^\S\t]" if separator == "\t" else r"\s", text):
+            return None
+        cells = text.split(None if separator == " " else separator)
+        if (
+            len(cells) != (width + 1) * len(lines) - 1
+            or cells[width :: width + 1].count("\0") != len(lines) - 1
+        ):
+            return None
+        ids = cells[self.layout.iid :: width + 1]
+        if "" in ids or (self.layout.has_header and self.layout.names[self.layout.iid] in ids):
+            return None
+        return range(first + 1, first + 1 + len(lines)), cells
 
     def _body(self) -> Iterator[Record]:
         layout, width = self.layout, len(self.layout.names)
@@ -151,7 +252,9 @@ class Table:
         else:
             records = text_records(self.source, self._lines, self._separator, layout.line)
         for line, cells in records:
-            if cells[0].startswith("#") and cells[0] not in self._unescaped:
+            if (
+                cells[0].startswith("#") and cells[0] not in self._names
+            ) or line == layout.second_line:
                 continue
             if layout.has_header and trimmed(cells) == layout.names:
                 continue  # The header again, as in files joined with cat.
@@ -166,74 +269,82 @@ class Table:
             yield line, cells
 
     def _read(self, places: list[int]) -> list[list[str]]:
+        if self._regular:
+            return [self._regular[1][at :: len(self.layout.names) + 1] for at in places]
         rows = [[cells[at] for at in places] for _, cells in self._body()]
+        if not rows and self._may_be_unrelated:
+            return [[] for _ in places]
         if not rows:
             raise self.source.error("has a header but no rows. Check that the file is complete.")
         return [list(column) for column in zip(*rows, strict=True)]
 
     def _join(self, iids: list[str], fids: list[str] | None) -> list[int]:
-        by_iid: dict[str, list[int]] = {}
-        for sample, iid in enumerate(self.samples.iid):
-            by_iid.setdefault(iid, []).append(sample)
-        joined, other_family = [], 0
-        for row, iid in enumerate(iids):
-            found = namesakes = by_iid.get(self._unescaped.get(iid, iid), [])
-            if fids is not None:
-                found = [
-                    s for s in namesakes if self.samples.fid[s] == self._unescaped.get(fids[row])
-                ]
-                other_family += bool(namesakes and not found)
-            if len(found) > 1:
-                families = listed([self.samples.fid[sample] for sample in found])
+        own_fids, own_iids = self.samples.fid.tolist(), self.samples.iid.tolist()
+        if self._escaped:
+            iids = [self._escaped.get(name, name) for name in iids]
+            fids = fids and [self._escaped.get(name, name) for name in fids]
+        # With no families, PLINK 2 writes 0 as the FID, and other programs repeat the IID.
+        if fids and all(set(f) == {"0"} or f == i for f, i in ((fids, iids), (own_fids, own_iids))):
+            fids = None
+        if fids is None:
+            self._require_one_family(iids)
+        keys = iids if fids is None else zip(fids, iids, strict=True)
+        own_keys = own_iids if fids is None else self.samples.ids()
+        places: dict[object, int] = dict(zip(own_keys, range(len(own_iids)), strict=True))
+        joined = [places.get(key, -1) for key in keys]
+        unjoined = [iid for iid, sample in zip(iids, joined, strict=True) if sample < 0]
+        found, other_family = set(joined) - {-1}, sum(iid in self._ids for iid in unjoined)
+        # A list's first ID, if it matches nobody, has been taken for a header.
+        strangers = [
+            iid for iid in (*unjoined, self.layout.names[self.layout.iid]) if iid not in self._ids
+        ]
+        if unjoined or plain_name(strangers[-1] if strangers else "") not in IID_NAMES:
+            unmatched = (iid for sample, iid in enumerate(own_iids) if sample not in found)
+            warn_of_rewritten(self.source.name, strangers, unmatched, "the .fam")
+        if not found and (other_family or not self._may_be_unrelated):
+            raise self._no_overlap(
+                iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
+            )
+        if not found:
+            log.warning(
+                "%s: lists nobody in this cohort, so no sample is removed. The .fam has IDs such"
+                " as '%s'.",
+                self.source.name,
+                self.samples.label(0),
+            )
+            return joined
+        counts = {
+            "%s not in the .fam": (len(unjoined), "row"),
+            "%s not in the file": (len(own_iids) - len(found), "sample"),
+        }
+        left = ", ".join(text % counted(*own) for text, own in counts.items() if own[0])
+        log.info(
+            "%s: %s matched%s",
+            self.source.name,
+            counted(len(found), "sample"),
+            f"; {left}" * bool(left),
+        )
+        if other_family:
+            log.warning(
+                "%s: the IID but not the FID is in the .fam for %s, which match nobody",
+                self.source.name,
+                counted(other_family, "row"),
+            )
+        return joined
+
+    def _require_one_family(self, iids: list[str]) -> None:
+        counts = (
+            Counter(self.samples.iid)
+            if len(self._ids) != len(self.samples) or self._escaped
+            else Counter()
+        )
+        for row, iid in enumerate(iids if counts else []):
+            if counts[iid] > 1:
+                families = listed(self.samples.fid[self.samples.iid == iid].tolist())
                 raise self.source.error(
                     f"IID '{iid}' is in families {families} of the .fam. Add a FID column.",
                     self.line_numbers[row],
                 )
-            joined.append(found[0] if found else -1)
-        matched = len(set(joined) - {-1})
-        if not matched:
-            raise self._no_overlap(
-                iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
-            )
-        log.info(
-            "%s: %s matched; %s not in the .fam, %s not in the file",
-            self.source.name,
-            counted(matched, "sample"),
-            counted(joined.count(-1), "row"),
-            counted(len(self.samples) - matched, "sample"),
-        )
-        if other_family:
-            log.warning(
-                "%s: the IID but not the FID is in the .fam for %s, left out",
-                self.source.name,
-                counted(other_family, "row"),
-            )
-        self._warn_of_near_misses(
-            [
-                iid
-                for iid, sample in zip(iids, joined, strict=True)
-                if sample < 0 and iid not in by_iid
-            ],
-            set(joined),
-        )
-        return joined
-
-    def _warn_of_near_misses(self, strangers: list[str], joined: set[int]) -> None:
-        def loose(name: str) -> str:
-            return name.lower().removesuffix(".0").lstrip("0")
-
-        absent = {
-            loose(iid): iid for sample, iid in enumerate(self.samples.iid) if sample not in joined
-        }
-        if near := [iid for iid in strangers if loose(iid) in absent]:
-            log.warning(
-                "%s: %s left out for differing from the .fam only in case or zeros, such as '%s'"
-                " and '%s'. A spreadsheet may have changed them.",
-                self.source.name,
-                counted(len(near), "ID"),
-                near[0],
-                absent[loose(near[0])],
-            )
 
     def _no_overlap(self, example: str, other_family: int) -> InputError:
         remedy = (

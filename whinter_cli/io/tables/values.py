@@ -1,18 +1,53 @@
 """A table's columns as one number or label for each sample of the .fam."""
 
 import logging
+from collections.abc import Container
 
 import numpy as np
 
 from whinter_cli.arrays import Floats, Texts
 from whinter_cli.errors import InputError
-from whinter_cli.io.tables.numbers import Blame, is_missing, parse_numbers, to_number
+from whinter_cli.io.tables.numbers import PLINK_MISSING, Blame, is_missing, parse_numbers, to_number
 from whinter_cli.io.tables.table import Table
-from whinter_cli.runtime.progress import counted
+from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.settings.checks import split_commas
 
 log = logging.getLogger(__name__)
 
 COMMON_CODES = (-9, -99, -999, -9999, 999, 9999)
+
+
+class MissingCodes:
+    """The codes of --missing-code, and which of them some cell has had."""
+
+    def __init__(self, given: str):
+        self.codes, self._seen = split_commas([given]), set[str]()
+        self.numbers = {code: n for code in self.codes if (n := to_number(code)) is not None}
+
+    def blank(self, cells: list[str]) -> list[str]:
+        """The cells, with those that spell a code emptied. -9.0 spells -9."""
+        by_number: dict[float | None, str] = {n: code for code, n in self.numbers.items()}
+        codes = {c: c if c in self.codes else by_number.get(to_number(c)) for c in set(cells)}
+        coded = {cell: code for cell, code in codes.items() if code}
+        self._seen.update(coded.values())
+        return ["" if cell in coded else cell for cell in cells]
+
+    def blank_words(self, cells: list[str]) -> list[str]:
+        words = set(self.codes) - self.numbers.keys()
+        self._seen.update(words.intersection(cells))
+        return ["" if cell in words else cell for cell in cells] if words - {"NA"} else cells
+
+    def note(self, code: str) -> None:
+        self._seen.add(code)
+
+    def warn_of_unused(self) -> None:
+        # -9 is the default, and NA stands for no code at all.
+        if unused := [c for c in self.codes if c not in {*self._seen, "-9"} and not is_missing(c)]:
+            log.warning(
+                "--missing-code %s matches no cell of the trait or the covariates. Check its"
+                " spelling.",
+                listed(unused),
+            )
 
 
 def cell_blamer(file: str, name: str, cells: list[str], lines: list[int]) -> Blame:
@@ -23,35 +58,33 @@ def cell_blamer(file: str, name: str, cells: list[str], lines: list[int]) -> Bla
 
 def read_numbers(
     cells: list[str],
-    missing_code: str,
+    missing_code: MissingCodes,
     comma_file: bool,
     blame: Blame,
     label: str,
     remedy: str = "",
 ) -> Floats:
-    code = to_number(missing_code)
-    if code is None:
-        cells = ["" if cell == missing_code else cell for cell in cells]
-    values = parse_numbers(cells, comma_file, blame, remedy)
-    coded = values == code
-    values[coded] = np.nan
-    if code is not None and coded.any() and np.any(values < code) and np.any(values > code):
-        log.warning(
-            "%s: %s is read as missing (%s), but other values lie on both sides of it."
-            " If it is a real value, pass --missing-code NA.",
-            label,
-            missing_code,
-            counted(int(coded.sum()), "cell"),
-        )
+    values = parse_numbers(missing_code.blank_words(cells), comma_file, blame, remedy)
+    coded = {code: values == number for code, number in missing_code.numbers.items()}
+    for own in coded.values():
+        values[own] = np.nan
+    counts = {code: int(own.sum()) for code, own in coded.items() if own.any()}
+    for code, count in counts.items():
+        missing_code.note(code)
+        if np.any(values < missing_code.numbers[code]) and np.any(
+            values > missing_code.numbers[code]
+        ):
+            log.warning(
+                "%s: %s is read as missing (%s), but other values lie on both sides of it."
+                " If it is a real value, pass --missing-code NA.",
+                label,
+                code,
+                counted(count, "cell"),
+            )
     _warn_of_other_codes(values, label)
     if missing := int(np.isnan(values).sum()):
-        log.info(
-            "%s: %s missing, %d of them as %s",
-            label,
-            counted(missing, "value"),
-            coded.sum(),
-            missing_code,
-        )
+        as_codes = "".join(f", {count} of them as {code}" for code, count in counts.items())
+        log.info("%s: %s missing%s", label, counted(missing, "value"), as_codes)
     return values
 
 
@@ -71,7 +104,7 @@ def _warn_of_other_codes(values: Floats, label: str) -> None:
 
 
 def number_column(
-    table: Table, name: str, cells: list[str], missing_code: str, remedy: str = ""
+    table: Table, name: str, cells: list[str], missing_code: MissingCodes, remedy: str = ""
 ) -> Floats:
     """NaN for a sample with no row or a missing value."""
     blame = cell_blamer(table.source.name, name, cells, table.line_numbers)
@@ -87,9 +120,29 @@ def number_column(
     return np.append(values, np.nan)[rows]
 
 
-def label_column(table: Table, name: str, cells: list[str], missing_code: str) -> Texts:
-    """An empty label for a sample with no row or a missing value."""
-    labels = ["" if is_missing(cell) or cell == missing_code else cell for cell in cells]
+def label_column(
+    table: Table,
+    name: str,
+    cells: list[str],
+    missing_code: MissingCodes,
+    levels: Container[str] = (),
+) -> Texts:
+    """An empty label for a sample with no row or a missing value. `levels` never are missing."""
+    labels = [
+        "" if is_missing(cell) and cell not in levels else cell
+        for cell in missing_code.blank(cells)
+    ]
+    if (
+        PLINK_MISSING in cells
+        and PLINK_MISSING not in levels
+        and not table.layout.names[0].startswith("#")
+    ):
+        log.warning(
+            "%s, column '%s': NONE is read as missing, as plink2 means it. If it is a level, write"
+            " none.",
+            table.source.name,
+            name,
+        )
     if missing := labels.count(""):
         log.info("%s, column '%s': %s missing", table.source.name, name, counted(missing, "value"))
     return np.array([*labels, ""], object)[table.rows_of_samples(name, list(labels))]

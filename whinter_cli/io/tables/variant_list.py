@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from whinter_cli.arrays import Flags, Texts
+from whinter_cli.io.tables.identifiers import warn_of_rewritten
 from whinter_cli.io.tables.records import (
     SEPARATORS,
     is_parquet,
@@ -52,6 +53,7 @@ def listed_variants(source: Source, ids: Texts, may_be_unrelated: bool) -> Flags
         counted(len(found), "SNP ID"),
         f"{len(named) - len(found):,}",
     )
+    warn_of_rewritten(source.name, sorted(named - known), known - found, "the .bim")
     if not found:
         problem = (
             f"no SNP ID is also in the .bim. This file has '{min(named, default='')[:60]}', and the"

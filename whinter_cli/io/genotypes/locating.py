@@ -1,0 +1,53 @@
+"""Finds the files that an option means, and says what to do with those of another format."""
+
+import shlex
+from pathlib import Path
+
+from whinter_cli.errors import InputError
+
+_OPTIONS = {
+    ".bed": "--bed",
+    ".pgen": "--pfile",
+    ".vcf": "--vcf",
+    ".vcf.gz": "--vcf",
+    ".vcf.bgz": "--vcf",
+    ".bcf": "--vcf",
+}
+
+
+def find_prefix(given: str, option: str, suffixes: tuple[str, ...]) -> str:
+    """`suffixes` are those of the fileset, with the genotypes' first."""
+    stems = [given, *(given.removesuffix(suffix) for suffix in suffixes)]
+    for stem in stems:
+        if Path(stem + suffixes[0]).exists():
+            return stem
+    refuse_other_format(given, option)
+    stem = min(stems, key=len).removesuffix(f"{suffixes[0]}.gz")
+    remedy = f"Give {option} the prefix of a {suffixes[0]}, {suffixes[1]} and {suffixes[2]}"
+    if Path(f"{stem}{suffixes[0]}.gz").exists():
+        remedy = f"Decompress the {suffixes[0]}.gz with gunzip"
+    raise InputError(f"{stem}{suffixes[0]}: no such file. {remedy}.")
+
+
+def refuse_other_format(given: str, option: str) -> None:
+    for suffix in (*_OPTIONS, ".bgen", ".ped"):
+        stem = given.removesuffix(suffix)
+        path, right = stem + suffix, _OPTIONS.get(suffix)
+        if right == option or not Path(path).exists():
+            continue
+        if right:
+            value = shlex.quote(path if right == "--vcf" else stem)
+            raise InputError(f"{path}: is not for {option}. Pass it as: {right} {value}")
+        raise InputError(
+            f"{path}: whinter does not read {suffix} files. Convert it with:"
+            f" {shlex.join(_conversion(stem, suffix))}"
+        )
+
+
+def _conversion(stem: str, suffix: str) -> list[str]:
+    ending = ["--allow-extra-chr", "--make-bed", "--out", stem]
+    if suffix == ".ped":
+        return ["plink2", "--pedmap", stem, *ending]
+    # A BGEN may hold its own sample IDs.
+    samples = ["--sample", f"{stem}.sample"] * Path(f"{stem}.sample").exists()
+    return ["plink2", "--bgen", stem + suffix, "ref-first", *samples, *ending]
