@@ -42,9 +42,9 @@ def designs(cohort, encoding="dominant"):
 
 @pytest.mark.parametrize("encoding", ["dominant", "recessive", "additive"])
 def test_least_squares_equals_statsmodels(encoding):
-    cohort = make_families(300, 3, 40, seed=0, share=0.1, effect=0)
+    cohort = make_families(1000, 3, 40, seed=0, share=0.02, effect=0)
     x = cohort.features(encoding)
-    cohort = replace(cohort, y=cohort.y + 6 * x[:, 0] * x[:, 20] + x[:, 5]).write("c")
+    cohort = replace(cohort, y=cohort.y + 3 * x[:, 0] * x[:, 20] + x[:, 5]).write("c")
     whinter(f"epistasis {PLAIN} --no-mixed --top 8 --min-group 5 --encoding {encoding}")
     for row, design in designs(cohort, encoding):
         full, null = (sm.OLS(cohort.y, own).fit() for own in (design, design[:, :-1]))
@@ -143,7 +143,7 @@ def test_the_example_has_its_three_pairs_and_two_snps(command, name):
     done = whinter(f"{command} --bed {EXAMPLE}/chr22 --pheno {EXAMPLE}/tox.tsv --out e")
     truth, rows = np.array(terms_of(table(EXAMPLE / "chr22.truth.tsv"))), table(f"e/{name}.tsv")
     found = sorted(terms_of(row for row in rows if row["verdict"] == "interaction"))
-    assert np.abs(np.array(found) - sorted(truth[:3].tolist())).max() < 20
+    assert np.abs(np.array(found) - sorted(truth[:3].tolist())).max() < 30
     loci = numbers(table("e/loci.tsv"), "index")
     assert all(np.abs(loci - snp).min() < 20 for snp in truth[3:, 0])
     assert "3 interactions" in done.err

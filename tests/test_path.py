@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 from brute_force import assert_exact_path, certify, pair_matrix, term_columns, without
+from cohorts import near_copies
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -232,3 +233,13 @@ def test_every_watched_state_resumes_to_the_same_path():
 def test_a_trait_that_nothing_correlates_with_is_refused():
     with pytest.raises(InputError, match="no SNP or pair is correlated"):
         fit_path([[0], [0], [1], [1]], [0, 1, 0, 1])
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+@pytest.mark.parametrize(("samples", "flips"), [(7000, 1.0), (3000, 0.002)])
+def test_many_samples_and_dense_ld_are_exact(planes, samples, flips, monkeypatch):
+    monkeypatch.setattr("whinter_cli.solver.tree.DENSE_COST", 0.5)
+    random = np.random.default_rng(0)
+    x = near_copies(samples, 300, planes, random, flips).T / planes
+    y = 0.3 * x[:, 0] * x[:, 150] - 0.2 * x[:, 299] + random.normal(size=samples)
+    assert_exact_path(fit_path(x, y, max_terms=20, n_lambda=40), x, y)

@@ -125,9 +125,9 @@ def test_broken_filesets_are_named(cohort, part, change, phrase):
     ("file", "given", "flags"),
     [("x.pgen", "x", "--pfile x"), ("x.vcf.gz", "x.vcf.gz", "--vcf x.vcf.gz")],
 )
-def test_other_formats_get_their_plink2_command(file, given, flags):
+def test_another_format_gets_its_option(file, given, flags):
     Path(file).touch()
-    refused(f"fit --bed {given}", f"plink2 {flags} --max-alleles 2 --make-bed --out x")
+    refused(f"fit --bed {given}", f"Pass it as: {flags}")
 
 
 def test_absent_files(cohort):

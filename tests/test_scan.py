@@ -12,10 +12,11 @@ from llvmlite import binding
 
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.chains import build_chains
-from whinter_cli.scan.rounding import COARSE, FINE, round_dual
+from whinter_cli.scan.rounding import COARSE, FINE, SortedDual, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, cut_tiles, scan_tile
 from whinter_cli.solver.features import Features
 
+COUNTED = "by counting bits"
 THETAS = {
     "normal": lambda theta: theta,
     "one sign": np.abs,
@@ -28,7 +29,8 @@ THETAS = {
 def assert_scan_is_right(levels, planes, theta, lane_bits, branches, floor_share, kept):
     x, features = levels / planes, Features.from_levels(levels, planes)
     sizes = np.abs((x * theta) @ x.T)
-    floor, dual = floor_share * sizes.max(), round_dual(theta, planes, lane_bits)
+    floor = floor_share * sizes.max()
+    dual = SortedDual.of(theta) if lane_bits == COUNTED else round_dual(theta, planes, lane_bits)
     found = scan_tile(
         ScanMatrix(features.bits, features.samples), Query(dual, floor, kept), branches
     )
@@ -43,7 +45,7 @@ def assert_scan_is_right(levels, planes, theta, lane_bits, branches, floor_share
         assert others - noise <= rest <= min(others + rounding, max(others, floor)) + noise
 
 
-@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE, COUNTED])
 @pytest.mark.parametrize("planes", [1, 2])
 @given(
     n=st.integers(1, 210),
@@ -62,7 +64,7 @@ def test_scan_equals_brute_force(lane_bits, planes, n, p, shape, floor, kept, se
     )
 
 
-@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE, COUNTED])
 @pytest.mark.parametrize("planes", [1, 2])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_largest_sums_do_not_overflow(lane_bits, planes, sign):
@@ -72,7 +74,7 @@ def test_the_largest_sums_do_not_overflow(lane_bits, planes, sign):
     )
 
 
-@pytest.mark.parametrize("lane_bits", [COARSE, FINE])
+@pytest.mark.parametrize("lane_bits", [COARSE, FINE, COUNTED])
 def test_scan_spans_several_strips(lane_bits):
     random = np.random.default_rng(0)
     branches = np.array([1, 1023, 1024, 1025, 2048, *range(2100, 2200)])
@@ -114,6 +116,22 @@ def test_a_scan_without_rechecks_still_bounds_the_rest(seed, lane_bits):
     sizes[found.branches, found.partners] = 0
     excess = found.rest - sizes.max(axis=1)[1:]
     assert -1e-9 <= excess.min() <= excess.max() <= 2 * np.abs(query.dual.error).sum()
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+@given(seed=st.integers(0, 999), stride=st.integers(2, 7))
+def test_a_branch_bounded_by_its_near_copy_hides_no_pair(planes, seed, stride):
+    random = np.random.default_rng(seed)
+    levels, theta = near_copies(500, 150, planes, random, 0.005), random.normal(size=500)
+    sizes = np.tril(np.abs((levels * theta) @ levels.T), -1) / planes**2
+    query = Query(round_dual(theta, planes, FINE), 0.9 * sizes.max(), 150, stride=stride)
+    found = scan_tile(
+        ScanMatrix(Features.from_levels(levels, planes).bits, 500), query, np.arange(1, 150)
+    )
+    sizes[found.branches, found.partners] = 0
+    assert np.all(sizes.max(axis=1)[1:] <= found.rest + 1e-9)
+    assert found.rest.max() <= query.floor
+    assert found.scored < 150 * 149 // 2
 
 
 @given(n=st.integers(1, 400), share=st.floats(0.05, 1), seed=st.integers(0, 999))

@@ -6,9 +6,10 @@ import typer
 
 from whinter_cli import __version__
 from whinter_cli.commands import bench, epistasis, fit, predict, preprocess, report, simulate
-from whinter_cli.commands.options import StrictCommand, expand_groups
+from whinter_cli.commands.options import PlainGroup, StrictCommand, expand_groups
 
 app = typer.Typer(
+    cls=PlainGroup,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

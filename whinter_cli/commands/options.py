@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from whinter_cli.commands.help import HELP
 from whinter_cli.errors import InputError
@@ -54,7 +54,22 @@ Force = Annotated[bool, option("force")]
 Threads = Annotated[int | None, option("threads")]
 
 
-class StrictCommand(TyperCommand):
+class _PlainFlags:
+    """A flag takes no value, so the help shows no type beside it."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for each in parameters:
+            if getattr(each, "is_flag", False):
+                each.metavar = ""
+        return parameters
+
+
+class PlainGroup(_PlainFlags, TyperGroup):
+    pass
+
+
+class StrictCommand(_PlainFlags, TyperCommand):
     """Refuses a second file or column for an option, which would silently replace the first."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

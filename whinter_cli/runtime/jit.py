@@ -178,6 +178,7 @@ def _build_key() -> str:
         "scan/simd.py",
         "scan/totals.py",
         "scan/contrast.py",
+        "scan/rounding.py",
         "bench/sparse.py",
     ):
         digest.update((package / name).read_bytes())

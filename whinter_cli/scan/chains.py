@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Ints, Words
+from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
@@ -28,18 +28,23 @@ class Chains(NamedTuple):
     swaps: np.ndarray
 
 
-def find_links(bits: Words, rows: Ints, samples: int, workers: Workers) -> np.ndarray:
-    """For each of `rows`, the link to the nearest of those just before it, if that is near."""
+def find_links(bits: Words, rows: Ints, samples: int, workers: Workers) -> tuple[np.ndarray, float]:
+    """For each of `rows`, the link to the nearest of those just before it, if that is near.
+
+    With them comes the cost of a scan, as a share of one by the tables alone.
+    """
     cost = SAMPLE_COST if samples <= CACHED_SAMPLES else UNCACHED_COST
-    most = int((bits.shape[1] * samples / GROUP_SAMPLES - FOLLOWING_COST) / cost)
-    links = np.zeros(len(rows), np.int8)
-    if most > 0:
-        workers.each(
-            lambda part: _link(bits, rows, samples, most, part.start, part.stop, links),
-            len(rows),
-            max((1 << 16) // bits[0].size, 64),
-        )
-    return links
+    lookups = bits.shape[1] * samples / GROUP_SAMPLES
+    most = int((lookups - FOLLOWING_COST) / cost)
+    links, distances = np.zeros(len(rows), np.int8), np.zeros(len(rows), np.int64)
+    if most <= 0 or not len(rows):
+        return links, 1.0
+    workers.each(
+        lambda part: _link(bits, rows, samples, most, part.start, part.stop, links, distances),
+        len(rows),
+        max((1 << 16) // bits[0].size, 64),
+    )
+    return links, float(FOLLOWING_COST + cost * distances.mean()) / lookups
 
 
 def family_heads(links: np.ndarray) -> Ints:
@@ -51,7 +56,7 @@ def family_heads(links: np.ndarray) -> Ints:
 
 
 def build_chains(bits: Words, samples: int, workers: Workers) -> Chains:
-    links = find_links(bits, np.arange(len(bits)), samples, workers)
+    links, _ = find_links(bits, np.arange(len(bits)), samples, workers)
     if np.bitwise_count(bits[0]).sum() < bits.shape[1] * samples:
         links[links < 0] = 0  # A complement is taken from row 0, which must be all ones.
     starts = np.zeros(len(bits) + 1, np.int64)
@@ -85,9 +90,16 @@ def _distance(own: Words, other: Words, samples: int, most: int) -> int:
     return same if same <= mirrored else -1 - mirrored
 
 
-@kernel("void(u8[:,:,::1], i8[::1], i8, i8, i8, i8, i1[::1])")
+@kernel("void(u8[:,:,::1], i8[::1], i8, i8, i8, i8, i1[::1], i8[::1])")
 def _link(
-    bits: Words, rows: Ints, samples: int, most: int, start: int, stop: int, links: np.ndarray
+    bits: Words,
+    rows: Ints,
+    samples: int,
+    most: int,
+    start: int,
+    stop: int,
+    links: np.ndarray,
+    distances: Ints,
 ) -> None:
     for at in range(start, stop):
         best = most
@@ -97,6 +109,7 @@ def _link(
                 best, links[at] = signed, back
             elif 0 <= -1 - signed < best:
                 best, links[at] = -1 - signed, -back
+        distances[at] = best
 
 
 @kernel("void(u8[:,:,::1], i1[::1], i8[::1], u4[:,::1])")
@@ -121,3 +134,23 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
                     swaps[gained if is_gain else lost, 1 - is_gain] = word * WORD_BITS + bit
                     gained, lost = gained + is_gain, lost + 1 - is_gain
         starts[feature + 1] = max(gained, lost)
+
+
+@kernel("void(u8[:,:,::1], i8[::1], i8[::1], f8[::1], f8[::1])")
+def bound_differences(
+    bits: Words, branches: Ints, others: Ints, theta: Floats, result: Floats
+) -> None:
+    """The most by which a branch's score with any partner can differ from the other's."""
+    for at in range(len(branches)):
+        up = down = 0.0
+        for plane in range(bits.shape[1]):
+            own, other = bits[branches[at], plane], bits[others[at], plane]
+            for word in range(len(own)):
+                differing = own[word] ^ other[word]
+                while differing:
+                    bit = lowest_bit(differing)
+                    differing &= differing - np.uint64(1)
+                    sign = 2.0 * (own[word] >> np.uint64(bit) & np.uint64(1)) - 1.0
+                    change = sign * theta[word * WORD_BITS + bit]
+                    up, down = up + max(change, 0.0), down + max(-change, 0.0)
+        result[at] = max(up, down) / bits.shape[1]

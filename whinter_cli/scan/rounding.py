@@ -8,6 +8,8 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.scan.simd import CHUNK_SAMPLES, ROW_BYTES
 
 COARSE, FINE = 8, 16
+#: Samples that share a level when they are sorted.
+RUN_SAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,33 @@ class RoundedDual:
         return RoundedDual(
             self.levels * np.float64(self.step), self.levels, self.step, self.lane_bits
         )
+
+
+@dataclass(frozen=True)
+class SortedDual:
+    """`theta` is close to `step` times the level of each sample's run in `order`."""
+
+    theta: Floats
+    order: Ints
+    run_levels: Ints
+    step: float
+    #: Branches that are best scanned together.
+    lanes = 64
+
+    @classmethod
+    def of(cls, theta: Floats) -> "SortedDual":
+        order = np.argsort(theta, kind="stable")
+        middles = np.minimum(
+            np.arange(0, len(theta), RUN_SAMPLES) + RUN_SAMPLES // 2, len(theta) - 1
+        )
+        step = float(np.abs(theta).max()) / (2**15 - 1) or 1.0
+        return cls(theta, order, np.rint(theta[order[middles]] / step).astype(np.int64), step)
+
+    @property
+    def error(self) -> Floats:
+        error = self.theta.copy()
+        error[self.order] -= (self.run_levels * self.step).repeat(RUN_SAMPLES)[: len(error)]
+        return error
 
 
 def by_chunk(values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Cuts a scan into tiles, and scans one. Threads and Dask workers both run this code."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -10,8 +12,9 @@ from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import kernel
 from whinter_cli.scan.bits import pack_bits, padded
-from whinter_cli.scan.chains import build_chains
-from whinter_cli.scan.rounding import COARSE, RoundedDual, by_chunk
+from whinter_cli.scan.chains import Chains, bound_differences, build_chains
+from whinter_cli.scan.counting import SortedMatrix
+from whinter_cli.scan.rounding import COARSE, RoundedDual, SortedDual, by_chunk
 from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
 from whinter_cli.scan.subset import of_samples
 from whinter_cli.scan.totals import SLOTS, write_codes
@@ -26,24 +29,41 @@ Found = TypeVar("Found", covariant=True)
 
 
 class ScanMatrix:
-    """Packed features, as chains of near copies whose roots are cut into the tables' groups."""
+    """Packed features, and the layouts of them that scans have needed so far."""
 
     def __init__(self, bits: Words, samples: int, workers: Workers | None = None):
-        self.bits, self.samples = bits, samples
-        self._chains = build_chains(bits, samples, workers or Workers())
-        roots = np.flatnonzero(self._chains.links == 0)
-        chunks = -(-samples // CHUNK_SAMPLES)
-        self._codes = np.empty((chunks, bits.shape[1], len(roots)), np.uint64)
-        write_codes(bits.view(np.uint8), roots, self._codes)
+        self.bits, self.samples, self._workers = bits, samples, workers or Workers()
+        self._tables: tuple[Words, Chains] | None = None
+        self._sorted: SortedMatrix | None = None
+        self._lock = threading.Lock()
+
+    def tables(self) -> tuple[Words, Chains]:
+        """Chains of near copies, and their roots cut into the tables' groups."""
+        with self._lock:
+            if self._tables is None:
+                chains = build_chains(self.bits, self.samples, self._workers)
+                roots, chunks = np.flatnonzero(chains.links == 0), -(-self.samples // CHUNK_SAMPLES)
+                codes = np.empty((chunks, self.bits.shape[1], len(roots)), np.uint64)
+                write_codes(self.bits.view(np.uint8), roots, codes)
+                self._tables = codes, chains
+            return self._tables
+
+    def sorted_by(self, dual: SortedDual, last_branch: int) -> SortedMatrix:
+        """Scans with different duals must not overlap in time."""
+        with self._lock:
+            self._sorted = self._sorted or SortedMatrix(self.bits, self._workers)
+            self._sorted.sort(dual, last_branch)
+            return self._sorted
 
     def sweep(self, variants: Kernels, dual: RoundedDual, *own: object) -> None:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
         levels, lane = by_chunk(dual.levels), np.dtype(f"u{dual.lane_bits // 8}")
+        codes, chains = self.tables()
         variants[dual.lane_bits != COARSE](
             self.bits,
             self.bits.view(np.uint8),
-            self._codes,
-            *self._chains,
+            codes,
+            *chains,
             levels.ravel(),
             self.bits.shape[1] * np.maximum(-levels, 0).sum(axis=1),
             *own,
@@ -60,11 +80,26 @@ class ScanMatrix:
 class Query:
     """Asks for each branch's best `kept` pairs whose absolute score is above `floor`."""
 
-    dual: RoundedDual
+    dual: RoundedDual | SortedDual
     floor: float
     kept: int
     #: Whether those near the floor or above it are scored again without rounding.
     recheck: bool = True
+    #: Above 1, one branch in so many is scanned first, and may bound the near copies before it.
+    stride: int = 1
+
+    def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
+        if isinstance(self.dual, SortedDual):
+            matrix.sorted_by(self.dual, last_branch)
+        else:
+            matrix.tables()
+
+    @cached_property
+    def padded_dual(self) -> tuple[Floats, Floats]:
+        """theta, and both signs' parts of its rounding error, which are empty if there is none."""
+        error = self.dual.error
+        parts = padded(np.maximum([error, -error], 0.0)) if error.any() else np.zeros((2, 0))
+        return padded(self.dual.theta), parts
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> "Findings":
         return scan_tile(matrix, self, branches)
@@ -76,6 +111,8 @@ class Findings(NamedTuple):
     branches: Ints
     partners: Ints
     rest: Floats
+    #: How many pairs were scored.
+    scored: int
 
 
 @dataclass(frozen=True)
@@ -99,6 +136,9 @@ class Origin:
 class Search(Protocol[Found]):
     """What to look for in each tile. It is sent to wherever the tile is scanned."""
 
+    def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
+        """Build, on all threads, the layout that the first tile would otherwise build on one."""
+
     def run(self, matrix: ScanMatrix, branches: Ints) -> Found: ...
 
 
@@ -120,10 +160,11 @@ class ThreadScanner:
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         matrix = self._matrix = self._matrix or ScanMatrix(*self._features, self._workers)
+        query.prepare(matrix, max((int(tile[-1]) for tile in tiles), default=0))
         return enumerate(self._workers.map(lambda tile: query.run(matrix, tile), tiles))
 
 
-def cut_tiles(branches: Ints, samples: int, lanes: int) -> list[Ints]:
+def cut_tiles(branches: Ints, samples: float, lanes: int) -> list[Ints]:
     """Runs of whole blocks of ascending `branches` that cost about the same, the last first."""
     if not len(branches):
         return []
@@ -135,26 +176,37 @@ def cut_tiles(branches: Ints, samples: int, lanes: int) -> list[Ints]:
 
 
 def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Findings:
-    dual, branches, error = query.dual, np.array(branches, np.int64), query.dual.error
-    partners = np.full((len(branches), query.kept), -1)
-    rest, is_rounded = np.zeros(len(branches)), bool(error.any())
-    matrix.sweep(
-        (kernel.scan_coarse, kernel.scan_fine),
-        dual,
-        padded(dual.theta),
-        padded(np.maximum([error, -error], 0.0)) if is_rounded else np.zeros((2, 0)),
-        dual.step / matrix.bits.shape[1] ** 2,
-        query.floor,
-        query.recheck and is_rounded,
-        branches,
-        partners,
-        np.zeros(partners.shape),
-        rest,
-        np.empty(dual.lanes),
-        _aligned_zeros(2, dual.lanes, dual.total_type),
-    )
+    branches = np.array(branches, np.int64)
+    partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
+    # A later branch has all the partners of an earlier one.
+    last = len(branches) - 1
+    leaders = last - (last - np.arange(len(branches))) // query.stride * query.stride
+    scanned, tops = leaders == np.arange(len(branches)), np.zeros(len(branches))
+    partners[scanned], rest[scanned], tops[scanned] = _scan(matrix, query, branches[scanned])
+    if not scanned.all():
+        bounds = np.empty(len(branches))
+        bound_differences(matrix.bits, branches, branches[leaders], query.padded_dual[0], bounds)
+        bounds += tops[leaders]
+        rest, needed = np.where(scanned, rest, bounds), ~scanned & (bounds > query.floor)
+        partners[needed], rest[needed], _ = _scan(matrix, query, branches[needed])
+        scanned |= needed
     rows, places = np.nonzero(partners >= 0)
-    return Findings(branches[rows], partners[rows, places], rest)
+    return Findings(branches[rows], partners[rows, places], rest, int(branches[scanned].sum()))
+
+
+def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each branch's kept partners, a bound on its other pairs, and a bound on all."""
+    dual, (theta, errors) = query.dual, query.padded_dual
+    partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
+    scores, unit = np.zeros(partners.shape), dual.step / matrix.bits.shape[1] ** 2
+    recheck = query.recheck and errors.size > 0
+    own = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
+    if isinstance(dual, SortedDual):
+        matrix.sorted_by(dual, int(branches.max(initial=0))).scan(dual, *own)
+    else:
+        scratch = np.empty(dual.lanes), _aligned_zeros(2, dual.lanes, dual.total_type)
+        matrix.sweep((kernel.scan_coarse, kernel.scan_fine), dual, *own, *scratch)
+    return partners, rest, np.maximum(rest, scores.max(axis=1))
 
 
 def _aligned_zeros(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:

@@ -9,8 +9,13 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.runtime.jit import helper, kernel
 
+# Terms can tie exactly, as when a + b = c + d. Their numbers then decide, and not rounding error.
+TIE = 1e-10
 
-def minimise(gram: Floats, scores: Floats, start: Floats, penalty: float, slack: float) -> Floats:
+
+def minimise(
+    gram: Floats, scores: Floats, terms: Ints, start: Floats, penalty: float, slack: float
+) -> Floats:
     """The w that minimises d' gram d / 2 - scores . d + penalty |w|_1, where d = w - start.
 
     A term enters only if its score is more than `slack` above the penalty.
@@ -24,7 +29,7 @@ def minimise(gram: Floats, scores: Floats, start: Floats, penalty: float, slack:
             np.zeros(count),
             np.empty(count),
         )
-        _minimise(gram, scores.copy(), weights, penalty, slack, smallest_pivot, *scratch)
+        _minimise(gram, scores.copy(), terms, weights, penalty, slack, smallest_pivot, *scratch)
     return weights
 
 
@@ -71,10 +76,13 @@ def _remove(factor: Floats, active: Ints, size: int, place: int) -> None:
             factor[row, column + 1] = cosine * b - sine * a
 
 
-@kernel("void(f8[:,::1], f8[::1], f8[::1], f8, f8, f8, f8[:,::1], i8[::1], f8[::1], f8[::1])")
+@kernel(
+    "void(f8[:,::1], f8[::1], i8[::1], f8[::1], f8, f8, f8, f8[:,::1], i8[::1], f8[::1], f8[::1])"
+)
 def _minimise(
     gram: Floats,
     scores: Floats,
+    terms: Ints,
     weights: Floats,
     penalty: float,
     slack: float,
@@ -121,6 +129,10 @@ def _minimise(
                 entering, worst = term, abs(scores[term])
         if entering < 0:
             return
+        tied = max(worst * (1 - TIE), penalty + slack)
+        for term in range(count):
+            if signs[term] == 0.0 and abs(scores[term]) > tied and terms[term] > terms[entering]:
+                entering = term
         active[size], signs[entering] = entering, 1.0 if scores[entering] > 0 else -1.0
         _append(gram, factor, active, size, smallest_pivot)
         size += 1

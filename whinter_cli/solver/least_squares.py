@@ -45,7 +45,7 @@ class LeastSquares:
             if current is start:
                 rows = self._rows(columns, terms)
                 gram = self._update_gram(columns, terms, rows)
-            weights = active_set.minimise(gram, scores, weights, penalty, slack / 2)
+            weights = active_set.minimise(gram, scores, terms, weights, penalty, slack / 2)
             active = weights != 0
             removed = weights[active] @ rows[active]
             free = problem.null_free - removed[: len(problem.basis)]

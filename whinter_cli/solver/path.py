@@ -6,7 +6,6 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.scan.rounding import FINE
 from whinter_cli.scan.tiles import Scanner, cut_tiles
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.least_squares import least_squares
@@ -118,13 +117,14 @@ class PathSolver:
 
     def _finish_scan(self, scan: Scan) -> None:
         state = self.state
+        waiting, work = scan.branches[np.isnan(scan.rest)], self.tree.samples * self.tree.scan_cost
         tiles = cut_tiles(
-            scan.branches[np.isnan(scan.rest)], self.tree.samples, scan.query.dual.lanes
+            waiting, work, scan.query.dual.lanes * scan.query.stride * min(scan.query.stride, 3)
         )
         for number, found in self.scanner.scan(scan.query, tiles):
             scan.rest[np.searchsorted(scan.branches, tiles[number])] = found.rest
             scan.found.append(join_terms(found.branches, found.partners))
-            state.round.scored += int(tiles[number].sum())
+            state.round.scored += found.scored
             self.watch()
         state.references.record(scan.branches, scan.query.dual.theta, scan.rest, scan.slot)
         leading = merge_terms(state.fit.shortlist, *scan.found)
@@ -132,7 +132,7 @@ class PathSolver:
         state.fit = survey(self.tree, leading, state.fit.solution)
         state.scan = None
         state.round.scans += 1
-        state.round.scanned_here |= scan.slot == BEHIND and scan.query.dual.lane_bits == FINE
+        state.round.scanned_here |= scan.slot == BEHIND and scan.query.padded_dual[1].size > 0
         if scan.final:
             # What is left scores no more than the floor or the pairs just pooled.
             state.round.closed_top = max(state.round.closed_top, float(scan.rest.max()))

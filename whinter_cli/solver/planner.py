@@ -12,7 +12,7 @@ from statistics import NormalDist
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.scan.rounding import COARSE, FINE, round_dual
+from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, SortedDual, round_dual
 from whinter_cli.scan.tiles import Query
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.bounds import distance_from_span
@@ -32,6 +32,9 @@ LOWEST_FLOOR, HIGHEST_FLOOR = 0.7, 0.8
 FINDS_PER_BRANCH = 2
 # Pairs kept for a branch. When few branches are scanned, each can keep more for the same pool.
 FEWEST_KEPT, MOST_KEPT = 16, 64
+# In dense LD a pool would fill with copies of a few terms, and cost more to score than the scans
+# that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it.
+DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.95, 2, 5
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
@@ -41,6 +44,8 @@ FORECAST_COST, FORECAST_OVERHEAD = 50, 1e7
 FRESH_FORECASTS = 40
 # A forecast is only a place to scan at, so it is solved loosely.
 FORECAST_ACCURACY = 1e-3
+# Samples enough to tell how far one dual is from the span of two others.
+JUDGED_SAMPLES = 8192
 # The root mean square of a typical pair's column, for one plane and for two.
 TYPICAL_PRODUCT = {1: 0.5, 2: 0.28}
 
@@ -63,21 +68,33 @@ class Planner:
             # A sample of the branches puts a floor under lambda_max, which closes the rarest.
             branches = branches[::PROBE_EVERY]
         penalty *= self.tree.pair_penalty
-        dual = round_dual(theta, self.tree.planes, FINE)
-        if scans < 2 and len(branches) > dual.lanes:
-            coarse = round_dual(theta, self.tree.planes, COARSE)
-            if self._typical_zeta(branches, np.abs(coarse.error).sum()) <= COARSE_ERROR * penalty:
-                dual = coarse.snapped()
+        dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2)
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
+        floor, stride = self._floor(theta, penalty, probing), 1
+        if self.tree.is_dense:
+            kept, floor = DENSE_KEPT, max(floor, DENSE_FLOOR * penalty)
+            stride = DENSE_STRIDE if scans == int(not len(state.penalties)) else 1
         # Among near copies, rechecks cost far more than the scan. The first goes without.
         recheck = theta is current and (state.round.scanned_here or not self.options.look_ahead)
         return Scan(
-            query=Query(dual, self._floor(theta, penalty, probing), kept, recheck),
+            query=Query(dual, floor, kept, recheck, stride),
             branches=branches,
             slot=BEHIND if theta is current else AHEAD,
             final=branches is open_branches and dual.theta is current and recheck,
             rest=np.full(len(branches), np.nan),
         )
+
+    def _round(
+        self, theta: Floats, branches: Ints, penalty: float, may_be_coarse: bool
+    ) -> RoundedDual | SortedDual:
+        if self.tree.is_counted:
+            return SortedDual.of(theta)
+        fine = round_dual(theta, self.tree.planes, FINE)
+        if may_be_coarse and len(branches) > fine.lanes:
+            coarse = round_dual(theta, self.tree.planes, COARSE)
+            if self._typical_zeta(branches, np.abs(coarse.error).sum()) <= COARSE_ERROR * penalty:
+                return coarse.snapped()
+        return fine
 
     def _floor(self, theta: Floats, penalty: float, probing: bool) -> float:
         """A score that a few pairs in each long branch pass, if scores are normal."""
@@ -94,9 +111,9 @@ class Planner:
         budget = branches.sum() / (
             FORECAST_COST * (len(state.pool) + FORECAST_OVERHEAD / self.tree.samples)
         )
-        slots = state.references.slots[branches]
+        slots, judged = state.references.slots[branches], min(self.tree.samples, JUDGED_SAMPLES)
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
-        behind = state.references.duals[np.bincount(latest).argmax(), : self.tree.samples]
+        behind = state.references.duals[np.bincount(latest).argmax(), :judged]
         fit, thetas = state.fit, [state.fit.solution.theta]
         for ahead, next_penalty in enumerate(penalties[1:]):
             known = ahead < len(forecast)
@@ -110,7 +127,11 @@ class Planner:
                 thetas[::2], REACH * self.tree.pair_penalty * penalties[::2], strict=False
             )
             if any(
-                self._typical_zeta(branches, distance_from_span(behind, fit.solution.theta, theta))
+                self._typical_zeta(
+                    branches,
+                    distance_from_span(behind, fit.solution.theta[:judged], theta[:judged])
+                    * (self.tree.samples / judged),
+                )
                 > reach
                 for theta, reach in covered
             ):

@@ -42,9 +42,8 @@ class References:
         # Reuse the row of a dual that no branch refers to any more.
         row = int(used.argmin()) + 1
         if used[row - 1]:
-            self.duals = np.vstack([self.duals, padded(dual)])
-        else:
-            self.duals[row], self.slots[branches, slot] = padded(dual), row
+            row, self.duals = len(self.duals), _one_row_longer(self.duals)
+        self.duals[row], self.slots[branches, slot] = padded(dual), row
 
     def release(self, tree: Tree, terms: Ints) -> None:
         """The upkeep of m_ref: terms that leave the pool come back under their branch's maxima."""
@@ -64,7 +63,7 @@ class References:
     def bound(self, tree: Tree, branches: Ints, theta: Floats, kind: str, enough: float) -> Floats:
         """A bound for each branch, tightened by the `kind` of eta where it is above `enough`."""
         result = self._between(tree, branches, padded(theta))
-        for slot in (AHEAD, BEHIND):
+        for slot in () if tree.is_dense else (AHEAD, BEHIND):
             loose = np.flatnonzero((result > enough) & (result < NEARLY * enough))
             result[loose] = np.minimum(
                 result[loose], self.eta(tree, branches[loose], theta, kind, slot)
@@ -107,3 +106,12 @@ class References:
 def _present(numbers: np.ndarray) -> list[int]:
     """The nonzero values among small whole numbers."""
     return (np.flatnonzero(np.bincount(numbers)[1:]) + 1).tolist()
+
+
+def _one_row_longer(rows: Floats) -> Floats:
+    """In spare room behind `rows`, which costs nothing until it is written to."""
+    room = rows.base
+    if room is None or room.ndim != 2 or len(room) <= len(rows):
+        room = np.empty((max(2 * len(rows), 64), rows.shape[1]))
+        room[: len(rows)] = rows
+    return room[: len(rows) + 1]

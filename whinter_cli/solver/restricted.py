@@ -103,7 +103,7 @@ def solve_restricted(
             quadratic = _Quadratic(problem, columns, fitted)
         last_error = error
         reduced = columns.dot(residual[None])[:, 0] - quadratic.regression @ free_scores
-        target = active_set.minimise(quadratic.gram, reduced, weights, penalty, slack / 2)
+        target = active_set.minimise(quadratic.gram, reduced, terms, weights, penalty, slack / 2)
         free_target = (
             free + quadratic.inverse @ free_scores - (target - weights) @ quadratic.regression
         )

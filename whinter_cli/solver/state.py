@@ -67,7 +67,7 @@ class Round:
     closed_top: float = 0.0
     #: The branches not yet closed at the current dual point; None stands for all.
     unsettled: Ints | None = None
-    #: Whether a scan with 16-bit tables has already been made at the current dual point.
+    #: Whether the current dual point itself has been scanned at, if only with rounding.
     scanned_here: bool = False
 
 

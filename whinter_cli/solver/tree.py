@@ -20,6 +20,7 @@ from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
 TASK_WORDS = 1 << 18
+DENSE_COST, COUNTED_SAMPLES = 0.15, 6000
 
 
 def join_terms(branches: Ints, partners: Ints | int) -> Ints:
@@ -47,6 +48,8 @@ class Tree:
         self, features: Features, workers: Workers, arrange: bool = True, pair_penalty: float = 1.0
     ):
         self.pair_penalty = pair_penalty
+        #: As a share of a scan's cost by the tables alone.
+        self.scan_cost = 1.0
         self.samples, self.planes, self.workers = features.samples, features.planes, workers
         set_bits = np.bitwise_count(features.bits).sum(axis=(1, 2), dtype=np.int64)
         kept = np.flatnonzero(set_bits)
@@ -54,7 +57,8 @@ class Tree:
             # Two copies make a pair, which is new with two planes and may be the cheaper term.
             copies = 2 if self.planes == 2 or pair_penalty < 1 else 1
             kept = kept[_first_copies(features, copies)[kept]]
-            heads = kept[family_heads(find_links(features.bits, kept, self.samples, workers))]
+            links, self.scan_cost = find_links(features.bits, kept, self.samples, workers)
+            heads = kept[family_heads(links)]
             kept = kept[np.lexsort((heads, -set_bits[heads]))]
         self.source = np.concatenate([[-1], kept])
         self.sums = np.concatenate([[self.samples], set_bits[kept] / self.planes])
@@ -65,6 +69,16 @@ class Tree:
 
     def __len__(self) -> int:
         return len(self.bits)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether near copies make a branch cheaper to scan than its pairs are to keep."""
+        return self.scan_cost < DENSE_COST
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether there are samples enough for the scan that counts bits to be precise."""
+        return self.samples >= COUNTED_SAMPLES and not self.is_dense
 
     def main_effects(self) -> Ints:
         return join_terms(np.arange(1, len(self)), 0)

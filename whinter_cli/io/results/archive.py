@@ -67,7 +67,7 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
             )
         return array.tobytes() if tree["as"] == "bytes" else array
     if get_origin(kind) in (types.UnionType, Union):
-        kind = get_args(kind)[0]
+        kind = next((own for own in get_args(kind) if _has_fields(own, tree)), get_args(kind)[0])
     if isinstance(tree, list):
         return [_rebuild(item, get_args(kind)[0], arrays) for item in tree]
     if isinstance(tree, dict) and isinstance(kind, type) and dataclasses.is_dataclass(kind):
@@ -76,3 +76,9 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
     if isinstance(tree, dict):
         return {key: _rebuild(item, get_args(kind)[1], arrays) for key, item in tree.items()}
     return tree
+
+
+def _has_fields(kind: Any, tree: Any) -> bool:
+    """Among dataclasses, the stored one is known by its fields."""
+    names = {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
+    return isinstance(tree, dict) and names == tree.keys()
