@@ -3,7 +3,8 @@
 #
 #   sbatch --array=1-22 workflows/fit_array.sbatch OUT --bed cohort --pheno traits.tsv
 #
-# Task N writes OUT/chrN. Everything after OUT goes to whinter fit.
+# Task N writes OUT/chrN. Everything after OUT goes to whinter fit, or to whinter epistasis if
+# the first word is epistasis.
 #SBATCH --job-name=whinter
 #SBATCH --cpus-per-task=2
 #SBATCH --mem=4G
@@ -14,22 +15,29 @@
 set -euo pipefail
 
 chromosome=${SLURM_ARRAY_TASK_ID:?submit with sbatch --array}
-out=${1:?usage: fit_array.sbatch OUT [options of whinter fit]}/chr$chromosome
+out=${1:?usage: fit_array.sbatch OUT [fit|epistasis] [its options]}/chr$chromosome
 shift
 
-if [[ -e $out/model.json ]]; then
+command=fit last_file=model.json
+case ${1:-} in
+    fit) shift ;;
+    epistasis) command=epistasis last_file=search.json && shift ;;
+esac
+
+if [[ -e $out/$last_file ]]; then
     echo "$out is already finished" >&2
     exit 0
 fi
 
 requeue() {
     kill -TERM "$fit" || true
-    wait "$fit" || scontrol requeue "$SLURM_JOB_ID"
+    # Not SLURM_JOB_ID: one task shares it with the array, all of which would restart.
+    wait "$fit" || scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
     exit
 }
 
 # In the background, because bash runs a trap only between commands.
-whinter fit "$@" --chr "$chromosome" --out "$out" >/dev/null &
+whinter "$command" "$@" --chr "$chromosome" --out "$out" >/dev/null &
 fit=$!
 trap requeue USR1
 wait "$fit"
