@@ -1,7 +1,9 @@
 # snakemake --snakefile workflows/Snakefile --profile workflows/slurm_profile
 executor: slurm
 jobs: 50
-# A fit that is preempted or runs out of time resumes from its checkpoint when it is retried.
+# Snakemake does not retry a preempted job: it waits for Slurm to requeue it.
+slurm-requeue: true
+# A fit or search that runs out of time resumes from its checkpoint when it is retried.
 retries: 3
 rerun-incomplete: true
 latency-wait: 60
