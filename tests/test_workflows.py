@@ -1,10 +1,13 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 from running import EXAMPLE, ROOT, table
 
@@ -67,3 +70,102 @@ def test_the_array_script_fits_its_task_once(cohort, runs):
             script, env=ENV | {"SLURM_ARRAY_TASK_ID": "2"}, check=True, capture_output=True
         )
     assert {row["chrom1"] for row in table("out/chr2/support.tsv")} == {"2"}
+
+
+def stand_ins(**scripts):
+    """An environment in which these commands are the given shell scripts."""
+    Path("bin").mkdir()
+    for name, script in scripts.items():
+        Path("bin", name).write_text(f"#!/usr/bin/env bash\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    return ENV | {"PATH": f"{Path('bin').absolute()}{os.pathsep}{ENV['PATH']}"}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def words(path):
+    return Path(path).read_text().split() if Path(path).exists() else []
+
+
+def test_the_last_task_of_an_array_requeues_only_itself():
+    env = stand_ins(whinter="sleep 0.2; kill -USR1 $PPID; exec sleep 60", scontrol="echo $@ >asked")
+    env |= {"SLURM_JOB_ID": "70", "SLURM_ARRAY_JOB_ID": "70", "SLURM_ARRAY_TASK_ID": "22"}
+    subprocess.run(["bash", f"{ROOT}/workflows/fit_array.sbatch", "out"], env=env, check=True)
+    assert words("asked") == ["requeue", "70_22"]
+
+
+def test_the_array_script_searches_its_task_once():
+    env = stand_ins(whinter="echo $@ >>asked; mkdir -p out/chr2; touch out/chr2/search.json")
+    script = ["bash", f"{ROOT}/workflows/fit_array.sbatch", "out", "epistasis", "--bed", "c"]
+    for _ in range(2):
+        subprocess.run(script, env=env | {"SLURM_ARRAY_TASK_ID": "2"}, check=True)
+    assert " ".join(words("asked")) == "epistasis --bed c --chr 2 --out out/chr2"
+
+
+def test_the_profile_lets_slurm_requeue():
+    from snakemake.cli import parse_args
+
+    _, options = parse_args(["--profile", f"{ROOT}/workflows/slurm_profile"])
+    assert options.slurm_requeue
+
+
+def launcher(*options):
+    cluster = ["--jobs", "1", "--cores", "1", "--interface", "lo", "--wait", "120"]
+    return [sys.executable, f"{ROOT}/workflows/fit_on_slurm.py", *cluster, "--", *options]
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.fixture
+def slurm():
+    """Runs each job at once, as a process group whose number is the job's."""
+    yield stand_ins(
+        sbatch='cp "$1" job.sh; setsid bash job.sh &>worker.log & echo $! | tee -a submitted',
+        scancel='echo "$1" >>cancelled; kill -- "-$1"',
+    )
+    for job in words("submitted"):
+        if not has_ended(job):
+            os.killpg(int(job), signal.SIGKILL)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_launcher_leaves_no_process_and_no_key(slurm, number):
+    Path("whinter_cli").mkdir()
+    Path("whinter_cli/__init__.py").touch()
+    Path("whinter_cli/__main__.py").write_text(
+        "import os, pathlib, sys, time\n"
+        "pathlib.Path('started').write_text(f'{os.getpid()} {sys.argv[1]}')\n"
+        "time.sleep(300)"
+    )
+    with subprocess.Popen(launcher("--bed", "c"), env=slurm) as process:
+        try:
+            wait_until(lambda: words("started") and "Registered" in words("worker.log"))
+        finally:
+            process.send_signal(number)
+    pid, command = words("started")
+    assert command == "fit"
+    if number == signal.SIGTERM:
+        assert process.returncode == 128 + number
+        assert words("cancelled") == words("submitted")
+    wait_until(lambda: all(map(has_ended, [pid, *words("submitted")])))
+    files = [path for path in Path().rglob("*") if path.is_file()]
+    assert not any(b"PRIVATE KEY" in path.read_bytes() for path in files)
+
+
+def test_the_launcher_runs_a_search_over_tls(slurm, cohort):
+    cohort.write("c")
+    line = launcher("epistasis", "--bed", "c", "--pcs", "0", "--out", "found")
+    done = subprocess.run(line, env=slurm, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Scanning on tls://127.0.0.1" in done.stderr
+    assert Path("found/search.json").exists()
