@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cohorts import make_families
-from distributed import Client
+from distributed import Client, get_worker
 from running import attempt, refused, results, whinter
 
+from whinter_cli.errors import WhinterError
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.scan import tiles
-from whinter_cli.scan.cluster import TASK_WORK, deal_tiles
+from whinter_cli.scan.cluster import TASK_WORK, ClusterScanner, deal_tiles
 
 LOOPBACK = [
     "--host",
@@ -95,6 +96,35 @@ def in_mid_scan(monkeypatch):
     assert not actions
 
 
+def echo():
+    """A search that returns its tile. A worker short of memory pauses within the tile 0."""
+
+    class Echo:  # Local, so that it is pickled whole.
+        def run(self, matrix, tile):
+            worker = get_worker()
+            if tile[0] == 0 and hasattr(worker, "is_short"):
+                worker.memory_manager.memory_limit = 1
+                while worker.status.name != "paused":
+                    time.sleep(0.01)
+            return int(tile[0])
+
+    return Echo()
+
+
+def scan(scanner, values):
+    found = dict(scanner.scan(echo(), [np.array([value]) for value in values]))
+    return [found[number] for number in range(len(values))]
+
+
+def load(scanner):
+    scanner.load(np.ones((3, 1, 1), np.uint64), 64)
+
+
+def make_short(cluster, count):
+    chosen = list(cluster.client.nthreads())[:count]
+    cluster.client.run(lambda dask_worker: setattr(dask_worker, "is_short", True), workers=chosen)
+
+
 @pytest.mark.parametrize(
     ("work", "threads", "count"), [(0.01, 2, 2), (4.5, 2, 6), (0.01, 256, 24), (100, 2, 24)]
 )
@@ -113,7 +143,7 @@ def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):
     assert results("m") == expected
 
 
-@pytest.mark.parametrize("command", ["epistasis --top 40", "fit --tune --cv 2"])
+@pytest.mark.parametrize("command", ["epistasis --top 40", "fit --tune --cv 2 --max-terms 6"])
 def test_two_workers_search_and_tune_as_threads_do(cluster, command, monkeypatch):
     monkeypatch.setattr(tiles, "SMALLEST_TILE", 1e6)
     monkeypatch.setattr("whinter_cli.scan.cluster.TASK_WORK", 1e7)
@@ -196,6 +226,63 @@ def test_no_workers_and_another_version(cluster, job):
     cluster.add_workers(1)
     cluster.client.run(exec, "import whinter_cli.scan.remote as c; c.__version__ = '0.0.1'")
     refused(f"{job[0]} --scheduler s.json", "has whinter 0.0.1", "same version")
+
+
+def test_workers_that_stay_paused_are_an_error(cluster):
+    cluster.add_workers(1)
+    make_short(cluster, 1)
+    with ClusterScanner("s.json", 5) as scanner:
+        load(scanner)
+        assert scan(scanner, [0]) == [0]
+        with pytest.raises(WhinterError, match=r"paused for lack of memory.*--memory-limit"):
+            scan(scanner, [1])
+
+
+def test_the_tiles_of_a_paused_worker_go_to_another(cluster, monkeypatch):
+    monkeypatch.setattr(
+        "whinter_cli.scan.cluster.deal_tiles",
+        lambda tiles, *_: [{number: tile} for number, tile in tiles.items()],
+    )
+    cluster.add_workers(2)
+    make_short(cluster, 1)
+    with ClusterScanner("s.json", 120) as scanner:
+        load(scanner)
+        assert scan(scanner, [0] * 4) == [0] * 4
+    workers = cluster.client.scheduler_info()["workers"].values()
+    assert sorted(worker["status"] for worker in workers) == ["paused", "running"]
+
+
+@pytest.mark.parametrize("loser", ["scheduler", "worker"])
+def test_features_that_did_not_arrive_are_sent_again(cluster, loser, monkeypatch):
+    def fail_once(client, plugin, name=None):
+        if name is None:
+            return register(client, plugin)
+        monkeypatch.setattr(Client, "register_plugin", register)
+        if loser == "worker":
+            register(client, plugin, name=name)
+            cluster.client.run(lambda dask_worker: bool(dask_worker.plugins.pop(name)))
+        raise OSError
+
+    register = Client.register_plugin
+    cluster.add_workers(1)
+    with ClusterScanner("s.json", 120) as scanner:
+        load(scanner)
+        monkeypatch.setattr(Client, "register_plugin", fail_once)
+        assert scan(scanner, [1, 2]) == [1, 2]
+
+
+def test_features_dropped_with_a_broken_connection_are_sent_again(cluster):
+    cluster.add_workers(1)
+    with ClusterScanner("s.json", 120) as scanner:
+        load(scanner)
+        assert scan(scanner, [1]) == [1]
+        name, broken = scanner._client.id, scanner._client.scheduler_comm
+        cluster.client.run_on_scheduler(
+            lambda dask_scheduler: dask_scheduler.client_comms[name].comm.abort()
+        )
+        while scanner._client.scheduler_comm is broken or scanner._client.status != "running":
+            time.sleep(0.05)
+        assert scan(scanner, [2]) == [2]
 
 
 def test_an_unreachable_scheduler(job):

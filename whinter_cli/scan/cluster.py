@@ -21,6 +21,7 @@ from whinter_cli.arrays import Ints, Words
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.scan.remote import (
     Cleanup,
+    FeaturesLostError,
     HeldFeatures,
     Request,
     View,
@@ -37,6 +38,10 @@ ATTEMPTS = 4
 TASK_WORK = 3e11
 
 
+class WorkerPausedError(Exception):
+    """Only workers that have paused for memory have tiles left."""
+
+
 def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[int, Ints]]:
     """Share numbered tiles among tasks of about equal work, as many for each thread."""
     work = samples * sum(float(tile.sum()) for tile in tiles.values())
@@ -50,7 +55,7 @@ class ClusterScanner:
         self._address, self._timeout = address, timeout
         self._features = ""
         self._held: Words | None = None
-        self._unsent: HeldFeatures | None = None
+        self._is_sent = False
         # Its retries and tracebacks say nothing that our own messages do not.
         for name in ("distributed", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -68,7 +73,6 @@ class ClusterScanner:
         try:
             self._await_workers()
             self._check_versions()
-            self._client.register_plugin(Cleanup(self._client.id))
         except BaseException:
             self.__exit__()
             raise
@@ -84,38 +88,50 @@ class ClusterScanner:
         self._view = View(name, origin.rows, origin.chosen) if origin else View(name)
         bits, samples = (origin.bits, origin.samples) if origin else (bits, samples)
         if bits is not self._held:
-            self._held, self._unsent = bits, HeldFeatures(bits, samples)
+            self._held, self._plugin, self._is_sent = bits, HeldFeatures(bits, samples), False
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
-        left, failure = dict(enumerate(tiles)), None
-        for _ in range(ATTEMPTS):
+        left, failures = dict(enumerate(tiles)), 0
+        while True:
             try:
                 for number, findings in self._attempt(query, left):
                     del left[number]
+                    failures = 0
                     yield number, findings
                 return
-            except (CancelledError, KilledWorker, OSError) as error:
+            except (
+                CancelledError,
+                FeaturesLostError,
+                KilledWorker,
+                OSError,
+                WorkerPausedError,
+            ) as error:
                 # Dask redoes a lost worker's tiles itself, but not a call that it was part of.
-                log.warning("The cluster lost work (%s), so it is sent again", type(error).__name__)
-                failure = error
-        raise self._stopped(
-            f"keeps losing its workers ({type(failure).__name__}); they may need more memory"
-        )
+                cause, failures = type(error).__name__, failures + 1
+                if failures == ATTEMPTS:
+                    raise self._stopped(
+                        f"keeps losing its workers ({cause}); they may need more memory"
+                    ) from None
+                log.warning("The cluster lost work (%s), so it is sent again", cause)
+                if isinstance(error, FeaturesLostError):
+                    self._is_sent = False
 
     def _send_features(self) -> None:
-        if self._unsent is None:
+        if self._is_sent:
             return
-        if earlier := self._features:
-            # Forgotten first, since it is removed even if a dying worker makes the call fail.
-            self._features = ""
-            self._client.unregister_worker_plugin(earlier)
+        # Each time, since a broken connection removes it.
+        self._client.register_plugin(Cleanup(self._client.id))
+        if self._features:
+            # After a failed call, the scheduler (ValueError) or a worker (KeyError) may lack them.
+            with contextlib.suppress(ValueError, KeyError):
+                self._client.unregister_worker_plugin(self._features)
         # Under a new name, so that no task can meet the earlier features.
         self._features = f"{self._client.id}-{uuid.uuid4().hex}"
-        self._client.register_plugin(self._unsent, name=self._features)
-        self._unsent = None
+        self._client.register_plugin(self._plugin, name=self._features)
+        self._is_sent = True
 
-    def _submit(self, query: Search[Found], tiles: dict[int, Ints]) -> set[Any]:
-        threads, round_name = self._await_workers(), uuid.uuid4().hex
+    def _submit(self, query: Search[Found], tiles: dict[int, Ints], round_name: str) -> set[Any]:
+        threads = sum(self._await_workers().values())
         self._send_features()
         tasks = deal_tiles(tiles, self._samples, threads)
         # As one task's result, theta reaches each worker once a round. But up to two tasks a
@@ -128,7 +144,16 @@ class ClusterScanner:
         return set(self._client.map(run_tiles, *common, tasks, key=keys))
 
     def _attempt(self, query: Search[Found], tiles: dict[int, Ints]) -> Iterator[tuple[int, Found]]:
-        waiting = self._submit(query, tiles)
+        round_name = uuid.uuid4().hex
+        waiting = self._submit(query, tiles, round_name)
+        try:
+            yield from self._collect(waiting, round_name)
+        finally:
+            # Or a worker would go on with tiles that have been sent again.
+            for future in waiting:
+                future.release()
+
+    def _collect(self, waiting: set[Any], round_name: str) -> Iterator[tuple[int, Any]]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in waiting:
             future.add_done_callback(finished.put)
@@ -136,7 +161,7 @@ class ClusterScanner:
             try:
                 batch = [finished.get(timeout=1)]
             except queue.Empty:
-                self._await_workers()
+                self._check_progress(round_name)
                 continue
             batch += [finished.get() for _ in range(finished.qsize())]
             # One whose result was lost with its worker is being redone.
@@ -146,6 +171,16 @@ class ClusterScanner:
             for findings in self._gather(ready):
                 yield from findings.items()
             waiting.difference_update(ready)
+
+    def _check_progress(self, round_name: str) -> None:
+        """Dask can leave tasks on a paused worker for ever, while the others idle."""
+        running = self._await_workers()
+        tasks = self._ask("processing")
+        busy = {
+            worker for worker, own in tasks.items() if any(round_name in str(key) for key in own)
+        }
+        if busy and busy.isdisjoint(running):
+            raise WorkerPausedError
 
     def _gather(self, futures: list[Any]) -> list[dict[int, Any]]:
         gather = partial(self._client.gather, futures, direct=False, asynchronous=True)
@@ -171,18 +206,35 @@ class ClusterScanner:
             " the scheduler with --scheduler-file, or give its address."
         )
 
-    def _await_workers(self) -> int:
-        """Returns the number of threads that they have."""
-        deadline, problem = time.monotonic() + self._timeout, "is gone"
+    def _ask(self, question: str) -> Any:
+        """Unlike the client's own methods, this neither waits for ever nor answers from a cache."""
+        if (scheduler := self._client.scheduler) is None:
+            raise ConnectionError  # The client is reconnecting.
+        return self._client.sync(getattr(scheduler, question), callback_timeout=self._timeout)
+
+    def _await_workers(self) -> dict[str, int]:
+        """Returns the threads of each worker that takes tasks."""
+        deadline, error = time.monotonic() + self._timeout, self._stopped("is gone")
         while time.monotonic() < deadline and self._client.status != "closed":
             try:
-                if threads := self._client.nthreads(callback_timeout=self._timeout):
-                    return sum(threads.values())
-                problem = f"has had no workers for {self._timeout:g} s"
+                workers = self._ask("identity")["workers"]
             except Exception:  # Dask raises many kinds once its scheduler is gone.
-                problem = "is gone"
+                error = self._stopped("is gone")
+            else:
+                if running := {
+                    address: worker["nthreads"]
+                    for address, worker in workers.items()
+                    if worker["status"] == "running"
+                }:
+                    return running
+                error = self._stopped(f"has had no workers for {self._timeout:g} s")
+                if any(worker["status"] == "paused" for worker in workers.values()):
+                    error = self._stopped(
+                        f"has had only workers paused for lack of memory for {self._timeout:g} s",
+                        "Start workers with more memory (Dask's --memory-limit)",
+                    )
             time.sleep(0.2)
-        raise self._stopped(problem)
+        raise error
 
     def _check_versions(self) -> None:
         try:
@@ -200,8 +252,8 @@ class ClusterScanner:
                 )
         log.info("Scanning on %s, which has %d workers", self._address, len(versions) - 1)
 
-    def _stopped(self, problem: str) -> WhinterError:
+    def _stopped(self, problem: str, remedy: str = "Start workers") -> WhinterError:
         return WhinterError(
-            f"--scheduler {self._address}: {problem}. Start workers, then run the same command to"
+            f"--scheduler {self._address}: {problem}. {remedy}, then run the same command to"
             " resume."
         )

@@ -17,6 +17,10 @@ _building = threading.Lock()
 _cleanups: set[asyncio.Task] = set()
 
 
+class FeaturesLostError(Exception):
+    """A worker lacks the features, as all do once the job's connection has broken."""
+
+
 class HeldFeatures(WorkerPlugin):
     """Reaches each worker once, whenever it joins. Dask would thin out copies of scattered data."""
 
@@ -57,6 +61,8 @@ class Request(Generic[Found]):
 class Cleanup(SchedulerPlugin):
     """Removes the plugins named after a client once it has gone, even if it was killed."""
 
+    idempotent = True
+
     def __init__(self, client: str):
         self.name = client
 
@@ -86,5 +92,8 @@ def run_tiles(
 ) -> dict[int, Found]:
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))
-    matrix = get_worker().plugins[features].matrix(request.view)
+    held = get_worker().plugins.get(features)
+    if held is None:
+        raise FeaturesLostError
+    matrix = held.matrix(request.view)
     return {number: request.query.run(matrix, tile) for number, tile in tiles.items()}
