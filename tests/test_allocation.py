@@ -1,4 +1,6 @@
 import os
+import re
+import resource
 import time
 from pathlib import Path
 
@@ -6,7 +8,12 @@ import pytest
 from running import EXAMPLE, finish, results, spawn
 
 from whinter_cli.runtime import jit
-from whinter_cli.runtime.resources import THREAD_VARIABLES, memory_limit, thread_count
+from whinter_cli.runtime.resources import (
+    THREAD_VARIABLES,
+    memory_limit,
+    thread_count,
+    tightest_limit,
+)
 
 FIT = "fit --bed c --cv 0 --max-terms 5 --max-order 1 --threads 1"
 
@@ -72,6 +79,36 @@ def test_threads_follow_the_tightest_limit(files, slurm, expected, monkeypatch):
 )
 def test_memory_follows_the_cgroup(files):
     assert memory_limit(make_files(files)) == (5000, "its cgroup")
+
+
+def test_only_a_ulimit_counts_what_is_mapped_and_unused(monkeypatch):
+    limits = {resource.RLIMIT_AS: 2000 << 20, resource.RLIMIT_STACK: 100 << 20}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, -1), -1))
+    root = Path.cwd()
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1600")
+    alone, pooled = tightest_limit(1, root), tightest_limit(4, root)
+    assert alone.source == "ulimit -v"
+    assert alone.usable <= 1500 << 20
+    assert pooled.usable <= alone.usable - (400 << 20)
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "500")
+    assert memory_limit(root) == (500 << 20, "Slurm")
+
+
+@pytest.mark.parametrize(
+    ("kind", "too_little"), [(resource.RLIMIT_AS, 420 << 20), (resource.RLIMIT_DATA, 260 << 20)]
+)
+def test_a_job_ends_within_the_ulimit_that_it_asks_for(cohort, kind, too_little):
+    def limited(size):
+        line = "fit --bed c --cv 2 --max-terms 5 --threads 4 --format parquet"
+        return finish(spawn(line, preexec_fn=lambda: resource.setrlimit(kind, (size, size))))
+
+    cohort.write("c")
+    done = limited(too_little)
+    assert done.status == 2, done.err
+    asked = re.search(r"need about (\S+) GB of address space, but ulimit", done.err)
+    done = limited(int((float(asked[1]) + 0.02) * 1e9))
+    assert done.status == 0, done.err
+    assert "could not be tested" not in done.err
 
 
 def test_one_cpu_means_no_library_starts_a_pool():

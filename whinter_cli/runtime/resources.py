@@ -1,10 +1,12 @@
 """The CPUs and memory that this job was given, which may be far less than the node has."""
 
 import contextlib
+import ctypes
 import math
 import os
 import resource
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from whinter_cli.settings.checks import require
@@ -19,6 +21,27 @@ THREAD_VARIABLES = (
     "ARROW_IO_THREADS",
 )
 
+# These count what is mapped, used or not. With each, the most that libraries were measured to map
+# beyond their resident share. It is not read from this process, since scipy and Arrow load late.
+ULIMITS = {
+    "ulimit -v": (resource.RLIMIT_AS, 530 << 20),
+    "ulimit -d": (resource.RLIMIT_DATA, 160 << 20),
+}
+BLAS_BUFFER, USUAL_STACK = 32 << 20, 8 << 20
+M_ARENA_MAX = -8  # From glibc's malloc.h.
+
+
+@dataclass(frozen=True)
+class Limit:
+    size: int
+    source: str
+    #: Bytes that count against it without being resident.
+    reserved: int = 0
+
+    @property
+    def usable(self) -> int:
+        return max(self.size - self.reserved, 0)
+
 
 def silence_library_threads() -> None:
     """Keep BLAS, Arrow and bed-reader to the thread that calls them. Call before importing them.
@@ -26,6 +49,15 @@ def silence_library_threads() -> None:
     whinter's own pool then sets the CPU use, and no sum's order depends on the thread count.
     """
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if any(resource.getrlimit(kind)[0] > 0 for kind, _ in ULIMITS.values()):
+        _stop_reserving()
+
+
+def _stop_reserving() -> None:
+    """glibc would map 64 MB for each thread, and Arrow 1 GB, out of what the job needs later."""
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
+    with contextlib.suppress(AttributeError):  # Other C libraries have no mallopt.
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def thread_count(requested: int | None = None, root: Path = Path("/")) -> int:
@@ -47,19 +79,30 @@ def thread_count(requested: int | None = None, root: Path = Path("/")) -> int:
 
 
 def memory_limit(root: Path = Path("/")) -> tuple[int, str]:
-    """The tightest limit in bytes, and what sets it."""
-    limits = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine")]
+    """The most bytes that can be resident, and what sets that."""
+    limit = tightest_limit(root=root)
+    return limit.usable, limit.source
+
+
+def tightest_limit(threads: int = 1, root: Path = Path("/")) -> Limit:
+    limits = [Limit(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine")]
     per_cpu = _whole_number("SLURM_MEM_PER_CPU") * (
         _whole_number("SLURM_CPUS_ON_NODE") or thread_count()
     )
     if megabytes := _whole_number("SLURM_MEM_PER_NODE") or per_cpu:
-        limits.append((megabytes << 20, "Slurm"))
+        limits.append(Limit(megabytes << 20, "Slurm"))
     for folder in _cgroup_folders("memory", root):
         sizes = _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
-        limits += [(size, "its cgroup") for size in sizes]
-    for kind, name in ((resource.RLIMIT_AS, "ulimit -v"), (resource.RLIMIT_DATA, "ulimit -d")):
-        limits.append((resource.getrlimit(kind)[0], name))
-    return min(limit for limit in limits if limit[0] > 0)
+        limits += [Limit(size, "its cgroup") for size in sizes]
+    for name, (kind, libraries) in ULIMITS.items():
+        limits.append(Limit(resource.getrlimit(kind)[0], name, libraries + _pool_maps(threads)))
+    return min((limit for limit in limits if limit.size > 0), key=lambda limit: limit.usable)
+
+
+def _pool_maps(threads: int) -> int:
+    """The bytes that the pool's threads map for themselves. On one thread there is no pool."""
+    stack = resource.getrlimit(resource.RLIMIT_STACK)[0]
+    return (threads > 1) * threads * (BLAS_BUFFER + (stack if stack > 0 else USUAL_STACK))
 
 
 def _whole_number(variable: str) -> int:

@@ -6,7 +6,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
 from whinter_cli.polygenic.inverse import DENSE_SNPS
 from whinter_cli.polygenic.kinship import DENSE_SAMPLES
-from whinter_cli.runtime.resources import memory_limit
+from whinter_cli.runtime.resources import tightest_limit
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.data import VariantOptions
 
@@ -57,16 +57,18 @@ def for_kinship(samples: int, kept: int, mixed_folds: int) -> int:
     return 8 * side**2 * (3 + mixed_folds) + kept * samples // 4 + 2500 * samples
 
 
-def fits(needed: int) -> bool:
-    return needed <= memory_limit()[0]
+def fits(needed: int, threads: int = 1) -> bool:
+    return needed <= tightest_limit(threads).usable
 
 
-def require_memory(needed: int, what: str) -> None:
-    limit, source = memory_limit()
-    if needed > limit:
+def require_memory(needed: int, what: str, threads: int = 1) -> None:
+    limit = tightest_limit(threads)
+    total = (needed + limit.reserved) / 1e9
+    kind = "address space" if limit.reserved else "memory"
+    if needed > limit.usable:
         raise InputError(
-            f"{what} need about {needed / 1e9:.2f} GB of memory, but {source} limits this job to"
-            f" {limit / 1e9:.2f} GB. Ask for more, or narrow the data with --chr, --extract or"
-            " --maf."
+            f"{what} need about {total:.2f} GB of {kind}, but {limit.source} limits this job to"
+            f" {limit.size / 1e9:.2f} GB. Ask for more, use fewer --threads, or narrow the data"
+            " with --chr, --extract or --maf."
         )
-    log.info("Memory: about %.2f GB needed, of %.1f GB", needed / 1e9, limit / 1e9)
+    log.info("%s: about %.2f GB needed, of %.2f GB", kind.capitalize(), total, limit.size / 1e9)
