@@ -224,3 +224,20 @@ def test_evidence_changes_no_other_output(cohort):
     assert "verdict" not in plain[0]
     assert not Path("b/loci.tsv").exists()
     assert all((row["verdict"] == "NA") == (row["snp2"] == "NA") for row in tested)
+
+
+def test_lanczos_is_not_fooled_by_long_linkage_and_a_large_locus(monkeypatch):
+    random, shares = np.random.default_rng(0), []
+    calls = (
+        2
+        * (np.cumsum(random.random((600, 1500)) < 0.02, axis=0) + random.integers(2, size=1500))
+        % 4
+    )
+    y = calls[[50, 200, 420]].sum(axis=0) + 2 * random.normal(size=1500)
+    k = Kinship.of(
+        Standardised(Genotypes.from_calls(calls.astype(np.int8)), calls.mean(axis=1) / 2, Workers())
+    )
+    for most in (1500, 0):
+        monkeypatch.setattr(reml, "EXACT_SAMPLES", most)
+        shares.append(reml.polygenic_share(k, y, np.full((1, 1500), 1500**-0.5)))
+    assert shares[1] == pytest.approx(shares[0], abs=0.03)

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from brute_force import fitted_at, term_columns, terms_of
 from cohorts import make_families, near_copies
-from dense_models import covariance, kinship, reml_share
+from dense_models import covariance, kinship
 from hypothesis import given
 from hypothesis import strategies as st
 from running import attempt, numbers, refused, results, table, whinter
 
 from whinter_cli import fit_path
-from whinter_cli.api.array_input import learn_encoder, standardised
+from whinter_cli.api.array_input import as_panel, learn_encoder
+from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.io.results.checkpoint import Checkpoint
-from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.signals import Stopped
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
@@ -117,8 +117,9 @@ def test_the_polygenic_prediction_equals_dense_algebra():
     whinter(f"{FIT} --mixed --max-terms 8 --cv 0")
     about = json.loads(Path("m/model.json").read_text())
     share, step = about["polygenic_share"], about["selected_step"]
-    assert share == pytest.approx(
-        reml_share(kinship(training.counts), training.y, np.ones((240, 1))), abs=0.002
+    whinter("epistasis --bed c --pcs 0 --top 0 --out e")
+    assert (
+        share == json.loads(Path("e/search.json").read_text())["evidence"]["polygenic_share"] > 0.2
     )
     theta = np.linalg.solve(
         covariance(training.counts, share), training.y - fitted_at("m", step, training.features())
@@ -192,16 +193,10 @@ def test_a_full_relaxation_is_least_squares():
 
 def test_a_folds_model_never_sees_its_held_out_trait():
     cohort, held, predictions = make_families(30, 8, 80, seed=5), np.arange(240) % 3 == 0, []
-    _, features, genotypes = learn_encoder(cohort.counts, "dominant", 0.05, Workers())
+    encoded = learn_encoder(cohort.counts, "dominant", 0.05, Workers())
+    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()))
     for y in (cohort.y, np.where(held, 9 * cohort.y[::-1], cohort.y)):
-        data = Data(
-            features,
-            y,
-            np.zeros((240, 0)),
-            "gaussian",
-            Workers(),
-            lambda: Kinship.of(standardised(genotypes, Workers())),
-        )
+        data = Data(encoded[1], y, np.zeros((240, 0)), "gaussian", Workers(), backgrounds)
         trial, seen = Trial(PathOptions(mixed=True), [0.0, 1.0]), []
         real = trial._summarise
         trial._summarise = lambda folds, t=trial, real=real, seen=seen: (

@@ -12,6 +12,7 @@ from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.inference.panel import Panel, number_chromosomes
 from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings.data import Encoding, VariantOptions
@@ -116,9 +117,22 @@ def _as_genotypes(features: Features) -> Genotypes:
     return Genotypes(features.bits.repeat(3 - features.planes, axis=1), features.samples)
 
 
-def standardised(genotypes: Genotypes, workers: Workers) -> Standardised:
-    tallies = genotypes.tallies()
-    return Standardised(genotypes, tallies @ [0, 0.5, 1] / tallies.sum(axis=1), workers)
+def as_panel(
+    encoder: ArrayEncoder,
+    features: Features,
+    genotypes: Genotypes,
+    places: tuple[Ints, Ints] | None,
+    workers: Workers,
+) -> Panel:
+    """`places` are chromosome numbers and positions. By default they are a DataArray's own, and
+    any other array is one chromosome."""
+    tallies, snps = genotypes.tallies(), encoder.snps
+    counts = Standardised(genotypes, tallies @ [0, 0.5, 1] / tallies.sum(axis=1), workers)
+    if not places and encoder.labelled and snps:
+        places = number_chromosomes(snps.variants.chromosomes()), snps.variants.pos
+    places = places or (np.zeros(len(features), np.int64), np.arange(len(features)) + 1)
+    encoding = encoder.encoding or ("dominant", "additive")[features.planes - 1]
+    return Panel.of(counts, encoding, snps.fill if snps else np.zeros(len(features)), *places)
 
 
 def learn_encoder(

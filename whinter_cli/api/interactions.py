@@ -10,15 +10,15 @@ from threadpoolctl import threadpool_limits
 from whinter_cli.api.array_input import (
     ArrayEncoder,
     as_covariates,
+    as_panel,
     as_trait,
     learn_encoder,
-    standardised,
 )
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.chromosomes import chromosome_namer
 from whinter_cli.inference.evidence import Evidence, require_samples
-from whinter_cli.inference.panel import Panel, number_chromosomes
+from whinter_cli.inference.panel import number_chromosomes
 from whinter_cli.inference.search import Search
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.resources import thread_count
@@ -80,13 +80,12 @@ def find_interactions(
             as_covariates(covariates, features.samples),
         )
         places = _places(encoder, chrom, pos)
-        options = EvidenceOptions(alpha, min_group, linked_kb if places else 0.0)
-        places = places or (np.zeros(len(features), np.int64), np.arange(len(features)) + 1)
+        options = EvidenceOptions(
+            alpha, min_group, linked_kb if places or encoder.labelled else 0.0
+        )
         Problem(trait, design, family)
         require_samples(len(trait), design.shape[1], min_group)
-        fill = encoder.snps.fill if encoder.snps else np.zeros(len(features))
-        coding = encoder.encoding or ("dominant", "additive")[features.planes - 1]
-        panel = Panel.of(standardised(genotypes, workers), coding, fill, *places)
+        panel = as_panel(encoder, features, genotypes, places, workers)
         kinship = Kinship.of(panel.counts, np.float32) if mixed else None
         sides = np.full(len(panel), BOTH_SIDES, np.uint8)
         evidence = Evidence(panel, trait, family, design, options, kinship, sides)
@@ -104,9 +103,7 @@ def _places(
     encoder: ArrayEncoder, chrom: ArrayLike | None, pos: ArrayLike | None
 ) -> tuple[Ints, Ints] | None:
     if chrom is None and pos is None:
-        if not (encoder.labelled and encoder.snps):
-            return None
-        return number_chromosomes(encoder.snps.variants.chromosomes()), encoder.snps.variants.pos
+        return None
     names, positions = np.asarray(chrom).astype(str).astype(object), np.asarray(pos)
     if not names.shape == positions.shape == (encoder.width,) or positions.dtype.kind not in "iu":
         raise InputError(

@@ -12,14 +12,14 @@ from threadpoolctl import threadpool_limits
 from whinter_cli.api.array_input import (
     ArrayEncoder,
     as_covariates,
+    as_panel,
     as_trait,
     learn_encoder,
-    standardised,
 )
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
@@ -54,6 +54,7 @@ class LassoPath:
     #: The settings that were given or tuned. Without pairs, the penalty is infinite.
     pair_penalty: float = 1.0
     mixed: bool = False
+    free_terms: bool = False
     relaxation: float = 0.0
     polygenic_share: float = 0.0
     #: The step that `predict` uses by default: the best if tuned, and otherwise the last.
@@ -96,7 +97,7 @@ def fit_path(
     family: Family = "gaussian",
     encoding: Encoding | None = None,
     maf: float = VariantOptions.maf,
-    n_lambda: int = PathOptions.n_lambda,
+    n_lambda: int | None = None,
     lambda_min_ratio: float = PathOptions.lambda_min_ratio,
     max_terms: int | None = None,
     max_order: int = PathOptions.max_order,
@@ -117,7 +118,7 @@ def fit_path(
     """
     require_choice("family", family, Family)
     options = PathOptions(
-        n_lambda,
+        PathOptions.n_lambda if n_lambda is None else n_lambda,
         lambda_min_ratio,
         PathOptions.max_terms if max_terms is None else max_terms,
         max_order,
@@ -134,10 +135,12 @@ def fit_path(
             warnings.warn(
                 f"covariates {idle} are constant or collinear, and get no weight", stacklevel=2
             )
-        counts = standardised(genotypes, workers)
-        data = Data(features, trait, design, family, workers, lambda: Kinship.of(counts))
+        backgrounds = Backgrounds(lambda: as_panel(encoder, features, genotypes, None, workers))
+        data = Data(features, trait, design, family, workers, backgrounds)
         folds = make_folds(trait, cv, seed, family == "binomial") if tune else []
-        freedom = Freedom(pair_penalty is None, max_terms is None) if tune else None
+        freedom = (
+            Freedom(pair_penalty is None, max_terms is None, n_lambda is None) if tune else None
+        )
         outcome = Job(data, options, folds, freedom).run(ThreadScanner(workers))
     steps, options = outcome.steps, outcome.options
     terms, weights = weight_matrix(steps)
@@ -153,8 +156,11 @@ def fit_path(
         _encoder=encoder,
         pair_penalty=options.pair_penalty if options.max_order > 1 else np.inf,
         mixed=bool(options.mixed),
+        free_terms=options.free_terms,
         relaxation=outcome.relaxation,
         polygenic_share=outcome.share,
         selected=outcome.selected,
-        _polygenic=None if outcome.polygenic is None else (counts.frequency, outcome.polygenic),
+        _polygenic=None
+        if outcome.polygenic is None
+        else (backgrounds.panel.counts.frequency, outcome.polygenic),
     )

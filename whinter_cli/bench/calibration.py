@@ -10,12 +10,11 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.pca import principal_components
-from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.inference.evidence import Evidence, require_samples
-from whinter_cli.inference.panel import Panel, number_chromosomes
 from whinter_cli.inference.search import Search
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.pipeline.evidence import build_panel
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
@@ -79,14 +78,8 @@ def calibrate(name: str, dataset: Dataset, traits: Traits, workers: Workers) -> 
     snps, options = dataset.snps, EvidenceOptions()
     pcs = principal_components(dataset.genotypes, snps, VariantOptions.pcs, workers)[1]
     require_samples(len(pcs), pcs.shape[1], options.min_group)
-    counts, chrom = (
-        Standardised(dataset.genotypes, snps.frequency, workers),
-        snps.variants.chromosomes(),
-    )
-    panel = Panel.of(
-        counts, VariantOptions.encoding, snps.fill, number_chromosomes(chrom), snps.variants.pos
-    )
-    kinship, sides = Kinship.of(counts, np.float32), np.full(len(snps), BOTH_SIDES, np.uint8)
+    panel = build_panel(dataset, VariantOptions.encoding, workers)
+    kinship, sides = Kinship.of(panel.counts, np.float32), np.full(len(snps), BOTH_SIDES, np.uint8)
     options = replace(options, linked_kb=panel.linkage_distance() / 1000)
     tallies: dict[str, np.ndarray] = {}
     for kind, y in traits:

@@ -47,7 +47,9 @@ def fit(
         from whinter_cli.pipeline.fit import fit
         from whinter_cli.solver.tuning import Freedom
 
-        freedom = Freedom("pair_penalty" not in given, "max_terms" not in given)
+        freedom = Freedom(
+            *(name not in given for name in ("pair_penalty", "max_terms", "n_lambda"))
+        )
         support, summary = fit(
             call, path, selection, tests, evidence, freedom if selection.tune else None
         )

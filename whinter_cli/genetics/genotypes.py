@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,11 @@ class Genotypes:
             np.stack([pack_bits(calls > 0), pack_bits(calls.view(np.uint8) > 1)], axis=1),
             calls.shape[1],
         )
+
+    @cached_property
+    def grams(self) -> dict[tuple[str, int], Floats]:
+        """Gram matrices that the PCs leave for the kinship, by precision and number of SNPs."""
+        return {}
 
     def __len__(self) -> int:
         return len(self.bits)

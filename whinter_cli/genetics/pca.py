@@ -57,7 +57,7 @@ def principal_components(
     counts = Standardised(genotypes, snps.frequency, workers, used)
     progress(STAGE, 0.0)
     if is_exact(genotypes.samples):
-        values, vectors = np.linalg.eigh(counts.sample_gram(np.dtype(np.float32)))
+        values, vectors = np.linalg.eigh(counts.sample_gram(np.dtype(np.float32), keep=True))
     else:
         values, vectors = _krylov(counts, count, progress)
     count = min(count, int(np.sum(values > 1e-5 * values[-1])))

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.bits import WORD_BITS, spread_word
+from whinter_cli.scan.subset import of_samples
 
 TILE_BYTES, TILE_WORDS = 1 << 19, 16
 # Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak.
@@ -33,6 +34,13 @@ class Standardised:
 
     def __len__(self) -> int:
         return len(self._snps)
+
+    def of_samples(self, chosen: Flags) -> "Standardised":
+        """The allele frequencies stay those of all samples."""
+        genotypes = Genotypes(
+            of_samples(self.genotypes.bits, chosen, self.workers), int(chosen.sum())
+        )
+        return Standardised(genotypes, self.frequency, self.workers, self._snps)
 
     def sum_of_squares(self) -> float:
         return float(np.sum(self.genotypes.tallies()[self._snps] * self._values[:, [0, 1, 3]] ** 2))
@@ -73,11 +81,15 @@ class Standardised:
         list(self.workers.map(sums, word_blocks))
         return result
 
-    def sample_gram(self, dtype: np.dtype) -> Floats:
-        """X'X, as (sample, sample)."""
-        words = slice(0, self.genotypes.bits.shape[2])
-        depth = max(GRAM_DEPTH, self.samples // 2)
-        return self._gram(lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth))
+    def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
+        """X'X, as (sample, sample). With `keep`, the next caller gets it without the work."""
+        words, depth = slice(0, self.genotypes.bits.shape[2]), max(GRAM_DEPTH, self.samples // 2)
+        key, known = (dtype.name, len(self)), self.genotypes.grams
+        if (gram := known.pop(key, None)) is None:
+            gram = self._gram(lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth))
+        if keep and len(self) == len(self.genotypes):
+            known[key] = gram
+        return gram
 
     def snp_gram(self, scales: Floats, words: int) -> Floats:
         """X diag(scales^2) X', over the samples of the first `words` words."""

@@ -67,7 +67,12 @@ class Background:
 
     @classmethod
     def fit(
-        cls, y: Floats, family: str, columns: Floats, kinship: Kinship | None = None
+        cls,
+        y: Floats,
+        family: str,
+        columns: Floats,
+        kinship: Kinship | None = None,
+        tolerance: float = TOLERANCE,
     ) -> "Background":
         """`columns` are rows, and the intercept is added to them."""
         columns = np.vstack([np.ones(len(y)), columns - columns.mean(axis=1, keepdims=True)])
@@ -83,7 +88,7 @@ class Background:
             share = polygenic_share(kinship, response, design, None if odds is None else scales)
         if kinship is not None and share:
             ratio = share / (1 - share) / np.mean(scales**2)
-            inverse = inverse_of(kinship, ratio, scales, TOLERANCE)
+            inverse = inverse_of(kinship, ratio, scales, tolerance)
         rows = np.vstack([response, design])
         solved = Solved(rows, inverse(rows) if inverse else rows)
         basis = solved.pick(slice(1, None))
@@ -114,7 +119,11 @@ class Background:
         scaled = columns if self.odds is None else columns * self.scales
         if not self.inverse:
             return Solved(scaled, scaled)
-        return Solved(scaled, self.inverse(scaled.reshape(-1, len(self.y))).reshape(scaled.shape))
+        rows = scaled.reshape(-1, len(self.y))
+        # Inbred lines have no heterozygotes, and so many columns of zeros.
+        images, needed = np.zeros(rows.shape), rows.any(axis=1)
+        images[needed] = self.inverse(rows[needed])
+        return Solved(scaled, images.reshape(scaled.shape))
 
     def extended(self, more: Solved) -> "Background":
         """With further fixed effects, under the same V."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Texts, Words
 from whinter_cli.errors import InputError
-from whinter_cli.inference.background import Background, Solved
+from whinter_cli.inference.background import TOLERANCE, Background, Solved
 from whinter_cli.inference.loci import find_loci
 from whinter_cli.inference.multiplicity import Correction, z_of
 from whinter_cli.inference.panel import LINKED_R2, Panel
@@ -77,12 +77,15 @@ class Evidence:
         options: EvidenceOptions,
         kinship: Kinship | None,
         searched: Bytes | int,
+        tolerance: float = TOLERANCE,
     ):
         """`searched` is each SNP's sides in a search, or the length of a fixed list of pairs."""
         self.panel, self.options = panel, options
         self.loci = find_loci(panel, y, family, covariates.T, kinship)
         own = panel.genotype_columns(self.loci.snps).reshape(-1, len(y))
-        self.base = self.model = Background.fit(y, family, np.vstack([covariates.T, own]), kinship)
+        self.base = self.model = Background.fit(
+            y, family, np.vstack([covariates.T, own]), kinship, tolerance
+        )
         is_slow = kinship is not None and kinship.matrix is None
         self._tester = Tester(panel, self.base, is_slow, options.min_group)
         if isinstance(searched, int):

@@ -19,11 +19,14 @@ NEARLY = 0.5
 PROBES = 16
 # Pairs x samples in a batch, whose five columns a pair then stay in the L3 cache.
 BATCH_CELLS = 1 << 16
+# A solve reads all of a large matrix, which more pairs should share.
+SOLVING_BATCHES = 3
 
 
 class Tester:
     def __init__(self, panel: Panel, background: Background, is_slow: bool, min_group: int):
         self.panel, self._is_slow = panel, is_slow and bool(background.share)
+        self._batch_cells = BATCH_CELLS * (SOLVING_BATCHES if background.share else 1)
         drawn = np.random.default_rng(0).integers(len(panel), size=(50 * PROBES, 2))
         probes = drawn[panel.smallest_groups(drawn) >= min_group][:PROBES]
         samples = len(background.y)
@@ -42,9 +45,10 @@ class Tester:
     def columns(self, background: Background, pairs: Ints) -> tuple[Solved, Solved]:
         """Each pair's product, and the genotypes of its two SNPs."""
         snps, places = np.unique(pairs, return_inverse=True)
-        own = background.solve(self.panel.genotype_columns(snps)).pick(places.reshape(-1, 2))
-        products = background.solve(self.panel.features.term_values(pairs)[:, None])
-        return products, Solved(*(each.reshape(len(pairs), 4, -1) for each in own))
+        own = self.panel.genotype_columns(snps).reshape(2 * len(snps), -1)
+        solved = background.solve(np.vstack([own, self.panel.features.term_values(pairs)]))
+        rows = (2 * places.reshape(-1, 2, 1) + [0, 1]).reshape(-1, 4)
+        return solved.pick((slice(len(own), None), None)), solved.pick(rows)
 
     def test(self, background: Background, pairs: Ints, wanted: Floats, quick: bool) -> Floats:
         """Rows of effect, se and p. `wanted` is the p at which each pair passes.
@@ -87,6 +91,6 @@ class Tester:
 
     def _batched(self, function: Callable[[slice], Floats], count: int, whole: bool) -> Floats:
         """If `whole`, the threads serve the solves, which gain from more columns at once."""
-        size = max(BATCH_CELLS // self.panel.features.samples, 4 if whole else 1)
+        size = max(self._batch_cells // self.panel.features.samples, 4 if whole else 1)
         results = (map if whole else self.panel.workers.map)(function, spans(count, size))
         return np.concatenate([np.zeros(0), *(result.ravel() for result in results)])

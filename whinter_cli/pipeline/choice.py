@@ -14,7 +14,9 @@ CLEAR = 2.0
 
 def model_name(options: PathOptions) -> str:
     pairs = f"pair penalty {options.pair_penalty:g}" if options.max_order > 1 else "no pairs"
-    return pairs + ", mixed" * bool(options.mixed)
+    return (
+        pairs + ", mixed" * bool(options.mixed) + ", tested terms unpenalised" * options.free_terms
+    )
 
 
 def describe_choice(job: Job, outcome: Outcome) -> list[str]:

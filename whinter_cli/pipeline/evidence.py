@@ -41,6 +41,13 @@ class Findings:
     facts: dict[str, Any] | None = None
 
 
+def build_panel(dataset: Dataset, encoding: str, workers: Workers) -> Panel:
+    snps = dataset.snps
+    counts = Standardised(dataset.genotypes, snps.frequency, workers)
+    chrom = number_chromosomes(snps.variants.chromosomes())
+    return Panel.of(counts, encoding, snps.fill, chrom, snps.variants.pos)
+
+
 def build_evidence(
     inputs: Inputs,
     dataset: Dataset,
@@ -50,12 +57,10 @@ def build_evidence(
     searched: Bytes | int,
     workers: Workers,
 ) -> Evidence:
-    study, snps = inputs.study, dataset.snps
+    study = inputs.study
     require_samples(len(study.y), design.matrix.shape[1], options.min_group)
-    counts = Standardised(dataset.genotypes, snps.frequency, workers)
-    chrom = number_chromosomes(snps.variants.chromosomes())
-    panel = Panel.of(counts, inputs.variant_options.encoding, snps.fill, chrom, snps.variants.pos)
-    kinship = Kinship.of(counts, np.float32) if mixed is True else mixed or None
+    panel = build_panel(dataset, inputs.variant_options.encoding, workers)
+    kinship = Kinship.of(panel.counts, np.float32) if mixed is True else mixed or None
     evidence = Evidence(panel, study.y, study.family, design.matrix, options, kinship, searched)
     log.info(
         "Background: %s at p below %.2g, and %s",

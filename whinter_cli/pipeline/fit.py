@@ -8,7 +8,7 @@ import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError, WhinterError
-from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -63,15 +63,10 @@ def fit(
         planned = replace(path, mixed=may_mix) if freedom else path
         dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
-        study = run.inputs.study
-
-        def kinship() -> Kinship:
-            return Kinship.of(Standardised(dataset.genotypes, dataset.snps.frequency, run.workers))
-
-        features = dataset.genotypes.features(
-            run.inputs.variant_options.encoding, dataset.snps.fill
-        )
-        data = Data(features, study.y, design.matrix, study.family, run.workers, kinship)
+        study, encoding = run.inputs.study, run.inputs.variant_options.encoding
+        backgrounds = Backgrounds(lambda: evidence.build_panel(dataset, encoding, run.workers))
+        features = dataset.genotypes.features(encoding, dataset.snps.fill)
+        data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds)
         with run.naming_files(design):
             job = Job(data, path, folds, freedom)
         outcome = _solve(job, selection.select, run, dataset, scanner, checkpoint)
@@ -88,10 +83,9 @@ def fit(
         notes, found = choice.warnings_about(job, outcome), evidence.Findings()
         if with_evidence:
             job.whole.release()
+            mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
-                columns, found = _test(
-                    job, terms, path.mixed is not False, tests, run, dataset, design
-                )
+                columns, found = _test(job, terms, mixed, tests, run, dataset, design)
             support |= columns | results.other_alleles(terms, dataset.snps)
         summary = choice.describe_choice(job, outcome) + found.lines
         for line in summary:
@@ -131,7 +125,7 @@ def _solve(
 def _test(
     job: Job,
     terms: Ints,
-    mixed: bool,
+    mixed: bool | Kinship,
     options: EvidenceOptions,
     run: Run,
     dataset: Dataset,
@@ -141,9 +135,8 @@ def _test(
     columns = {name: np.full(len(terms), None) for name in evidence.EVIDENCE_COLUMNS}
     is_pair, sides = terms[:, 1] >= 0, np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
     try:
-        kinship = mixed and (job.data.built_kinship or True)
         tester = evidence.build_evidence(
-            run.inputs, dataset, design, options, kinship, sides, run.workers
+            run.inputs, dataset, design, options, mixed, sides, run.workers
         )
         tester.discover(terms[is_pair])
         verdicts = tester.judge(terms[is_pair])
@@ -153,7 +146,7 @@ def _test(
         return dict(columns), evidence.Findings(lines=["The pairs could not be tested."])
     for name, values in evidence.evidence_columns(verdicts, dataset.snps).items():
         columns[name][is_pair] = values
-    found = evidence.findings(tester, verdicts, dataset, job.whole.problem(mixed=False), job.data.y)
+    found = evidence.findings(tester, verdicts, dataset, job.whole.problem(), job.data.y)
     if not is_pair.any():
         found.lines[1:] = ["No pair was selected. To test every pair, run whinter epistasis."]
     found.lines += evidence.other_verdicts(verdicts, "selected pair")
@@ -168,6 +161,7 @@ def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
         "model": {
             "pair_penalty": outcome.options.pair_penalty if outcome.options.max_order > 1 else None,
             "mixed": bool(outcome.options.mixed),
+            "free_terms": outcome.options.free_terms,
             "relaxation": outcome.relaxation,
         },
         "polygenic_share": outcome.share if outcome.options.mixed else None,

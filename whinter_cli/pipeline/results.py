@@ -10,6 +10,7 @@ from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import MOST_ALIASES
 from whinter_cli.solver.columns import Columns as TermColumns
 from whinter_cli.solver.job import Job, Outcome
@@ -109,7 +110,7 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, C
     data, selected, snps = job.data, outcome.selected, dataset.snps
     terms, weights = weight_matrix(outcome.steps[: selected + 1])
     order = np.argsort(-np.abs(weights[-1]), kind="stable")[: np.count_nonzero(weights[-1])]
-    pairs, adjusted = terms[order], job.whole.problem(mixed=False).null_theta
+    pairs, adjusted = terms[order], job.whole.problem().null_theta
     columns = TermColumns.of_pairs(data.features, pairs, data.workers)
     return pairs, {
         "step": [selected] * len(order),
@@ -119,7 +120,7 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, C
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
         "carriers": columns.carriers(),
         "aliases": [_name_aliases(equal[1:], snps) for equal in job.aliases.of(pairs)],
-        "refit": refit(columns, job.whole.problem(outcome.options.mixed), data),
+        "refit": refit(columns, job.whole.problem(PathOptions(mixed=outcome.options.mixed)), data),
         **describe_terms(pairs, data.features, adjusted, snps, dataset.genotypes, data.workers),
     }
 
@@ -139,6 +140,7 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
             {
                 "pair_penalty": options.pair_penalty if options.max_order > 1 else np.inf,
                 "mixed": int(bool(options.mixed)),
+                "free_terms": int(options.free_terms),
                 "relaxation": choice.relaxation,
                 "step": step,
                 "n_terms": len(outcome.steps[step].weights) if won else choice.trial.terms_at(step),

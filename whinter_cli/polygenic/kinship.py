@@ -3,9 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
-from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.scan.subset import of_samples
 
 #: Up to this many samples K is a matrix, of at most 200 MB.
 DENSE_SAMPLES = 5000
@@ -27,11 +25,8 @@ class Kinship:
         matrix *= scale
         return cls(counts, scale, matrix)
 
-    def of_samples(self, chosen: Flags) -> "Kinship":
-        """A block of K. The allele frequencies stay those of all samples."""
-        whole = self.counts
-        bits = of_samples(whole.genotypes.bits, chosen, whole.workers)
-        counts = Standardised(Genotypes(bits, int(chosen.sum())), whole.frequency, whole.workers)
+    def block(self, chosen: Flags, counts: Standardised) -> "Kinship":
+        """K among the chosen samples, whose `counts` these are."""
         block = None if self.matrix is None else self.matrix[np.ix_(chosen, chosen)]
         return Kinship(counts, self.scale, block)
 
@@ -43,10 +38,10 @@ class Kinship:
 
     def between(self, held: Flags, vectors: Floats) -> Floats:
         """K[held, ~held] times each row."""
-        if self.matrix is not None:
-            return vectors @ self.matrix[np.ix_(~held, held)]
         whole = np.zeros((len(vectors), self.samples))
         whole[:, ~held] = vectors
+        if self.matrix is not None:
+            return whole @ self.matrix[held].T
         return self.times(whole)[:, held]
 
     def snp_weights(self, vectors: np.ndarray) -> np.ndarray:

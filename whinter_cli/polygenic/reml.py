@@ -17,7 +17,9 @@ EXACT_SAMPLES = 800
 #: Probes add 1 / PROBES to the estimate's variance. They cost more where K is not a matrix.
 PROBES, PROBES_WITHOUT_MATRIX = 31, 7
 SHARES = np.arange(951) / 1000
-STEPS_BETWEEN_CHECKS, MOST_STEPS, SETTLED = 6, 150, 0.002
+STEPS_BETWEEN_CHECKS, MOST_STEPS = 4, 200
+#: The quadrature has settled once the deviance near its minimum moves by less than this.
+SETTLED, NEAR_MINIMUM = 0.2, 6.0
 
 
 class _Measure(NamedTuple):
@@ -37,42 +39,46 @@ def polygenic_share(
     known, freedom = scales is not None, len(response) - len(basis)
     roots = np.ones(len(response)) if scales is None else scales / np.sqrt(np.mean(scales**2))
 
+    singles = None if kinship.matrix is None else kinship.matrix.astype(np.float32)
+
     def project(rows: Floats) -> Floats:
         return rows - (rows @ basis.T) @ basis
 
     def times(rows: Floats) -> Floats:
-        scaled = roots * rows
-        return project(
-            roots * kinship.times(scaled.astype(np.float32) if kinship.matrix is None else scaled)
-        )
+        scaled = (roots * rows).astype(np.float32)
+        return project(roots * (kinship.times(scaled) if singles is None else scaled @ singles))
 
-    def best(trace: _Measure, form: _Measure) -> float:
+    def deviances(trace: _Measure, form: _Measure) -> Floats:
         ratios = (SHARES / (1 - SHARES))[:, None]
         spread = (1 / (1 + ratios * np.maximum(form.nodes, 0))) @ form.weights
         volume = np.log1p(ratios * np.maximum(trace.nodes, 0)) @ trace.weights
-        return float(SHARES[np.argmin(volume + (spread if known else freedom * np.log(spread)))])
+        return volume + (spread if known else freedom * np.log(spread))
 
     response = project(response)
     if kinship.matrix is not None and len(response) <= EXACT_SAMPLES:
         values, vectors = np.linalg.eigh(
             project(project(kinship.matrix * roots * roots[:, None]).T)
         )
-        return best(
-            _Measure(values, np.ones(len(values))), _Measure(values, (response @ vectors) ** 2)
+        trace, form = (
+            _Measure(values, np.ones(len(values))),
+            _Measure(values, (response @ vectors) ** 2),
         )
+        return float(SHARES[deviances(trace, form).argmin()])
     count = PROBES_WITHOUT_MATRIX if kinship.matrix is None else PROBES
     probes = project(np.random.default_rng(0).choice([-1.0, 1.0], (count, len(response))))
     probes *= np.sqrt(freedom / count) / np.linalg.norm(probes, axis=1, keepdims=True)
-    return _by_lanczos(times, np.vstack([response, probes]), best)
+    return float(SHARES[_by_lanczos(times, np.vstack([response, probes]), deviances).argmin()])
 
 
 def _by_lanczos(
-    times: Callable[[Floats], Floats], starts: Floats, best: Callable[[_Measure, _Measure], float]
-) -> float:
+    times: Callable[[Floats], Floats],
+    starts: Floats,
+    deviances: Callable[[_Measure, _Measure], Floats],
+) -> Floats:
     lengths = np.linalg.norm(starts, axis=1)
     current, earlier = starts / lengths[:, None], np.zeros_like(starts)
     triples, link = np.zeros((len(starts), MOST_STEPS + 1, MOST_STEPS + 1)), np.zeros(len(starts))
-    share = np.inf
+    curve = np.full(len(SHARES), np.inf)
     for step in range(MOST_STEPS):
         image = times(current) - link[:, None] * earlier
         triples[:, step, step] = np.einsum("ij,ij->i", image, current)
@@ -83,7 +89,9 @@ def _by_lanczos(
             nodes, vectors = np.linalg.eigh(triples[:, : step + 1, : step + 1])
             weights = (lengths[:, None] * vectors[:, 0]) ** 2
             trace = _Measure(nodes[1:].ravel(), weights[1:].ravel())
-            share, before = best(trace, _Measure(nodes[0], weights[0])), share
-            if abs(share - before) <= SETTLED:
+            curve, before = deviances(trace, _Measure(nodes[0], weights[0])), curve
+            # Too few steps flatter a high share, even to the top of its range twice running.
+            near = curve <= curve.min() + NEAR_MINIMUM
+            if np.abs(curve - before)[near].max() <= SETTLED:
                 break
-    return share
+    return curve

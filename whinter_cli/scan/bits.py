@@ -104,14 +104,10 @@ def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
     values, zeros = _load(builder, start, 0, lanes), ir.Constant(lanes, None)
     picked = builder.select(_word_flags(builder, word), values, zeros)
     halves = (_pick(builder, picked, range(offset, offset + 32)) for offset in (0, 32))
-    return _widen(builder, total, builder.add(*halves))
-
-
-def _widen(builder: Any, total: Any, subtotal: Any) -> Any:
-    pairs = builder.bitcast(subtotal, total.type)
-    half = ir.Constant(total.type, [16] * total.type.count)
-    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
-    return builder.add(total, builder.add(low, high))
+    subtotal = builder.add(*halves)
+    kind = ir.FunctionType(total.type, [subtotal.type] * 2)
+    add_pairs = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.pmaddw.d.512")
+    return builder.add(total, builder.call(add_pairs, [subtotal, subtotal.type([1] * 32)]))
 
 
 def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
@@ -144,7 +140,9 @@ def _add_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
         unset = builder.icmp_unsigned("==", builder.and_(spread, lane_bits), zeros)
         picked = builder.select(unset, zeros, _load(builder, start, offset, lanes))
         subtotal = builder.add(subtotal, picked)
-    return _widen(builder, total, subtotal)
+    pairs, half = builder.bitcast(subtotal, total.type), ir.Constant(total.type, [16] * 8)
+    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+    return builder.add(total, builder.add(low, high))
 
 
 @intrinsic

@@ -49,9 +49,12 @@ class SortedMatrix:
         self._order = np.zeros(0, np.int64)
         self._strips_sorted = 0
 
+    def has_order(self, dual: SortedDual) -> bool:
+        return dual.order is self._order or np.array_equal(dual.order, self._order)
+
     def sort(self, dual: SortedDual, last_branch: int) -> None:
         """Put the features up to that branch in the dual's order."""
-        if dual.order is not self._order and not np.array_equal(dual.order, self._order):
+        if not self.has_order(dual):
             self._strips_sorted = 0
         self._order = dual.order
         needed = (self._bits.shape[1] * (last_branch + 1) - 1) // STRIP + 1

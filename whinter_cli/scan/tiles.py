@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
@@ -35,7 +36,7 @@ class ScanMatrix:
         self.bits, self.samples, self._workers = bits, samples, workers or Workers()
         self._tables: tuple[Words, Chains] | None = None
         self._sorted: SortedMatrix | None = None
-        self._lock = threading.Lock()
+        self._lock, self._readers = threading.Condition(), 0
 
     def tables(self) -> tuple[Words, Chains]:
         """Chains of near copies, and their roots cut into the tables' groups."""
@@ -48,12 +49,20 @@ class ScanMatrix:
                 self._tables = codes, chains
             return self._tables
 
-    def sorted_by(self, dual: SortedDual, last_branch: int) -> SortedMatrix:
-        """Scans with different duals must not overlap in time."""
+    @contextmanager
+    def sorted_by(self, dual: SortedDual, last_branch: int) -> Iterator[SortedMatrix]:
+        """A Dask worker may still be running a tile of an earlier scan, and is waited for."""
         with self._lock:
-            self._sorted = self._sorted or SortedMatrix(self.bits, self._workers)
-            self._sorted.sort(dual, last_branch)
-            return self._sorted
+            matrix = self._sorted = self._sorted or SortedMatrix(self.bits, self._workers)
+            self._lock.wait_for(lambda: not self._readers or matrix.has_order(dual))
+            matrix.sort(dual, last_branch)
+            self._readers += 1
+        try:
+            yield matrix
+        finally:
+            with self._lock:
+                self._readers -= 1
+                self._lock.notify_all()
 
     def sweep(self, variants: Kernels, dual: RoundedDual, *own: object) -> None:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
@@ -90,7 +99,8 @@ class Query:
 
     def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
         if isinstance(self.dual, SortedDual):
-            matrix.sorted_by(self.dual, last_branch)
+            with matrix.sorted_by(self.dual, last_branch):
+                pass
         else:
             matrix.tables()
 
@@ -202,7 +212,8 @@ def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Float
     recheck = query.recheck and errors.size > 0
     own = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
     if isinstance(dual, SortedDual):
-        matrix.sorted_by(dual, int(branches.max(initial=0))).scan(dual, *own)
+        with matrix.sorted_by(dual, int(branches.max(initial=0))) as counted:
+            counted.scan(dual, *own)
     else:
         scratch = np.empty(dual.lanes), _aligned_zeros(2, dual.lanes, dual.total_type)
         matrix.sweep((kernel.scan_coarse, kernel.scan_fine), dual, *own, *scratch)

@@ -25,6 +25,8 @@ class PathOptions:
     pair_penalty: float = 1.0
     #: None leaves the polygenic effect out of the lasso, but lets --tune and the evidence use it.
     mixed: bool | None = None
+    #: Whether the loci, and the pairs of theirs that pass a lenient test, go unpenalised.
+    free_terms: bool = False
 
     def __post_init__(self) -> None:
         valid = self.pair_penalty == math.inf or 1e-3 <= self.pair_penalty <= 1e6

@@ -30,7 +30,7 @@ class Folds:
         for number, fit in enumerate(self.fits, 1):
             where = f"in the training samples of fold {number}"
             try:
-                fit.problem(mixed=False)
+                fit.problem()
             except SeparationError as error:
                 raise SeparationError(error.column, f" {where}") from None
             except InputError as error:
@@ -57,4 +57,4 @@ class Folds:
 
     def _tidy(self, number: int) -> None:
         if not self._is_small:
-            self.fits[number].release(problems_too=False)
+            self.fits[number].release(backgrounds_too=False)

@@ -55,11 +55,9 @@ class Job:
     ):
         """With a `freedom`, the fit is tuned."""
         self.data, self.freedom, self.state = data, freedom, JobState()
-        self.options = self._given = (
-            without_limit(options) if freedom and freedom.max_terms else options
-        )
+        self.options = self._given = freedom.loosen(options) if freedom else options
         self.whole = SampleFit(data)
-        self.whole.problem(mixed=False)
+        self.whole.problem()
         self.folds = Folds(data, folds or [])
 
     @property
@@ -155,10 +153,7 @@ class Job:
         selected: int,
         gain: tuple[float, float, float] | None,
     ) -> Outcome:
-        steps, mixed = self.state.steps, self.options.mixed
-        share, polygenic = self.whole.problem(mixed).share, None
-        if share or relaxation:
-            steps, thetas = self.whole.relax(steps, mixed, relaxation)
-        if share:
-            polygenic = self.data.kinship().snp_weights(share * thetas)
+        steps, thetas = self.whole.models(self.state.steps, self.options, relaxation)
+        share = self.whole.problem(self.options).share
+        polygenic = None if thetas is None else self.data.kinship().snp_weights(share * thetas)
         return Outcome(self.options, relaxation, steps, curve, selected, share, polygenic, gain)

@@ -74,7 +74,8 @@ class LeastSquares:
         for part in spans(len(new) if problem.share else 0, BATCH):
             values = np.zeros((BATCH, columns.samples))
             values[: len(new[part])] = columns[new[part]].values()
-            rows = map(np.copy, np.hstack(problem.regress(values)))
+            free, thetas = problem.regress(values)
+            rows = map(np.copy, np.hstack([free, thetas]))
             known.update(zip(terms[new[part]].tolist(), rows, strict=False))
         for key in keys:
             known[key] = known.pop(key)

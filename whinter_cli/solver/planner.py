@@ -38,8 +38,10 @@ DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.95, 2, 5
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
-# a fixed part, in samples x terms, for its Python.
+# a fixed part, in samples x terms, for its Python, and a cubic one for its factorisation.
 FORECAST_COST, FORECAST_OVERHEAD = 50, 1e7
+# Under a covariance it also solves for its newcomers, at this many pairs for each sample.
+SOLVES_COST = 1000
 # A scan that would pay for this many forecast steps gets fresh ones, from the pool as it now is.
 FRESH_FORECASTS = 40
 # A forecast is only a place to scan at, so it is solved loosely.
@@ -108,9 +110,12 @@ class Planner:
         state, forecast = self.state, self.state.forecast
         penalties = state.penalties[len(state.steps) :]
         # How many forecast steps this scan's own cost would pay for.
-        budget = branches.sum() / (
-            FORECAST_COST * (len(state.pool) + FORECAST_OVERHEAD / self.tree.samples)
+        terms = len(state.fit.solution.terms)
+        cost = FORECAST_COST * (
+            len(state.pool) + (FORECAST_OVERHEAD + terms**3) / self.tree.samples
         )
+        cost += SOLVES_COST * self.tree.samples * bool(self.options.mixed)
+        budget = branches.sum() * self.tree.scan_cost / cost
         slots, judged = state.references.slots[branches], min(self.tree.samples, JUDGED_SAMPLES)
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), :judged]

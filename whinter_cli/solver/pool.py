@@ -18,6 +18,8 @@ from whinter_cli.solver.tree import Tree, row_keys
 
 SHORTLIST = 256
 NEWCOMERS = 48
+#: The squared cosine from which two columns are much alike.
+ALIKE = 0.9
 # Terms x samples below which the whole pool is about as quick to score as the shortlist.
 SMALL_SURVEY = 2e6
 
@@ -77,6 +79,8 @@ def _solve_on_working_set(
     active = fit.solution.terms
     room = max(NEWCOMERS, len(active) // 2)
     terms = np.concatenate([active, fit.shortlist[: 4 * room + 2 * len(active)]])
+    if problem.share:
+        terms = _worth_a_solve(tree, terms, fit.solution, penalty * (1 + accuracy))
     columns = Columns.of_terms(tree, terms)
     kinds = np.unique(row_keys(columns.masks), return_inverse=True)[1]
     distinct = np.sort(np.unique(2 * kinds + (columns.costs != 1), return_index=True)[1])
@@ -87,3 +91,20 @@ def _solve_on_working_set(
         else partial(solve_restricted, problem)
     )
     return solve(columns[distinct], terms[distinct], fit.solution, penalty, accuracy)
+
+
+def _worth_a_solve(tree: Tree, terms: Ints, solution: Solution, limit: float) -> Ints:
+    """Under a covariance each newcomer costs a solve. So only violators come, strongest first,
+    and none that is much like one before it."""
+    active, others = np.split(terms, [len(solution.terms)])
+    others = others[~np.isin(others, active)]
+    sizes = np.abs(tree.scores(others, solution.theta)) / tree.costs(others)
+    others = others[np.argsort(-sizes, kind="stable")[: np.sum(sizes > limit)]]
+    columns = Columns.of_terms(tree, others)
+    shared = columns.cross(columns)
+    is_alike = shared**2 > ALIKE * np.outer(shared.diagonal(), shared.diagonal())
+    blocked = np.zeros(len(others), bool)
+    for at in range(len(others)):
+        if not blocked[at]:
+            blocked[at + 1 :] |= is_alike[at, at + 1 :]
+    return np.concatenate([active, others[~blocked]])

@@ -6,16 +6,12 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
-from whinter_cli.polygenic.inverse import Operator, inverse_of
-from whinter_cli.polygenic.kinship import Kinship
-from whinter_cli.polygenic.reml import polygenic_share
+from whinter_cli.polygenic.inverse import Operator
 from whinter_cli.solver.losses import LOSSES
 
 # Loose enough to catch a copy that was rounded in a text file.
 COLLINEAR = 1e-4
 NEWTON_STEPS = 30
-# Iterative solves with the covariance must be well inside the tightest --tol.
-COVARIANCE_TOLERANCE = 1e-13
 
 
 class SeparationError(InputError):
@@ -56,17 +52,22 @@ def independent_columns(covariates: Floats) -> list[int]:
 class Problem:
     """The unpenalised part is fitted as `free @ basis`, whose rows are orthonormal.
 
-    With a kinship K, the gaussian loss is r' V^-1 r / 2 for the residual r, where
-    V = share K + (1 - share) I.
+    With a polygenic `share`, the gaussian loss is r' V^-1 r / 2 for the residual r, where
+    V = share K + (1 - share) I. `inverse` multiplies by (1 - share) V^-1.
     """
 
-    def __init__(self, y: Floats, covariates: Floats, family: str, kinship: Kinship | None = None):
+    def __init__(
+        self,
+        y: Floats,
+        covariates: Floats,
+        family: str,
+        inverse: Operator | None = None,
+        share: float = 0.0,
+    ):
         if np.ptp(y) == 0:
             raise InputError(
                 "the trait has the same value in every sample, so there is nothing to fit."
             )
-        if kinship:
-            require_mixable(family)
         self.loss, self.is_quadratic = LOSSES[family], family == "gaussian"
         #: What the solver keeps between calls.
         self.memory: Any = None
@@ -81,12 +82,9 @@ class Problem:
             self._remove_covariates()
         else:
             self.null_free = self._fit_covariates()
-        self.share = polygenic_share(kinship, self.y, self.basis) if kinship else 0.0
-        self._inverse: Operator | None = None
-        if kinship and self.share:
-            ratio = self.share / (1 - self.share)
-            self._inverse = inverse_of(kinship, ratio, np.ones(len(y)), COVARIANCE_TOLERANCE)
-            self._images = self._inverse(self.basis)
+        self.share, self._inverse = share, inverse
+        if inverse:
+            self._images = inverse(self.basis)
             self._fitter = np.linalg.solve(self._images @ self.basis.T, self._images)
         if self.is_quadratic:
             self.null_free, self.null_theta = (each[0] for each in self.regress(self.y[None]))

@@ -1,12 +1,14 @@
 """Paths on one set of samples, all of them or a fold's, and the models that they give."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Floats
+from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.polygenic.inverse import Operator
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Origin, Scanner
@@ -15,31 +17,44 @@ from whinter_cli.solver.aliases import Aliases
 from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.path import PathSolver, new_state
-from whinter_cli.solver.problem import Problem
+from whinter_cli.solver.problem import Problem, require_mixable
 from whinter_cli.solver.state import PathState, Step, weight_matrix
 from whinter_cli.solver.tree import Tree
 
+PLAIN = PathOptions()
 
+
+class Background(Protocol):
+    """A polygenic effect as `Problem` takes it, and the terms that tests vouch for."""
+
+    share: float
+    inverse: Operator | None
+
+    def free_terms(self, pairs_too: bool) -> Ints: ...
+
+
+class Backgrounds(Protocol):
+    def kinship(self) -> Kinship:
+        """That of all samples."""
+
+    def of(self, chosen: Flags | None, y: Floats, covariates: Floats, mixed: bool) -> Background:
+        """From the chosen samples' trait alone."""
+
+
+@dataclass(frozen=True)
 class Data:
-    """What all of a job's fits draw on. `kinship` is called only if a fit is mixed."""
+    """What all of a job's fits draw on."""
 
-    def __init__(
-        self,
-        features: Features,
-        y: Floats,
-        covariates: Floats,
-        family: str,
-        workers: Workers,
-        kinship: Callable[[], Kinship] | None = None,
-    ):
-        self.features, self.y, self.covariates = features, y, covariates
-        self.family, self.workers, self._kinship = family, workers, kinship
-        self.built_kinship: Kinship | None = None
+    features: Features
+    y: Floats
+    covariates: Floats
+    family: str
+    workers: Workers
+    backgrounds: Backgrounds | None = None
 
     def kinship(self) -> Kinship:
-        assert self._kinship is not None
-        self.built_kinship = self.built_kinship or self._kinship()
-        return self.built_kinship
+        assert self.backgrounds is not None
+        return self.backgrounds.kinship()
 
 
 class SampleFit:
@@ -48,7 +63,8 @@ class SampleFit:
     def __init__(self, data: Data, held: Flags | None = None):
         self.data, self.held = data, held
         self._own: Flags | slice = slice(None) if held is None else ~held
-        self._problems: dict[bool, Problem] = {}
+        self._backgrounds: dict[bool, Background] = {}
+        self._problems: dict[tuple[bool, int], Problem] = {}
         self._trees: dict[tuple[int, float], Tree] = {}
         self._aliases: dict[tuple[int, float], Aliases] = {}
 
@@ -62,15 +78,35 @@ class SampleFit:
         assert self.held is not None
         return self.data.features.of_samples(self.held, self.data.workers)
 
-    def problem(self, mixed: bool | None) -> Problem:
-        data, mixed = self.data, bool(mixed)
-        if mixed not in self._problems:
-            kinship = data.kinship() if mixed else None
-            if kinship and self.held is not None:
-                kinship = kinship.of_samples(~self.held)
-            own = data.y[self._own], data.covariates[self._own]
-            self._problems[mixed] = Problem(*own, data.family, kinship)
-        return self._problems[mixed]
+    def problem(self, options: PathOptions = PLAIN) -> Problem:
+        """Its covariates are the job's, and then the free terms."""
+        key = bool(options.mixed), options.max_order * options.free_terms
+        if key not in self._problems:
+            data, effect = self.data, self._background(options) if options.mixed else None
+            covariates = data.covariates[self._own]
+            if len(terms := self.free_terms(options)):
+                covariates = np.hstack([covariates, self.features.term_values(terms).T])
+            inverse, share = (effect.inverse, effect.share) if effect else (None, 0.0)
+            self._problems[key] = Problem(
+                data.y[self._own], covariates, data.family, inverse, share
+            )
+        return self._problems[key]
+
+    def free_terms(self, options: PathOptions) -> Ints:
+        if not options.free_terms:
+            return np.zeros((0, 2), np.int64)
+        return self._background(options).free_terms(options.max_order > 1)
+
+    def _background(self, options: PathOptions) -> Background:
+        data, mixed = self.data, bool(options.mixed)
+        if mixed not in self._backgrounds:
+            assert data.backgrounds is not None
+            require_mixable(data.family)
+            chosen, own = None if self.held is None else ~self.held, self._own
+            self._backgrounds[mixed] = data.backgrounds.of(
+                chosen, data.y[own], data.covariates[own], mixed
+            )
+        return self._backgrounds[mixed]
 
     def aliases(self, options: PathOptions) -> Aliases:
         """Those in these samples, which can differ in the held-out ones."""
@@ -80,7 +116,7 @@ class SampleFit:
         return self._aliases[key]
 
     def start(self, options: PathOptions, penalties: Floats | None = None) -> PathState:
-        return new_state(self._tree(options), self.problem(options.mixed), options, penalties)
+        return new_state(self._tree(options), self.problem(options), options, penalties)
 
     def advance(
         self,
@@ -91,7 +127,7 @@ class SampleFit:
         steps: float = np.inf,
         refits: bool = False,
     ) -> None:
-        tree, problem = self._tree(options), self.problem(options.mixed)
+        tree, problem = self._tree(options), self.problem(options)
         if options.max_order > 1:
             whole, kept = self.data.features, None if self.held is None else ~self.held
             scanner.load(
@@ -99,29 +135,30 @@ class SampleFit:
             )
         PathSolver(tree, problem, options, state, scanner, watch, refits).run(steps)
 
-    def relax(
-        self, steps: list[Step], mixed: bool | None, relaxation: float
-    ) -> tuple[list[Step], Floats]:
-        """Gaussian steps moved by a share of the way to no penalty, and their dual points."""
+    def models(
+        self, steps: list[Step], options: PathOptions, relaxation: float
+    ) -> tuple[list[Step], Floats | None]:
+        """Steps as whole models, and for a mixed model their dual points.
+
+        `relaxation` moves the weights that share of the way to the unpenalised ones.
+        """
+        problem, thetas = self.problem(options), None
         if relaxation:
             steps = [replace(step, weights=step.relaxed(relaxation)) for step in steps]
-        problem = self.problem(mixed)
-        free, thetas = problem.regress(problem.y - self._term_sums(steps, self.features))
-        parts = map(problem.coefficients, free)
-        return [
-            replace(step, intercept=intercept, effects=effects)
-            for step, (intercept, effects) in zip(steps, parts, strict=True)
-        ], thetas
+        if relaxation or problem.share:
+            free, thetas = problem.regress(problem.y - self._term_sums(steps, self.features))
+            parts = zip(steps, map(problem.coefficients, free), strict=True)
+            steps = [replace(step, intercept=own[0], effects=own[1]) for step, own in parts]
+        terms, aliases = self.free_terms(options), self.aliases(options)
+        steps = [aliases.canonical(step.with_last_effects_as(terms)) for step in steps]
+        return steps, thetas if problem.share else None
 
     def predict(self, steps: list[Step], options: PathOptions, relaxation: float = 0.0) -> Floats:
         """The held-out samples' linear predictor, as (step, sample)."""
         assert self.held is not None
-        steps = [self.aliases(options).canonical(step) for step in steps]
-        share, polygenic = self.problem(options.mixed).share, np.zeros(())
-        if share or relaxation:
-            steps, thetas = self.relax(steps, options.mixed, relaxation)
-        if share:
-            polygenic = share * self.data.kinship().between(self.held, thetas)
+        (steps, thetas), polygenic = self.models(steps, options, relaxation), np.zeros(())
+        if thetas is not None:
+            polygenic = self.problem(options).share * self.data.kinship().between(self.held, thetas)
         intercepts = np.array([[step.intercept] for step in steps])
         covariates = np.array([step.effects for step in steps]) @ self.data.covariates[self.held].T
         return intercepts + covariates + self._term_sums(steps, self._held_features) + polygenic
@@ -131,13 +168,15 @@ class SampleFit:
         for problem in self._problems.values():
             problem.memory = None
 
-    def release(self, problems_too: bool = True) -> None:
+    def release(self, backgrounds_too: bool = True) -> None:
+        """Backgrounds take by far the longest to build again."""
         self.drop_tree()
         self._aliases.clear()
+        self._problems.clear()
         for name in ("features", "_held_features"):
             self.__dict__.pop(name, None)
-        # One that has a covariance took long to build.
-        self._problems = {m: p for m, p in self._problems.items() if m and not problems_too}
+        if backgrounds_too:
+            self._backgrounds.clear()
 
     def _tree(self, options: PathOptions) -> Tree:
         order, cost = key = options.max_order, options.pair_penalty

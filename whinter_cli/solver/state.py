@@ -1,6 +1,6 @@
 """A path's finished steps, and all else that its future depends on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,13 @@ class Step:
     scored: int
     #: The same terms' weights with no penalty, if they were asked for.
     unpenalised: Floats | None = None
+
+    def with_last_effects_as(self, terms: Ints) -> "Step":
+        """Those of the unpenalised columns that are terms, moved among the terms."""
+        effects, weights = np.split(self.effects, [len(self.effects) - len(terms)])
+        pairs = np.vstack([self.pairs, terms[weights != 0]])
+        weights = np.concatenate([self.weights, weights[weights != 0]])
+        return replace(self, pairs=pairs, weights=weights, effects=effects, unpenalised=None)
 
     def relaxed(self, share: float) -> Floats:
         assert self.unpenalised is not None

@@ -16,6 +16,8 @@ from whinter_cli.solver.validation import Validation, summarise
 #: The paths stop once lambda has fallen to this share of its value at the best step.
 PATIENCE = 0.74
 FEWEST_STEPS = 3
+#: Or once they have this many times as many terms, and so many more, since those steps are slow.
+GROWTH, SPARE_TERMS = 1.2, 60
 
 
 @dataclass
@@ -57,8 +59,11 @@ class Trial:
                 self.paths[number], self.sizes[number] = None if path.ending else path, sizes
                 self.predictors[number] = predictors
             curves = self._summarise(folds)
-            wanted = max(curve.select("min") for curve in curves) + patience + 1
-            if not any(self._can_grow(number, wanted) for number in range(len(folds))):
+            best, done = max(curve.select("min") for curve in curves), len(curves[0].loss)
+            size, wanted = self.terms_at(done), best + patience + 1
+            wanted = min(wanted, done + 1) if size > 2 * SPARE_TERMS else wanted
+            is_overgrown = size > GROWTH * self.terms_at(best) + SPARE_TERMS
+            if is_overgrown or not any(self._can_grow(n, wanted) for n in range(len(folds))):
                 break
             self.target = wanted
             watch()
@@ -83,14 +88,14 @@ class Trial:
             fit.advance(path, options, scanner, watch, self.target, any(self.relaxations))
         except FlatError:
             free, none = (
-                fit.problem(options.mixed).coefficients(path.fit.solution.free),
+                fit.problem(options).coefficients(path.fit.solution.free),
                 np.zeros(0),
             )
             empty = Step(0.0, np.zeros((0, 2), np.int64), none, *free, 0.0, 0.0, 0, 0, none)
             path.steps, path.ending = [empty], "saturated"
         new = path.steps[len(self.sizes[number]) :]
         rows = np.array([fit.predict(new, options, share) for share in self.relaxations])
-        sizes = [len(step.weights) for step in path.steps]
+        sizes = [len(step.weights) + len(fit.free_terms(options)) for step in path.steps]
         return path, sizes, np.concatenate([self.predictors[number], rows], axis=1)
 
     def _summarise(self, folds: Folds) -> list[Validation]:

@@ -6,14 +6,21 @@ from math import inf
 from typing import NamedTuple
 
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.trials import Trial
+from whinter_cli.solver.trials import Trial, without_limit
 from whinter_cli.solver.validation import Validation
 
 RELAXATIONS = [0.0, 0.5, 1.0]
-#: The pair penalties tried first, and the one tried next if each of those is the better.
-PAIR_PENALTIES = {1.0: 0.7, 1.5: 2.25}
-#: A background is dropped if it loses by this many standard errors without pairs.
-HOPELESS = 2.0
+#: The pair penalty that is tried first, and those that follow it while they improve on it.
+FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
+#: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
+#: That is slow, and seldom as good as leaving the tested terms unpenalised.
+LARGE_MODEL = 120
+#: Standard errors by which pairs must beat no pairs: they have the more chances to do so by luck.
+PAIRS_MARGIN = 0.5
+#: Standard errors by which a model must beat its own first step: a one-sided 10% for five folds.
+BEYOND_CHANCE = 1.53
+#: The path's steps, unless they are given. Validation gains nothing from finer ones.
+STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,11 @@ class Freedom:
 
     pair_penalty: bool = True
     max_terms: bool = True
+    n_lambda: bool = True
+
+    def loosen(self, options: PathOptions) -> PathOptions:
+        options = without_limit(options) if self.max_terms else options
+        return replace(options, n_lambda=STEPS) if self.n_lambda else options
 
 
 class Choice(NamedTuple):
@@ -61,34 +73,43 @@ def best_of(trials: list[Trial]) -> Choice:
 def explore(
     options: PathOptions, freedom: Freedom, family: str, run: Callable[[Trial], Trial]
 ) -> None:
-    """Run the trials worth running. Those without pairs are cheap, and pick the backgrounds."""
+    """Run the trials worth running. Those without pairs are cheap, and pick the background."""
     gaussian = family == "gaussian"
+    penalty = FIRST_PENALTY if freedom.pair_penalty else options.pair_penalty
 
-    def trial(mixed: bool, pair_penalty: float) -> Trial:
-        own = replace(options, mixed=mixed, pair_penalty=pair_penalty)
-        return run(Trial(own, RELAXATIONS if gaussian else [0.0]))
+    def trial(mixed: bool, pair_penalty: float, free_terms: bool = False) -> Choice:
+        own = replace(options, mixed=mixed, pair_penalty=pair_penalty, free_terms=free_terms)
+        return best_of([run(Trial(own, RELAXATIONS if gaussian else [0.0]))])
 
     backgrounds = [False, True] if gaussian and options.mixed is None else [bool(options.mixed)]
-    single = sorted((best_of([trial(mixed, inf)]) for mixed in backgrounds), key=lambda c: c.loss)
+    singles = [trial(mixed, inf) for mixed in backgrounds]
+    # A limit on the terms that the user set could not hold the unpenalised ones.
+    has_free_terms = gaussian and freedom.max_terms
+    if has_free_terms:
+        trial(backgrounds[-1], inf, free_terms=True)
     if options.max_order == 1:
         return
-    mixed, penalty = bool(single[0].trial.options.mixed), options.pair_penalty
-    tried = [trial(mixed, each) for each in (PAIR_PENALTIES if freedom.pair_penalty else [penalty])]
-    if not _is_clear(best_of(tried), single[0]):
-        return
-    if freedom.pair_penalty:
-        tried.append(trial(mixed, PAIR_PENALTIES[best_of(tried).trial.options.pair_penalty]))
-    if len(single) > 1 and not _is_clear(single[0], single[1], HOPELESS):
-        trial(not mixed, best_of(tried).trial.options.pair_penalty)
+    if has_free_terms:
+        trial(backgrounds[-1], penalty, free_terms=True)
+        if singles[0].trial.terms_at(singles[0].trial.curves[0].select("min")) > LARGE_MODEL:
+            return
+    single = min(singles, key=lambda choice: choice.loss)
+    mixed = bool(single.trial.options.mixed)
+    first = best = trial(mixed, penalty)
+    for penalties in (LOWER_PENALTIES, HIGHER_PENALTIES) if freedom.pair_penalty else ():
+        for penalty in penalties if best is first and _is_clear(best, single) else ():
+            if (tried := trial(mixed, penalty)).loss >= best.loss:
+                break
+            best = tried
 
 
 def winner(trials: list[Trial]) -> tuple[Choice, bool]:
-    """The best, unless a simpler kind is within a standard error. And if it may have terms."""
+    """The best, unless no pairs do about as well; and whether to go past its first step."""
     best = best_of(trials)
     single = best_of([trial for trial in trials if trial.options.max_order == 1])
-    best = best if _is_clear(best, single) else single
+    best = best if _is_clear(best, single, PAIRS_MARGIN) else single
     gain, error = best.curve.gain(best.step, best.curve, 0)
-    return best, gain > error
+    return best, gain > BEYOND_CHANCE * error
 
 
 def _is_clear(choice: Choice, other: Choice, errors: float = 1.0) -> bool:

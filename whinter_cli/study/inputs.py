@@ -85,7 +85,7 @@ class Inputs:
             )
         else:
             sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
-            memory.require_memory(memory_for(in_bim), sizes)
+            memory.require_memory(memory_for(in_bim), sizes, workers.threads)
         self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
         name = listed([each["prefix"] for each in self.filesets], 3, width=None)
         review_calls(

@@ -12,7 +12,7 @@ from whinter_cli.settings.data import VariantOptions
 
 log = logging.getLogger(__name__)
 
-LIBRARIES = 200 << 20
+LIBRARIES = 240 << 20
 BYTES_PER_LISTED_SNP = 130
 
 

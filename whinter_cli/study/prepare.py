@@ -43,7 +43,7 @@ def prepare(
         return cohort.packed(variants, rows)
 
     expected = len(candidates)
-    if not memory.fits(memory_for(expected)):
+    if not memory.fits(memory_for(expected), workers.threads):
         # The filters may yet remove most of them, as in sequencing data.
         sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
         expected = (
@@ -54,6 +54,7 @@ def prepare(
     memory.require_memory(
         memory_for(expected),
         f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}",
+        workers.threads,
     )
 
     with timed("Reading the genotypes"):

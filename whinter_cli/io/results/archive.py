@@ -80,5 +80,9 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
 
 def _has_fields(kind: Any, tree: Any) -> bool:
     """Among dataclasses, the stored one is known by its fields."""
-    names = {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
+    names = (
+        {field.name for field in dataclasses.fields(kind)}
+        if dataclasses.is_dataclass(kind)
+        else None
+    )
     return isinstance(tree, dict) and names == tree.keys()

@@ -13,7 +13,6 @@ from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import LOG_NAME
 from whinter_cli.runtime.progress import listed
-from whinter_cli.solver.job import JobState
 
 log = logging.getLogger(__name__)
 

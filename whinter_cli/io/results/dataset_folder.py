@@ -15,8 +15,7 @@ from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
-from whinter_cli.settings.data import SampleOptions
-from whinter_cli.settings.data import VariantOptions
+from whinter_cli.settings.data import SampleOptions, VariantOptions
 
 DATASET = FolderFormat("dataset", "preprocess", version=2)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"

@@ -1,19 +1,15 @@
 """The folder that `fit` writes. The stored dataclasses' fields are part of its format."""
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from whinter_cli.arrays import Floats, Ints, Singles
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.pca import Axes
-from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
-from whinter_cli.io.results.folder import OutputFolder, Writer
-from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.archive import DAMAGE, read_archive
 from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.output_tables import Columns, read_table, write_table
+from whinter_cli.io.results.result_folder import ResultFolder
 
 MODEL = FolderFormat("model", "fit", version=2)
 PREDICTOR_NAME = "predictor.npz"

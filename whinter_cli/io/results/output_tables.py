@@ -59,6 +59,7 @@ _WHOLE = {
     "count1",
     "count2",
     "mixed",
+    "free_terms",
     "traits",
     "with_interaction",
     "with_linked",
@@ -85,13 +86,20 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     escape = functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray) -> list[str]:
-        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isnan(column).any():
+        if (
+            isinstance(column, np.ndarray)
+            and column.dtype.kind == "f"
+            and not np.isnan(column).any()
+        ):
             return list(map(repr, column.tolist()))
         values = _plain(column)
         if set(map(type, values)) == {str} and not unsafe(values):
             return values
         # Only NaN differs from itself.
-        return [escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v) for v in values]
+        return [
+            escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v)
+            for v in values
+        ]
 
     handle.write(("\t".join(cells(list(columns))) + "\n").encode())
     for block in spans(len(next(iter(columns.values()))), 1 << 14):
