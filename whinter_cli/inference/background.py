@@ -4,6 +4,7 @@ A case/control trait is linearised at its logistic fit. Each sample is then scal
 its weight, so that both families are least squares under one covariance V = I + ratio D K D.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,17 +23,20 @@ SMALLEST_WEIGHT = 1e-12
 
 
 class Solved(NamedTuple):
-    """Scaled columns, as rows, and the same times the inverse of V."""
+    """Scaled columns, as rows, and the same times the inverse of V: one array if there is no V."""
 
     columns: Floats
     images: Floats
 
     @classmethod
     def join(cls, parts: list["Solved"], axis: int = 0) -> "Solved":
-        return cls(*(np.concatenate(each, axis=axis) for each in zip(*parts, strict=True)))
+        columns = np.concatenate([part.columns for part in parts], axis=axis)
+        if all(part.images is part.columns for part in parts):
+            return cls(columns, columns)
+        return cls(columns, np.concatenate([part.images for part in parts], axis=axis))
 
     def pick(self, index: object) -> "Solved":
-        return Solved(self.columns[index], self.images[index])  # type: ignore[call-overload]
+        return self._map(lambda rows: rows[index])  # type: ignore[call-overload]
 
     def lengths(self) -> Floats:
         return np.einsum("...i,...i->...", self.columns, self.images)
@@ -40,6 +44,9 @@ class Solved(NamedTuple):
     def less(self, basis: "Solved") -> "Solved":
         """Without their part in an orthonormal basis."""
         along = self.columns @ basis.images.swapaxes(-1, -2)
+        if self.images is self.columns and basis.images is basis.columns:
+            rest = self.columns - along @ basis.columns
+            return Solved(rest, rest)
         return Solved(self.columns - along @ basis.columns, self.images - along @ basis.images)
 
     def orthonormal(self, lengths: Floats) -> "Solved":
@@ -49,7 +56,11 @@ class Solved(NamedTuple):
         values, vectors = np.linalg.eigh(gram * units[..., None] * units[..., None, :])
         stretch = 1 / np.sqrt(np.where(values > DEPENDENT, values, np.inf))
         mixing = vectors.swapaxes(-1, -2) * stretch[..., None] * units[..., None, :]
-        return Solved(mixing @ self.columns, mixing @ self.images)
+        return self._map(lambda rows: mixing @ rows)
+
+    def _map(self, function: Callable[[Floats], Floats]) -> "Solved":
+        columns = function(self.columns)
+        return Solved(columns, columns if self.images is self.columns else function(self.images))
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,9 @@ class Background:
     #: The fixed effects, orthonormal under the inverse of V, and the response less them.
     basis: Solved
     residual: Solved
+    response: Solved
+    #: The samples less the fixed effects.
+    freedom: int
 
     @classmethod
     def fit(
@@ -93,17 +107,14 @@ class Background:
         solved = Solved(rows, inverse(rows) if inverse else rows)
         basis = solved.pick(slice(1, None))
         basis = basis.orthonormal(basis.lengths()) if inverse else basis
-        return cls(y, odds, scales, share, inverse, basis, solved.pick(slice(1)).less(basis))
+        whole, freedom = solved.pick(slice(1)), len(y) - len(design)
+        return cls(y, odds, scales, share, inverse, basis, whole.less(basis), whole, freedom)
 
     @staticmethod
     def share_of(y: Floats, columns: Floats, kinship: Kinship) -> float:
         """The polygenic share on the trait's own scale."""
         plain = Background.fit(y, "gaussian", columns)
         return polygenic_share(kinship, y - y.mean(), plain.basis.columns)
-
-    @property
-    def freedom(self) -> int:
-        return len(self.y) - len(self.basis.columns)
 
     @property
     def variance(self) -> float:
@@ -129,8 +140,23 @@ class Background:
         """With further fixed effects, under the same V."""
         added = more.less(self.basis).orthonormal(more.lengths())
         added = added.pick(added.columns.any(axis=1))
+        basis, freedom = Solved.join([self.basis, added]), self.freedom - len(added.columns)
+        return replace(self, basis=basis, residual=self.residual.less(added), freedom=freedom)
+
+    def without(self, directions: Floats) -> "Background":
+        """Less the fixed effects that have these coordinates in the basis, if there is no V.
+
+        The basis keeps its rows. They are no longer independent, but still project as they must.
+        """
+        own = _plain_basis(directions)
+        removed = own @ self.basis.columns
+        basis = self.basis.columns - own.T @ removed
+        residual = self.residual.columns + (self.response.columns @ removed.T) @ removed
         return replace(
-            self, basis=Solved.join([self.basis, added]), residual=self.residual.less(added)
+            self,
+            basis=Solved(basis, basis),
+            residual=Solved(residual, residual),
+            freedom=self.freedom + len(own),
         )
 
     def approximated(self, gain: float) -> "Background":

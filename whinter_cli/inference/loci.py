@@ -1,5 +1,6 @@
 """Single SNPs that are significant genome-wide, each chosen given those before it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,9 @@ ALPHA = 0.05
 MOST_LOCI, SAMPLES_PER_LOCUS = 100, 20
 #: A candidate that fails takes those with this r2 along, and so many in a row end the search.
 SAME_CANDIDATE, MOST_FAILURES = 0.5, 12
+#: At this many times the z that it needs, a candidate is taken, and tested only at the end.
+SURELY = 2.5
+RELATED_R2 = 0.05
 CODINGS = ("additive", "heterozygote")
 
 
@@ -45,10 +49,11 @@ class _Ranking:
         self._least = 1e-6 * self._lengths
         self._remove(background.basis.columns)
 
-    def condition_on(self, columns: Floats) -> None:
+    def condition_on(self, columns: Floats) -> Background:
         known = len(self._background.basis.columns)
         self._background = self._background.extended(self._background.solve(columns))
         self._remove(self._background.basis.columns[known:])
+        return self._background
 
     def z(self, model: Background) -> Floats:
         lengths = np.where(self._lengths > self._least, self._lengths, np.inf)
@@ -74,19 +79,24 @@ class _Selection:
         own = self.panel.genotype_columns(np.array(snps, np.int64)).reshape(-1, len(self.y))
         return Background.fit(self.y, self.family, np.vstack([self.covariates, own]))
 
-    def test(self, model: Background, snp: int, coding: int) -> tuple[Floats, Flags]:
-        """The term's effect, se and p, and the SNPs that are much the same as it."""
+    def test(
+        self, models: Iterable[Background], terms: list[tuple[int, int]]
+    ) -> tuple[Floats, Flags]:
+        """Effect, se and p of each (SNP, coding), and the SNPs that are much like the last."""
         from scipy.special import ndtr
 
-        term = model.solve(self.panel.genotype_columns(np.array([snp]))[:, coding : coding + 1])
-        nothing = term.pick((slice(None), slice(0)))
-        effect, se, p = estimate(model, term, nothing)[0]
-        column = reduce_terms(model, term, nothing).term.columns[0] * model.scales
-        column /= max(np.linalg.norm(column), 1e-300)
-        overlaps = self.panel.counts.dot(column.astype(np.float32))[0].astype(np.float64) ** 2
-        if (inflation := self._inflation(snp, overlaps)) > 1:
-            se, p = se * np.sqrt(inflation), 2 * ndtr(-z_of(p) / np.sqrt(inflation))
-        return np.array([effect, se, p]), overlaps >= SAME_CANDIDATE * overlaps[snp]
+        result, columns = np.zeros((len(terms), 3)), np.zeros((len(terms), len(self.y)), np.float32)
+        for at, (model, (snp, coding)) in enumerate(zip(models, terms, strict=True)):
+            term = model.solve(self.panel.genotype_columns(np.array([snp]))[:, coding : coding + 1])
+            nothing = term.pick((slice(None), slice(0)))
+            result[at] = estimate(model, term, nothing)[0]
+            column = reduce_terms(model, term, nothing).term.columns[0, 0] * model.scales
+            columns[at] = column / (np.linalg.norm(column) or 1.0)
+        for row, (snp, _), sums in zip(result, terms, self.panel.counts.dot(columns), strict=True):
+            overlaps = sums.astype(np.float64) ** 2
+            if (inflation := self._inflation(snp, overlaps)) > 1:
+                row[1:] = row[1] * np.sqrt(inflation), 2 * ndtr(-z_of(row[2]) / np.sqrt(inflation))
+        return result, overlaps >= SAME_CANDIDATE * overlaps[snp]
 
     def _inflation(self, snp: int, overlaps: Floats) -> float:
         """How much the polygenes of the other chromosomes raise the variance of a SNP's score."""
@@ -120,34 +130,44 @@ def find_loci(
         snp, coding = divmod(int(z.argmax()), 2)
         if z[snp, coding] < z_of(threshold):
             break
-        (_, _, p), alike = selection.test(model, snp, coding)
-        if p > threshold:
-            blocked[alike, coding], failures = True, failures + 1
-            continue
+        if z[snp, coding] < SURELY * z_of(threshold):
+            estimates, alike = selection.test([model], [(snp, coding)])
+            if estimates[0, 2] > threshold:
+                blocked[alike, coding], failures = True, failures + 1
+                continue
         chosen[snp], blocked[snp], failures = coding, True, 0
-        ranking.condition_on(panel.genotype_columns(np.array([snp]))[0])
-        z = ranking.z(model := selection.model(list(chosen)))
+        model = ranking.condition_on(panel.genotype_columns(np.array([snp]))[0])
+        if family != "gaussian":
+            model = selection.model(list(chosen))
+        z = ranking.z(model)
     is_cut_short = len(chosen) == room and z.max() >= z_of(threshold)
-    estimates = _prune(selection, chosen, threshold)
-    snps, codes = np.array(sorted(chosen.items()), np.int64).reshape(-1, 2).T
-    rows = np.array([estimates[snp] for snp in snps]).reshape(-1, 3)
-    return Loci(snps, codes, rows, threshold, marginal, is_cut_short)
+    chosen, estimates = _prune(selection, dict(sorted(chosen.items())), threshold)
+    snps, codes = np.array([*chosen.items()], np.int64).reshape(-1, 2).T
+    return Loci(snps, codes, estimates, threshold, marginal, is_cut_short)
 
 
-def _prune(selection: _Selection, chosen: dict[int, int], threshold: float) -> dict[int, Floats]:
+def _prune(
+    selection: _Selection, chosen: dict[int, int], threshold: float
+) -> tuple[dict[int, int], Floats]:
     """Drop the loci that later ones have made needless, and estimate each given the rest."""
-
-    def given_others(snp: int) -> Floats:
-        model = selection.model([other for other in chosen if other != snp])
-        return selection.test(model, snp, chosen[snp])[0]
-
-    while True:
-        estimates = {snp: given_others(snp) for snp in chosen}
-        weak = [snp for snp in chosen if estimates[snp][2] > threshold]
-        if not weak:
-            return estimates
-        weakest, *others = sorted(weak, key=lambda snp: -estimates[snp][2])
-        del chosen[weakest]
-        for snp in others:
-            if given_others(snp)[2] > threshold:
-                del chosen[snp]
+    while chosen:
+        snps = np.array(list(chosen))
+        whole = selection.model(list(chosen))
+        columns = selection.panel.genotype_columns(snps).reshape(-1, len(whole.y))
+        covariates = selection.covariates - selection.covariates.mean(axis=1, keepdims=True)
+        columns = np.vstack([columns, covariates, np.ones(len(whole.y))]) * whole.scales
+        places = columns @ whole.basis.columns.T
+        lengths = np.linalg.norm(places, axis=1)
+        # A column's dual direction is what it alone adds to all the others.
+        duals = np.linalg.pinv(places / np.where(lengths, lengths, 1)[:, None], 1e-7).T
+        duals[lengths == 0] = 0
+        models = (whole.without(duals[2 * at : 2 * at + 2]) for at in range(len(snps)))
+        estimates = selection.test(models, list(chosen.items()))[0]
+        weak = np.flatnonzero(estimates[:, 2] > threshold)
+        if not len(weak):
+            return chosen, estimates
+        # Two in LD can make each other look needless, so of those only the weaker goes.
+        weak = snps[weak[np.argsort(-estimates[weak, 2], kind="stable")]]
+        is_shielded = np.tril(selection.panel.r2(weak[:, None], weak) >= RELATED_R2, -1).any(axis=1)
+        chosen = {snp: coding for snp, coding in chosen.items() if snp not in weak[~is_shielded]}
+    return chosen, np.zeros((0, 3))
