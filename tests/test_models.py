@@ -24,7 +24,9 @@ from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver import path as path_module
+from whinter_cli.solver import tuning
 from whinter_cli.solver.folds import Folds
+from whinter_cli.solver.job import Job
 from whinter_cli.solver.sample_fit import Data
 from whinter_cli.solver.trials import Trial
 
@@ -182,7 +184,7 @@ def test_tuning_beats_the_default_and_keeps_what_is_given():
 def test_a_full_relaxation_is_least_squares():
     cohort = make_families(400, 1, 30, seed=4, share=0.0, effect=3.0)
     x = cohort.features()
-    path = fit_path(x, cohort.y, tune=True, mixed=False)
+    path = fit_path(x, cohort.y, tune=True, mixed=False, max_terms=99)
     weights = path.coefficients[path.selected]
     columns = term_columns(x, path.terms[weights != 0])
     exact = np.linalg.lstsq(np.column_stack([np.ones(400), columns]), cohort.y)[0]
@@ -236,3 +238,26 @@ def test_a_stopped_tuning_resumes_to_the_same_model(threads, monkeypatch):
         assert attempt(f"{FIT} --tune --threads {threads}").status == 143
     assert "after 2 candidates" in whinter(f"{FIT} --tune").err
     assert results("m") == expected
+
+
+def test_a_blended_model_is_the_one_that_was_validated(monkeypatch):
+    """With one validation set, the fit of its training samples alone must score as validated."""
+    whole = make_families(90, 8, 150, seed=7, share=0.4)
+    whole = replace(whole, y=whole.y + 0.5 * whole.counts[:, 40])
+    held = np.arange(720) % 4 == 0
+    encoded = learn_encoder(whole.counts, "dominant", 0.05, Workers())
+    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()))
+    data = Data(encoded[1], whole.y, np.zeros((720, 0)), "gaussian", Workers(), backgrounds)
+    job = Job(data, PathOptions(mixed=True), [held], tuning.Freedom())
+    job.whole = job.folds.fits[0]
+    monkeypatch.setattr(tuning, "winner", lambda trials: (tuning.Choice(trials[2], 4), True))
+    monkeypatch.setattr(
+        backgrounds.kinship(), "snp_weights", lambda rows: backgrounds.kinship().between(held, rows)
+    )
+    outcome = job.run(ThreadScanner(Workers()))
+    step = outcome.steps[3]
+    predicted = step.intercept + term_columns(whole.features()[held], step.pairs) @ step.weights
+    assert (outcome.blend, outcome.relaxation, outcome.options.free_terms) == (1 / 3, 0.5, True)
+    assert np.mean((whole.y[held] - predicted - outcome.polygenic[3]) ** 2) / 2 == pytest.approx(
+        outcome.validation.loss[3]
+    )

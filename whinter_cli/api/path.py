@@ -56,6 +56,7 @@ class LassoPath:
     mixed: bool = False
     free_terms: bool = False
     relaxation: float = 0.0
+    blend: float = 0.0
     polygenic_share: float = 0.0
     #: The step that `predict` uses by default: the best if tuned, and otherwise the last.
     selected: int = -1
@@ -158,6 +159,7 @@ def fit_path(
         mixed=bool(options.mixed),
         free_terms=options.free_terms,
         relaxation=outcome.relaxation,
+        blend=outcome.blend,
         polygenic_share=outcome.share,
         selected=outcome.selected,
         _polygenic=None

@@ -127,7 +127,7 @@ class Search:
             harvest.pairs, harvest.sizes, harvest.ceiling = _no_pairs(), np.zeros(0), floor
         if not state.waiting.any():
             return
-        kept = min(max(2 * room // len(branches), FEWEST_PER_BRANCH), len(self._bits))
+        kept = min(max(20 * room // len(branches), FEWEST_PER_BRANCH), len(self._bits))
         residual, workers = evidence.residual(self._bits), evidence.panel.workers
         screen = Screen.of(self._bits, residual, self._sides, self._snps, floor, kept, workers)
         tiles = cut_tiles(branches[state.waiting], len(evidence.model.y), screen.dual.lanes)

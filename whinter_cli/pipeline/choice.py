@@ -25,7 +25,8 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     size = counted(len(outcome.steps[selected].weights), "term")
     if job.freedom:
         relaxed = f", relaxed by {outcome.relaxation:g}" * bool(outcome.relaxation)
-        lines.append(f"Tuning chose: {model_name(outcome.options)}{relaxed}.")
+        blended = ", blended with the lasso without pairs" * bool(outcome.blend)
+        lines.append(f"Tuning chose: {model_name(outcome.options)}{relaxed}{blended}.")
     if outcome.options.mixed:
         lines.append(f"The model's polygenic share of the variance is {outcome.share:.3f}.")
     if curve is None:

@@ -163,6 +163,7 @@ def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
             "mixed": bool(outcome.options.mixed),
             "free_terms": outcome.options.free_terms,
             "relaxation": outcome.relaxation,
+            "blend": outcome.blend,
         },
         "polygenic_share": outcome.share if outcome.options.mixed else None,
         "pair_gain": gain and dict(zip(("gain", "se", "loss_without_pairs"), gain, strict=True)),

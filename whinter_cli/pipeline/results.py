@@ -134,7 +134,11 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
     rows = []
     for choice in choices(trials):
         options, curve = choice.trial.options, choice.curve
-        won = (options, choice.relaxation) == (outcome.options, outcome.relaxation)
+        won = (options, choice.relaxation, choice.blend) == (
+            outcome.options,
+            outcome.relaxation,
+            outcome.blend,
+        )
         step = outcome.selected if won else choice.step
         rows.append(
             {
@@ -142,6 +146,7 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
                 "mixed": int(bool(options.mixed)),
                 "free_terms": int(options.free_terms),
                 "relaxation": choice.relaxation,
+                "blend": choice.blend,
                 "step": step,
                 "n_terms": len(outcome.steps[step].weights) if won else choice.trial.terms_at(step),
                 "cv_loss": curve.loss[step],

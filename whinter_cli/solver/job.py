@@ -33,6 +33,7 @@ class JobState:
 class Outcome:
     options: PathOptions
     relaxation: float
+    blend: float
     steps: list[Step]
     validation: Validation | None
     selected: int
@@ -78,7 +79,7 @@ class Job:
         state, data = self.state, self.data
         self._run_path(scanner, watch)
         if not self.folds:
-            return self._outcome(0.0, None, len(state.steps) - 1, None)
+            return self._outcome(None, len(state.steps) - 1, None)
         self.whole.drop_tree()
         left = list(range(len(state.predictors), len(self.folds)))
         if state.running:
@@ -93,7 +94,7 @@ class Job:
             single = tuning.best_of([trial])
             step = single.curve.select(rule)
             gain = *curve.gain(selected, single.curve, step), float(single.curve.loss[step])
-        return self._outcome(0.0, curve, selected, gain)
+        return self._outcome(curve, selected, gain)
 
     def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         assert self.freedom is not None
@@ -108,7 +109,28 @@ class Job:
         if paired := [trial for trial in trials if trial.options.max_order > 1]:
             single = tuning.best_of([trial for trial in trials if trial.options.max_order == 1])
             gain = *tuning.best_of(paired).gain_over(single), single.loss
-        return self._outcome(choice.relaxation, curve, curve.select(rule) * has_terms, gain)
+        models = self.whole.models(self.state.steps, self.options, choice.relaxation)
+        if choice.blend:
+            models = self._blended(
+                *models, tuning.partner_of(choice, trials), choice.blend, scanner
+            )
+        outcome = self._outcome(curve, curve.select(rule) * has_terms, gain, models)
+        return replace(outcome, relaxation=choice.relaxation, blend=choice.blend)
+
+    def _blended(
+        self,
+        steps: list[Step],
+        thetas: Floats | None,
+        partner: tuning.Choice,
+        share: float,
+        scanner: Scanner,
+    ) -> tuple[list[Step], Floats | None]:
+        options = partner.trial.options
+        path = self.whole.start(options)
+        self.whole.advance(path, options, scanner, lambda: None, partner.step + 1, True)
+        (other,), theta = self.whole.models(path.steps[-1:], options, partner.relaxation)
+        steps = [step.blended(other, share) for step in steps]
+        return steps, None if thetas is None or theta is None else thetas + share * (theta - thetas)
 
     def _runner(self, scanner: Scanner, watch: Watch) -> Callable[[Trial], Trial]:
         def run(wanted: Trial) -> Trial:
@@ -148,12 +170,12 @@ class Job:
 
     def _outcome(
         self,
-        relaxation: float,
         curve: Validation | None,
         selected: int,
         gain: tuple[float, float, float] | None,
+        models: tuple[list[Step], Floats | None] | None = None,
     ) -> Outcome:
-        steps, thetas = self.whole.models(self.state.steps, self.options, relaxation)
+        steps, thetas = models or self.whole.models(self.state.steps, self.options, 0.0)
         share = self.whole.problem(self.options).share
         polygenic = None if thetas is None else self.data.kinship().snp_weights(share * thetas)
-        return Outcome(self.options, relaxation, steps, curve, selected, share, polygenic, gain)
+        return Outcome(self.options, 0.0, 0.0, steps, curve, selected, share, polygenic, gain)

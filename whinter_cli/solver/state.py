@@ -34,6 +34,17 @@ class Step:
         weights = np.concatenate([self.weights, weights[weights != 0]])
         return replace(self, pairs=pairs, weights=weights, effects=effects, unpenalised=None)
 
+    def blended(self, other: "Step", share: float) -> "Step":
+        pairs, weights = weight_matrix([self, other])
+        shares = np.array([1 - share, share])
+        return replace(
+            self,
+            pairs=pairs,
+            weights=shares @ weights,
+            intercept=float(shares @ [self.intercept, other.intercept]),
+            effects=shares @ [self.effects, other.effects],
+        )
+
     def relaxed(self, share: float) -> Floats:
         assert self.unpenalised is not None
         return self.weights + share * (self.unpenalised - self.weights)

@@ -18,6 +18,8 @@ PATIENCE = 0.74
 FEWEST_STEPS = 3
 #: Or once they have this many times as many terms, and so many more, since those steps are slow.
 GROWTH, SPARE_TERMS = 1.2, 60
+#: Unpenalised terms are overestimated and penalised ones underestimated, so a blend beats both.
+BLEND = 1 / 3
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Trial:
     options: PathOptions
     #: Shares of the way from the lasso's weights to the unpenalised ones.
     relaxations: list[float]
+    #: Each fold's held-out predictor by another model, which this one is also tried blended with.
+    partner: list[Floats] | None = None
     #: Each fold's path while it can go on, and its number of terms at each step.
     paths: list[PathState | None] = field(default_factory=list)
     sizes: list[list[int]] = field(default_factory=list)
@@ -34,8 +38,15 @@ class Trial:
     predictors: list[Floats] = field(default_factory=list)
     #: The steps that the folds are being taken to.
     target: int = 0
-    #: One for each relaxation, once the trial has ended.
+    #: Once the trial has ended: a curve for each of `variants`, and the best's fold predictors.
     curves: list[Validation] = field(default_factory=list)
+    best: list[Floats] = field(default_factory=list)
+
+    @property
+    def variants(self) -> list[tuple[float, float]]:
+        """Each relaxation, with each share for the partner."""
+        blends = (0.0, BLEND) if self.partner else (0.0,)
+        return [(relaxation, blend) for blend in blends for relaxation in self.relaxations]
 
     def run(self, folds: Folds, scanner: Scanner, watch: Watch) -> None:
         if self.curves:
@@ -67,6 +78,8 @@ class Trial:
                 break
             self.target = wanted
             watch()
+        place = int(np.argmin([curve.loss.min() for curve in curves]))
+        self.best = [own[curves[place].select("min")].copy() for own in self._predict(place)]
         self.curves, self.paths, self.predictors = curves, [], []
         watch()
 
@@ -98,13 +111,18 @@ class Trial:
         sizes = [len(step.weights) + len(fit.free_terms(options)) for step in path.steps]
         return path, sizes, np.concatenate([self.predictors[number], rows], axis=1)
 
+    def _predict(self, variant: int) -> list[Floats]:
+        """Each fold's (step, held-out sample). One whose path has ended keeps its last model."""
+        steps, at = np.arange(max(map(len, self.sizes))), variant % len(self.relaxations)
+        whole = [own[at, np.minimum(steps, own.shape[1] - 1)] for own in self.predictors]
+        if not (self.partner and (blend := self.variants[variant][1])):
+            return whole
+        return [own + blend * (other - own) for own, other in zip(whole, self.partner, strict=True)]
+
     def _summarise(self, folds: Folds) -> list[Validation]:
-        """A fold whose path has ended keeps its last model."""
-        steps = np.arange(max(map(len, self.sizes)))
-        whole = [own[:, np.minimum(steps, own.shape[1] - 1)] for own in self.predictors]
+        y, family = folds.data.y, folds.data.family
         return [
-            summarise(folds.data.y, folds.data.family, folds.held, [own[at] for own in whole])
-            for at in range(len(self.relaxations))
+            summarise(y, family, folds.held, self._predict(at)) for at in range(len(self.variants))
         ]
 
 

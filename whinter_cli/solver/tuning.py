@@ -15,10 +15,6 @@ FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
 #: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
 #: That is slow, and seldom as good as leaving the tested terms unpenalised.
 LARGE_MODEL = 120
-#: Standard errors by which pairs must beat no pairs: they have the more chances to do so by luck.
-PAIRS_MARGIN = 0.5
-#: Standard errors by which a model must beat its own first step: a one-sided 10% for five folds.
-BEYOND_CHANCE = 1.53
 #: The path's steps, unless they are given. Validation gains nothing from finer ones.
 STEPS = 50
 
@@ -37,14 +33,18 @@ class Freedom:
 
 
 class Choice(NamedTuple):
-    """One of a trial's relaxations, at its best step."""
+    """One of a trial's variants, at its best step."""
 
     trial: Trial
     place: int
 
     @property
     def relaxation(self) -> float:
-        return self.trial.relaxations[self.place]
+        return self.trial.variants[self.place][0]
+
+    @property
+    def blend(self) -> float:
+        return self.trial.variants[self.place][1]
 
     @property
     def curve(self) -> Validation:
@@ -79,10 +79,11 @@ def explore(
 
     def trial(mixed: bool, pair_penalty: float, free_terms: bool = False) -> Choice:
         own = replace(options, mixed=mixed, pair_penalty=pair_penalty, free_terms=free_terms)
-        return best_of([run(Trial(own, RELAXATIONS if gaussian else [0.0]))])
+        partner = singles[-1].trial.best if free_terms else None
+        return best_of([run(Trial(own, RELAXATIONS if gaussian else [0.0], partner))])
 
     backgrounds = [False, True] if gaussian and options.mixed is None else [bool(options.mixed)]
-    singles = [trial(mixed, inf) for mixed in backgrounds]
+    singles: list[Choice] = [trial(mixed, inf) for mixed in backgrounds]
     # A limit on the terms that the user set could not hold the unpenalised ones.
     has_free_terms = gaussian and freedom.max_terms
     if has_free_terms:
@@ -97,21 +98,30 @@ def explore(
     mixed = bool(single.trial.options.mixed)
     first = best = trial(mixed, penalty)
     for penalties in (LOWER_PENALTIES, HIGHER_PENALTIES) if freedom.pair_penalty else ():
-        for penalty in penalties if best is first and _is_clear(best, single) else ():
+        for penalty in penalties if best is first and _sure_gain(best, single) > 0 else ():
             if (tried := trial(mixed, penalty)).loss >= best.loss:
                 break
             best = tried
 
 
+def partner_of(choice: Choice, trials: list[Trial]) -> Choice:
+    """What it is blended with: the same background, with no pairs and every term penalised."""
+    wanted = replace(choice.trial.options, max_order=1, free_terms=False)
+    return best_of([trial for trial in trials if trial.options == wanted])
+
+
 def winner(trials: list[Trial]) -> tuple[Choice, bool]:
-    """The best, unless no pairs do about as well; and whether to go past its first step."""
-    best = best_of(trials)
-    single = best_of([trial for trial in trials if trial.options.max_order == 1])
-    best = best if _is_clear(best, single, PAIRS_MARGIN) else single
-    gain, error = best.curve.gain(best.step, best.curve, 0)
-    return best, gain > BEYOND_CHANCE * error
+    """The choice, and whether to go past its first step.
+
+    The lowest of many noisy losses is often a lucky one. So each choice is measured against the
+    steadiest, the lasso with no pairs, and gets its gain less one standard error.
+    """
+    lassos = [Choice(t, 0) for t in trials if t.options.max_order == 1 and not t.options.free_terms]
+    best = max([lassos[-1], *choices(trials)], key=lambda choice: _sure_gain(choice, lassos[-1]))
+    gain, error = best.curve.gain(best.step, lassos[0].curve, 0)
+    return (best, True) if gain > error else (lassos[0], False)
 
 
-def _is_clear(choice: Choice, other: Choice, errors: float = 1.0) -> bool:
+def _sure_gain(choice: Choice, other: Choice) -> float:
     gain, error = choice.gain_over(other)
-    return gain > errors * error
+    return gain - error

@@ -127,6 +127,8 @@ def assemble_study(
     codes = MissingCodes(options.missing_code)
     values, trait, label = _read_trait(roster, pheno, covar, options, codes)
     y, family = traits.code_trait(values, options.family, label)
+    if not (needs_trait or pheno or np.nan_to_num(values).any()):
+        y = np.full(len(y), np.nan)  # To PLINK, a .fam of zeros has no phenotype.
     has_trait = bool(np.any(~np.isnan(y)))
     if has_trait:
         filters["no phenotype"] = ~np.isnan(y)
