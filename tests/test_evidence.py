@@ -241,3 +241,16 @@ def test_lanczos_is_not_fooled_by_long_linkage_and_a_large_locus(monkeypatch):
         monkeypatch.setattr(reml, "EXACT_SAMPLES", most)
         shares.append(reml.polygenic_share(k, y, np.full((1, 1500), 1500**-0.5)))
     assert shares[1] == pytest.approx(shares[0], abs=0.03)
+
+
+def test_an_effect_that_differs_by_population_is_no_interaction():
+    cohort, random = (
+        make_families(1500, 1, 40, seed=8, share=0.0, effect=0),
+        np.random.default_rng(0),
+    )
+    population = np.arange(1500) % 2
+    cohort.counts[:, 20] = random.binomial(2, 0.1 + 0.5 * population)
+    replace(cohort, y=cohort.y + 2.0 * population * (cohort.counts[:, 0] > 0)).write("c")
+    cohort.write_table("v.tsv", population=population)
+    assert terms_of(whinter(f"epistasis {PLAIN}").rows) == [(0, 20)]
+    assert whinter(f"epistasis {PLAIN} --covar v.tsv --force").rows == []

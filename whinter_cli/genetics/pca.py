@@ -14,7 +14,7 @@ EXACT_SAMPLES = 2500
 KRYLOV_PASSES, EXTRA_VECTORS = 10, 10
 STAGE = "Computing PCs"
 # Samples at a time, so that the double-precision copies of the basis stay in the cache.
-_COLUMNS = 1024
+_COLUMNS = 4096
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.bits import WORD_BITS, spread_word
 from whinter_cli.scan.subset import of_samples
 
-TILE_BYTES, TILE_WORDS = 1 << 19, 16
+# Larger than the L2 cache, but threads would spend longer on the GIL than smaller tiles save.
+TILE_BYTES, TILE_WORDS = 1 << 21, 32
 # Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak.
 GRAM_DEPTH = 1024
 

@@ -87,7 +87,7 @@ class Evidence:
             y, family, np.vstack([covariates.T, own]), kinship, tolerance
         )
         is_slow = kinship is not None and kinship.matrix is None
-        self._tester = Tester(panel, self.base, is_slow, options.min_group)
+        self._tester = Tester(panel, self.base, covariates, is_slow, options.min_group)
         if isinstance(searched, int):
             self.correction = Correction.for_list(searched)
         else:
@@ -175,7 +175,7 @@ class Evidence:
         wanted = self.thresholds[self.tiers(pairs)]
         result = self._tester.test(model, pairs, wanted, quick=False)
         for row in np.flatnonzero(result[:, 2] <= wanted):
-            result[row, 2] = max(result[row, 2], self._tester.p_with_neighbours(model, pairs[row]))
+            result[row, 2] = max(result[row, 2], self._tester.p_given_rivals(model, pairs[row]))
         return result
 
     def _best_passing(self, pairs: Ints) -> Ints | None:
@@ -186,7 +186,7 @@ class Evidence:
             p = self._tester.test(self.model, batch, wanted, quick=True)[:, 2]
             passing = np.flatnonzero(p <= wanted)
             for row in passing[np.lexsort((-wanted[passing], p[passing]))]:
-                if self._tester.p_with_neighbours(self.model, batch[row]) <= wanted[row]:
+                if self._tester.p_given_rivals(self.model, batch[row]) <= wanted[row]:
                     return batch[row]
             start, size = start + size, min(2 * size, 1024)
         return None

@@ -13,6 +13,8 @@ from whinter_cli.runtime.workers import spans
 
 #: A pair that passes must also pass given this many SNPs on each side of both of its own.
 NEIGHBOURS = 5
+#: And given both features' products with so many of the PCs and covariates, if samples allow.
+MODIFIERS, SAMPLES_PER_MODIFIER = 20, 20
 #: Where solving with V is slow, it is done only for pairs whose approximate z is this close.
 NEARLY = 0.5
 #: Random pairs, which show how much of a pair's information the background leaves.
@@ -24,8 +26,17 @@ SOLVING_BATCHES = 3
 
 
 class Tester:
-    def __init__(self, panel: Panel, background: Background, is_slow: bool, min_group: int):
+    def __init__(
+        self,
+        panel: Panel,
+        background: Background,
+        covariates: Floats,
+        is_slow: bool,
+        min_group: int,
+    ):
         self.panel, self._is_slow = panel, is_slow and bool(background.share)
+        modifiers = covariates[:, : min(MODIFIERS, len(covariates) // SAMPLES_PER_MODIFIER)]
+        self._modifiers = (modifiers - modifiers.mean(axis=0)).T
         self._batch_cells = BATCH_CELLS * (SOLVING_BATCHES if background.share else 1)
         drawn = np.random.default_rng(0).integers(len(panel), size=(50 * PROBES, 2))
         probes = drawn[panel.smallest_groups(drawn) >= min_group][:PROBES]
@@ -65,12 +76,15 @@ class Tester:
             result[near] = self._estimate(background, pairs[near], None, whole=True)
         return result
 
-    def p_with_neighbours(self, background: Background, pair: Ints) -> float:
-        """One SNP seldom tags a locus fully, and a pair can pick up what it leaves."""
+    def p_given_rivals(self, background: Background, pair: Ints) -> float:
+        """A pair can pick up what one SNP leaves of a locus. And where a SNP's effect differs
+        between populations, any SNP that tags those seems to change it."""
         if self._is_slow:
             background = background.approximated(self._gain)
         snps = np.concatenate([pair, *(self.panel.neighbours(snp, NEIGHBOURS) for snp in pair)])
-        own = self.panel.genotype_columns(np.unique(snps)).reshape(1, -1, len(background.y))
+        modified = self.panel.features.values(pair)[:, None] * self._modifiers
+        rivals = self.panel.genotype_columns(np.unique(snps)), modified
+        own = np.vstack([each.reshape(-1, len(background.y)) for each in rivals])[None]
         product = self.panel.features.term_values(pair[None])[:, None]
         return float(estimate(background, background.solve(product), background.solve(own))[0, 2])
 

@@ -242,6 +242,8 @@ def unpack_bits(words: Words, count: int) -> np.ndarray:
 def padded(values: Floats) -> Floats:
     """`values` with zeros up to a whole number of words along its last axis."""
     count = values.shape[-1]
+    if not count % WORD_BITS:
+        return np.require(values, np.float64, ["C", "W"])
     result = np.zeros((*values.shape[:-1], count + -count % WORD_BITS))
     result[..., :count] = values
     return result

@@ -85,7 +85,7 @@ class SortedMatrix:
             np.zeros(BLOCK_ROWS, np.int64),
             np.empty((BLOCK_ROWS, PARTNER_ROWS)),
         )
-        _scan(self._bits, self._sorted, levels, *own, *scratch)
+        _scan(self._bits, self._sorted, levels, *(*own, *scratch))
 
 
 def _aligned(shape: tuple[int, ...]) -> Words:

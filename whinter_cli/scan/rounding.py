@@ -48,17 +48,16 @@ class SortedDual:
     order: Ints
     run_levels: Ints
     step: float
-    #: Branches that are best scanned together.
-    lanes = 64
+    #: The fewest branches that repay reading all their partners.
+    lanes = 16
 
     @classmethod
     def of(cls, theta: Floats) -> "SortedDual":
-        order = np.argsort(theta, kind="stable")
-        middles = np.minimum(
-            np.arange(0, len(theta), RUN_SAMPLES) + RUN_SAMPLES // 2, len(theta) - 1
-        )
         step = float(np.abs(theta).max()) / (2**15 - 1) or 1.0
-        return cls(theta, order, np.rint(theta[order[middles]] / step).astype(np.int64), step)
+        levels = np.rint(theta / step).astype(np.int16)
+        order = np.argsort(levels, kind="stable")
+        middles = np.arange(0, len(theta), RUN_SAMPLES) + RUN_SAMPLES // 2
+        return cls(theta, order, levels[order.take(middles, mode="clip")].astype(np.int64), step)
 
     @property
     def error(self) -> Floats:

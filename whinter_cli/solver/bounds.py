@@ -74,7 +74,8 @@ def distance_from_span(first: Floats, second: Floats, target: Floats) -> float:
 
 
 @kernel(
-    "void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], i4[:,::1], f8[:,::1], i8, f8[::1], i2[:,::1],"
+    "void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], i4[:,::1], f8[:,::1], i8, f8, f8[::1],"
+    " i2[:,::1],"
     " f8[::1])"
 )
 def bound_between(
@@ -85,6 +86,7 @@ def bound_between(
     slots: np.ndarray,
     maxima: Floats,
     limit: int,
+    enough: float,
     drift: Floats,
     parts: np.ndarray,
     result: Floats,
@@ -92,23 +94,30 @@ def bound_between(
     """The bound from both of a branch's references, weighted so that their sum is nearest theta.
 
     Neighbours in `branches` with the same references share the drift, whose positive and
-    negative `parts` are rounded up to int16 of at most `limit`.
+    negative `parts` are rounded up to int16 of at most `limit`. A branch gets the whole
+    drift, unmasked, if its bound is then still under `enough`.
     """
     first = second = -1
-    a = b = step = 0.0
+    a = b = step = whole = 0.0
     for at in range(len(branches)):
         branch = branches[at]
         if slots[branch, 0] != first or slots[branch, 1] != second:
             first, second = slots[branch, 0], slots[branch, 1]
             one, other = duals[first], duals[second]
             a, b = _nearest(one, other, theta)
+            signed = whole = step = 0.0
             for sample in range(len(theta)):
-                drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
-            step = max(_largest_size(drift) / limit, 1e-300)
-            write_positive_shorts(drift, 1.0 / step, parts[0])
-            write_positive_shorts(drift, -1.0 / step, parts[1])
+                value = drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
+                signed, whole = signed + value, whole + abs(value)
+            whole = (whole + abs(signed)) / 2
         carried = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
-        result[at] = carried + step * zeta_of_parts(bits[branch], parts)
+        result[at] = carried + whole
+        if result[at] > enough:
+            if step == 0.0:
+                step = max(_largest_size(drift) / limit, 1e-300)
+                write_positive_shorts(drift, 1.0 / step, parts[0])
+                write_positive_shorts(drift, -1.0 / step, parts[1])
+            result[at] = carried + step * zeta_of_parts(bits[branch], parts)
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:,::1], b1, f8[::1])")

@@ -69,8 +69,10 @@ class LeastSquares:
     def _rows(self, columns: Columns, terms: Ints) -> Floats:
         keys, known, problem = terms.tolist(), self._known, self.problem
         new = np.flatnonzero([key not in known for key in keys])
-        if not problem.share:
-            known.update(zip(terms[new].tolist(), columns[new].dot(problem.basis), strict=True))
+        if len(new) and not problem.share:
+            known.update(
+                zip(terms[new].tolist(), columns[new].dot(problem.padded_basis), strict=True)
+            )
         for part in spans(len(new) if problem.share else 0, BATCH):
             values = np.zeros((BATCH, columns.samples))
             values[: len(new[part])] = columns[new[part]].values()

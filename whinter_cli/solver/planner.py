@@ -35,6 +35,8 @@ FEWEST_KEPT, MOST_KEPT = 16, 64
 # In dense LD a pool would fill with copies of a few terms, and cost more to score than the scans
 # that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it.
 DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.95, 2, 5
+# With many samples, a pooled pair costs twenty times what a scanned one does at every step.
+COUNTED_FLOOR = 0.88
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
@@ -73,6 +75,8 @@ class Planner:
         dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2)
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
         floor, stride = self._floor(theta, penalty, probing), 1
+        if self.tree.is_counted:
+            floor = max(floor, COUNTED_FLOOR * penalty)
         if self.tree.is_dense:
             kept, floor = DENSE_KEPT, max(floor, DENSE_FLOOR * penalty)
             stride = DENSE_STRIDE if scans == int(not len(state.penalties)) else 1

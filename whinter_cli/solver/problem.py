@@ -7,6 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.polygenic.inverse import Operator
+from whinter_cli.scan.bits import padded
 from whinter_cli.solver.losses import LOSSES
 
 # Loose enough to catch a copy that was rounded in a text file.
@@ -76,6 +77,7 @@ class Problem:
         centred = np.column_stack([np.ones(len(y)), covariates[:, self._used] - self._means])
         basis, self._triangle = np.linalg.qr(centred)
         self.basis = np.ascontiguousarray(basis.T)
+        self.padded_basis = padded(self.basis)
         self.y, self._offset = y, 0.0
         self._removed = self.null_free = np.zeros(len(self.basis))
         if family == "gaussian":

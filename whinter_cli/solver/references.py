@@ -62,8 +62,9 @@ class References:
 
     def bound(self, tree: Tree, branches: Ints, theta: Floats, kind: str, enough: float) -> Floats:
         """A bound for each branch, tightened by the `kind` of eta where it is above `enough`."""
-        result = self._between(tree, branches, padded(theta))
-        for slot in () if tree.is_dense else (AHEAD, BEHIND):
+        result = self._between(tree, branches, padded(theta), enough)
+        # Those two scans are cheap enough to leave a near miss to.
+        for slot in () if tree.is_dense or tree.is_counted else (AHEAD, BEHIND):
             loose = np.flatnonzero((result > enough) & (result < NEARLY * enough))
             result[loose] = np.minimum(
                 result[loose], self.eta(tree, branches[loose], theta, kind, slot)
@@ -85,13 +86,13 @@ class References:
             tree.workers.each(bound_part, len(sharing), tree.task_size)
         return result
 
-    def _between(self, tree: Tree, branches: Ints, theta: Floats) -> Floats:
+    def _between(self, tree: Tree, branches: Ints, theta: Floats, enough: float) -> Floats:
         slots = self.slots.take(branches, axis=0)
         # Only for grouping, so 16 bits will do, and they sort in linear time.
         keys = (slots[:, BEHIND] * len(self.duals) + slots[:, AHEAD]).astype(np.uint16)
         order = np.argsort(keys, kind="stable")
         grouped, result = branches[order], np.empty(len(branches))
-        known = self.duals, self.slots, self.maxima, short_limit(tree.samples)
+        known = self.duals, self.slots, self.maxima, short_limit(tree.samples), enough
 
         def bound_part(part: slice) -> None:
             own = np.empty(part.stop - part.start)

@@ -14,12 +14,14 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import padded, pair_score, short_limit, to_shorts
+from whinter_cli.scan.bits import WORD_BITS, masked_sum, padded, short_limit, to_shorts
 from whinter_cli.scan.chains import family_heads, find_links
 from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
 TASK_WORDS = 1 << 18
+# Of theta, kept in the L1 cache while many terms are scored against it.
+L1_BYTES = 1 << 14
 DENSE_COST, COUNTED_SAMPLES = 0.15, 6000
 
 
@@ -103,7 +105,7 @@ class Tree:
         return np.abs(self._run(_score_roughly, terms, to_shorts(levels))) * step, error
 
     def _run(self, score: Callable[..., None], terms: Ints, values: np.ndarray) -> Floats:
-        result = np.empty(len(terms))
+        result = np.zeros(len(terms))
         size = self.task_size * 8 // values.itemsize
         self.workers.each(
             lambda part: score(self.bits, terms[part], values, result[part]), len(terms), size
@@ -122,8 +124,17 @@ def _first_copies(features: Features, copies: int) -> np.ndarray:
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
-    for at in range(len(terms)):
-        scores[at] = pair_score(bits, terms[at] >> 32, terms[at] & 0xFFFFFFFF, theta)
+    planes, words = bits.shape[1], L1_BYTES // (WORD_BITS * theta.itemsize)
+    for start in range(0, bits.shape[2], words):
+        values, stop = theta[start * WORD_BITS :], start + words
+        for at in range(len(terms)):
+            branch, partner, total = terms[at] >> 32, terms[at] & 0xFFFFFFFF, 0.0
+            for a in range(planes):
+                for b in range(planes):
+                    total += masked_sum(
+                        bits[branch, a, start:stop], bits[partner, b, start:stop], values
+                    )
+            scores[at] += total / planes**2
 
 
 _score_exactly = kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1])", "exact")(_score_terms)

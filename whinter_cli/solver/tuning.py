@@ -15,6 +15,8 @@ FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
 #: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
 #: That is slow, and seldom as good as leaving the tested terms unpenalised.
 LARGE_MODEL = 120
+#: Standard errors by which a model must beat having no terms: a one-sided 10% for five folds.
+BEYOND_CHANCE = 1.53
 #: The path's steps, unless they are given. Validation gains nothing from finer ones.
 STEPS = 50
 
@@ -119,7 +121,7 @@ def winner(trials: list[Trial]) -> tuple[Choice, bool]:
     lassos = [Choice(t, 0) for t in trials if t.options.max_order == 1 and not t.options.free_terms]
     best = max([lassos[-1], *choices(trials)], key=lambda choice: _sure_gain(choice, lassos[-1]))
     gain, error = best.curve.gain(best.step, lassos[0].curve, 0)
-    return (best, True) if gain > error else (lassos[0], False)
+    return (best, True) if gain > BEYOND_CHANCE * error else (lassos[0], False)
 
 
 def _sure_gain(choice: Choice, other: Choice) -> float:

@@ -17,6 +17,8 @@ from whinter_cli.runtime.workers import spans
 #: Columns by name. None or NaN is a missing value.
 Columns = dict[str, Sequence[Any] | np.ndarray]
 
+# From this many rows, Arrow's quicker printing of floats repays its import.
+LONG_TABLE = 50_000
 _OTHER_FORMATS = {".csv", ".xls", ".xlsx", ".json", ".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip"}
 _TEXT = {
     "FID",
@@ -83,6 +85,7 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     if table_format == "parquet":
         _write_parquet(handle, columns)
         return
+    is_long = len(next(iter(columns.values()))) > LONG_TABLE
     escape = functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray) -> list[str]:
@@ -91,7 +94,7 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
             and column.dtype.kind == "f"
             and not np.isnan(column).any()
         ):
-            return list(map(repr, column.tolist()))
+            return _many_floats(column) if is_long else list(map(repr, column.tolist()))
         values = _plain(column)
         if set(map(type, values)) == {str} and not unsafe(values):
             return values
@@ -105,6 +108,13 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     for block in spans(len(next(iter(columns.values()))), 1 << 14):
         rows = zip(*(cells(column[block]) for column in columns.values()), strict=True)
         handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
+
+
+def _many_floats(column: np.ndarray) -> list[str]:
+    """The shortest text that reads back as each, like repr."""
+    import pyarrow
+
+    return pyarrow.array(column).cast(pyarrow.string()).to_numpy(zero_copy_only=False).tolist()
 
 
 def check_table_name(path: Path) -> None:

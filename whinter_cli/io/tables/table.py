@@ -2,19 +2,15 @@
 
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from whinter_cli.arrays import Ints
-from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
-from whinter_cli.io.escaping import escape_cell, unsafe
-from whinter_cli.io.tables.identifiers import warn_of_rewritten
+from whinter_cli.io.tables.joining import Joiner
 from whinter_cli.io.tables.layout import (
-    IID_NAMES,
     Layout,
     named_layout,
     trimmed,
@@ -35,7 +31,6 @@ from whinter_cli.io.tables.roles import (
     is_pedigree,
     is_sex,
     looks_like_pedigree,
-    plain_name,
 )
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import counted, listed
@@ -59,14 +54,8 @@ class Table:
         may_be_unrelated: bool = False,
     ):
         self.source, self.samples, self._may_be_unrelated = source, samples, may_be_unrelated
-        # Our own outputs escape some IDs, and must join back too.
-        names = {*samples.fid, *samples.iid}
-        self._escaped = {
-            escaped: name for name in unsafe(names) if (escaped := escape_cell(name)) not in names
-        }
-        self._names = names | self._escaped.keys()
-        self._ids = {*samples.iid}
-        self._ids.update([escaped for escaped, name in self._escaped.items() if name in self._ids])
+        joiner = Joiner(source, samples, may_be_unrelated)
+        self._names, self._ids = joiner.names, joiner.ids
         self._rows = parquet_records(source) if is_parquet(source) else None
         self._lines = source.lines() if self._rows is None else []
         self._separator, self.layout = self._find_layout(1 + has_values)
@@ -77,9 +66,10 @@ class Table:
         self.line_numbers = (
             list(self._regular[0]) if self._regular else [line for line, _ in self._body()]
         )
-        ids = self._read([self.layout.iid, self.layout.fid or 0])
-        self._sample_of_row = np.array(
-            self._join(ids[0], None if self.layout.fid is None else ids[1]), np.int64
+        iids, fids = self._read([self.layout.iid, self.layout.fid or 0])
+        title, has_fids = self.layout.names[self.layout.iid], self.layout.fid is not None
+        self._sample_of_row = joiner.join(
+            iids, fids if has_fids else None, title, self.line_numbers
         )
         #: The columns of a .fam's father, mother and sex, if this is laid out as one.
         self.pedigree = self._find_pedigree() if has_values else []
@@ -277,82 +267,3 @@ class Table:
         if not rows:
             raise self.source.error("has a header but no rows. Check that the file is complete.")
         return [list(column) for column in zip(*rows, strict=True)]
-
-    def _join(self, iids: list[str], fids: list[str] | None) -> list[int]:
-        own_fids, own_iids = self.samples.fid.tolist(), self.samples.iid.tolist()
-        if self._escaped:
-            iids = [self._escaped.get(name, name) for name in iids]
-            fids = fids and [self._escaped.get(name, name) for name in fids]
-        # With no families, PLINK 2 writes 0 as the FID, and other programs repeat the IID.
-        if fids and all(set(f) == {"0"} or f == i for f, i in ((fids, iids), (own_fids, own_iids))):
-            fids = None
-        if fids is None:
-            self._require_one_family(iids)
-        keys = iids if fids is None else zip(fids, iids, strict=True)
-        own_keys = own_iids if fids is None else self.samples.ids()
-        places: dict[object, int] = dict(zip(own_keys, range(len(own_iids)), strict=True))
-        joined = [places.get(key, -1) for key in keys]
-        unjoined = [iid for iid, sample in zip(iids, joined, strict=True) if sample < 0]
-        found, other_family = set(joined) - {-1}, sum(iid in self._ids for iid in unjoined)
-        # A list's first ID, if it matches nobody, has been taken for a header.
-        strangers = [
-            iid for iid in (*unjoined, self.layout.names[self.layout.iid]) if iid not in self._ids
-        ]
-        if unjoined or plain_name(strangers[-1] if strangers else "") not in IID_NAMES:
-            unmatched = (iid for sample, iid in enumerate(own_iids) if sample not in found)
-            warn_of_rewritten(self.source.name, strangers, unmatched, "the .fam")
-        if not found and (other_family or not self._may_be_unrelated):
-            raise self._no_overlap(
-                iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
-            )
-        if not found:
-            log.warning(
-                "%s: lists nobody in this cohort, so no sample is removed. The .fam has IDs such"
-                " as '%s'.",
-                self.source.name,
-                self.samples.label(0),
-            )
-            return joined
-        counts = {
-            "%s not in the .fam": (len(unjoined), "row"),
-            "%s not in the file": (len(own_iids) - len(found), "sample"),
-        }
-        left = ", ".join(text % counted(*own) for text, own in counts.items() if own[0])
-        log.info(
-            "%s: %s matched%s",
-            self.source.name,
-            counted(len(found), "sample"),
-            f"; {left}" * bool(left),
-        )
-        if other_family:
-            log.warning(
-                "%s: the IID but not the FID is in the .fam for %s, which match nobody",
-                self.source.name,
-                counted(other_family, "row"),
-            )
-        return joined
-
-    def _require_one_family(self, iids: list[str]) -> None:
-        counts = (
-            Counter(self.samples.iid)
-            if len(self._ids) != len(self.samples) or self._escaped
-            else Counter()
-        )
-        for row, iid in enumerate(iids if counts else []):
-            if counts[iid] > 1:
-                families = listed(self.samples.fid[self.samples.iid == iid].tolist())
-                raise self.source.error(
-                    f"IID '{iid}' is in families {families} of the .fam. Add a FID column.",
-                    self.line_numbers[row],
-                )
-
-    def _no_overlap(self, example: str, other_family: int) -> InputError:
-        remedy = (
-            "The IIDs match but the FIDs do not: correct the FID column, or remove it."
-            if other_family
-            else "Use the .fam's IDs, spelled the same, under the header FID IID or IID."
-        )
-        return self.source.error(
-            f"no sample is also in the .fam. This file has '{example[:80]}', and the .fam has"
-            f" '{self.samples.label(0)}'. {remedy}"
-        )

@@ -1,0 +1,105 @@
+"""Joins a table's rows to a cohort's samples by ID, and says what did not join."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from whinter_cli.arrays import Ints
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.cohort import Samples
+from whinter_cli.io.escaping import escape_cell, unsafe
+from whinter_cli.io.tables.identifiers import warn_of_rewritten
+from whinter_cli.io.tables.layout import IID_NAMES
+from whinter_cli.io.tables.roles import plain_name
+from whinter_cli.io.text import Source
+from whinter_cli.runtime.progress import counted, listed
+
+log = logging.getLogger(__name__)
+
+
+class Joiner:
+    def __init__(self, source: Source, samples: Samples, may_be_unrelated: bool):
+        self._source, self._samples, self._may_be_unrelated = source, samples, may_be_unrelated
+        self._fids, self._iids = samples.fid.tolist(), samples.iid.tolist()
+        # Our own outputs escape some IDs, and must join back too.
+        names, iids = {*self._fids, *self._iids}, set(self._iids)
+        self._escaped = {
+            own: name for name in unsafe(names) if (own := escape_cell(name)) not in names
+        }
+        #: How a cell may spell any ID, and an IID.
+        self.names = names | self._escaped.keys()
+        self.ids = iids | {own for own, name in self._escaped.items() if name in iids}
+        self._has_namesakes = len(iids) < len(self._iids)
+
+    def join(self, iids: list[str], fids: list[str] | None, title: str, lines: list[int]) -> Ints:
+        """Each row's sample, or -1. `title` is the IID column's."""
+        if self._escaped:
+            iids = [self._escaped.get(name, name) for name in iids]
+            fids = fids and [self._escaped.get(name, name) for name in fids]
+        # With no families, PLINK 2 writes 0 as the FID, and other programs repeat the IID.
+        if fids and all(
+            set(f) == {"0"} or f == i for f, i in ((fids, iids), (self._fids, self._iids))
+        ):
+            fids = None
+        if fids is None and self._has_namesakes:
+            self._require_one_family(iids, lines)
+        keys = iids if fids is None else zip(fids, iids, strict=True)
+        own_keys = self._iids if fids is None else self._samples.ids()
+        places: dict[object, int] = dict(zip(own_keys, range(len(self._iids)), strict=True))
+        joined = [places.get(key, -1) for key in keys]
+        unjoined = [iid for iid, sample in zip(iids, joined, strict=True) if sample < 0]
+        found, other_family = set(joined) - {-1}, sum(iid in self.ids for iid in unjoined)
+        # A list's first ID, if it matches nobody, has been taken for a header.
+        strangers = unjoined + [title] * (plain_name(title) not in IID_NAMES)
+        unmatched = (iid for sample, iid in enumerate(self._iids) if sample not in found)
+        strangers = [iid for iid in strangers if iid not in self.ids]
+        warn_of_rewritten(self._source.name, strangers, unmatched, "the .fam")
+        if not found and (other_family or not self._may_be_unrelated):
+            raise self._no_overlap(
+                iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
+            )
+        self._log(len(found), len(unjoined), other_family)
+        return np.array(joined, np.int64)
+
+    def _log(self, found: int, unjoined: int, other_family: int) -> None:
+        name, absent = self._source.name, len(self._iids) - found
+        if not found:
+            log.warning(
+                "%s: lists nobody in this cohort, so no sample is removed. The .fam has IDs such as"
+                " '%s'.",
+                name,
+                self._samples.label(0),
+            )
+            return
+        left = [f"{counted(unjoined, 'row')} not in the .fam"] * bool(unjoined)
+        left += [f"{counted(absent, 'sample')} not in the file"] * bool(absent)
+        log.info(
+            "%s: %s matched%s", name, counted(found, "sample"), f"; {', '.join(left)}" * bool(left)
+        )
+        if other_family:
+            log.warning(
+                "%s: the IID but not the FID is in the .fam for %s, which match nobody",
+                name,
+                counted(other_family, "row"),
+            )
+
+    def _require_one_family(self, iids: list[str], lines: list[int]) -> None:
+        counts = Counter(self._iids)
+        for iid, line in zip(iids, lines, strict=True):
+            if counts[iid] > 1:
+                families = listed(self._samples.fid[self._samples.iid == iid].tolist())
+                raise self._source.error(
+                    f"IID '{iid}' is in families {families} of the .fam. Add a FID column.", line
+                )
+
+    def _no_overlap(self, example: str, other_family: int) -> InputError:
+        remedy = (
+            "The IIDs match but the FIDs do not: correct the FID column, or remove it."
+            if other_family
+            else "Use the .fam's IDs, spelled the same, under the header FID IID or IID."
+        )
+        return self._source.error(
+            f"no sample is also in the .fam. This file has '{example[:80]}', and the .fam has"
+            f" '{self._samples.label(0)}'. {remedy}"
+        )
