@@ -129,15 +129,20 @@ def test_twenty_jobs_of_two_cpu_types_share_a_cold_cache(cohort):
     cohort.write("c")
     shared = {"WHINTER_CACHE_DIR": "cache"}
     kinds = [shared, shared | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}]
-    for done in map(finish, [spawn(f"{FIT} --out m{job}", kinds[job % 2]) for job in range(20)]):
+    for done in map(
+        finish, [spawn(f"{FIT} --no-evidence --out m{job}", kinds[job % 2]) for job in range(20)]
+    ):
         assert done.status == 0, done.err
     assert len(list(Path("cache").iterdir())) == 2
     for kind in (0, 1):
-        assert "Compiling" not in finish(spawn(f"{FIT} --out warm{kind}", kinds[kind])).err
+        assert (
+            "Compiling"
+            not in finish(spawn(f"{FIT} --no-evidence --out warm{kind}", kinds[kind])).err
+        )
         assert all(results(f"m{job}") == results(f"warm{kind}") for job in range(kind, 20, 2))
     for file in Path("cache").rglob("*.nbc"):
         file.write_bytes(b"damaged")
-    assert finish(spawn(f"{FIT} --out again", shared)).status == 0
+    assert finish(spawn(f"{FIT} --no-evidence --out again", shared)).status == 0
     assert results("again") == results("warm0")
 
 

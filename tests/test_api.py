@@ -12,7 +12,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 
 def test_the_public_names():
-    assert sorted(whinter_cli.__all__) == ["InputError", "LassoPath", "__version__", "fit_path"]
+    assert sorted(whinter_cli.__all__) == [
+        "InputError",
+        "Interactions",
+        "LassoPath",
+        "__version__",
+        "find_interactions",
+        "fit_path",
+    ]
 
 
 @pytest.mark.parametrize("encoding", ["dominant", "recessive", "additive"])
@@ -57,9 +64,10 @@ def test_a_pandas_plink_array_gives_the_command_line_model(cohort):
 
 
 def test_pandas_plink_reads_the_example_as_we_do():
-    from whinter_cli.io.genotypes.plink import Cohort
+    from whinter_cli.io.genotypes.cohort import Cohort
+    from whinter_cli.settings.data import GenotypeFiles
 
-    ours = Cohort([f"{EXAMPLE}/heldout"])
+    ours = Cohort(GenotypeFiles([f"{EXAMPLE}/heldout"]))
     theirs = read_plink1_bin(f"{EXAMPLE}/heldout.bed", verbose=False, ref="a0")
     calls = ours.read(np.arange(len(ours.variants)), np.arange(len(ours.samples)))
     assert np.array_equal(np.where(calls < 0, np.nan, calls).T, theirs.values, equal_nan=True)

@@ -3,10 +3,15 @@ import subprocess
 
 import numpy as np
 import pytest
+from cohorts import make_cohort
+from dense_models import standardised
 from running import numbers, table, whinter
 from scipy.linalg import subspace_angles
 
 from whinter_cli.genetics import pca
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.runtime.workers import Workers
 
 NO_EFFECTS = "--pairs 0 --main-effects 0 --heritability 0"
 QUICK = "--cv 0 --max-terms 1 --max-order 1"
@@ -85,3 +90,17 @@ def test_projected_pcs_do_not_shrink_and_survive_missing_snps():
     with open("s.heldout.bim", "w") as bim:
         bim.writelines(lines)
     assert separation("--bed s.heldout", population[100:]) / training == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("block", [16, 1250])
+def test_products_with_the_packed_counts_equal_dense_ones(block, monkeypatch):
+    monkeypatch.setattr("whinter_cli.genetics.standardised.GRAM_BLOCK", block)
+    monkeypatch.setattr("whinter_cli.genetics.standardised.TILE_WORDS", 1)
+    counts, random = make_cohort(150, 70, seed=0).counts, np.random.default_rng(0)
+    x, calls = standardised(counts).T, np.nan_to_num(counts.T, nan=-1).astype(np.int8)
+    packed = Standardised(Genotypes.from_calls(calls), np.nanmean(counts, axis=0) / 2, Workers())
+    vectors, weights = random.normal(size=(3, 150)), random.normal(size=(3, 70))
+    assert packed.dot(vectors) == pytest.approx(vectors @ x.T)
+    assert packed.combine(weights) == pytest.approx(weights @ x)
+    assert packed.sample_gram(x.dtype) == pytest.approx(x.T @ x)
+    assert packed.snp_gram(vectors[0], 3) == pytest.approx(x * vectors[0] ** 2 @ x.T)

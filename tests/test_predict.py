@@ -41,7 +41,7 @@ def test_scores_use_the_training_alleles_and_fill_values(cohort, encoding):
     whinter(f"fit --bed c --encoding {encoding} {QUICK} --out m")
     other = replace(cohort, counts=2 - make_cohort(90, 150, seed=1, missing=0.3).counts)
     rows = predict("m", other, "--step all").rows
-    assert list(rows[0]) == ["FID", "IID", "step", "score", "prediction"]
+    assert list(rows[0]) == ["FID", "IID", "step", "score", "prediction", "polygenic", "n_missing"]
     steps = range(len(table("m/path.tsv")))
     assert [(row["IID"], row["step"]) for row in rows] == [
         (iid, str(step)) for step in steps for _, iid in other.ids

@@ -25,3 +25,30 @@ def test_dataset_version_1_fits_as_it_did():
         assert numbers(table("m/path.tsv"), name) == pytest.approx(
             numbers(table(STORED / "model_v1/path.tsv"), name)
         )
+
+
+def test_model_version_2_predicts_as_it_did():
+    """It is mixed, and takes sex from the .fam."""
+    rows = whinter(f"predict --model {STORED}/model_v2 --bed {STORED}/new_v2 --step all").rows
+    for name in ("score", "prediction", "polygenic", "n_missing"):
+        assert numbers(rows, name) == pytest.approx(
+            numbers(table(STORED / "predictions_v2.tsv"), name)
+        )
+
+
+def test_dataset_version_2_fits_as_it_did():
+    whinter(f"fit --data {STORED}/dataset_v2 --mixed --max-terms 5 --n-lambda 20 --cv 0 --out m")
+    assert numbers(table("m/path.tsv"), "objective") == pytest.approx(
+        numbers(table(STORED / "model_v2/path.tsv"), "objective")
+    )
+
+
+def test_search_version_1_is_drawn_and_replicated():
+    whinter(f"report --model {STORED}/search_v1 --out r.html")
+    assert "rs0*rs20" in Path("r.html").read_text()
+    (row,) = whinter(
+        f"epistasis --data {STORED}/dataset_v2 --pairs {STORED}/search_v1/pairs.tsv"
+    ).rows
+    assert float(row["effect"]) == pytest.approx(
+        numbers(table(STORED / "search_v1/pairs.tsv"), "effect")[0]
+    )

@@ -1,6 +1,7 @@
 """Products with standardised allele counts, decoded from their bits one small tile at a time."""
 
 from collections.abc import Callable
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from whinter_cli.scan.subset import of_samples
 
 # Larger than the L2 cache, but threads would spend longer on the GIL than smaller tiles save.
 TILE_BYTES, TILE_WORDS = 1 << 21, 32
-# Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak.
-GRAM_DEPTH = 1024
+# Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak, and the side
+# of a block of the result.
+GRAM_DEPTH, GRAM_BLOCK = 1024, 1250
 
 
 class Standardised:
@@ -87,7 +89,9 @@ class Standardised:
         words, depth = slice(0, self.genotypes.bits.shape[2]), max(GRAM_DEPTH, self.samples // 2)
         key, known = (dtype.name, len(self)), self.genotypes.grams
         if (gram := known.pop(key, None)) is None:
-            gram = self._gram(lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth))
+            gram = self._gram(
+                self.samples, lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth)
+            )
         if keep and len(self) == len(self.genotypes):
             known[key] = gram
         return gram
@@ -100,18 +104,26 @@ class Standardised:
             tile *= scales[_samples(own)]
             return tile
 
-        return self._gram(factor, spans(words, 2 * GRAM_DEPTH // WORD_BITS))
+        return self._gram(len(self), factor, spans(words, 2 * GRAM_DEPTH // WORD_BITS))
 
-    def _gram(self, factor: Callable[[slice], np.ndarray], parts: list[slice]) -> Floats:
-        def square(part: slice) -> np.ndarray:
-            rows = factor(part)
-            return rows @ rows.T
+    def _gram(self, size: int, factor: Callable[[slice], np.ndarray], parts: list[slice]) -> Floats:
+        """The sum over `parts` of each one's factor times its transpose."""
+        total, blocks = np.zeros((size, size)), spans(size, -(-size // -(-size // GRAM_BLOCK)))
+        if size <= 2 * GRAM_BLOCK:
+            for square in self.workers.map(lambda part: (rows := factor(part)) @ rows.T, parts):
+                total += square
+            return total
 
-        total = np.zeros(())
-        # A few at a time, as each result can be hundreds of megabytes.
-        for batch in spans(len(parts), max(min(self.workers.threads, 4), 2)):
-            for result in self.workers.map(square, parts[batch]):
-                total = np.add(total, result, out=total if total.ndim else None, dtype=np.float64)
+        def add_block(task: tuple[np.ndarray, slice, slice]) -> None:
+            rows, one, other = task
+            total[one, other] += rows[one] @ rows[other].T
+
+        # A whole square for each thread would take too much memory, so they share one by blocks.
+        corners = list(combinations_with_replacement(blocks, 2))
+        for rows in map(factor, parts):
+            list(self.workers.map(add_block, [(rows, *corner) for corner in corners]))
+        for one, other in combinations(blocks, 2):
+            total[other, one] = total[one, other].T
         return total
 
     def _blocks(self, dtype: np.dtype) -> tuple[list[slice], list[slice]]:

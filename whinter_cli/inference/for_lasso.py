@@ -28,30 +28,28 @@ class SampleBackground:
 
     def __init__(self, panel: Panel, y: Floats, covariates: Floats, kinship: Kinship | None):
         sides = np.full(len(panel), BOTH_SIDES, np.uint8)
-        self._evidence = Evidence(
-            panel, y, "gaussian", covariates, LENIENT, kinship, sides, TOLERANCE
-        )
-        self.share, self.inverse = self._evidence.base.share, self._evidence.base.inverse
+        evidence = Evidence(panel, y, "gaussian", covariates, LENIENT, kinship, sides, TOLERANCE)
+        self.share, self.inverse = evidence.base.share, evidence.base.inverse
+        self._loci, self._pairs = evidence.loci.snps, _pairs_with_loci(evidence)
 
     def free_terms(self, pairs_too: bool) -> Ints:
         """Rows (first, second), with -1 second for a single SNP."""
-        pairs = self._pairs if pairs_too else np.zeros((0, 2), np.int64)
-        snps = np.union1d(self._evidence.loci.snps, pairs)
+        pairs = self._pairs if pairs_too else self._pairs[:0]
+        snps = np.union1d(self._loci, pairs)
         return np.vstack([np.column_stack([snps, np.full(len(snps), -1)]), pairs])
 
-    @cached_property
-    def _pairs(self) -> Ints:
-        """Those with a locus that pass. The lasso is left to find the others."""
-        evidence, found = self._evidence, [np.zeros((0, 2), np.int64)]
-        bits, workers = evidence.panel.features.bits, evidence.panel.workers
-        residual = evidence.residual(bits)
-        for locus in evidence.loci.snps:
-            pairs = np.column_stack([np.full(len(bits), locus), np.arange(len(bits))])
-            # Twice the margin, as the residual moves with each pair that passes.
-            least = evidence.needed[evidence.tiers(pairs)] - 2 * MARGIN
-            found.append(pairs[residual.contrasts(bits, pairs, workers) > np.maximum(least, 0)])
-        evidence.discover(np.unique(np.sort(np.vstack(found), axis=1), axis=0))
-        return evidence.reported
+
+def _pairs_with_loci(evidence: Evidence) -> Ints:
+    """Those that pass. The lasso is left to find the others."""
+    bits, workers = evidence.panel.features.bits, evidence.panel.workers
+    residual, found = evidence.residual(bits), [np.zeros((0, 2), np.int64)]
+    for locus in evidence.loci.snps:
+        pairs = np.column_stack([np.full(len(bits), locus), np.arange(len(bits))])
+        # Twice the margin, as the residual moves with each pair that passes.
+        least = evidence.needed[evidence.tiers(pairs)] - 2 * MARGIN
+        found.append(pairs[residual.contrasts(bits, pairs, workers) > np.maximum(least, 0)])
+    evidence.discover(np.unique(np.sort(np.vstack(found), axis=1), axis=0))
+    return evidence.reported
 
 
 class Backgrounds:

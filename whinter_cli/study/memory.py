@@ -54,7 +54,7 @@ def estimate(
 def for_kinship(samples: int, kept: int, mixed_folds: int) -> int:
     """Further bytes for the polygenic effect, and for the columns that it is tested with."""
     side = samples if samples <= DENSE_SAMPLES else kept if kept <= DENSE_SNPS else 0
-    return 8 * side**2 * (3 + mixed_folds) + kept * samples // 4 + 2500 * samples
+    return 8 * side**2 * (2 + mixed_folds) + kept * samples // 4 + 2500 * samples
 
 
 def fits(needed: int, threads: int = 1) -> bool:
