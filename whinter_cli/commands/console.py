@@ -3,7 +3,9 @@
 import contextlib
 import logging
 import os
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,8 @@ SECONDS_BETWEEN_LINES = 30
 
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "is_finding", False) and sys.stdout.isatty():
+            return  # `conclude` shows it, after the table.
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         # A closed log must not end a long run. sys.stderr is looked up anew, as Rich replaces it.
         with contextlib.suppress(OSError):
@@ -107,7 +111,13 @@ def write_tsv(columns: "Columns") -> None:
 def conclude(lines: list[str]) -> None:
     """End with the finding on a terminal. In a pipe, only the log has it."""
     if sys.stdout.isatty():
-        print(*map(escape_message, lines), sep="\n")
+        width = shutil.get_terminal_size().columns
+        for line in lines:
+            print(
+                textwrap.fill(
+                    escape_message(line), width, subsequent_indent="  ", break_on_hyphens=False
+                )
+            )
 
 
 def show(

@@ -25,7 +25,7 @@ from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source
 from whinter_cli.pipeline import evidence, replication, results
 from whinter_cli.pipeline.running import Invocation, running
-from whinter_cli.runtime.progress import Progress, counted, duration, timed
+from whinter_cli.runtime.progress import Progress, counted, duration, log_findings, timed
 from whinter_cli.scan.screen import FIRST_SIDE, SECOND_SIDE
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SearchOptions
@@ -90,8 +90,7 @@ def epistasis(
             *found.lines,
         ]
         summary += evidence.other_verdicts(verdicts, "pair") if options.pairs else []
-        for line in summary:
-            log.info("%s", line)
+        log_findings(summary)
         snps, features = dataset.snps, tester.panel.features
         figures = describe_terms(
             verdicts.pairs, features, null.null_theta, snps, dataset.genotypes, run.workers

@@ -25,7 +25,7 @@ from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.predictor import build_predictor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.polygenic.kinship import Kinship
-from whinter_cli.runtime.progress import counted, duration, timed
+from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
@@ -88,8 +88,7 @@ def fit(
                 columns, found = _test(job, terms, mixed, tests, run, dataset, design)
             support |= columns | results.other_alleles(terms, dataset.snps)
         summary = choice.describe_choice(job, outcome) + found.lines
-        for line in summary:
-            log.info("%s", line)
+        log_findings(summary)
         details = run.details(dataset, options | asdict(tests) | {"evidence": with_evidence})
         details |= _about(job, outcome) | {
             "notes": notes,

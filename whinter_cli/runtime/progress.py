@@ -22,6 +22,11 @@ def timed(stage: str) -> Iterator[None]:
     log.info("%s took %s", stage, duration(time.perf_counter() - start))
 
 
+def log_findings(lines: list[str]) -> None:
+    for line in lines:
+        log.info("%s", line, extra={"is_finding": True})
+
+
 def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
