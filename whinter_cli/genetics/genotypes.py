@@ -11,7 +11,7 @@ from whinter_cli.genetics.cohort import Variants
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan import subset
-from whinter_cli.scan.bits import pack_bits, unpack_bits
+from whinter_cli.scan.bits import count_bits, pack_bits, unpack_bits
 from whinter_cli.settings.data import VariantOptions
 from whinter_cli.solver.features import BLOCK_CELLS, Features
 
@@ -21,10 +21,6 @@ FEATURE_VALUES = {
     "recessive": (0.0, 0.0, 1.0),
     "additive": (0.0, 0.5, 1.0),
 }
-
-
-def _count(words: Words) -> Ints:
-    return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -73,7 +69,7 @@ class Genotypes:
         """The numbers of samples with 0, 1 and 2 copies."""
         some, two = self.bits[:, 0], self.bits[:, 1]
         return np.column_stack(
-            [self.samples - _count(some | two), _count(some & ~two), _count(some & two)]
+            [self.samples - count_bits(some | two), count_bits(some & ~two), count_bits(some & two)]
         )
 
     def swapped(self, swap: Flags) -> "Genotypes":

@@ -82,8 +82,9 @@ def _krylov(counts: Standardised, count: int, progress: Progress) -> tuple[Float
     for own in spans(len(basis), width):
         if own.start:
             block = counts.combine(images[own.start - width : own.start])
-        for _ in range(2):
-            block = _orthonormal_beside(basis[: own.start], block, workers)
+        # All but rounding error of what is to be removed lies along the last two blocks.
+        for first in (max(own.start - 2 * width, 0), 0):
+            block = _orthonormal_beside(basis[first : own.start], block, workers)
         basis[own] = block
         images[own] = counts.dot(basis[own])
         progress(STAGE, own.stop / (len(basis) + width))

@@ -5,6 +5,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
 from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import count_bits
 from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.features import BLOCK_CELLS, Features
 
@@ -13,10 +14,6 @@ FLAGGED_R2 = 0.2
 GROUPS = ("neither", "only1", "only2", "both")
 #: The mean of fewer samples would say too much about one of them.
 SMALLEST_SHOWN = 3
-
-
-def _count(words: Words) -> Ints:
-    return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)
 
 
 def _sums(masks: Words, values: Floats, workers: Workers) -> Floats:
@@ -40,7 +37,7 @@ def describe_terms(
         one, two = (features.bits[side, 0] for side in pairs[part].T)
         two[~is_pair[part]] = 0
         groups = np.stack([everyone & ~(one | two), one & ~two, two & ~one, one & two], axis=1)
-        sizes[part], sums[part] = _count(groups), _sums(groups, adjusted, workers)
+        sizes[part], sums[part] = count_bits(groups), _sums(groups, adjusted, workers)
         first, second = genotypes.bits[pairs[part].T]
         r2 += _linkage(first, second, everyone).tolist()
     table["r2"] = np.where(is_pair, r2, np.nan).tolist()
@@ -65,9 +62,9 @@ def describe_terms(
 def _linkage(first: Words, second: Words, everyone: Words) -> Floats:
     """The squared correlation of allele counts, over the samples called at both."""
     called = everyone & ~(first[:, 1] & ~first[:, 0]) & ~(second[:, 1] & ~second[:, 0])
-    first, second, n = first & called[:, None], second & called[:, None], _count(called) * 1.0
-    x, y = _count(first), _count(second)
-    xy = sum(_count(first[:, a] & second[:, b]) for a in range(2) for b in range(2))
+    first, second, n = first & called[:, None], second & called[:, None], count_bits(called) * 1.0
+    x, y = count_bits(first), count_bits(second)
+    xy = sum(count_bits(first[:, a] & second[:, b]) for a in range(2) for b in range(2))
     spread = (n * (x @ [1, 3]) - x.sum(axis=1) ** 2) * (n * (y @ [1, 3]) - y.sum(axis=1) ** 2)
     return (n * xy - x.sum(axis=1) * y.sum(axis=1)) ** 2 / np.where(spread > 0, spread, np.nan)
 

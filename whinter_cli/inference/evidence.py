@@ -13,14 +13,13 @@ from whinter_cli.inference.panel import LINKED_R2, Panel
 from whinter_cli.inference.tester import Tester
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.scan.contrast import Residual
-from whinter_cli.settings.analysis import EvidenceOptions
+from whinter_cli.settings.analysis import SIGNIFICANT, EvidenceOptions
 
 #: A pair gets the exact test if its contrast is within this of the z that it must reach.
 MARGIN = 1.0
 FIRST_BATCH = 32
 #: Residual degrees of freedom that the background must leave.
 LEAST_FREEDOM = 10
-SIGNIFICANT = ("interaction", "linked")
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,8 @@ def _prune(
         places = columns @ whole.basis.columns.T
         lengths = np.linalg.norm(places, axis=1)
         # A column's dual direction is what it alone adds to all the others.
-        duals: Floats = np.linalg.pinv(places / np.where(lengths, lengths, 1)[:, None], 1e-7).T
+        directions = places / np.where(lengths, lengths, 1)[:, None]
+        duals = np.asarray(np.linalg.pinv(directions, 1e-7).T, np.float64)
         duals[lengths == 0] = 0
         models = (whole.without(duals[2 * at : 2 * at + 2]) for at in range(len(snps)))
         estimates = selection.test(models, list(chosen.items()))[0]

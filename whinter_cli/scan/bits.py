@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from whinter_cli.arrays import Floats, Words
+from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import cpu_has, helper
 
 WORD_BITS = 64
@@ -278,3 +278,8 @@ def zeta_of_parts(feature: Words, parts: np.ndarray) -> float:
         up += masked_sum(feature[plane], feature[plane], parts[0])
         down += masked_sum(feature[plane], feature[plane], parts[1])
     return max(up, down) / len(feature)
+
+
+def count_bits(words: Words) -> Ints:
+    """The samples that are set, along the last axis."""
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)

@@ -85,7 +85,8 @@ class SortedMatrix:
             np.zeros(BLOCK_ROWS, np.int64),
             np.empty((BLOCK_ROWS, PARTNER_ROWS)),
         )
-        _scan(self._bits, self._sorted, levels, *(*own, *scratch))
+        arguments: list[Any] = [self._bits, self._sorted, levels, *own, *scratch]
+        _scan(*arguments)
 
 
 def _aligned(shape: tuple[int, ...]) -> Words:

@@ -7,6 +7,9 @@ from typing import Literal
 from whinter_cli.errors import InputError
 from whinter_cli.settings.checks import refuse_empty, require, require_choice
 
+#: The verdicts of pairs whose adjusted p is at most alpha.
+SIGNIFICANT = ("interaction", "linked")
+
 Bound = Literal["l2", "one", "min"]
 Rule = Literal["min", "1se"]
 TableFormat = Literal["tsv", "parquet"]

@@ -91,18 +91,15 @@ def read_fam(source: Source) -> Roster:
 def read_psam(source: Source) -> Roster:
     lines, numbers = _numbered_lines(source, "samples")
     if (at := _header_line(lines, ("#FID", "#IID"))) is None:
-        if lines[0].upper().split()[0].strip('"') in ("FID", "IID") or lines[0].startswith("#"):
+        if re.search(r"(?i)\b[FI]ID\b", lines[0]) or lines[0].startswith("#"):
             raise source.error(
-                "a .psam's header starts with #FID or #IID. Correct the line.", int(numbers[0])
+                "a .psam's header starts with #FID or #IID, and has no quotes. Correct the line.",
+                int(numbers[0]),
             )
         return read_fam(source)
-    names = _fields(
-        source,
-        lines[at][1:],
-        int(numbers[at]),
-        (1).__lt__ if len(lines[at].split()) > 1 else bool,
-        "",
-    )
+    names = [
+        name.strip() for name in lines[at][1:].strip().split("\t" if "\t" in lines[at] else None)
+    ]
     keys, lines, numbers = [name.upper() for name in names], lines[at + 1 :], numbers[at + 1 :]
     if "IID" not in keys or len(set(keys)) < len(keys) or not lines:
         raise source.error(

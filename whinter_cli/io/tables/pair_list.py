@@ -17,8 +17,8 @@ from whinter_cli.io.tables.records import (
     text_records,
 )
 from whinter_cli.io.text import Source
+from whinter_cli.settings.analysis import SIGNIFICANT
 
-SIGNIFICANT = ("interaction", "linked")
 _FIELDS = ("chrom", "snp", "pos", "allele", "other_allele")
 
 
