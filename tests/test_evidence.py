@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from brute_force import terms_of
 from cohorts import make_cohort, make_families
 from dense_models import covariance, kinship, reml_share
-from running import EXAMPLE, numbers, refused, table, whinter
+from running import EXAMPLE, attempt, numbers, refused, table, whinter
 from scipy import stats
 
 from whinter_cli.genetics.genotypes import Genotypes
@@ -77,6 +77,36 @@ def test_each_locus_is_conditional_on_the_others():
         assert [float(row["effect"]), float(row["se"])] == pytest.approx(
             [fit.params[-1], fit.bse[-1]]
         )
+
+
+def test_cases_and_controls_have_loci():
+    cohort = make_families(900, 2, 60, seed=1, share=0.0, effect=0)
+    counts = cohort.minor_counts()
+    y = 1.0 * (cohort.y + 0.6 * counts[:, 7] - 0.5 * counts[:, 41] > 0.5)
+    replace(cohort, y=y).write("c")
+    whinter(f"epistasis {PLAIN} --no-mixed")
+    loci = table("e/loci.tsv")
+    assert [row["snp"] for row in loci] == ["rs7", "rs41"]
+    for row, (snp, other) in zip(loci, [(7, 41), (41, 7)], strict=True):
+        design = np.column_stack([np.ones(len(y)), genotypes(counts, [other]), counts[:, snp]])
+        fit = sm.GLM(y, design, sm.families.Binomial()).fit()
+        assert [float(row["effect"]), float(row["se"])] == pytest.approx(
+            [fit.params[-1], fit.bse[-1]], rel=1e-4
+        )
+
+
+@pytest.mark.parametrize("planted", [(3,), (3, 17)])
+def test_rounding_error_is_never_a_finding(planted):
+    cohort = make_families(400, 1, 60, seed=4, share=0.0, effect=0)
+    replace(cohort, y=2.0 * cohort.features("dominant")[:, planted].prod(axis=1)).write("c")
+    found = attempt(f"epistasis {PLAIN} --family gaussian")
+    if len(planted) == 2:
+        assert terms_of(found.rows) == [planted]
+    else:
+        assert found.status == 2
+        assert "single SNPs explain the trait exactly" in found.err
+    tuned = whinter("fit --bed c --pcs 0 --family gaussian --tune --out t")
+    assert planted[0] == int(tuned.rows[0]["index1"])
 
 
 def test_log_odds_equal_statsmodels():

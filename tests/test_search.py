@@ -154,7 +154,7 @@ def test_a_list_of_pairs_is_corrected_for_those_that_are_here(families):
         ("rs1\n", "--set f --set2 f", "no pair to search"),
         ("rs1\n", "--set f --exclude f", "passes the filters"),
         ("rs1\n", "--set2 f", "--set"),
-        ("a b\n", "--pairs f", "none of its 1 pair"),
+        ("a b\n", "--pairs f", "no pair in it has both"),
         ("rs1 rs2 rs3\n", "--pairs f", "line 1"),
         ("", "--pairs f", "lists no pair"),
         ("snp1\tsnp2\tverdict\nrs1\trs2\tnone\n", "--pairs f", "no significant pair"),
@@ -187,3 +187,12 @@ def test_the_api_gives_what_the_command_does(families):
     assert found.loci.tolist() == numbers(table("e/loci.tsv"), "index").tolist()
     with pytest.raises(InputError, match="chrom and pos"):
         find_interactions(families.counts, families.y, encoding="dominant", chrom=chrom)
+    with pytest.raises(InputError, match="varies"):
+        find_interactions(np.zeros(families.counts.shape), families.y)
+
+
+@pytest.mark.parametrize(
+    ("command", "text"), [("epistasis", "Test only"), ("simulate", "Planted pairs")]
+)
+def test_each_command_explains_its_own_pairs_option(command, text):
+    assert text in attempt(f"{command} --help").out

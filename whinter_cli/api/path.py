@@ -127,7 +127,8 @@ def fit_path(
         pair_penalty=PathOptions.pair_penalty if pair_penalty is None else pair_penalty,
         mixed=mixed,
     )
-    require(cv >= 2 and seed >= 0, "cv with seed", (cv, seed), "2 or more, with 0 or more")
+    require(cv >= 2, "cv", cv, "2 or more")
+    require(seed >= 0, "seed", seed, "0 or more")
     with Workers(thread_count(threads)) as workers, threadpool_limits(1):
         encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
         trait = as_trait(y, features.samples, family)

@@ -35,10 +35,10 @@ PANELS = {
 }
 
 
-def option(name: str, panel: str | None = None, negatable: bool = False) -> Any:
-    metavar, text = HELP[name]
+def option(name: str, group: type = object, negatable: bool = False) -> Any:
+    metavar, text = HELP.get(f"{group.__name__}.{name}") or HELP[name]
     names = f"{flag(name)}/{flag(f'no_{name}')}" if negatable else flag(name)
-    return typer.Option(names, metavar=metavar, help=text, rich_help_panel=panel)
+    return typer.Option(names, metavar=metavar, help=text, rich_help_panel=PANELS.get(group))
 
 
 Data = Annotated[
@@ -98,7 +98,7 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
         for field in fields:
             default = parameter.empty if field.default is dataclasses.MISSING else field.default
             negatable = default is True or field.type == bool | None
-            annotation = Annotated[field.type, option(field.name, PANELS.get(kind), negatable)]  # type: ignore[name-defined]
+            annotation = Annotated[field.type, option(field.name, kind, negatable)]  # type: ignore[name-defined]
             parameters.append(
                 inspect.Parameter(
                     field.name, parameter.KEYWORD_ONLY, default=default, annotation=annotation

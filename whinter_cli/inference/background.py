@@ -117,9 +117,20 @@ class Background:
         return polygenic_share(kinship, y - y.mean(), plain.basis.columns)
 
     @property
+    def rounding(self) -> float:
+        """A residual with no more than this squared length holds nothing to test."""
+        return 0.0 if self.odds is not None else DEPENDENT * float(self.response.lengths()[0])
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.residual.lengths()[0] < self.rounding)
+
+    @property
     def variance(self) -> float:
         """The noise's."""
-        return 1.0 if self.odds is not None else float(self.residual.lengths()[0] / self.freedom)
+        if self.odds is not None:
+            return 1.0
+        return max(float(self.residual.lengths()[0]), self.rounding) / self.freedom
 
     @property
     def theta(self) -> Floats:
@@ -144,10 +155,11 @@ class Background:
         return replace(self, basis=basis, residual=self.residual.less(added), freedom=freedom)
 
     def without(self, directions: Floats) -> "Background":
-        """Less the fixed effects that have these coordinates in the basis, if there is no V.
+        """Less the fixed effects that have these coordinates in the basis, for plain least squares.
 
         The basis keeps its rows. They are no longer independent, but still project as they must.
         """
+        assert self.odds is None
         own = _plain_basis(directions)
         removed = own @ self.basis.columns
         basis = self.basis.columns - own.T @ removed

@@ -31,6 +31,9 @@ class SampleBackground:
         evidence = Evidence(panel, y, "gaussian", covariates, LENIENT, kinship, sides, TOLERANCE)
         self.share, self.inverse = evidence.base.share, evidence.base.inverse
         self._loci, self._pairs = evidence.loci.snps, _pairs_with_loci(evidence)
+        if evidence.model.is_exact:
+            # With no noise, they would leave the lasso nothing to fit.
+            self._loci, self._pairs = self._loci[:0], self._pairs[:0]
 
     def free_terms(self, pairs_too: bool) -> Ints:
         """Rows (first, second), with -1 second for a single SNP."""

@@ -79,6 +79,20 @@ class _Selection:
         own = self.panel.genotype_columns(np.array(snps, np.int64)).reshape(-1, len(self.y))
         return Background.fit(self.y, self.family, np.vstack([self.covariates, own]))
 
+    def models_without_each(self, snps: Ints) -> Iterable[Background]:
+        if self.family != "gaussian":  # Its weights and odds change with each locus.
+            return (self.model(np.delete(snps, at).tolist()) for at in range(len(snps)))
+        whole = self.model(snps.tolist())
+        columns = self.panel.genotype_columns(snps).reshape(-1, len(self.y))
+        covariates = self.covariates - self.covariates.mean(axis=1, keepdims=True)
+        places = np.vstack([columns, covariates, np.ones(len(self.y))]) @ whole.basis.columns.T
+        lengths = np.linalg.norm(places, axis=1)
+        # A column's dual direction is what it alone adds to all the others.
+        directions = places / np.where(lengths, lengths, 1)[:, None]
+        duals = np.asarray(np.linalg.pinv(directions, 1e-7).T, np.float64)
+        duals[lengths == 0] = 0
+        return (whole.without(duals[2 * at : 2 * at + 2]) for at in range(len(snps)))
+
     def test(
         self, models: Iterable[Background], terms: list[tuple[int, int]]
     ) -> tuple[Floats, Flags]:
@@ -152,18 +166,7 @@ def _prune(
     """Drop the loci that later ones have made needless, and estimate each given the rest."""
     while chosen:
         snps = np.array(list(chosen))
-        whole = selection.model(list(chosen))
-        columns = selection.panel.genotype_columns(snps).reshape(-1, len(whole.y))
-        covariates = selection.covariates - selection.covariates.mean(axis=1, keepdims=True)
-        columns = np.vstack([columns, covariates, np.ones(len(whole.y))]) * whole.scales
-        places = columns @ whole.basis.columns.T
-        lengths = np.linalg.norm(places, axis=1)
-        # A column's dual direction is what it alone adds to all the others.
-        directions = places / np.where(lengths, lengths, 1)[:, None]
-        duals = np.asarray(np.linalg.pinv(directions, 1e-7).T, np.float64)
-        duals[lengths == 0] = 0
-        models = (whole.without(duals[2 * at : 2 * at + 2]) for at in range(len(snps)))
-        estimates = selection.test(models, list(chosen.items()))[0]
+        estimates = selection.test(selection.models_without_each(snps), list(chosen.items()))[0]
         weak = np.flatnonzero(estimates[:, 2] > threshold)
         if not len(weak):
             return chosen, estimates

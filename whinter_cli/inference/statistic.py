@@ -44,6 +44,7 @@ def estimate(
     freedom = background.freedom - reduced.own.columns.any(axis=2).sum(axis=1)
     rows = np.flatnonzero((reduced.information > 0) & (freedom > 1))
     if background.odds is None:
+        rows = rows[reduced.residual.lengths()[rows, 0] > background.rounding]
         result[rows] = _least_squares(
             reduced.term.pick((rows, 0)), reduced.residual.pick((rows, 0)), freedom[rows]
         )

@@ -1,6 +1,7 @@
 """Writes files so that they appear whole or not at all."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import secrets
@@ -18,10 +19,9 @@ def file_checksum(path: Path) -> str:
 
 
 def unwritable(path: object, error: OSError) -> str:
-    return (
-        f"{path}: cannot be written ({error.strerror or error}). Free some space, or choose another"
-        " --out."
-    )
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
+    remedy = "Free some space, or choose" if is_full else "Choose"
+    return f"{path}: cannot be written ({error.strerror or error}). {remedy} another --out."
 
 
 def check_destination(path: Path, force: bool, inputs: Iterable[str | Path | None] = ()) -> None:

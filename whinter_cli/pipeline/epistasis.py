@@ -69,6 +69,11 @@ def epistasis(
             tester = evidence.build_evidence(
                 inputs, dataset, design, tests, mixed, searched, run.workers
             )
+        if tester.base.is_exact:
+            raise InputError(
+                f"{study.label}: single SNPs explain the trait exactly, so no pair can be tested."
+                " Check that the trait is not a copy of a genotype."
+            )
         with timed("Testing the pairs"):
             if options.pairs:
                 tester.discover(pairs)

@@ -60,7 +60,7 @@ def locate(
     named = listed(list(dict.fromkeys(missing)))
     if lost.all():
         raise source.error(
-            f"none of its {counted(len(rows), 'pair')} has both SNPs among those kept here:"
+            "no pair in it has both SNPs among those kept here:"
             f" {named}. Check the IDs, the genome build, and filters such as --maf."
         )
     if lost.any():

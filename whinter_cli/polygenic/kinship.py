@@ -3,6 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
+from whinter_cli.errors import InputError
 from whinter_cli.genetics.standardised import Standardised
 
 #: Up to this many samples K is a matrix, of at most 200 MB.
@@ -18,7 +19,9 @@ class Kinship:
 
     @classmethod
     def of(cls, counts: Standardised, precision: type[np.floating] = np.float64) -> "Kinship":
-        scale = counts.samples / counts.sum_of_squares()
+        if not (squares := counts.sum_of_squares()):
+            raise InputError("no SNP varies among the samples. Check the genotypes.")
+        scale = counts.samples / squares
         if counts.samples > DENSE_SAMPLES:
             return cls(counts, scale, None)
         matrix = counts.sample_gram(np.dtype(precision))

@@ -42,7 +42,7 @@ def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> St
             counted(int(np.sum(~known)), "sample"),
             "Run preprocess again to store it."
             if roster.sex is None
-            else "Give it there, or in --covar.",
+            else "Give it in a .fam or .psam, or in --covar.",
         )
     if not {MALE, FEMALE} <= set(sex.tolist()):
         return study

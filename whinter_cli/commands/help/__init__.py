@@ -2,5 +2,6 @@
 
 from whinter_cli.commands.help import analysis, data, tools
 
-#: For each field: its metavar, or None for the usual one, and its help.
+#: For each field: its metavar, or None for the usual one, and its help. Where two groups have a
+#: field of one name, one of the keys starts with its group's.
 HELP = data.HELP | analysis.HELP | tools.HELP

@@ -14,7 +14,7 @@ HELP: dict[str, tuple[str | None, str]] = {
     "fst": (None, "How far the populations have drifted apart."),
     "missing_rate": (None, "Share of missing calls."),
     "main_effects": (None, "Planted single SNPs."),
-    "pairs": (None, "Planted pairs."),
+    "SimulationOptions.pairs": (None, "Planted pairs."),
     "heritability": (None, "Share of the trait's variance from the planted terms."),
     "confounding": (None, "Share of the trait's variance from population."),
 }
