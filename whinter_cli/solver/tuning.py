@@ -15,8 +15,8 @@ FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
 #: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
 #: That is slow, and seldom as good as leaving the tested terms unpenalised.
 LARGE_MODEL = 120
-#: Standard errors by which a model must beat having no terms: a one-sided 10% for five folds.
-BEYOND_CHANCE = 1.53
+#: Standard errors by which a model must beat having no terms: a one-sided 5% for five folds.
+BEYOND_CHANCE = 2.13
 #: The path's steps, unless they are given. Validation gains nothing from finer ones.
 STEPS = 50
 
