@@ -78,7 +78,10 @@ def test_files_and_columns(cohort):
         f"Removed {150 - len(cohort.kept())} SNPs: MAF below 0.05"
         in (model / "whinter.log").read_text()
     )
-    assert len(list(model.iterdir())) == 8
+    assert " ".join(sorted(each.name for each in model.iterdir())) == (
+        "coefficients.tsv covariates.tsv genotype_means.tsv loci.tsv model.json path.tsv"
+        " predictor.npz samples.tsv single_snps.tsv support.tsv whinter.log"
+    )
 
 
 def test_parquet_holds_the_same_values(cohort):

@@ -47,7 +47,7 @@ def estimate(
     copies = 2 + 1.6 * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)
     solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
-    solver += 6 * terms * samples + 100 * terms**2
+    solver += 11 * terms * samples + 100 * terms**2
     return int(held + buffers + max(pca, solver))
 
 
