@@ -9,7 +9,7 @@ from whinter_cli.genetics.genotypes import FEATURE_VALUES, Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import shared_count, unpack_bits
+from whinter_cli.scan.bits import count_bits, shared_count, unpack_bits
 from whinter_cli.solver.features import Features
 
 #: The r2 from which one SNP tags another, and two SNPs are linked wherever they lie.
@@ -55,10 +55,7 @@ class Panel:
     def smallest_groups(self, pairs: Ints) -> Ints:
         """The size of the smallest of each pair's four carrier groups."""
         first, second = (self.features.bits[side, 0] for side in pairs.T)
-        both, one, other = (
-            np.bitwise_count(words).sum(axis=1, dtype=np.int64)
-            for words in (first & second, first, second)
-        )
+        both, one, other = (count_bits(words) for words in (first & second, first, second))
         neither = self.features.samples - one - other + both
         return np.min([both, one - both, other - both, neither], axis=0)
 

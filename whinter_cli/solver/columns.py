@@ -8,6 +8,7 @@ from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.bits import (
     WORD_BITS,
     add_where,
+    count_bits,
     masked_sum,
     padded,
     shared_count,
@@ -58,7 +59,7 @@ class Columns:
         return Columns(self.masks[chosen], self.samples, self._workers, self.costs[chosen])
 
     def carriers(self) -> Ints:
-        return np.bitwise_count(self.masks[:, 0]).sum(axis=1, dtype=np.int64)
+        return count_bits(self.masks[:, 0])
 
     def norm_bounds(self) -> Floats:
         return np.sqrt(self.carriers()) / self.costs
