@@ -95,7 +95,6 @@ def test_projected_pcs_do_not_shrink_and_survive_missing_snps():
 @pytest.mark.parametrize("block", [16, 1250])
 def test_products_with_the_packed_counts_equal_dense_ones(block, monkeypatch):
     monkeypatch.setattr("whinter_cli.genetics.standardised.GRAM_BLOCK", block)
-    monkeypatch.setattr("whinter_cli.genetics.standardised.TILE_WORDS", 1)
     counts, random = make_cohort(150, 70, seed=0).counts, np.random.default_rng(0)
     x, calls = standardised(counts).T, np.nan_to_num(counts.T, nan=-1).astype(np.int8)
     packed = Standardised(Genotypes.from_calls(calls), np.nanmean(counts, axis=0) / 2, Workers())

@@ -14,7 +14,7 @@ EXACT_SAMPLES = 2500
 KRYLOV_PASSES, EXTRA_VECTORS = 10, 10
 STAGE = "Computing PCs"
 # Samples at a time, so that the double-precision copies of the basis stay in the cache.
-_COLUMNS = 4096
+_COLUMNS = 2048
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,13 @@ def _krylov(counts: Standardised, count: int, progress: Progress) -> tuple[Float
     basis = np.empty((width * rounds, samples), np.float32)
     images = np.empty((width * rounds, len(counts)), np.float32)
     # A fixed start, so that a prepared dataset serves fits with any seed.
-    block = np.random.default_rng(0).standard_normal((samples, width)).T
+    block = np.random.default_rng(0).standard_normal((samples, width)).T.copy()
     for own in spans(len(basis), width):
         if own.start:
-            block = counts.combine(images[own.start - width : own.start])
+            block[:] = counts.combine(images[own.start - width : own.start])
         # All but rounding error of what is to be removed lies along the last two blocks.
-        for first in (max(own.start - 2 * width, 0), 0):
-            block = _orthonormal_beside(basis[first : own.start], block, workers)
-        basis[own] = block
+        for first, target in ((max(own.start - 2 * width, 0), block), (0, basis[own])):
+            _orthonormalise(basis[first : own.start], block, target, workers)
         images[own] = counts.dot(basis[own])
         progress(STAGE, own.stop / (len(basis) + width))
     values, vectors = np.linalg.eigh(_products(images, images, workers))
@@ -97,20 +96,28 @@ def _krylov(counts: Standardised, count: int, progress: Progress) -> tuple[Float
 def _products(first: np.ndarray, second: np.ndarray, workers: Workers) -> Floats:
     """first @ second.T, in double precision."""
     parts = workers.map(
-        lambda part: first[:, part].astype(np.float64) @ second[:, part].T,
+        lambda part: (
+            first[:, part].astype(np.float64, copy=False) @ second[:, part].astype(np.float64).T
+        ),
         spans(first.shape[1], _COLUMNS),
     )
     return sum(parts, np.zeros((len(first), len(second))))
 
 
-def _orthonormal_beside(known: Singles, block: np.ndarray, workers: Workers) -> Floats:
-    """Orthonormal rows that span what `block` adds to `known`. Any that it lacks are zero."""
-    along, rest = _products(block, known, workers), np.empty(block.shape)
+def _orthonormalise(known: Singles, block: Floats, target: np.ndarray, workers: Workers) -> None:
+    """Give `target` orthonormal rows that span what `block` adds to `known`, or zeros for any that
+    it lacks. `block` is overwritten."""
+    along = _products(block, known, workers)
 
-    def subtract(part: slice) -> None:
-        rest[:, part] = block[:, part] - along @ known[:, part]
+    def subtract(part: slice) -> Floats:
+        rest = block[:, part]
+        rest -= along @ known[:, part].astype(np.float64)
+        return rest @ rest.T
 
-    workers.each(subtract, block.shape[1], _COLUMNS)
-    values, vectors = np.linalg.eigh(_products(rest, rest, workers))
+    squares = workers.map(subtract, spans(block.shape[1], _COLUMNS))
+    values, vectors = np.linalg.eigh(sum(squares, np.zeros((len(block),) * 2)))
     least = 1e-12 * max(values[-1], np.sum(along**2), 1e-300)
-    return (vectors / np.sqrt(np.where(values > least, values, np.inf))).T @ rest
+    turn = (vectors / np.sqrt(np.where(values > least, values, np.inf))).T
+    workers.each(
+        lambda part: np.copyto(target[:, part], turn @ block[:, part]), block.shape[1], _COLUMNS
+    )

@@ -1,19 +1,26 @@
-"""Products with standardised allele counts, decoded from their bits one small tile at a time."""
+"""Products with standardised allele counts, which are never decoded whole."""
 
 from collections.abc import Callable
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Floats, Ints, Words
+from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.runtime.jit import kernel
+from whinter_cli.genetics.products import (
+    COMBINE,
+    DECODE,
+    DOT,
+    PANEL_BYTES,
+    PATCH_REGISTERS,
+    PATCH_VECTORS,
+)
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, spread_word
+from whinter_cli.scan.bits import WORD_BITS, aligned_zeros
 from whinter_cli.scan.subset import of_samples
 
-# Larger than the L2 cache, but threads would spend longer on the GIL than smaller tiles save.
-TILE_BYTES, TILE_WORDS = 1 << 21, 32
+# A thread's task. Each reads all of the vectors, or all of the weights, so it must not be narrow.
+TASK_CELLS, FEWEST_SNPS, TASK_WORDS = 1 << 22, 256, (4, 32)
 # Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak, and the side
 # of a block of the result.
 GRAM_DEPTH, GRAM_BLOCK = 1024, 1250
@@ -52,36 +59,42 @@ class Standardised:
         """Some SNPs' values in the samples of some words."""
         rows, width = self._snps[snps], (words.stop - words.start) * WORD_BITS
         result = np.empty((len(rows), width), dtype)
-        decode = _decode_singles if dtype == np.float32 else _decode_doubles
-        decode(self.genotypes.bits, rows, words.start, self._values[snps].astype(dtype), result)
+        values = self._values[snps].astype(dtype)
+        DECODE[dtype](self.genotypes.bits, rows, values, words.start, result)
         return result[:, : self.samples - words.start * WORD_BITS]
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
         """(vector, SNP) from (vector, sample), in the precision of `vectors`."""
-        snp_blocks, word_blocks = self._blocks(vectors.dtype)
-        pieces = [np.ascontiguousarray(vectors[:, _samples(own)].T) for own in word_blocks]
+        bits, dtype = self.genotypes.bits, vectors.dtype
+        whole = _whole_patches(vectors, bits.shape[2] * WORD_BITS)
+        result = np.empty((len(vectors), len(self)), dtype)
 
-        def sums(snps: slice) -> Floats:
-            total = np.zeros((snps.stop - snps.start, len(vectors)))
-            for words, piece in zip(word_blocks, pieces, strict=True):
-                total += self.tile(snps, words, vectors.dtype) @ piece
-            return total
+        def sums(snps: slice) -> None:
+            count = snps.stop - snps.start
+            places = snps.start + np.arange(count + -count % PATCH_REGISTERS) % count
+            total = np.zeros((len(whole), len(places)))
+            panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
+            own = self._snps[places], self._values[places].astype(dtype)
+            DOT[dtype](bits, *own, whole, panel.reshape(PATCH_REGISTERS, -1), total)
+            result[:, snps] = total[: len(vectors), :count]
 
-        return np.concatenate(list(self.workers.map(sums, snp_blocks))).T.astype(vectors.dtype)
+        self.workers.each(sums, len(self), max(TASK_CELLS // self.samples, FEWEST_SNPS))
+        return result
 
     def combine(self, weights: np.ndarray) -> np.ndarray:
         """(vector, sample) from (vector, SNP), in the precision of `weights`."""
-        snp_blocks, word_blocks = self._blocks(weights.dtype)
-        pieces = [np.ascontiguousarray(weights[:, snps]) for snps in snp_blocks]
-        result = np.empty((len(weights), self.samples), weights.dtype)
+        bits, dtype = self.genotypes.bits, weights.dtype
+        own = self._snps, self._values.astype(dtype), _whole_patches(weights, len(self))
+        result = np.empty((len(weights), self.samples), dtype)
 
         def sums(words: slice) -> None:
-            total = np.zeros(result[:, _samples(words)].shape)
-            for snps, piece in zip(snp_blocks, pieces, strict=True):
-                total += piece @ self.tile(snps, words, weights.dtype)
-            result[:, _samples(words)] = total
+            total = np.zeros((len(own[2]), (words.stop - words.start) * WORD_BITS))
+            panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
+            COMBINE[dtype](bits, *own, words.start, panel.reshape(-1, WORD_BITS), total)
+            target = result[:, _samples(words)]
+            target[:] = total[: len(weights), : target.shape[1]]
 
-        list(self.workers.map(sums, word_blocks))
+        self.workers.each(sums, bits.shape[2], int(np.clip(bits.shape[2] // 8, *TASK_WORDS)))
         return result
 
     def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
@@ -126,24 +139,13 @@ class Standardised:
             total[other, one] = total[one, other].T
         return total
 
-    def _blocks(self, dtype: np.dtype) -> tuple[list[slice], list[slice]]:
-        words = self.genotypes.bits.shape[2]
-        width = min(words, TILE_WORDS)
-        rows = TILE_BYTES // (width * WORD_BITS * dtype.itemsize)
-        return spans(len(self), rows), spans(words, width)
-
 
 def _samples(words: slice) -> slice:
     return slice(words.start * WORD_BITS, words.stop * WORD_BITS)
 
 
-def _decode(bits: Words, rows: Ints, start: int, values: np.ndarray, result: np.ndarray) -> None:
-    for at in range(len(rows)):
-        some, two = bits[rows[at], 0, start:], bits[rows[at], 1, start:]
-        for word in range(result.shape[1] // WORD_BITS):
-            spread_word(some[word], two[word], values[at], result[at, word * WORD_BITS :])
-
-
-_SIGNATURE = "void(u8[:,:,::1], i8[::1], i8, {0}[:,::1], {0}[:,::1])"
-_decode_singles = kernel(_SIGNATURE.format("f4"), "singles")(_decode)
-_decode_doubles = kernel(_SIGNATURE.format("f8"), "doubles")(_decode)
+def _whole_patches(vectors: np.ndarray, width: int) -> np.ndarray:
+    """With zeros up to `width` columns, and up to a whole number of patches of rows."""
+    result = aligned_zeros((len(vectors) + -len(vectors) % PATCH_VECTORS, width), vectors.dtype)
+    result[: len(vectors), : vectors.shape[1]] = vectors
+    return result

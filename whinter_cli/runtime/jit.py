@@ -179,6 +179,7 @@ def _build_key() -> str:
         "scan/totals.py",
         "scan/contrast.py",
         "scan/rounding.py",
+        "scan/transposed.py",
         "bench/sparse.py",
     ):
         digest.update((package / name).read_bytes())

@@ -4,6 +4,7 @@ Features are stored as (feature, plane, word). A 0/1 feature has one plane. A fe
 {0, 1/2, 1} is the mean of two planes, the second a subset of the first.
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,11 +13,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import cpu_has, helper
 
-WORD_BITS = 64
+WORD_BITS, LINE_BYTES = 64, 64
 _I64 = ir.IntType(64)
 # With mask registers, a word's bits pick its samples' values directly.
 _MASKS = cpu_has("avx512bw")
@@ -80,6 +82,12 @@ def _pick(builder: Any, vector: Any, lanes: Iterable[int], more: Any = None) -> 
     chosen = list(lanes)
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
     return builder.shuffle_vector(vector, vector if more is None else more, order)
+
+
+def broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    """For an intrinsic: a vector of copies of one value."""
+    zeros = ir.Constant(ir.VectorType(value.type, lanes), None)
+    return _pick(builder, builder.insert_element(zeros, value, _I64(0)), [0] * lanes)
 
 
 def _load(builder: Any, start: Any, offset: int, kind: Any) -> Any:
@@ -153,11 +161,10 @@ def spread_word(_: Any, some: Any, two: Any, values: Any, target: Any) -> Any:
         source, result = (
             context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
         )
-        choices = []
-        for code in range(4):
-            value = builder.load(builder.gep(source, [_I64(code)]))
-            lanes = ir.Constant(ir.VectorType(value.type, WORD_BITS), None)
-            choices.append(_pick(builder, builder.insert_element(lanes, value, _I64(0)), [0] * 64))
+        choices = [
+            broadcast(builder, builder.load(builder.gep(source, [_I64(code)])), WORD_BITS)
+            for code in range(4)
+        ]
         low, high = (_word_flags(builder, word) for word in args[:2])
         halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
         picked = builder.select(high, halves[1], halves[0])
@@ -196,9 +203,8 @@ def add_where(_: Any, word: Any, addend: Any, target: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.VectorType(ir.DoubleType(), WORD_BITS)
         start = context.make_array(signature.args[2])(context, builder, args[2]).data
-        first = builder.insert_element(ir.Constant(kind, None), args[1], _I64(0))
         before = _load(builder, start, 0, kind)
-        more = builder.fadd(before, _pick(builder, first, [0] * WORD_BITS))
+        more = builder.fadd(before, broadcast(builder, args[1], WORD_BITS))
         after = builder.select(_word_flags(builder, args[0]), more, before)
         builder.store(after, builder.bitcast(start, kind.as_pointer()), align=8)
 
@@ -247,6 +253,14 @@ def padded(values: Floats) -> Floats:
     result = np.zeros((*values.shape[:-1], count + -count % WORD_BITS))
     result[..., :count] = values
     return result
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, as whole vectors are read from them."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + LINE_BYTES, np.uint8)
+    start = -memory.ctypes.data % LINE_BYTES
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def short_limit(samples: int) -> int:

@@ -2,9 +2,13 @@
 
 Sorted by theta, neighbouring samples have all but the same value. A pair's score is then the sum,
 over runs of 32 samples, of the run's value times the bits that the pair has set in it. One vector
-of counts does 512 samples, against 160 for a lookup in a 16-bit table.
+of counts does 512 samples, against 160 for a lookup in a 16-bit table. Partners are sorted a chunk
+at a time, into the cache, so no sorted copy of the matrix is kept.
 """
 
+from collections.abc import Iterator
+from functools import reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,192 +18,178 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import cpu_has, kernel
-from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import pair_score, zeta_of_parts
-from whinter_cli.scan.rounding import RUN_SAMPLES, SortedDual
+from whinter_cli.runtime.jit import cpu_has, helper, kernel
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import (
+    WORD_BITS,
+    aligned_zeros,
+    broadcast,
+    masked_sum,
+    pair_score,
+)
+from whinter_cli.scan.rounding import CHUNK_RUNS, SortedDual
 from whinter_cli.scan.totals import keep_best
+from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
 
-#: Features that are transposed together: a 64-byte vector of their bits.
-STRIP, VECTOR_WORDS = 512, 8
-#: Words of samples that are counted at once. A square of rows then stays in the L1 cache.
-SLAB_WORDS = 256
-#: Rows on each side of a square of pairs, whose sums all stay in registers.
-SQUARE = 4 if cpu_has("avx512bw") else 2
-BLOCK_ROWS, PARTNER_ROWS = 64, 512
+#: A patch of pairs, whose sums all stay in registers.
+PATCH_ROWS, PATCH_PARTNERS = 4, 64 if cpu_has("avx512bw") else 16
+TASK_CHUNKS = 64
+# Words of a row to read at once: enough to stream, while their samples' errors stay in the cache.
+ERROR_WORDS = 256
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-class SortedMatrix:
-    """Rows are (feature, plane). They are also kept by sample, which makes reordering quick."""
+class CountedMatrix:
+    """Rows are (feature, plane). One scan spreads over all of the workers."""
 
     def __init__(self, bits: Words, workers: Workers):
         self._bits, self._workers = bits, workers
-        rows, words = bits.reshape(-1, bits.shape[2]), bits.shape[2]
-        strips, self._vectors = -(-len(rows) // STRIP), -(-words // VECTOR_WORDS)
-        self._by_sample = _aligned((strips, 64 * VECTOR_WORDS * self._vectors, VECTOR_WORDS))
-        workers.each(
-            lambda own: _to_samples(rows[own], self._by_sample[own.start // STRIP]),
-            len(rows),
-            STRIP,
+        self._rows = bits.reshape(-1, bits.shape[2])
+        self._strips = by_sample(self._rows, np.arange(len(self._rows)), workers)
+
+    def scan(
+        self,
+        dual: SortedDual,
+        theta: Floats,
+        errors: Floats,
+        unit: float,
+        floor: float,
+        recheck: bool,
+        branches: Ints,
+        *results: np.ndarray,
+    ) -> None:
+        """As the table scan, with which it shares its arguments from `theta` on."""
+        planes, slacks = self._bits.shape[1], self._slacks(branches, errors)
+        for block in spans(len(branches), STRIP // planes):
+            rows = (planes * branches[block, None] + np.arange(planes)).ravel()
+            own = theta, slacks[block], unit, floor, recheck, branches[block]
+            for strip, sums in enumerate(self._sums(dual, rows)):
+                first = strip * STRIP // planes
+                _keep(self._bits, sums, first, *own, *(each[block] for each in results))
+
+    def _slacks(self, branches: Ints, errors: Floats) -> Floats:
+        """By Lemma 3.1, rounding moves no score of a branch further than this."""
+        sums = np.zeros((len(branches), 2))
+        self._workers.each(
+            lambda part: _sum_errors(self._bits, branches[part], errors, sums[part]),
+            len(branches) if errors.size else 0,
+            GROUP,
         )
-        slabs = -(-words // SLAB_WORDS)
-        slab_words = VECTOR_WORDS * -(-self._vectors // slabs)
-        self._sorted = _aligned((slabs, STRIP * strips, slab_words))
-        self._order = np.zeros(0, np.int64)
-        self._strips_sorted = 0
+        return sums.max(axis=1) / self._bits.shape[1]
 
-    def has_order(self, dual: SortedDual) -> bool:
-        return dual.order is self._order or np.array_equal(dual.order, self._order)
-
-    def sort(self, dual: SortedDual, last_branch: int) -> None:
-        """Put the features up to that branch in the dual's order."""
-        if not self.has_order(dual):
-            self._strips_sorted = 0
-        self._order = dual.order
-        needed = (self._bits.shape[1] * (last_branch + 1) - 1) // STRIP + 1
-        order = np.require(dual.order, requirements=["W"])
-
-        def sort_slab(task: tuple[int, int]) -> None:
-            strip, slab = task
-            samples = 64 * self._sorted.shape[2]
-            own, target = order[slab * samples :][:samples], self._sorted[slab, strip * STRIP :]
-            _to_features(
-                self._by_sample[strip], own, _aligned((VECTOR_WORDS, 64, VECTOR_WORDS)), target
-            )
-
-        strips = range(self._strips_sorted, needed)
-        list(
-            self._workers.map(
-                sort_slab, [(s, slab) for s in strips for slab in range(len(self._sorted))]
-            )
+    def _sums(self, dual: SortedDual, rows: Ints) -> Iterator[Ints]:
+        """For each strip of partners, the rounded scores as (row, partner's row)."""
+        # Dask delivers arrays read-only, which numba takes for another type.
+        order, levels = (np.require(each, requirements=["W"]) for each in (dual.order, dual.levels))
+        parts, (strip,) = spans(len(order), TASK_CHUNKS), by_sample(self._rows, rows, self._workers)
+        own = aligned_zeros((len(order), *CHUNK_SHAPE), np.uint32)
+        self._workers.each(
+            lambda part: _gather(strip, order[part], own[part]), len(own), TASK_CHUNKS
         )
-        self._strips_sorted = max(self._strips_sorted, needed)
 
-    def scan(self, dual: SortedDual, *own: Any) -> None:
-        slabs, _, words = self._sorted.shape
-        levels = np.zeros((slabs, words * 64 // RUN_SAMPLES), np.int16)
-        levels.ravel()[: len(dual.run_levels)] = dual.run_levels
-        scratch = (
-            np.empty(BLOCK_ROWS),
-            np.zeros(BLOCK_ROWS, np.int64),
-            np.empty((BLOCK_ROWS, PARTNER_ROWS)),
-        )
-        arguments: list[Any] = [self._bits, self._sorted, levels, *own, *scratch]
-        _scan(*arguments)
+        def count(task: tuple[int, slice]) -> Ints:
+            number, part = task
+            sums = np.zeros((len(rows) + -len(rows) % PATCH_ROWS, STRIP), np.int64)
+            chunk, reach = aligned_zeros(CHUNK_SHAPE, np.uint32), rows - number * STRIP
+            _count(self._strips[number], order[part], levels[part], own[part], reach, chunk, sums)
+            return sums
 
-
-def _aligned(shape: tuple[int, ...]) -> Words:
-    memory = np.zeros(int(np.prod(shape)) + VECTOR_WORDS, np.uint64)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start - VECTOR_WORDS].reshape(shape)
+        strips = range(-(-int(rows[-1]) // STRIP))
+        counts = self._workers.map(count, [(number, part) for number in strips for part in parts])
+        for _ in strips:
+            yield reduce(np.ndarray.__iadd__, islice(counts, len(parts)))
 
 
 @intrinsic
-def _transpose(_: Any, square: Any) -> Any:
-    """Transpose the 64 x 64 bits in each of the columns of (64, VECTOR_WORDS) words."""
+def _add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
+    """Add a chunk's weighted counts for the patch at which each array's data starts."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(_I64, VECTOR_WORDS)
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        start = builder.bitcast(data, kind.as_pointer())
-        for reach in (32, 16, 8, 4, 2, 1):
-            shift = kind([reach] * VECTOR_WORDS)
-            mask = kind([sum(1 << bit for bit in range(64) if not bit & reach)] * VECTOR_WORDS)
-            with cgutils.for_range(builder, _I64(32)) as loop:
-                high = builder.shl(builder.and_(loop.index, _I64(-reach)), _I64(1))
-                row = builder.or_(high, builder.and_(loop.index, _I64(reach - 1)))
-                places = [builder.gep(start, [builder.add(row, _I64(by))]) for by in (0, reach)]
-                upper, lower = (builder.load(place, align=8) for place in places)
-                swapped = builder.and_(builder.xor(builder.lshr(upper, shift), lower), mask)
-                builder.store(builder.xor(upper, builder.shl(swapped, shift)), places[0], align=8)
-                builder.store(builder.xor(lower, swapped), places[1], align=8)
-
-    return types.void(square), emit
-
-
-@kernel("void(u8[:,::1], u8[:,::1])")
-def _to_samples(rows: Words, by_sample: Words) -> None:
-    for first in range(0, rows.shape[1], VECTOR_WORDS):
-        stop = min(first + VECTOR_WORDS, rows.shape[1])
-        for row in range(len(rows)):
-            for word in range(first, stop):
-                by_sample[64 * word + (row & 63), row >> 6] = rows[row, word]
-        for word in range(first, stop):
-            _transpose(by_sample[64 * word :])
-
-
-@kernel("void(u8[:,::1], i8[::1], u8[:,:,::1], u8[:,::1])")
-def _to_features(by_sample: Words, order: Ints, squares: Words, target: Words) -> None:
-    for first in range(0, -(-len(order) // 64), VECTOR_WORDS):
-        for place in range(64 * VECTOR_WORDS):
-            is_sample = 64 * first + place < len(order)
-            source = by_sample[order[64 * first + place] if is_sample else 0]
-            for lane in range(VECTOR_WORDS):
-                squares[place >> 6, place & 63, lane] = source[lane] if is_sample else np.uint64(0)
-        for word in range(VECTOR_WORDS):
-            _transpose(squares[word])
-        for row in range(STRIP):
-            for word in range(VECTOR_WORDS):
-                target[row, first + word] = squares[word, row & 63, row >> 6]
-
-
-@intrinsic
-def _add_square(_: Any, slab: Any, levels: Any, rows: Any, partner: Any, sums: Any) -> Any:
-    """For SQUARE `rows` and as many partners from `partner` on, add their weighted counts to the
-    corner of `sums` at which its data starts."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        words, weights, own, result = (
-            context.make_array(signature.args[at])(context, builder, args[at])
-            for at in (0, 1, 2, 4)
+        own, others, weights, result = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args, args, strict=True)
         )
-        kind, width = ir.VectorType(_I32, 2 * VECTOR_WORDS), builder.extract_value(words.shape, 1)
-        numbers = [builder.load(builder.gep(own.data, [_I64(at)])) for at in range(SQUARE)]
-        numbers += [builder.add(args[3], _I64(at)) for at in range(SQUARE)]
-        starts = [
-            builder.bitcast(builder.gep(words.data, [builder.mul(n, width)]), kind.as_pointer())
-            for n in numbers
-        ]
-        shorts = builder.bitcast(
-            weights.data, ir.VectorType(ir.IntType(16), kind.count).as_pointer()
-        )
-        totals = [cgutils.alloca_once(builder, kind) for _ in range(SQUARE**2)]
+        kind, wide = (ir.VectorType(lane, PATCH_PARTNERS) for lane in (_I32, _I64))
+        totals = [cgutils.alloca_once(builder, kind) for _ in range(PATCH_ROWS)]
         for total in totals:
             builder.store(ir.Constant(kind, None), total)
-        name = f"v{kind.count}i32"
         count = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), f"llvm.ctpop.{name}"
+            builder.module, ir.FunctionType(kind, [kind]), f"llvm.ctpop.v{kind.count}i32"
         )
-        with cgutils.for_range(builder, builder.udiv(width, _I64(VECTOR_WORDS))) as loop:
-            weight = builder.sext(builder.load(builder.gep(shorts, [loop.index]), align=2), kind)
-            bits = [builder.load(builder.gep(start, [loop.index]), align=64) for start in starts]
-            for at, total in enumerate(totals):
-                shared = builder.call(
-                    count, [builder.and_(bits[at // SQUARE], bits[SQUARE + at % SQUARE])]
-                )
-                builder.store(builder.add(builder.load(total), builder.mul(shared, weight)), total)
-        add_up = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_I32, [kind]), f"llvm.vector.reduce.add.{name}"
-        )
-        for at, total in enumerate(totals):
-            place = builder.gep(result.data, [_I64(at // SQUARE * PARTNER_ROWS + at % SQUARE)])
-            addend = builder.sitofp(builder.call(add_up, [builder.load(total)]), ir.DoubleType())
-            builder.store(builder.fadd(builder.load(place), addend), place)
+        with cgutils.for_range(builder, _I64(CHUNK_RUNS)) as loop:
+            run = builder.mul(loop.index, _I64(GROUP))
+            level = builder.sext(builder.load(builder.gep(weights, [loop.index])), _I32)
+            weight = broadcast(builder, level, kind.count)
+            address = builder.bitcast(builder.gep(others, [run]), kind.as_pointer())
+            bits = builder.load(address, align=64)
+            for row, total in enumerate(totals):
+                word = builder.load(builder.gep(own, [builder.add(run, _I64(row))]))
+                shared = builder.and_(bits, broadcast(builder, word, kind.count))
+                more = builder.mul(builder.call(count, [shared]), weight)
+                builder.store(builder.add(builder.load(total), more), total)
+        for row, total in enumerate(totals):
+            place = builder.bitcast(builder.gep(result, [_I64(row * STRIP)]), wide.as_pointer())
+            more = builder.sext(builder.load(total), wide)
+            builder.store(builder.add(builder.load(place, align=8), more), place, align=8)
 
-    return types.void(slab, levels, rows, types.int64, sums), emit
+    return types.void(rows, partners, levels, sums), emit
+
+
+@kernel("void(u4[:,::1], u4[:,::1], u4[:,:,:,::1])")
+def _gather(strip: np.ndarray, order: np.ndarray, chunks: np.ndarray) -> None:
+    for at in range(len(order)):
+        gather_chunk(strip, order[at], chunks[at])
+
+
+@kernel("void(u4[:,::1], u4[:,::1], i2[:,::1], u4[:,:,:,::1], i8[::1], u4[:,:,::1], i8[:,::1])")
+def _count(
+    strip: np.ndarray,
+    order: np.ndarray,
+    levels: np.ndarray,
+    own: np.ndarray,
+    reach: Ints,
+    chunk: np.ndarray,
+    sums: Ints,
+) -> None:
+    """A row needs only as many of the strip's rows as its `reach`, which ascends."""
+    for at in range(len(order)):
+        gather_chunk(strip, order[at], chunk)
+        for partner in range(0, min(STRIP, reach[-1]), PATCH_PARTNERS):
+            partners = chunk[partner // GROUP, 0, partner % GROUP :]
+            for row in range(0, len(reach), PATCH_ROWS):
+                if partner < reach[min(row + PATCH_ROWS, len(reach)) - 1]:
+                    rows = own[at, row // GROUP, 0, row % GROUP :]
+                    _add_patch(rows, partners, levels[at], sums[row, partner:])
+
+
+@kernel("void(u8[:,:,::1], i8[::1], f8[:,::1], f8[:,::1])")
+def _sum_errors(bits: Words, branches: Ints, errors: Floats, sums: Floats) -> None:
+    for start in range(0, bits.shape[2], ERROR_WORDS):
+        for at in range(len(branches)):
+            for plane in range(bits.shape[1]):
+                row = bits[branches[at], plane, start : start + ERROR_WORDS]
+                for sign in range(2):
+                    sums[at, sign] += masked_sum(row, row, errors[sign, start * WORD_BITS :])
+
+
+@helper
+def _join_planes(sums: Ints) -> None:
+    """Add up the four sums of each pair of two-plane features, in its place in the first row."""
+    for partner in range(STRIP // 2):
+        first, second = 2 * partner, 2 * partner + 1
+        sums[0, partner] = sums[0, first] + sums[0, second] + sums[1, first] + sums[1, second]
 
 
 @kernel(
-    "void(u8[:,:,::1], u8[:,:,::1], i2[:,::1], f8[::1], f8[:,::1], f8, f8, b1, i8[::1], i8[:,::1],"
-    " f8[:,::1], f8[::1], f8[::1], i8[::1], f8[:,::1])"
+    "void(u8[:,:,::1], i8[:,::1], i8, f8[::1], f8[::1], f8, f8, b1, i8[::1], i8[:,::1],"
+    " f8[:,::1], f8[::1])"
 )
-def _scan(
+def _keep(
     bits: Words,
-    slabs: Words,
-    levels: np.ndarray,
+    sums: Ints,
+    first: int,
     theta: Floats,
-    errors: Floats,
+    slacks: Floats,
     unit: float,
     floor: float,
     recheck: bool,
@@ -207,46 +197,22 @@ def _scan(
     partners: Ints,
     scores: Floats,
     rest: Floats,
-    slack: Floats,
-    rows: Ints,
-    sums: Floats,
 ) -> None:
-    """As the table scan, with which it shares its arguments from `theta` to `rest`."""
+    """Take in the sums with the partners from `first` on."""
     planes = bits.shape[1]
-    for first in range(0, len(branches), BLOCK_ROWS // planes):
-        block = branches[first : first + BLOCK_ROWS // planes]
-        for at in range(len(block)):
-            slack[at] = zeta_of_parts(bits[block[at]], errors) if errors.size else 0.0
-            for plane in range(planes):
-                rows[planes * at + plane] = planes * block[at] + plane
-        for start in range(0, planes * block[-1], PARTNER_ROWS):
-            for row in range(BLOCK_ROWS):
-                for column in range(PARTNER_ROWS):
-                    sums[row, column] = 0.0
-            for slab in range(len(slabs)):
-                for column in range(0, min(PARTNER_ROWS, planes * block[-1] - start), SQUARE):
-                    for row in range(0, planes * len(block), SQUARE):
-                        last = min(row + SQUARE, planes * len(block)) - 1
-                        if start + column < rows[last]:
-                            _add_square(
-                                slabs[slab],
-                                levels[slab],
-                                rows[row:],
-                                start + column,
-                                sums[row, column:],
-                            )
-            for own in range(len(block)):
-                at = first + own
-                for partner in range(
-                    start // planes, min((start + PARTNER_ROWS) // planes, block[own])
-                ):
-                    total = 0.0
-                    for row in range(planes * own, planes * (own + 1)):
-                        for plane in range(planes):
-                            total += sums[row, planes * partner - start + plane]
-                    score = abs(total) * unit + slack[own]
-                    if recheck and score > max(floor, rest[at]):
-                        score = abs(pair_score(bits, block[own], partner, theta))
-                    if score > floor:
-                        score = keep_best(score, partner, scores[at], partners[at])
-                    rest[at] = max(rest[at], score)
+    for at in range(len(branches)):
+        if planes == 2:
+            _join_planes(sums[2 * at :])
+        own, top = sums[planes * at, : max(branches[at] - first, 0)][: STRIP // planes], 0
+        for place in range(len(own)):
+            top = max(top, abs(own[place]))
+        if len(own) and top * unit + slacks[at] <= max(floor, rest[at]):
+            rest[at] = max(rest[at], top * unit + slacks[at])
+            continue
+        for place in range(len(own)):
+            score = abs(own[place]) * unit + slacks[at]
+            if recheck and score > max(floor, rest[at]):
+                score = abs(pair_score(bits, branches[at], first + place, theta))
+            if score > floor:
+                score = keep_best(score, first + place, scores[at], partners[at])
+            rest[at] = max(rest[at], score)

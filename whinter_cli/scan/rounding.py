@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.runtime.jit import kernel
 from whinter_cli.scan.simd import CHUNK_SAMPLES, ROW_BYTES
 
 COARSE, FINE = 8, 16
-#: Samples that share a level when they are sorted.
-RUN_SAMPLES = 32
+#: Sorted samples share a level in runs, and are gathered in chunks of runs.
+RUN_SAMPLES, CHUNK_RUNS = 32, 64
 
 
 @dataclass(frozen=True)
@@ -45,25 +46,47 @@ class SortedDual:
     """`theta` is close to `step` times the level of each sample's run in `order`."""
 
     theta: Floats
-    order: Ints
-    run_levels: Ints
+    #: (chunk, sample). The number of samples stands for none, after the last.
+    order: np.ndarray
+    #: (chunk, run).
+    levels: np.ndarray
     step: float
-    #: The fewest branches that repay reading all their partners.
-    lanes = 16
+    #: Branches enough to repay sorting all their partners.
+    lanes = 512
 
     @classmethod
     def of(cls, theta: Floats) -> "SortedDual":
         step = float(np.abs(theta).max()) / (2**15 - 1) or 1.0
-        levels = np.rint(theta / step).astype(np.int16)
-        order = np.argsort(levels, kind="stable")
-        middles = np.arange(0, len(theta), RUN_SAMPLES) + RUN_SAMPLES // 2
-        return cls(theta, order, levels[order.take(middles, mode="clip")].astype(np.int64), step)
+        chunks = -(-len(theta) // (CHUNK_RUNS * RUN_SAMPLES))
+        order = np.full((chunks, CHUNK_RUNS * RUN_SAMPLES), len(theta), np.uint32)
+        levels, places = np.zeros((chunks, CHUNK_RUNS), np.int16), np.zeros(2**16, np.uint32)
+        _sort(np.require(theta, requirements=["W"]), step, places, order.ravel(), levels.ravel())
+        return cls(theta, order, levels, step)
 
     @property
     def error(self) -> Floats:
-        error = self.theta.copy()
-        error[self.order] -= (self.run_levels * self.step).repeat(RUN_SAMPLES)[: len(error)]
-        return error
+        rounded = np.empty(len(self.theta) + 1)
+        rounded[self.order.reshape(-1, RUN_SAMPLES)] = self.levels.reshape(-1, 1) * self.step
+        return self.theta - rounded[:-1]
+
+
+@kernel("void(f8[::1], f8, u4[::1], u4[::1], i2[::1])")
+def _sort(
+    theta: Floats, step: float, places: np.ndarray, order: np.ndarray, levels: np.ndarray
+) -> None:
+    """A counting sort by the rounded values. A run's level is that of its middle sample."""
+    for value in theta:
+        places[np.int64(np.rint(value / step)) + 2**15] += 1
+    total = 0
+    for level in range(len(places)):
+        places[level], total = total, total + places[level]
+    for sample in range(len(theta)):
+        level = np.int64(np.rint(theta[sample] / step)) + 2**15
+        order[places[level]] = sample
+        places[level] += 1
+    for first in range(0, len(theta), RUN_SAMPLES):
+        middle = order[min(first + RUN_SAMPLES // 2, len(theta) - 1)]
+        levels[first // RUN_SAMPLES] = np.rint(theta[middle] / step)
 
 
 def by_chunk(values: np.ndarray) -> np.ndarray:

@@ -89,8 +89,8 @@ class Screen:
         in_file = np.argsort(file_order, kind="stable")
         return cls(dual, residual, moments, sides, np.argsort(in_file), in_file, floor, kept)
 
-    def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
-        matrix.tables()
+    def prepare(self, matrix: ScanMatrix) -> object:
+        return matrix.tables()
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> Screened:
         branches = np.array(branches, np.int64)

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
@@ -12,9 +11,9 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import kernel
-from whinter_cli.scan.bits import pack_bits, padded
+from whinter_cli.scan.bits import aligned_zeros, pack_bits, padded
 from whinter_cli.scan.chains import Chains, bound_differences, build_chains
-from whinter_cli.scan.counting import SortedMatrix
+from whinter_cli.scan.counting import CountedMatrix
 from whinter_cli.scan.rounding import COARSE, RoundedDual, SortedDual, by_chunk
 from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
 from whinter_cli.scan.subset import of_samples
@@ -25,6 +24,8 @@ STRIP = 1024
 # In samples x pairs. A core does several 10^11 a second.
 SMALLEST_TILE, LARGEST_TILE = 2e9, 2e11
 TILES_PER_SCAN = 64
+# With fewer, tiles that can spread over the threads do better one after another.
+TILES_PER_THREAD = 4
 Kernels = tuple[Callable[..., None], Callable[..., None]]
 Found = TypeVar("Found", covariant=True)
 
@@ -35,8 +36,8 @@ class ScanMatrix:
     def __init__(self, bits: Words, samples: int, workers: Workers | None = None):
         self.bits, self.samples, self._workers = bits, samples, workers or Workers()
         self._tables: tuple[Words, Chains] | None = None
-        self._sorted: SortedMatrix | None = None
-        self._lock, self._readers = threading.Condition(), 0
+        self._counted: CountedMatrix | None = None
+        self._lock = threading.Lock()
 
     def tables(self) -> tuple[Words, Chains]:
         """Chains of near copies, and their roots cut into the tables' groups."""
@@ -49,20 +50,10 @@ class ScanMatrix:
                 self._tables = codes, chains
             return self._tables
 
-    @contextmanager
-    def sorted_by(self, dual: SortedDual, last_branch: int) -> Iterator[SortedMatrix]:
-        """A Dask worker may still be running a tile of an earlier scan, and is waited for."""
+    def counted(self) -> CountedMatrix:
         with self._lock:
-            matrix = self._sorted = self._sorted or SortedMatrix(self.bits, self._workers)
-            self._lock.wait_for(lambda: not self._readers or matrix.has_order(dual))
-            matrix.sort(dual, last_branch)
-            self._readers += 1
-        try:
-            yield matrix
-        finally:
-            with self._lock:
-                self._readers -= 1
-                self._lock.notify_all()
+            self._counted = self._counted or CountedMatrix(self.bits, self._workers)
+            return self._counted
 
     def sweep(self, variants: Kernels, dual: RoundedDual, *own: object) -> None:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
@@ -78,10 +69,10 @@ class ScanMatrix:
             *own,
             np.zeros((2, ROW_BYTES), np.uint8),
             # The row after the last sample's stays zero, for a chain's swaps with no sample.
-            _aligned_zeros(levels.size + 1, dual.lanes, lane),
-            _aligned_zeros(CHUNK_GROUPS * GROUP_ROWS, dual.lanes, lane),
-            _aligned_zeros(STRIP, dual.lanes, dual.total_type),
-            _aligned_zeros(SLOTS, dual.lanes, dual.total_type),
+            aligned_zeros((levels.size + 1, dual.lanes), lane),
+            aligned_zeros((CHUNK_GROUPS * GROUP_ROWS, dual.lanes), lane),
+            aligned_zeros((STRIP, dual.lanes), dual.total_type),
+            aligned_zeros((SLOTS, dual.lanes), dual.total_type),
         )
 
 
@@ -97,18 +88,16 @@ class Query:
     #: Above 1, one branch in so many is scanned first, and may bound the near copies before it.
     stride: int = 1
 
-    def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
-        if isinstance(self.dual, SortedDual):
-            with matrix.sorted_by(self.dual, last_branch):
-                pass
-        else:
-            matrix.tables()
+    def prepare(self, matrix: ScanMatrix) -> object:
+        return matrix.counted() if isinstance(self.dual, SortedDual) else matrix.tables()
 
     @cached_property
     def padded_dual(self) -> tuple[Floats, Floats]:
         """theta, and both signs' parts of its rounding error, which are empty if there is none."""
-        error = self.dual.error
-        parts = padded(np.maximum([error, -error], 0.0)) if error.any() else np.zeros((2, 0))
+        error = padded(self.dual.error)
+        parts = np.empty((2, len(error) if error.any() else 0))
+        if parts.size:
+            np.subtract(np.maximum(error, 0.0, out=parts[0]), error, out=parts[1])
         return padded(self.dual.theta), parts
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> "Findings":
@@ -146,7 +135,7 @@ class Origin:
 class Search(Protocol[Found]):
     """What to look for in each tile. It is sent to wherever the tile is scanned."""
 
-    def prepare(self, matrix: ScanMatrix, last_branch: int) -> None:
+    def prepare(self, matrix: ScanMatrix) -> object:
         """Build, on all threads, the layout that the first tile would otherwise build on one."""
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> Found: ...
@@ -170,8 +159,10 @@ class ThreadScanner:
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         matrix = self._matrix = self._matrix or ScanMatrix(*self._features, self._workers)
-        query.prepare(matrix, max((int(tile[-1]) for tile in tiles), default=0))
-        return enumerate(self._workers.map(lambda tile: query.run(matrix, tile), tiles))
+        spreads = isinstance(query.prepare(matrix), CountedMatrix)
+        in_turn = spreads and len(tiles) < TILES_PER_THREAD * self._workers.threads
+        run = map if in_turn else self._workers.map
+        return enumerate(run(lambda tile: query.run(matrix, tile), tiles))
 
 
 def cut_tiles(branches: Ints, samples: float, lanes: int) -> list[Ints]:
@@ -212,16 +203,8 @@ def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Float
     recheck = query.recheck and errors.size > 0
     own = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
     if isinstance(dual, SortedDual):
-        with matrix.sorted_by(dual, int(branches.max(initial=0))) as counted:
-            counted.scan(dual, *own)
+        matrix.counted().scan(dual, *own)
     else:
-        scratch = np.empty(dual.lanes), _aligned_zeros(2, dual.lanes, dual.total_type)
+        scratch = np.empty(dual.lanes), aligned_zeros((2, dual.lanes), dual.total_type)
         matrix.sweep((kernel.scan_coarse, kernel.scan_fine), dual, *own, *scratch)
     return partners, rest, np.maximum(rest, scores.max(axis=1))
-
-
-def _aligned_zeros(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
-    size = rows * lanes * dtype.itemsize
-    memory = np.zeros(size + ROW_BYTES, np.uint8)
-    start = -memory.ctypes.data % ROW_BYTES
-    return memory[start : start + size].view(dtype).reshape(rows, lanes)

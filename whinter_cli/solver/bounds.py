@@ -9,7 +9,10 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.bits import WORD_BITS, masked_sum, write_positive_shorts, zeta_of_parts
+from whinter_cli.scan.bits import WORD_BITS, masked_sum, write_positive_shorts
+
+#: Samples enough to tell where one dual lies from two others. Only speed depends on that.
+JUDGED_SAMPLES = 8192
 
 
 @helper
@@ -73,10 +76,21 @@ def distance_from_span(first: Floats, second: Floats, target: Floats) -> float:
     return total
 
 
+@helper
+def _write_drift(
+    theta: Floats, one: Floats, other: Floats, a: float, b: float, drift: Floats
+) -> tuple[float, float]:
+    """drift = theta - a one - b other. Returns its sum, and that of its absolute values."""
+    signed = absolute = 0.0
+    for sample in range(len(drift)):
+        value = drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
+        signed, absolute = signed + value, absolute + abs(value)
+    return signed, absolute
+
+
 @kernel(
     "void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], i4[:,::1], f8[:,::1], i8, f8, f8[::1],"
-    " i2[:,::1],"
-    " f8[::1])"
+    " i2[:,::1], f8[:,::1], f8[::1])"
 )
 def bound_between(
     bits: Words,
@@ -87,37 +101,49 @@ def bound_between(
     maxima: Floats,
     limit: int,
     enough: float,
-    drift: Floats,
+    room: Floats,
     parts: np.ndarray,
+    sums: Floats,
     result: Floats,
 ) -> None:
     """The bound from both of a branch's references, weighted so that their sum is nearest theta.
 
-    Neighbours in `branches` with the same references share the drift, whose positive and
-    negative `parts` are rounded up to int16 of at most `limit`. A branch gets the whole
-    drift, unmasked, if its bound is then still under `enough`.
+    Neighbours in `branches` with the same references share the drift. It is taken in blocks that
+    fit `room`, whose positive and negative `parts` are rounded up to int16 of at most `limit`.
+    A branch gets the whole drift, unmasked, if its bound is then still under `enough`.
     """
-    first = second = -1
-    a = b = step = whole = 0.0
-    for at in range(len(branches)):
-        branch = branches[at]
-        if slots[branch, 0] != first or slots[branch, 1] != second:
-            first, second = slots[branch, 0], slots[branch, 1]
-            one, other = duals[first], duals[second]
-            a, b = _nearest(one, other, theta)
-            signed = whole = step = 0.0
-            for sample in range(len(theta)):
-                value = drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
-                signed, whole = signed + value, whole + abs(value)
-            whole = (whole + abs(signed)) / 2
-        carried = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
-        result[at] = carried + whole
-        if result[at] > enough:
-            if step == 0.0:
-                step = max(_largest_size(drift) / limit, 1e-300)
-                write_positive_shorts(drift, 1.0 / step, parts[0])
-                write_positive_shorts(drift, -1.0 / step, parts[1])
-            result[at] = carried + step * zeta_of_parts(bits[branch], parts)
+    stop, planes = 0, bits.shape[1]
+    while stop < len(branches):
+        first, behind, ahead = stop, slots[branches[stop], 0], slots[branches[stop], 1]
+        one, other = duals[behind], duals[ahead]
+        a, b = _nearest(one, other, theta[:JUDGED_SAMPLES])
+        signed = whole = largest = 0.0
+        for start in range(0, len(theta), len(room)):
+            drift = room[: len(theta) - start]
+            more = _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
+            signed, whole = signed + more[0], whole + more[1]
+        whole = (whole + abs(signed)) / 2
+        for branch in branches[first:]:
+            if slots[branch, 0] != behind or slots[branch, 1] != ahead:
+                break
+            result[stop] = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
+            largest, stop = max(largest, result[stop]), stop + 1
+        for start in range(0, len(theta) if largest + whole > enough else 0, len(room)):
+            drift = room[: len(theta) - start]
+            if len(theta) > len(room):
+                _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
+            step = max(_largest_size(drift) / limit, 1e-300)
+            write_positive_shorts(drift, 1.0 / step, parts[0])
+            write_positive_shorts(drift, -1.0 / step, parts[1])
+            word, words = start // WORD_BITS, len(drift) // WORD_BITS
+            for at in range(first, stop):
+                for plane in range(planes if result[at] + whole > enough else 0):
+                    row = bits[branches[at], plane, word : word + words]
+                    sums[at, 0] += step * masked_sum(row, row, parts[0])
+                    sums[at, 1] += step * masked_sum(row, row, parts[1])
+        for at in range(first, stop):
+            is_masked = result[at] + whole > enough
+            result[at] += max(sums[at, 0], sums[at, 1]) / planes if is_masked else whole
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:,::1], b1, f8[::1])")

@@ -36,7 +36,7 @@ class LeastSquares:
         self, columns: Columns, terms: Ints, start: Solution, penalty: float, accuracy: float
     ) -> Solution:
         """Solve on `terms`, which begin with start's, until each score is within `accuracy`."""
-        problem, slack, current = self.problem, accuracy * penalty, start
+        slack, current = accuracy * penalty, start
         weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
         for _ in range(MOST_REFINEMENTS):
             scores = columns.dot(current.theta[None])[:, 0]
@@ -46,16 +46,26 @@ class LeastSquares:
                 rows = self._rows(columns, terms)
                 gram = self._update_gram(columns, terms, rows)
             weights = active_set.minimise(gram, scores, terms, weights, penalty, slack / 2)
-            active = weights != 0
-            removed = weights[active] @ rows[active]
-            free = problem.null_free - removed[: len(problem.basis)]
-            fitted = free @ problem.basis + columns.times(weights)
-            if problem.share:
-                theta = problem.null_theta - removed[len(problem.basis) :]
-            else:
-                theta = problem.y - fitted
-            current = Solution(terms[active], weights[active], free, fitted, theta)
+            current = self._solution(columns, terms, weights, rows)
         raise PrecisionError(penalty)
+
+    def at(self, columns: Columns, solution: Solution) -> Solution:
+        """The solution as its terms' weights alone give it."""
+        if not len(solution.terms):
+            return Solution.null(self.problem)
+        rows = self._rows(columns, solution.terms)
+        return self._solution(columns, solution.terms, solution.weights, rows)
+
+    def _solution(self, columns: Columns, terms: Ints, weights: Floats, rows: Floats) -> Solution:
+        problem, active = self.problem, weights != 0
+        removed = weights[active] @ rows[active]
+        free = problem.null_free - removed[: len(problem.basis)]
+        fitted = free @ problem.basis + columns.times(weights)
+        if problem.share:
+            theta = problem.null_theta - removed[len(problem.basis) :]
+        else:
+            theta = problem.y - fitted
+        return Solution(terms[active], weights[active], free, fitted, theta)
 
     def unpenalised(self, solution: Solution, penalty: float) -> Floats:
         """The weights that the solution's terms get with no penalty."""

@@ -10,7 +10,7 @@ from whinter_cli.scan.tiles import Scanner, cut_tiles
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.least_squares import least_squares
 from whinter_cli.solver.planner import Planner
-from whinter_cli.solver.pool import PoolFit, solve_on_pool, strongest, survey
+from whinter_cli.solver.pool import solve_on_pool, strongest, survey
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.references import AHEAD, BEHIND, References
 from whinter_cli.solver.restricted import Solution, duality_gap
@@ -67,7 +67,7 @@ class PathSolver:
     def run(self, steps: float = np.inf) -> PathState:
         """Go on until the path ends, or has this many steps."""
         state = self.state
-        planner = Planner(self.tree, self.options, state, self._solve_on_pool)
+        planner = Planner(self.tree, self.problem, self.options, state)
         while not state.ending and len(state.steps) < steps:
             if state.scan:
                 self._finish_scan(state.scan)
@@ -89,13 +89,12 @@ class PathSolver:
             return state.fit.top_score
         penalty = float(state.penalties[len(state.steps)])
         if not state.round.scans or state.fit.top_score > penalty * (1 + 2 * self._accuracy):
-            state.fit = self._solve_on_pool(state.fit, penalty, self._accuracy)
+            state.fit = solve_on_pool(
+                self.problem, self.tree, state.pool, state.fit, penalty, self._accuracy
+            )
             state.round.unsettled, state.round.closed_top = None, 0.0
             state.round.scanned_here = False
         return penalty
-
-    def _solve_on_pool(self, start: PoolFit, penalty: float, accuracy: float) -> PoolFit:
-        return solve_on_pool(self.problem, self.tree, self.state.pool, start, penalty, accuracy)
 
     def _open_branches(self, penalty: float) -> Ints:
         if self._pool_has_every_term():
@@ -169,7 +168,7 @@ class PathSolver:
         if not state.ending:
             self._clean_pool()
             if state.forecast:
-                state.fit = state.forecast.pop(0)
+                state.fit = state.forecast.pop(0).restored(self.problem, self.tree)
 
     def _ending(self, solution: Solution, loss: float) -> str:
         if len(solution.terms) >= self.options.max_terms:

@@ -6,7 +6,6 @@ So one scan at a forecast dual closes a branch for several steps. The constants 
 real and simulated genotypes; the time is flat around them.
 """
 
-from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
@@ -15,8 +14,9 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, SortedDual, round_dual
 from whinter_cli.scan.tiles import Query
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.bounds import distance_from_span
-from whinter_cli.solver.pool import PoolFit
+from whinter_cli.solver.bounds import JUDGED_SAMPLES, distance_from_span
+from whinter_cli.solver.pool import PoolFit, solve_on_pool
+from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.references import AHEAD, BEHIND
 from whinter_cli.solver.state import PathState, Scan
 from whinter_cli.solver.tree import Tree
@@ -37,6 +37,9 @@ FEWEST_KEPT, MOST_KEPT = 16, 64
 DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.95, 2, 5
 # With many samples, a pooled pair costs twenty times what a scanned one does at every step.
 COUNTED_FLOOR = 0.88
+# Such a scan sorts all partners, and each new reference slows later bounds. So it also takes the
+# branches that would open within so many steps.
+DUE_STEPS = 6
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
@@ -48,17 +51,13 @@ SOLVES_COST = 1000
 FRESH_FORECASTS = 40
 # A forecast is only a place to scan at, so it is solved loosely.
 FORECAST_ACCURACY = 1e-3
-# Samples enough to tell how far one dual is from the span of two others.
-JUDGED_SAMPLES = 8192
 # The root mean square of a typical pair's column, for one plane and for two.
 TYPICAL_PRODUCT = {1: 0.5, 2: 0.28}
 
-Solve = Callable[[PoolFit, float, float], PoolFit]
-
 
 class Planner:
-    def __init__(self, tree: Tree, options: PathOptions, state: PathState, solve: Solve):
-        self.tree, self.options, self.state, self.solve = tree, options, state, solve
+    def __init__(self, tree: Tree, problem: Problem, options: PathOptions, state: PathState):
+        self.tree, self.problem, self.options, self.state = tree, problem, options, state
 
     def plan(self, open_branches: Ints, penalty: float) -> Scan:
         """A step's first scan looks ahead, its second may be coarse, and the rest are exact."""
@@ -67,7 +66,9 @@ class Planner:
         scans = state.round.scans if self.options.look_ahead else 2
         probing = scans == 0 and not len(state.penalties)
         if scans == 0 and state.steps:
-            theta, penalty = self._look_ahead(branches, penalty)
+            if ahead := self._look_ahead(branches):
+                theta, penalty = self._forecast_at(ahead)
+                branches = self._with_those_due(branches, ahead)
         elif probing:
             # A sample of the branches puts a floor under lambda_max, which closes the rarest.
             branches = branches[::PROBE_EVERY]
@@ -109,8 +110,26 @@ class Planner:
         highest = np.inf if probing else HIGHEST_FLOOR * penalty
         return float(np.clip(floor, LOWEST_FLOOR * penalty, highest))
 
-    def _look_ahead(self, branches: Ints, penalty: float) -> tuple[Floats, float]:
-        """The furthest forecast dual from which the steps before it can still be bounded."""
+    def _forecast_at(self, ahead: int) -> tuple[Floats, float]:
+        """The dual point and the penalty, so many steps on."""
+        fit = self.state.forecast[ahead - 1].restored(self.problem, self.tree)
+        return fit.solution.theta, float(self.state.penalties[len(self.state.steps) + ahead])
+
+    def _with_those_due(self, branches: Ints, ahead: int) -> Ints:
+        """Add the branches that will soon open, if the scan's own cost is mostly its sorting."""
+        soon = min(ahead // 2, DUE_STEPS)
+        if not (self.tree.is_counted and soon):
+            return branches
+        theta, penalty = self._forecast_at(soon)
+        others, limit = (
+            np.setdiff1d(np.arange(1, len(self.tree)), branches),
+            self.tree.pair_penalty * penalty,
+        )
+        bounds = self.state.references.bound(self.tree, others, theta, self.options.bound, limit)
+        return np.union1d(branches, others[bounds > limit])
+
+    def _look_ahead(self, branches: Ints) -> int:
+        """The steps to the furthest forecast from which those before it can still be bounded."""
         state, forecast = self.state, self.state.forecast
         penalties = state.penalties[len(state.steps) :]
         # How many forecast steps this scan's own cost would pay for.
@@ -123,30 +142,36 @@ class Planner:
         slots, judged = state.references.slots[branches], min(self.tree.samples, JUDGED_SAMPLES)
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), :judged]
-        fit, thetas = state.fit, [state.fit.solution.theta]
+        fit, thetas = state.fit, [state.fit.solution.theta[:judged]]
         for ahead, next_penalty in enumerate(penalties[1:]):
             known = ahead < len(forecast)
             if len(fit.solution.terms) >= self.options.max_terms or (budget < 1 and not known):
                 break
             if not known or budget > FRESH_FORECASTS:
-                start = forecast[ahead] if known else fit
-                forecast[ahead : ahead + 1] = [self.solve(start, next_penalty, FORECAST_ACCURACY)]
-            fit = forecast[ahead]
+                fit = self._solve(forecast[ahead] if known else fit, next_penalty)
+                forecast[ahead : ahead + 1] = [fit.shortened()]
+            else:
+                fit = forecast[ahead]
             covered = zip(
                 thetas[::2], REACH * self.tree.pair_penalty * penalties[::2], strict=False
             )
             if any(
                 self._typical_zeta(
                     branches,
-                    distance_from_span(behind, fit.solution.theta[:judged], theta[:judged])
+                    distance_from_span(behind, fit.solution.theta[:judged], theta)
                     * (self.tree.samples / judged),
                 )
                 > reach
                 for theta, reach in covered
             ):
                 break
-            thetas.append(fit.solution.theta)
-        return thetas[-1], float(penalties[len(thetas) - 1])
+            thetas.append(forecast[ahead].solution.theta)
+        return len(thetas) - 1
+
+    def _solve(self, start: PoolFit, penalty: float) -> PoolFit:
+        problem, tree = self.problem, self.tree
+        start = start.restored(problem, tree)
+        return solve_on_pool(problem, tree, self.state.pool, start, penalty, FORECAST_ACCURACY)
 
     def _typical_zeta(self, branches: Ints, size: float) -> float:
         """zeta for a middling branch, of a vector whose absolute values sum to `size`."""

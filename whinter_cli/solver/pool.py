@@ -4,17 +4,18 @@ Three nested sets keep it cheap. The working set is solved on, the shortlist is 
 solve, and the whole pool only once the shortlist holds no violator.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.solver.bounds import JUDGED_SAMPLES
 from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.least_squares import least_squares
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
-from whinter_cli.solver.tree import Tree, row_keys
+from whinter_cli.solver.tree import Tree
 
 SHORTLIST = 256
 NEWCOMERS = 48
@@ -31,6 +32,25 @@ class PoolFit:
     solution: Solution
     shortlist: Ints
     top_score: float
+
+    def shortened(self) -> "PoolFit":
+        """With only the first samples' values. Many whole forecasts would outweigh the features."""
+        own = self.solution
+        if len(own.theta) <= JUDGED_SAMPLES:
+            return self
+        fitted, theta = (each[:JUDGED_SAMPLES].copy() for each in (own.fitted, own.theta))
+        return replace(self, solution=replace(own, fitted=fitted, theta=theta))
+
+    def restored(self, problem: Problem, tree: Tree) -> "PoolFit":
+        own = self.solution
+        if len(own.theta) == tree.samples:
+            return self
+        columns = Columns.of_terms(tree, own.terms)
+        if problem.is_quadratic:
+            return replace(self, solution=least_squares(problem, tree).at(columns, own))
+        fitted = own.free @ problem.basis + columns.times(own.weights)
+        theta = problem.project(problem.loss.residual(problem.y, fitted))
+        return replace(self, solution=replace(own, fitted=fitted, theta=theta))
 
 
 def strongest(sizes: Floats, count: int) -> Ints:
@@ -81,16 +101,13 @@ def _solve_on_working_set(
     terms = np.concatenate([active, fit.shortlist[: 4 * room + 2 * len(active)]])
     if problem.share:
         terms = _worth_a_solve(tree, terms, fit.solution, penalty * (1 + accuracy))
-    columns = Columns.of_terms(tree, terms)
-    kinds = np.unique(row_keys(columns.masks), return_inverse=True)[1]
-    distinct = np.sort(np.unique(2 * kinds + (columns.costs != 1), return_index=True)[1])
-    distinct = distinct[: len(active) + room]
+    columns, terms = Columns.of_distinct(tree, terms, len(active) + room)
     solve = (
         least_squares(problem, tree).solve
         if problem.is_quadratic
         else partial(solve_restricted, problem)
     )
-    return solve(columns[distinct], terms[distinct], fit.solution, penalty, accuracy)
+    return solve(columns, terms, fit.solution, penalty, accuracy)
 
 
 def _worth_a_solve(tree: Tree, terms: Ints, solution: Solution, limit: float) -> Ints:

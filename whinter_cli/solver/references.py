@@ -12,6 +12,8 @@ from whinter_cli.solver.tree import Tree, split_terms
 BEHIND, AHEAD = 0, 1
 # A branch's own alpha gains only a little on the shared one, so only near misses get it.
 NEARLY = 1.05
+# A block of the drift stays in the L2 cache, and a task has branches enough to repay making it.
+DRIFT_SAMPLES, FEWEST_BRANCHES = 1 << 15, 512
 
 
 @dataclass
@@ -38,12 +40,17 @@ class References:
             self.slots[moved, BEHIND] = self.slots[moved, AHEAD]
             self.maxima[moved, BEHIND] = self.maxima[moved, AHEAD]
         self.slots[branches, slot], self.maxima[branches, slot] = len(self.duals), maxima
+        dual = padded(dual)
+        for row in np.flatnonzero(self.duals[:, 0] == dual[0]):
+            if row and np.array_equal(self.duals[row], dual):
+                self.slots[branches, slot] = row
+                return
         used = np.bincount(self.slots.ravel())[1:]
         # Reuse the row of a dual that no branch refers to any more.
         row = int(used.argmin()) + 1
         if used[row - 1]:
             row, self.duals = len(self.duals), _one_row_longer(self.duals)
-        self.duals[row], self.slots[branches, slot] = padded(dual), row
+        self.duals[row], self.slots[branches, slot] = dual, row
 
     def release(self, tree: Tree, terms: Ints) -> None:
         """The upkeep of m_ref: terms that leave the pool come back under their branch's maxima."""
@@ -92,15 +99,16 @@ class References:
         keys = (slots[:, BEHIND] * len(self.duals) + slots[:, AHEAD]).astype(np.uint16)
         order = np.argsort(keys, kind="stable")
         grouped, result = branches[order], np.empty(len(branches))
-        known = self.duals, self.slots, self.maxima, short_limit(tree.samples), enough
+        block = min(len(theta), DRIFT_SAMPLES)
+        known = self.duals, self.slots, self.maxima, short_limit(block), enough
 
         def bound_part(part: slice) -> None:
             own = np.empty(part.stop - part.start)
-            scratch = np.empty(len(theta)), np.empty((2, len(theta)), np.int16)
+            scratch = np.empty(block), np.empty((2, block), np.int16), np.zeros((len(own), 2))
             bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, own)
             result[order[part]] = own
 
-        tree.workers.each(bound_part, len(branches), 2 * tree.task_size)
+        tree.workers.each(bound_part, len(branches), max(2 * tree.task_size, FEWEST_BRANCHES))
         return result
 
 

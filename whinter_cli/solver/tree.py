@@ -13,15 +13,16 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import WORD_BITS, masked_sum, padded, short_limit, to_shorts
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import WORD_BITS, count_bits, masked_sum, padded, short_limit, to_shorts
 from whinter_cli.scan.chains import family_heads, find_links
 from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
 TASK_WORDS = 1 << 18
-# Of theta, kept in the L1 cache while many terms are scored against it.
-L1_BYTES = 1 << 14
+# Of theta, kept in the L2 cache while many terms are scored against it. Less would fit the L1
+# cache, but leave too little of each row to stream from memory.
+THETA_BYTES = 1 << 18
 DENSE_COST, COUNTED_SAMPLES = 0.15, 6000
 
 
@@ -39,12 +40,6 @@ def merge_terms(*groups: Ints) -> Ints:
     return terms[np.diff(terms, prepend=-1) != 0]
 
 
-def row_keys(bits: Words) -> np.ndarray:
-    """One sortable value a row, equal only for equal rows."""
-    flat = np.ascontiguousarray(bits).reshape(len(bits), np.prod(bits.shape[1:]))
-    return flat.view(f"V{8 * flat.shape[1]}").ravel()
-
-
 class Tree:
     def __init__(
         self, features: Features, workers: Workers, arrange: bool = True, pair_penalty: float = 1.0
@@ -53,7 +48,7 @@ class Tree:
         #: As a share of a scan's cost by the tables alone.
         self.scan_cost = 1.0
         self.samples, self.planes, self.workers = features.samples, features.planes, workers
-        set_bits = np.bitwise_count(features.bits).sum(axis=(1, 2), dtype=np.int64)
+        set_bits = count_bits(features.bits).sum(axis=1)
         kept = np.flatnonzero(set_bits)
         if arrange:  # Only a search over pairs gains from the order.
             # Two copies make a pair, which is new with two planes and may be the cheaper term.
@@ -115,16 +110,17 @@ class Tree:
 
 def _first_copies(features: Features, copies: int) -> np.ndarray:
     """Flag the first `copies` of each set of identical features."""
-    keys = row_keys(features.bits)
-    order = np.argsort(keys, kind="stable")
-    ordered = keys[order]
+    rows = np.ascontiguousarray(features.bits).reshape(len(features), -1)
+    order = np.argsort(rows.view(f"V{8 * rows.shape[1]}").ravel(), kind="stable")
     needed = np.ones(len(features), bool)
-    needed[order[copies:]] = ordered[copies:] != ordered[:-copies]
+    for part in spans(len(order) - copies, TASK_WORDS // rows.shape[1]):
+        later = order[copies:][part]
+        needed[later] = (rows[later] != rows[order[part]]).any(axis=1)
     return needed
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
-    planes, words = bits.shape[1], L1_BYTES // (WORD_BITS * theta.itemsize)
+    planes, words = bits.shape[1], THETA_BYTES // (WORD_BITS * theta.itemsize)
     for start in range(0, bits.shape[2], words):
         values, stop = theta[start * WORD_BITS :], start + words
         for at in range(len(terms)):

@@ -1,0 +1,206 @@
+"""Multiplies a few vectors by genotypes, which are decoded a panel at a time into the L1 cache.
+
+BLAS would want the panels in memory, and then spend longer on packing them than on so thin a
+product. Sums are single or double within a panel, and double beyond.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.runtime.jit import cpu_has, kernel
+from whinter_cli.scan.bits import WORD_BITS, broadcast, spread_word
+
+#: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
+PATCH_VECTORS = 5
+PATCH_REGISTERS, REGISTER_BYTES = (4, 64) if cpu_has("avx512f") else (2, 32)
+PANEL_BYTES = 1 << 14
+# Words of samples for which the vectors stay in the L2 cache.
+SLAB_WORDS = 64
+_I64 = ir.IntType(64)
+
+
+class _Matrix:
+    """An intrinsic's argument that starts at a corner of a matrix."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any):
+        array = context.make_array(kind)(context, builder, value)
+        self.builder, self.data, self.item = builder, array.data, context.get_data_type(kind.dtype)
+        self.lanes = 8 * REGISTER_BYTES // kind.dtype.bitwidth
+        self.width = builder.extract_value(array.shape, 1)
+
+    def at(self, row: Any, column: Any, lanes: int = 0) -> Any:
+        """The address of an entry, or of so many `lanes` of them."""
+        row, column = (_I64(own) if isinstance(own, int) else own for own in (row, column))
+        builder = self.builder
+        address = builder.gep(self.data, [builder.add(builder.mul(row, self.width), column)])
+        kind = ir.VectorType(self.item, lanes) if lanes else self.item
+        return builder.bitcast(address, kind.as_pointer())
+
+    def register(self, row: Any, column: Any) -> Any:
+        return self.builder.load(self.at(row, column, self.lanes), align=4)
+
+
+def _sum_products(builder: Any, count: Any, kind: Any, factors: Any) -> list[list[Any]]:
+    """A patch of sums, as [vector][register], of the two lists that `factors` gives each turn."""
+    zeros = ir.Constant(kind, None)
+    sums = [
+        [cgutils.alloca_once_value(builder, zeros) for _ in range(PATCH_REGISTERS)]
+        for _ in range(PATCH_VECTORS)
+    ]
+    with cgutils.for_range(builder, count) as loop:
+        vectors, registers = factors(loop.index)
+        for vector, totals in zip(vectors, sums, strict=True):
+            for register, total in zip(registers, totals, strict=True):
+                product = builder.fmul(vector, register, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+    return [[builder.load(total) for total in totals] for totals in sums]
+
+
+def _add_to(builder: Any, address: Any, more: Any) -> None:
+    kind = address.type.pointee
+    more = more if more.type == kind else builder.fpext(more, kind)
+    builder.store(builder.fadd(builder.load(address, align=8), more), address, align=8)
+
+
+@intrinsic
+def _add_dots(_: Any, panel: Any, vectors: Any, start: Any, count: Any, sums: Any, snp: Any) -> Any:
+    """sums[v, snp + r] += panel[r, :count] . vectors[v, start : start + count]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        own, others, result = (
+            _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
+        )
+
+        def factors(turn: Any) -> tuple[list[Any], list[Any]]:
+            at = builder.mul(turn, _I64(own.lanes))
+            return (
+                [others.register(row, builder.add(args[2], at)) for row in range(PATCH_VECTORS)],
+                [own.register(row, at) for row in range(PATCH_REGISTERS)],
+            )
+
+        kind, turns = ir.VectorType(own.item, own.lanes), builder.udiv(args[3], _I64(own.lanes))
+        for vector, totals in enumerate(_sum_products(builder, turns, kind, factors)):
+            # Neighbouring lanes are added until one is left for each of the panel's rows.
+            while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
+                totals = [
+                    _add_neighbours(builder, *totals[at : at + 2])
+                    for at in range(0, len(totals), 2)
+                ]
+            _add_to(builder, result.at(vector, args[5], PATCH_REGISTERS), totals[0])
+
+    return types.void(panel, vectors, types.int64, types.int64, sums, types.int64), emit
+
+
+def _add_neighbours(builder: Any, *vectors: Any) -> Any:
+    """The sums of each two neighbouring lanes, of one vector or of two in a row."""
+    count = len(vectors) * vectors[0].type.count
+    picks = ir.VectorType(ir.IntType(32), count // 2)
+    even, odd = (
+        builder.shuffle_vector(vectors[0], vectors[-1], picks(list(range(first, count, 2))))
+        for first in range(2)
+    )
+    return builder.fadd(even, odd)
+
+
+@intrinsic
+def _add_multiples(
+    _: Any, panel: Any, weights: Any, snp: Any, count: Any, sums: Any, start: Any
+) -> Any:
+    """sums[v, start : start + 64] += weights[v, snp : snp + count] @ panel[:count]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        own, scales, result = (
+            _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
+        )
+        width, kind = PATCH_REGISTERS * own.lanes, ir.VectorType(own.item, own.lanes)
+        with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
+            first = builder.mul(patch.index, _I64(width))
+            columns = [builder.add(first, _I64(at)) for at in range(0, width, own.lanes)]
+
+            def factors(turn: Any) -> tuple[list[Any], list[Any]]:
+                places = (
+                    scales.at(row, builder.add(args[2], turn)) for row in range(PATCH_VECTORS)
+                )
+                return (
+                    [broadcast(builder, builder.load(place), own.lanes) for place in places],
+                    [own.register(turn, column) for column in columns],
+                )
+
+            for vector, totals in enumerate(_sum_products(builder, args[3], kind, factors)):
+                for column, total in zip(columns, totals, strict=True):
+                    _add_to(
+                        builder, result.at(vector, builder.add(args[5], column), own.lanes), total
+                    )
+
+    return types.void(panel, weights, types.int64, types.int64, sums, types.int64), emit
+
+
+def _dot(
+    bits: Words,
+    rows: Ints,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    panel: np.ndarray,
+    sums: Floats,
+) -> None:
+    """Add (vector, row) to `sums`. It, `rows` and `vectors` are padded to whole patches."""
+    words = panel.shape[1] // WORD_BITS
+    for slab in range(0, bits.shape[2], SLAB_WORDS):
+        for snp in range(0, len(rows), PATCH_REGISTERS):
+            for start in range(slab, min(slab + SLAB_WORDS, bits.shape[2]), words):
+                count = min(words, bits.shape[2] - start)
+                for at in range(PATCH_REGISTERS):
+                    own = bits[rows[snp + at]]
+                    some, two, codes = own[0, start:], own[1, start:], values[snp + at]
+                    for word in range(count):
+                        spread_word(some[word], two[word], codes, panel[at, word * WORD_BITS :])
+                for vector in range(0, len(vectors), PATCH_VECTORS):
+                    first, size = start * WORD_BITS, count * WORD_BITS
+                    _add_dots(panel, vectors[vector:], first, size, sums[vector:], snp)
+
+
+def _combine(
+    bits: Words,
+    rows: Ints,
+    values: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    panel: np.ndarray,
+    sums: Floats,
+) -> None:
+    """Add (vector, sample) to `sums`, for the samples from word `start` on."""
+    for snp in range(0, len(rows), len(panel)):
+        count = min(len(panel), len(rows) - snp)
+        for word in range(sums.shape[1] // WORD_BITS):
+            for at in range(count):
+                row, own = rows[snp + at], start + word
+                spread_word(bits[row, 0, own], bits[row, 1, own], values[snp + at], panel[at])
+            for vector in range(0, len(weights), PATCH_VECTORS):
+                _add_multiples(panel, weights[vector:], snp, count, sums[vector:], word * WORD_BITS)
+
+
+def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.ndarray) -> None:
+    for at in range(len(rows)):
+        some, two = bits[rows[at], 0, start:], bits[rows[at], 1, start:]
+        for word in range(result.shape[1] // WORD_BITS):
+            spread_word(some[word], two[word], values[at], result[at, word * WORD_BITS :])
+
+
+def _by_precision(function: Any, own: str) -> dict[np.dtype, Any]:
+    """A kernel for singles and one for doubles. All take the bits, their rows and their values."""
+    signature = f"void(u8[:,:,::1], i8[::1], REAL[:,::1], {own})"
+    return {
+        np.dtype(real): kernel(signature.replace("REAL", real), real)(function)
+        for real in ("f4", "f8")
+    }
+
+
+DOT = _by_precision(_dot, "REAL[:,::1], REAL[:,::1], f8[:,::1]")
+COMBINE = _by_precision(_combine, "REAL[:,::1], i8, REAL[:,::1], f8[:,::1]")
+DECODE = _by_precision(_decode, "i8, REAL[:,::1]")

@@ -1,0 +1,115 @@
+"""Packed bits kept by sample, from which any order of the samples is quick to gather."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from whinter_cli.arrays import Ints, Words
+from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.scan.bits import aligned_zeros
+from whinter_cli.scan.rounding import CHUNK_RUNS, RUN_SAMPLES
+
+#: Rows that are transposed together. A sample's bits of them fill LANES 32-bit lanes.
+STRIP, LANES = 512, 16
+#: A gathered chunk is (group of rows, run, row), so that a group's runs are contiguous.
+GROUP = 64
+CHUNK_SHAPE = STRIP // GROUP, CHUNK_RUNS, GROUP
+_TASK_RUNS = 2048
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
+    """(strip, sample, lane) for the `chosen` rows. The sample after the last has no bit set."""
+    runs = rows.view(np.uint32)
+    strips = spans(len(chosen), STRIP)
+    result = aligned_zeros((len(strips), RUN_SAMPLES * runs.shape[1] + 1, LANES), np.uint32)
+    in_turn = np.arange(RUN_SAMPLES, dtype=np.uint32)
+
+    def transpose(task: tuple[slice, slice]) -> None:
+        strip, own = task
+        scratch, target = np.zeros((LANES, STRIP), np.uint32), result[strip.start // STRIP]
+        _to_samples(runs, chosen[strip], own.start, own.stop, in_turn, scratch, target)
+
+    parts = spans(runs.shape[1], _TASK_RUNS)
+    list(workers.map(transpose, [(strip, part) for strip in strips for part in parts]))
+    return result
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, picks: Any, target: Any, stride: Any) -> Any:
+    """Transpose the 32 x 32 bits in each lane of the 32 vectors of `source` that `picks` numbers.
+
+    The results go to `target` in groups, each of which starts `stride` lanes after the last.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.VectorType(_I32, LANES)
+        start, numbers, result = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data
+            for at in range(3)
+        )
+
+        def vector_at(data: Any, lane: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [lane]), kind.as_pointer())
+
+        vectors = []
+        for at in range(32):
+            number = builder.zext(builder.load(builder.gep(numbers, [_I64(at)])), _I64)
+            vectors.append(
+                builder.load(vector_at(start, builder.mul(number, _I64(LANES))), align=4)
+            )
+
+        def swap_corners(first: int, reach: int) -> None:
+            # Halves are finished one after the other, or the vectors would not fit the registers.
+            shift = kind([reach] * LANES)
+            mask = kind([sum(1 << bit for bit in range(32) if not bit & reach)] * LANES)
+            for at in range(first, first + reach):
+                upper, lower = vectors[at], vectors[at + reach]
+                vectors[at] = _blend(builder, mask, upper, builder.shl(lower, shift))
+                vectors[at + reach] = _blend(builder, mask, builder.lshr(upper, shift), lower)
+            for half in (first, first + reach):
+                if reach > 1:
+                    swap_corners(half, reach // 2)
+                else:
+                    group, lane = divmod(half * LANES, GROUP)
+                    place = builder.add(builder.mul(args[3], _I64(group)), _I64(lane))
+                    builder.store(vectors[half], vector_at(result, place), align=4)
+
+        swap_corners(0, 16)
+
+    return types.void(source, picks, target, types.int64), emit
+
+
+def _blend(builder: Any, mask: Any, inside: Any, outside: Any) -> Any:
+    return builder.or_(builder.and_(inside, mask), builder.and_(outside, builder.not_(mask)))
+
+
+@kernel("void(u4[:,::1], i8[::1], i8, i8, u4[::1], u4[:,::1], u4[:,::1])")
+def _to_samples(
+    runs: np.ndarray,
+    chosen: Ints,
+    start: int,
+    stop: int,
+    in_turn: np.ndarray,
+    scratch: np.ndarray,
+    target: np.ndarray,
+) -> None:
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        for row in range(len(chosen)):
+            source = runs[chosen[row], first:]
+            for run in range(count):
+                scratch[run, row] = source[run]
+        for run in range(count):
+            _transpose(scratch[run], in_turn, target[RUN_SAMPLES * (first + run) :], GROUP)
+
+
+@helper
+def gather_chunk(strip: np.ndarray, order: np.ndarray, chunk: np.ndarray) -> None:
+    """Fill a chunk with the strip's rows, their samples in `order`."""
+    for run in range(CHUNK_RUNS):
+        _transpose(strip, order[run * RUN_SAMPLES :], chunk[0, run], CHUNK_RUNS * GROUP)
