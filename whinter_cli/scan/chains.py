@@ -8,7 +8,7 @@ from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
-from whinter_cli.scan.simd import GROUP_SAMPLES
+from whinter_cli.scan.simd import GROUP_SAMPLES, SWAP_BATCH
 from whinter_cli.scan.totals import WINDOW
 
 # In table lookups: the cost of one differing sample, and of following at all.
@@ -133,7 +133,7 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
                     is_gain = np.int64(own >> np.uint64(bit) & np.uint64(1))
                     swaps[gained if is_gain else lost, 1 - is_gain] = word * WORD_BITS + bit
                     gained, lost = gained + is_gain, lost + 1 - is_gain
-        starts[feature + 1] = max(gained, lost)
+        starts[feature + 1] = -(-max(gained, lost) // SWAP_BATCH) * SWAP_BATCH
 
 
 @kernel("void(u8[:,:,::1], i8[::1], i8[::1], f8[::1], f8[::1])")

@@ -72,8 +72,7 @@ def _scan(
         for ending in range(len(block)):
             while partner < block[ending]:
                 if links[partner]:
-                    own = swaps[starts[partner] : starts[partner + 1]]
-                    score_follower(links[partner], own, samples, recent, partner)
+                    score_follower(links[partner], starts, swaps, samples, recent, partner)
                 else:
                     score_root(
                         codes, root, roots, biases, bias, samples, table, totals, recent, partner

@@ -16,6 +16,8 @@ GROUP_SAMPLES = 5
 CHUNK_GROUPS = 8
 GROUP_ROWS = 1 << GROUP_SAMPLES
 CHUNK_SAMPLES = GROUP_SAMPLES * CHUNK_GROUPS
+#: Swaps come in whole batches. Most near copies then have one, and the CPU predicts their loop.
+SWAP_BATCH = 4
 
 _I64 = ir.IntType(64)
 
@@ -162,31 +164,41 @@ def subtract_slots(_: Any, recent: Any, whole: Any, part: Any, slot: Any) -> Any
 
 
 @intrinsic
-def follow(_: Any, recent: Any, parent: Any, slot: Any, samples: Any, swaps: Any) -> Any:
-    """recent[slot] = recent[parent], plus one sample's row and minus another's for each swap."""
+def follow(
+    _: Any, recent: Any, parent: Any, slot: Any, samples: Any, swaps: Any, starts: Any, partner: Any
+) -> Any:
+    """recent[slot] = recent[parent], plus one sample's row and minus another's for each of the
+    partner's swaps."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         scores = _Rows(context, builder, signature.args[0], args[0])
         rows = _Rows(context, builder, signature.args[3], args[3])
-        listed = context.make_array(signature.args[4])(context, builder, args[4])
+        listed, places = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (4, 5)
+        )
+        first, stop = (
+            builder.load(builder.gep(places, [builder.add(args[6], _I64(at))])) for at in range(2)
+        )
         source, target = (builder.shl(row, _I64(1)) for row in args[1:3])
         sums = [cgutils.alloca_once(builder, scores.vector) for _ in range(2)]
         for total in sums:
             builder.store(_splat(scores.vector, 0), total)
         shift = _splat(scores.vector, rows.bits)
-        with cgutils.for_range(builder, builder.lshr(listed.nitems, _I64(1))) as loop:
-            swap = builder.gep(listed.data, [builder.shl(loop.index, _I64(1))])
-            gained, lost = (
-                rows.load(builder.zext(builder.load(builder.gep(swap, [_I64(side)])), _I64))
-                for side in range(2)
-            )
-            both = builder.bitcast(builder.sub(gained, lost), scores.vector)
-            for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
-                builder.store(builder.add(builder.load(total), builder.ashr(lanes, shift)), total)
+        with cgutils.for_range_slice(builder, first, stop, _I64(SWAP_BATCH)) as (batch, _):
+            numbers = builder.gep(listed, [builder.shl(batch, _I64(1))])
+            for swap in range(0, 2 * SWAP_BATCH, 2):
+                gained, lost = (
+                    rows.load(builder.zext(builder.load(builder.gep(numbers, [_I64(at)])), _I64))
+                    for at in (swap, swap + 1)
+                )
+                both = builder.bitcast(builder.sub(gained, lost), scores.vector)
+                for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
+                    more = builder.ashr(lanes, shift)
+                    builder.store(builder.add(builder.load(total), more), total)
         for half, total in enumerate(sums):
             scores.store(builder.add(scores.load(source, half), builder.load(total)), target, half)
 
-    return types.void(recent, types.int64, types.int64, samples, swaps), emit
+    return types.void(recent, types.int64, types.int64, samples, swaps, starts, types.int64), emit
 
 
 def _as_flags(builder: Any, over: Any, first_lane: int) -> Any:

@@ -150,11 +150,16 @@ def score_root(
 
 @inlined
 def score_follower(
-    link: int, swaps: np.ndarray, samples: np.ndarray, recent: np.ndarray, partner: int
+    link: int,
+    starts: Ints,
+    swaps: np.ndarray,
+    samples: np.ndarray,
+    recent: np.ndarray,
+    partner: int,
 ) -> None:
     """`link` counts back to the partner that is followed, and is negative for its complement."""
     slot, parent = partner & (RING - 1), (partner - abs(link)) & (RING - 1)
     if link < 0:
         subtract_slots(recent, FIRST_SLOT, parent, slot)
         parent = slot
-    follow(recent, parent, slot, samples, swaps)
+    follow(recent, parent, slot, samples, swaps, starts, partner)

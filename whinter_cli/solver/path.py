@@ -37,6 +37,9 @@ def new_state(
         # So few terms are quicker to list than to search.
         pool = join_terms(*np.tril_indices(len(tree), -1))
     fit = survey(tree, pool, Solution.null(problem))
+    if tree.is_dense and tree.pair_penalty == 1 and len(pool) < _term_count(tree, options):
+        # Scans cover main effects too. With no forecast to make, the weak ones need not be listed.
+        pool = np.sort(fit.shortlist)
     grid = np.zeros(0) if penalties is None else penalties
     return PathState(pool, References.empty(tree), fit, grid)
 

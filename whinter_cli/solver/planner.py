@@ -33,8 +33,9 @@ FINDS_PER_BRANCH = 2
 # Pairs kept for a branch. When few branches are scanned, each can keep more for the same pool.
 FEWEST_KEPT, MOST_KEPT = 16, 64
 # In dense LD a pool would fill with copies of a few terms, and cost more to score than the scans
-# that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it.
-DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.95, 2, 5
+# that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it. The
+# maxima then stay so near the penalty that neither a forecast nor 8 bits would close a branch.
+DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.99, 2, 5
 # With many samples, a pooled pair costs twenty times what a scanned one does at every step.
 COUNTED_FLOOR = 0.88
 # Such a scan sorts all partners, and each new reference slows later bounds. So it also takes the
@@ -61,11 +62,11 @@ class Planner:
 
     def plan(self, open_branches: Ints, penalty: float) -> Scan:
         """A step's first scan looks ahead, its second may be coarse, and the rest are exact."""
-        state, branches = self.state, open_branches
+        state, branches, is_dense = self.state, open_branches, self.tree.is_dense
         theta = current = state.fit.solution.theta
         scans = state.round.scans if self.options.look_ahead else 2
         probing = scans == 0 and not len(state.penalties)
-        if scans == 0 and state.steps:
+        if scans == 0 and state.steps and not is_dense:
             if ahead := self._look_ahead(branches):
                 theta, penalty = self._forecast_at(ahead)
                 branches = self._with_those_due(branches, ahead)
@@ -73,12 +74,12 @@ class Planner:
             # A sample of the branches puts a floor under lambda_max, which closes the rarest.
             branches = branches[::PROBE_EVERY]
         penalty *= self.tree.pair_penalty
-        dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2)
+        dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2 and not is_dense)
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
         floor, stride = self._floor(theta, penalty, probing), 1
         if self.tree.is_counted:
             floor = max(floor, COUNTED_FLOOR * penalty)
-        if self.tree.is_dense:
+        if is_dense:
             kept, floor = DENSE_KEPT, max(floor, DENSE_FLOOR * penalty)
             stride = DENSE_STRIDE if scans == int(not len(state.penalties)) else 1
         # Among near copies, rechecks cost far more than the scan. The first goes without.
