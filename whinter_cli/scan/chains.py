@@ -7,7 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
+from whinter_cli.scan.bits import WORD_BITS, lowest_bit, pair_score, popcount
 from whinter_cli.scan.simd import GROUP_SAMPLES, SWAP_BATCH
 from whinter_cli.scan.totals import WINDOW
 
@@ -137,10 +137,10 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
 
 
 @kernel("void(u8[:,:,::1], i8[::1], i8[::1], f8[::1], f8[::1])")
-def bound_differences(
+def bound_from_copies(
     bits: Words, branches: Ints, others: Ints, theta: Floats, result: Floats
 ) -> None:
-    """The most by which a branch's score with any partner can differ from the other's."""
+    """Turn each bound in `result`, on the pairs of the other branch, into one on the branch's."""
     for at in range(len(branches)):
         up = down = 0.0
         for plane in range(bits.shape[1]):
@@ -153,4 +153,6 @@ def bound_differences(
                     sign = 2.0 * (own[word] >> np.uint64(bit) & np.uint64(1)) - 1.0
                     change = sign * theta[word * WORD_BITS + bit]
                     up, down = up + max(change, 0.0), down + max(-change, 0.0)
-        result[at] = max(up, down) / bits.shape[1]
+        result[at] += max(up, down) / bits.shape[1]
+        for partner in range(others[at], branches[at]):
+            result[at] = max(result[at], abs(pair_score(bits, branches[at], partner, theta)))

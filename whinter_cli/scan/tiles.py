@@ -12,7 +12,7 @@ from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import kernel
 from whinter_cli.scan.bits import aligned_zeros, pack_bits, padded
-from whinter_cli.scan.chains import Chains, bound_differences, build_chains
+from whinter_cli.scan.chains import Chains, bound_from_copies, build_chains
 from whinter_cli.scan.counting import CountedMatrix
 from whinter_cli.scan.rounding import COARSE, RoundedDual, SortedDual, by_chunk
 from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
@@ -85,7 +85,7 @@ class Query:
     kept: int
     #: Whether those near the floor or above it are scored again without rounding.
     recheck: bool = True
-    #: Above 1, one branch in so many is scanned first, and may bound the near copies before it.
+    #: Above 1, one branch in so many is scanned first, and may bound the near copies beside it.
     stride: int = 1
 
     def prepare(self, matrix: ScanMatrix) -> object:
@@ -179,20 +179,27 @@ def cut_tiles(branches: Ints, samples: float, lanes: int) -> list[Ints]:
 def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Findings:
     branches = np.array(branches, np.int64)
     partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
-    # A later branch has all the partners of an earlier one.
-    last = len(branches) - 1
-    leaders = last - (last - np.arange(len(branches))) // query.stride * query.stride
+    leaders = _leaders(branches, query.stride)
     scanned, tops = leaders == np.arange(len(branches)), np.zeros(len(branches))
     partners[scanned], rest[scanned], tops[scanned] = _scan(matrix, query, branches[scanned])
     if not scanned.all():
-        bounds = np.empty(len(branches))
-        bound_differences(matrix.bits, branches, branches[leaders], query.padded_dual[0], bounds)
-        bounds += tops[leaders]
+        bounds = tops[leaders]
+        bound_from_copies(matrix.bits, branches, branches[leaders], query.padded_dual[0], bounds)
         rest, needed = np.where(scanned, rest, bounds), ~scanned & (bounds > query.floor)
         partners[needed], rest[needed], _ = _scan(matrix, query, branches[needed])
         scanned |= needed
     rows, places = np.nonzero(partners >= 0)
     return Findings(branches[rows], partners[rows, places], rest, int(branches[scanned].sum()))
+
+
+def _leaders(branches: Ints, stride: int) -> Ints:
+    """For each branch, the place of the nearest among every `stride`-th from the last."""
+    places = np.arange(len(branches))
+    later = places + (len(branches) - 1 - places) % stride
+    earlier = later - stride
+    # A later branch has all the partners of an earlier one. The other way round, few may be left.
+    is_near = (earlier >= 0) & (2 * (branches - branches[earlier.clip(0)]) < stride)
+    return np.where(is_near, earlier, later)
 
 
 def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Floats, Floats]:

@@ -22,7 +22,7 @@ NEWCOMERS = 48
 #: The squared cosine from which two columns are much alike.
 ALIKE = 0.9
 # Terms x samples below which the whole pool is about as quick to score as the shortlist.
-SMALL_SURVEY = 2e6
+SMALL_SURVEY = 2e7
 
 
 @dataclass(frozen=True)
