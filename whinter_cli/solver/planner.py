@@ -36,11 +36,9 @@ FEWEST_KEPT, MOST_KEPT = 16, 64
 # that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it. The
 # maxima then stay so near the penalty that neither a forecast nor 8 bits would close a branch.
 DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.99, 2, 5
-# With many samples, a pooled pair costs twenty times what a scanned one does at every step.
-COUNTED_FLOOR = 0.88
-# Such a scan sorts all partners, and each new reference slows later bounds. So it also takes the
-# branches that would open within so many steps.
-DUE_STEPS = 6
+# Counting bits has no 8-bit error to leave room for, so it reaches further. It sorts all partners
+# for each scan, and so also takes the branches that would open within DUE_STEPS.
+COUNTED_REACH, DUE_STEPS = 0.25, 6
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
@@ -77,8 +75,6 @@ class Planner:
         dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2 and not is_dense)
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
         floor, stride = self._floor(theta, penalty, probing), 1
-        if self.tree.is_counted:
-            floor = max(floor, COUNTED_FLOOR * penalty)
         if is_dense:
             kept, floor = DENSE_KEPT, max(floor, DENSE_FLOOR * penalty)
             stride = DENSE_STRIDE if scans == int(not len(state.penalties)) else 1
@@ -144,6 +140,8 @@ class Planner:
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), :judged]
         fit, thetas = state.fit, [state.fit.solution.theta[:judged]]
+        share = COUNTED_REACH if self.tree.is_counted else REACH
+        reaches = share * self.tree.pair_penalty * penalties
         for ahead, next_penalty in enumerate(penalties[1:]):
             known = ahead < len(forecast)
             if len(fit.solution.terms) >= self.options.max_terms or (budget < 1 and not known):
@@ -153,9 +151,7 @@ class Planner:
                 forecast[ahead : ahead + 1] = [fit.shortened()]
             else:
                 fit = forecast[ahead]
-            covered = zip(
-                thetas[::2], REACH * self.tree.pair_penalty * penalties[::2], strict=False
-            )
+            covered = zip(thetas[::2], reaches[::2], strict=False)
             if any(
                 self._typical_zeta(
                     branches,

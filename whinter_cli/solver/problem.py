@@ -76,8 +76,8 @@ class Problem:
         self._means = covariates[:, self._used].mean(axis=0)
         centred = np.column_stack([np.ones(len(y)), covariates[:, self._used] - self._means])
         basis, self._triangle = np.linalg.qr(centred)
-        self.basis = np.ascontiguousarray(basis.T)
-        self.padded_basis = padded(self.basis)
+        self.padded_basis = padded(basis.T)
+        self.basis = self.padded_basis[:, : len(y)]
         self.y, self._offset = y, 0.0
         self._removed = self.null_free = np.zeros(len(self.basis))
         if family == "gaussian":

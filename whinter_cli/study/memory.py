@@ -9,6 +9,7 @@ from whinter_cli.polygenic.kinship import DENSE_SAMPLES
 from whinter_cli.runtime.resources import tightest_limit
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.data import VariantOptions
+from whinter_cli.solver.tree import COUNTED_SAMPLES
 
 log = logging.getLogger(__name__)
 
@@ -40,15 +41,17 @@ def estimate(
         pca = samples**2 * (40 + 4 * threads)
     else:
         pca = 4 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 8)
-    buffers = threads * ((24 << 20) + 500 * samples)
+    preparing = pca + 500 * samples * threads
+    held += threads * (24 << 20)
     if path is None:
-        return held + buffers + pca
-    # The features, their copy in the tree and the scan's codes; a fold has features of its own.
-    copies = 2 + 1.6 * (path.max_order > 1) + 0.8 * bool(folds)
+        return held + preparing
+    # The features, their copy in the tree and the scan's layout, with some room. A fold has its own.
+    layout = 1.0 if samples >= COUNTED_SAMPLES else 1.6
+    copies = 2.3 + layout * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)
     solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
-    solver += 11 * terms * samples + 100 * terms**2
-    return int(held + buffers + max(pca, solver))
+    solver += (2 * terms + 130 * threads) * samples + 100 * terms**2
+    return int(held + max(preparing, solver))
 
 
 def for_kinship(samples: int, kept: int, mixed_folds: int) -> int:
