@@ -94,3 +94,23 @@ def test_terms_that_leave_the_pool_raise_their_branch_maxima():
     case.references.release(case.tree, join_terms(*np.tril_indices(len(case.tree), -1)))
     assert np.all(case.references.maxima[1:, BEHIND] >= case.maxima(case.dual))
     assert case.references.maxima[1:, BEHIND] == pytest.approx(case.maxima(case.dual), abs=0.05)
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+def test_a_drift_taken_in_blocks_gives_the_same_bound(planes, monkeypatch):
+    case = Case(planes, 300, 0.3, 0)
+    whole = case.references.bound(case.tree, case.branches, case.theta, "l2", 0.0)
+    monkeypatch.setattr("whinter_cli.solver.references.DRIFT_SAMPLES", 128)
+    blocked = case.references.bound(case.tree, case.branches, case.theta, "l2", 0.0)
+    alpha = case.theta @ case.dual / (case.dual @ case.dual)
+    expected = [case.eta([alpha], branch)[0] for branch in case.branches]
+    assert whole == pytest.approx(expected, rel=1e-3)
+    assert blocked == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_dual_that_is_scanned_at_again_is_stored_once():
+    case = Case(1, 90, 0.1, 3)
+    for some in (case.branches[:4], case.branches[4:]):
+        case.references.record(some, case.theta.copy(), case.maxima(case.theta)[some - 1], AHEAD)
+    assert len(case.references.duals) == 3
+    assert np.array_equal(case.references.duals[case.references.slots[5, AHEAD], :90], case.theta)

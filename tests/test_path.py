@@ -18,9 +18,12 @@ from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver import path as path_module
 from whinter_cli.solver import planner
 from whinter_cli.solver.aliases import MOST_ALIASES, Aliases
+from whinter_cli.solver.bounds import JUDGED_SAMPLES
+from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.features import Features
 from whinter_cli.solver.job import Job
 from whinter_cli.solver.sample_fit import Data
+from whinter_cli.solver.tree import Tree, join_terms
 
 
 @pytest.fixture(autouse=True)
@@ -243,3 +246,41 @@ def test_many_samples_and_dense_ld_are_exact(planes, samples, flips, monkeypatch
     x = near_copies(samples, 300, planes, random, flips).T / planes
     y = 0.3 * x[:, 0] * x[:, 150] - 0.2 * x[:, 299] + random.normal(size=samples)
     assert_exact_path(fit_path(x, y, max_terms=20, n_lambda=40), x, y)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_forecasts_of_many_samples_are_kept_short_and_resume_alike(family):
+    x, trait, covariates = problem(9000, 60)
+    y = trait if family == "gaussian" else (trait > 0) * 1.0
+
+    def build(threads):
+        data = Data(Features.from_levels(x.T, 1), y, covariates, family, Workers(threads))
+        return Job(data, PathOptions(max_terms=25, n_lambda=40)), ThreadScanner(data.workers)
+
+    (fit, scanner), states = build(1), []
+    steps = fit.run(scanner, lambda: states.append(copy.deepcopy(fit.state))).steps
+    for step in steps:
+        fitted = step.intercept + covariates @ step.effects
+        fitted += term_columns(x, step.pairs) @ step.weights
+        assert abs(certify(x, y, covariates, fitted, step.weights, step.penalty, family)[1]) <= 1e-8
+    ahead = [state for state in states if state.running and state.running.forecast]
+    assert {len(own.solution.theta) for own in ahead[0].running.forecast} == {JUDGED_SAMPLES}
+    for state in ahead[::8]:
+        again, scanner = build(3)
+        again.state = state
+        assert summary(again.run(scanner).steps) == summary(steps)
+
+
+@pytest.mark.parametrize("pair_penalty", [1.0, 2.0])
+@pytest.mark.parametrize("planes", [1, 2])
+@given(seed=st.integers(0, 999), most=st.integers(1, 40))
+def test_a_working_set_has_each_column_once_for_each_cost(planes, pair_penalty, seed, most):
+    random = np.random.default_rng(seed)
+    levels = random.binomial(planes, 0.7, (9, 4))
+    tree = Tree(Features.from_levels(levels, planes), Workers(), False, pair_penalty)
+    terms = random.permutation(join_terms(*np.tril_indices(len(tree), -1)))
+    values, costs = Columns.of_terms(tree, terms).values(), tree.costs(terms)
+    firsts = np.sort(np.unique(np.column_stack([values, costs]), axis=0, return_index=True)[1])
+    columns, kept = Columns.of_distinct(tree, terms, most)
+    assert kept.tolist() == terms[firsts[:most]].tolist()
+    assert np.array_equal(columns.values(), values[firsts[:most]])

@@ -103,3 +103,17 @@ def test_products_with_the_packed_counts_equal_dense_ones(block, monkeypatch):
     assert packed.combine(weights) == pytest.approx(weights @ x)
     assert packed.sample_gram(x.dtype) == pytest.approx(x.T @ x)
     assert packed.snp_gram(vectors[0], 3) == pytest.approx(x * vectors[0] ** 2 @ x.T)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+@pytest.mark.parametrize(("n", "p", "count"), [(1, 1, 1), (65, 259, 6), (4200, 67, 20)])
+def test_thin_products_equal_dense_ones(n, p, count, dtype, error):
+    random = np.random.default_rng(0)
+    calls, frequency = random.integers(-1, 3, (p + 5, n), np.int8), random.uniform(0.1, 0.5, p + 5)
+    snps = np.sort(random.permutation(p + 5)[:p])
+    spread = np.sqrt(2 * frequency * (1 - frequency))
+    x = (np.where(calls < 0, 0, calls - 2 * frequency[:, None]) / spread[:, None])[snps]
+    packed = Standardised(Genotypes.from_calls(calls), frequency, Workers(2), snps)
+    vectors, weights = (random.normal(size=(count, size)).astype(dtype) for size in (n, p))
+    assert packed.dot(vectors) == pytest.approx(vectors @ x.T, abs=error * n**0.5)
+    assert packed.combine(weights) == pytest.approx(weights @ x, abs=error * p**0.5)

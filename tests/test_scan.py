@@ -14,7 +14,9 @@ from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.chains import build_chains
 from whinter_cli.scan.rounding import COARSE, FINE, SortedDual, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, cut_tiles, scan_tile
+from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.features import Features
+from whinter_cli.solver.tree import Tree, join_terms
 
 COUNTED = "by counting bits"
 THETAS = {
@@ -80,6 +82,33 @@ def test_scan_spans_several_strips(lane_bits):
     branches = np.array([1, 1023, 1024, 1025, 2048, *range(2100, 2200)])
     assert_scan_is_right(
         random.integers(2, size=(2200, 83)), 1, random.normal(size=83), lane_bits, branches, 0.5, 16
+    )
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+def test_counting_spans_several_blocks_of_branches_and_of_samples(planes, monkeypatch):
+    monkeypatch.setattr("whinter_cli.scan.counting.TASK_CHUNKS", 2)
+    monkeypatch.setattr("whinter_cli.scan.counting.ERROR_WORDS", 50)
+    monkeypatch.setattr("whinter_cli.scan.transposed._TASK_RUNS", 50)
+    random = np.random.default_rng(0)
+    levels, theta = random.integers(planes + 1, size=(700, 8300)), random.normal(size=8300)
+    assert_scan_is_right(levels, planes, theta, COUNTED, np.arange(1, 700), 0.3, 4)
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+@given(n=st.integers(1, 700), count=st.integers(1, 30), seed=st.integers(0, 999))
+def test_terms_scored_in_batches_equal_brute_force(planes, n, count, seed):
+    random = np.random.default_rng(seed)
+    levels, theta = random.integers(planes + 1, size=(9, n)), random.normal(size=n)
+    tree = Tree(Features.from_levels(levels, planes), Workers(), arrange=False)
+    x = Features(tree.bits, n).values(np.arange(len(tree)))
+    first, second = random.integers(len(tree), size=(2, count))
+    terms, expected = join_terms(first, second), (x[first] * x[second]) @ theta
+    assert tree.scores(terms, theta) == pytest.approx(expected, abs=1e-10)
+    sizes, error = tree.sizes(terms, theta)
+    assert np.abs(sizes - np.abs(expected)).max() <= error < 0.001 * np.abs(theta).sum()
+    assert Columns.of_terms(tree, terms).dot(theta[None])[:, 0] == pytest.approx(
+        expected, abs=1e-10
     )
 
 
@@ -174,6 +203,8 @@ def test_scan_on_other_cpu_types(name, features):
         f"{__file__}::test_chains_of_near_copies_equal_brute_force",
         f"{__file__}::test_a_subset_of_samples_keeps_their_bits",
         f"{__file__}::test_the_largest_sums_do_not_overflow",
+        f"{__file__}::test_terms_scored_in_batches_equal_brute_force",
+        f"{os.path.dirname(__file__)}/test_pca.py::test_thin_products_equal_dense_ones",
     ]
     env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run(

@@ -175,6 +175,7 @@ def _build_key() -> str:
     for name in (
         "runtime/jit.py",
         "scan/bits.py",
+        "scan/masked.py",
         "scan/simd.py",
         "scan/totals.py",
         "scan/contrast.py",

@@ -7,7 +7,8 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import WORD_BITS, lowest_bit, pair_score, popcount
+from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
+from whinter_cli.scan.masked import pair_score
 from whinter_cli.scan.simd import GROUP_SAMPLES, SWAP_BATCH
 from whinter_cli.scan.totals import WINDOW
 

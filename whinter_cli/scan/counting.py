@@ -20,13 +20,8 @@ from numba.extending import intrinsic
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import cpu_has, helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import (
-    WORD_BITS,
-    aligned_zeros,
-    broadcast,
-    masked_sum,
-    pair_score,
-)
+from whinter_cli.scan.bits import WORD_BITS, aligned_zeros, broadcast
+from whinter_cli.scan.masked import add_plane_scores, pair_score
 from whinter_cli.scan.rounding import CHUNK_RUNS, SortedDual
 from whinter_cli.scan.totals import keep_best
 from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
@@ -69,13 +64,15 @@ class CountedMatrix:
 
     def _slacks(self, branches: Ints, errors: Floats) -> Floats:
         """By Lemma 3.1, rounding moves no score of a branch further than this."""
-        sums = np.zeros((len(branches), 2))
-        self._workers.each(
-            lambda part: _sum_errors(self._bits, branches[part], errors, sums[part]),
-            len(branches) if errors.size else 0,
-            GROUP,
-        )
-        return sums.max(axis=1) / self._bits.shape[1]
+        slacks = np.zeros(len(branches))
+
+        def bound(part: slice) -> None:
+            sums = np.zeros((2, part.stop - part.start))
+            _sum_errors(self._bits, branches[part] << 32 | branches[part], errors, sums)
+            slacks[part] = sums.max(axis=0) / self._bits.shape[1]
+
+        self._workers.each(bound, len(branches) if errors.size else 0, GROUP)
+        return slacks
 
     def _sums(self, dual: SortedDual, rows: Ints) -> Iterator[Ints]:
         """For each strip of partners, the rounded scores as (row, partner's row)."""
@@ -163,13 +160,13 @@ def _count(
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[:,::1], f8[:,::1])")
-def _sum_errors(bits: Words, branches: Ints, errors: Floats, sums: Floats) -> None:
+def _sum_errors(bits: Words, squares: Ints, errors: Floats, sums: Floats) -> None:
+    """`squares` names each branch as its product with itself."""
     for start in range(0, bits.shape[2], ERROR_WORDS):
-        for at in range(len(branches)):
+        for sign in range(2):
+            values = errors[sign, start * WORD_BITS : (start + ERROR_WORDS) * WORD_BITS]
             for plane in range(bits.shape[1]):
-                row = bits[branches[at], plane, start : start + ERROR_WORDS]
-                for sign in range(2):
-                    sums[at, sign] += masked_sum(row, row, errors[sign, start * WORD_BITS :])
+                add_plane_scores(bits, squares, plane, plane, start, values, 1.0, sums[sign])
 
 
 @helper

@@ -7,7 +7,8 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.scan.bits import lowest_bit, pair_score, zeta_of_parts
+from whinter_cli.scan.bits import lowest_bit
+from whinter_cli.scan.masked import pair_score, zeta_of_parts
 from whinter_cli.scan.simd import flag_scores
 from whinter_cli.scan.totals import (
     RING,

@@ -78,8 +78,8 @@ def _sort(
     for value in theta:
         places[np.int64(np.rint(value / step)) + 2**15] += 1
     total = 0
-    for level in range(len(places)):
-        places[level], total = total, total + places[level]
+    for at in range(len(places)):
+        places[at], total = total, total + places[at]
     for sample in range(len(theta)):
         level = np.int64(np.rint(theta[sample] / step)) + 2**15
         order[places[level]] = sample

@@ -9,7 +9,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.bits import WORD_BITS, masked_sum, write_positive_shorts
+from whinter_cli.scan.bits import WORD_BITS
+from whinter_cli.scan.masked import add_plane_scores, masked_sum, write_positive_shorts
 
 #: Samples enough to tell where one dual lies from two others. Only speed depends on that.
 JUDGED_SAMPLES = 8192
@@ -90,7 +91,7 @@ def _write_drift(
 
 @kernel(
     "void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], i4[:,::1], f8[:,::1], i8, f8, f8[::1],"
-    " i2[:,::1], f8[:,::1], f8[::1])"
+    " i2[::1], i8[:,::1], f8[:,::1], f8[::1])"
 )
 def bound_between(
     bits: Words,
@@ -102,14 +103,15 @@ def bound_between(
     limit: int,
     enough: float,
     room: Floats,
-    parts: np.ndarray,
+    part: np.ndarray,
+    listed: Ints,
     sums: Floats,
     result: Floats,
 ) -> None:
     """The bound from both of a branch's references, weighted so that their sum is nearest theta.
 
     Neighbours in `branches` with the same references share the drift. It is taken in blocks that
-    fit `room`, whose positive and negative `parts` are rounded up to int16 of at most `limit`.
+    fit `room`, and each sign's `part` of a block is rounded up to int16 of at most `limit`.
     A branch gets the whole drift, unmasked, if its bound is then still under `enough`.
     """
     stop, planes = 0, bits.shape[1]
@@ -117,33 +119,37 @@ def bound_between(
         first, behind, ahead = stop, slots[branches[stop], 0], slots[branches[stop], 1]
         one, other = duals[behind], duals[ahead]
         a, b = _nearest(one, other, theta[:JUDGED_SAMPLES])
-        signed = whole = largest = 0.0
+        signed = whole = 0.0
         for start in range(0, len(theta), len(room)):
             drift = room[: len(theta) - start]
             more = _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
             signed, whole = signed + more[0], whole + more[1]
-        whole = (whole + abs(signed)) / 2
+        whole, count = (whole + abs(signed)) / 2, 0
         for branch in branches[first:]:
             if slots[branch, 0] != behind or slots[branch, 1] != ahead:
                 break
             result[stop] = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
-            largest, stop = max(largest, result[stop]), stop + 1
-        for start in range(0, len(theta) if largest + whole > enough else 0, len(room)):
+            if result[stop] + whole > enough:
+                listed[0, count], listed[1, count] = branch << 32 | branch, stop
+                sums[0, count] = sums[1, count] = 0.0
+                count += 1
+            else:
+                result[stop] += whole
+            stop += 1
+        for start in range(0, len(theta) if count else 0, len(room)):
             drift = room[: len(theta) - start]
             if len(theta) > len(room):
                 _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
-            step = max(_largest_size(drift) / limit, 1e-300)
-            write_positive_shorts(drift, 1.0 / step, parts[0])
-            write_positive_shorts(drift, -1.0 / step, parts[1])
-            word, words = start // WORD_BITS, len(drift) // WORD_BITS
-            for at in range(first, stop):
-                for plane in range(planes if result[at] + whole > enough else 0):
-                    row = bits[branches[at], plane, word : word + words]
-                    sums[at, 0] += step * masked_sum(row, row, parts[0])
-                    sums[at, 1] += step * masked_sum(row, row, parts[1])
-        for at in range(first, stop):
-            is_masked = result[at] + whole > enough
-            result[at] += max(sums[at, 0], sums[at, 1]) / planes if is_masked else whole
+            step, word = max(_largest_size(drift) / limit, 1e-300), start // WORD_BITS
+            for sign in range(2):
+                write_positive_shorts(drift, (1 - 2 * sign) / step, part)
+                for plane in range(planes):
+                    own = part[: len(drift)]
+                    add_plane_scores(
+                        bits, listed[0, :count], plane, plane, word, own, step, sums[sign]
+                    )
+        for at in range(count):
+            result[listed[1, at]] += max(sums[0, at], sums[1, at]) / planes
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:,::1], b1, f8[::1])")

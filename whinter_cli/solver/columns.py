@@ -9,16 +9,18 @@ from whinter_cli.scan.bits import (
     WORD_BITS,
     add_where,
     count_bits,
-    masked_sum,
     padded,
     shared_count,
     unpack_bits,
 )
+from whinter_cli.scan.masked import add_plane_scores
 from whinter_cli.solver.features import BLOCK_CELLS, Features
-from whinter_cli.solver.tree import TASK_WORDS, Tree, split_terms
+from whinter_cli.solver.tree import TASK_WORDS, Tree, join_terms, split_terms
 
-# Words whose samples' floats fill half of the L1 cache.
-BLOCK_WORDS = 32
+# Words whose samples' floats fill half of the L1 cache, and a quarter of the L2 cache.
+BLOCK_WORDS, STREAM_WORDS = 32, 256
+# Terms in a task, to repay its reading of the vectors.
+FEWEST_TERMS = 32
 # A product of two-plane features is 0, 1/4, 1/2 or 1: the sum of three nested masks.
 _SHARES = {1: np.array([1.0]), 3: np.array([0.25, 0.25, 0.5])}
 
@@ -94,13 +96,17 @@ class Columns:
 
     def dot(self, vectors: Floats) -> Floats:
         """Z' v for each row v of `vectors`, as (term, vector)."""
-        result, rows = np.zeros((len(self), len(vectors))), padded(vectors)
-        self._workers.each(
-            lambda part: _project(self.masks[part], self._shares, rows, result[part]),
-            len(self),
-            max(TASK_WORDS // (self.masks.shape[2] * max(len(vectors), 1)), 16),
-        )
-        return result / self.costs[:, None]
+        rows, result = padded(vectors), np.empty((len(self), len(vectors)))
+
+        def project(part: slice) -> None:
+            places = np.arange(part.start, part.stop)
+            sums = np.zeros((len(vectors), len(places)))
+            _project(self.masks, join_terms(places, places), self._shares, rows, sums)
+            result[part] = sums.T / self.costs[part, None]
+
+        size = TASK_WORDS // (self.masks.shape[2] * max(len(vectors), 1))
+        self._workers.each(project, len(self), max(size, FEWEST_TERMS))
+        return result
 
     def cross(self, other: "Columns") -> Floats:
         """Z' times the other's Z."""
@@ -108,7 +114,7 @@ class Columns:
         self._workers.each(
             lambda part: _count_shared(self.masks[part], other.masks, self._shares, result[part]),
             len(self),
-            max(8 * TASK_WORDS // (self.masks.shape[2] * max(len(other), 1)), 16),
+            max(8 * TASK_WORDS // (self.masks.shape[2] * max(len(other), 1)), FEWEST_TERMS // 2),
         )
         return result / np.outer(self.costs, other.costs)
 
@@ -176,15 +182,17 @@ def _combine(
                     add_where(row[word], weight, result[word * WORD_BITS :])
 
 
-@kernel("void(u8[:,:,::1], f8[::1], f8[:,::1], f8[:,::1])")
-def _project(masks: Words, shares: Floats, vectors: Floats, result: Floats) -> None:
-    for start in range(0, masks.shape[2], BLOCK_WORDS):
+@kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1])")
+def _project(masks: Words, squares: Ints, shares: Floats, vectors: Floats, result: Floats) -> None:
+    """`squares` names each mask as its product with itself."""
+    for start in range(0, masks.shape[2], STREAM_WORDS):
+        stop = min(start + STREAM_WORDS, masks.shape[2])
         for vector in range(len(vectors)):
-            values = vectors[vector, start * WORD_BITS :]
-            for term in range(len(masks)):
-                for mask in range(len(shares)):
-                    row = masks[term, mask, start : start + BLOCK_WORDS]
-                    result[term, vector] += shares[mask] * masked_sum(row, row, values)
+            values = vectors[vector, start * WORD_BITS : stop * WORD_BITS]
+            for mask in range(len(shares)):
+                add_plane_scores(
+                    masks, squares, mask, mask, start, values, shares[mask], result[vector]
+                )
 
 
 @kernel("void(u8[:,:,::1], u8[:,:,::1], f8[::1], f8[:,::1])")

@@ -77,7 +77,7 @@ class Problem:
         centred = np.column_stack([np.ones(len(y)), covariates[:, self._used] - self._means])
         basis, self._triangle = np.linalg.qr(centred)
         self.padded_basis = padded(basis.T)
-        self.basis = self.padded_basis[:, : len(y)]
+        self.basis: np.ndarray = self.padded_basis[:, : len(y)]
         self.y, self._offset = y, 0.0
         self._removed = self.null_free = np.zeros(len(self.basis))
         if family == "gaussian":

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.scan.bits import padded, short_limit
+from whinter_cli.scan.bits import padded
+from whinter_cli.scan.masked import short_limit
 from whinter_cli.solver import bounds
 from whinter_cli.solver.tree import Tree, split_terms
 
@@ -41,7 +42,7 @@ class References:
             self.maxima[moved, BEHIND] = self.maxima[moved, AHEAD]
         self.slots[branches, slot], self.maxima[branches, slot] = len(self.duals), maxima
         dual = padded(dual)
-        for row in np.flatnonzero(self.duals[:, 0] == dual[0]):
+        for row in np.flatnonzero(self.duals[:, 0] == dual[0]).tolist():
             if row and np.array_equal(self.duals[row], dual):
                 self.slots[branches, slot] = row
                 return
@@ -104,8 +105,9 @@ class References:
 
         def bound_part(part: slice) -> None:
             own = np.empty(part.stop - part.start)
-            scratch = np.empty(block), np.empty((2, block), np.int16), np.zeros((len(own), 2))
-            bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, own)
+            scratch = np.empty(block), np.empty(block, np.int16)
+            lists = np.empty((2, len(own)), np.int64), np.empty((2, len(own)))
+            bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, *lists, own)
             result[order[part]] = own
 
         tree.workers.each(bound_part, len(branches), max(2 * tree.task_size, FEWEST_BRANCHES))

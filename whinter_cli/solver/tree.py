@@ -14,8 +14,9 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, count_bits, masked_sum, padded, short_limit, to_shorts
+from whinter_cli.scan.bits import WORD_BITS, count_bits, padded
 from whinter_cli.scan.chains import family_heads, find_links
+from whinter_cli.scan.masked import add_scores, short_limit, to_shorts
 from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
@@ -120,17 +121,10 @@ def _first_copies(features: Features, copies: int) -> np.ndarray:
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
-    planes, words = bits.shape[1], THETA_BYTES // (WORD_BITS * theta.itemsize)
+    words = THETA_BYTES // (WORD_BITS * theta.itemsize)
     for start in range(0, bits.shape[2], words):
-        values, stop = theta[start * WORD_BITS :], start + words
-        for at in range(len(terms)):
-            branch, partner, total = terms[at] >> 32, terms[at] & 0xFFFFFFFF, 0.0
-            for a in range(planes):
-                for b in range(planes):
-                    total += masked_sum(
-                        bits[branch, a, start:stop], bits[partner, b, start:stop], values
-                    )
-            scores[at] += total / planes**2
+        stop = min(start + words, bits.shape[2])
+        add_scores(bits, terms, start, theta[start * WORD_BITS : stop * WORD_BITS], 1.0, scores)
 
 
 _score_exactly = kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1])", "exact")(_score_terms)

@@ -45,7 +45,7 @@ def estimate(
     held += threads * (24 << 20)
     if path is None:
         return held + preparing
-    # The features, their copy in the tree and the scan's layout, with some room. A fold has its own.
+    # The features, their copy in the tree, the scan's layout and some room. A fold has its own.
     layout = 1.0 if samples >= COUNTED_SAMPLES else 1.6
     copies = 2.3 + layout * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)

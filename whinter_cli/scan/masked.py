@@ -1,0 +1,221 @@
+"""Sums over the samples whose bits are set, of float64 or of int16 values."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.runtime.jit import cpu_has, helper
+from whinter_cli.scan.bits import WORD_BITS, load_vector, padded, pick_lanes, word_flags
+
+_I64 = ir.IntType(64)
+# With mask registers, a word's bits pick its samples' values directly.
+_MASKS = cpu_has("avx512bw")
+# Terms that share each load of the values: as many as there are registers for.
+_SHORT_BATCH, _DOUBLE_BATCH = (8, 4) if _MASKS else (4, 1)
+
+
+@intrinsic
+def masked_sum(_: Any, first: Any, second: Any, values: Any) -> Any:
+    """The sum of `values`, padded to whole words, over the samples set in both bit rows.
+
+    `values` is float64, or comes from `to_shorts`. The result is a float64.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, source = (
+            context.make_array(kind)(context, builder, array)
+            for kind, array in zip(signature.args, args, strict=True)
+        )
+        return _sum_rows(builder, [(a.data, b.data)], a.nitems, source.data)[0]
+
+    return types.float64(first, second, values), emit
+
+
+@helper
+def add_scores(
+    bits: Words, terms: Ints, start: int, values: np.ndarray, scale: float, scores: Floats
+) -> None:
+    """Add scale * values . (x_first * x_second) for each term `first << 32 | second`.
+
+    `values` is as for `masked_sum`, and holds the samples from word `start` on, as far as it goes.
+    """
+    planes = bits.shape[1]
+    for a in range(planes):
+        for b in range(planes):
+            add_plane_scores(bits, terms, a, b, start, values, scale / planes**2, scores)
+
+
+@intrinsic
+def add_plane_scores(
+    _: Any, bits: Any, terms: Any, a: Any, b: Any, start: Any, values: Any, scale: Any, scores: Any
+) -> Any:
+    """`add_scores` for plane a of each term's first feature and plane b of its second."""
+    batch = _SHORT_BATCH if values.dtype == types.int16 else _DOUBLE_BATCH
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        matrix, listed, source, result = (
+            context.make_array(signature.args[at])(context, builder, args[at])
+            for at in (0, 1, 5, 7)
+        )
+        planes, width = (builder.extract_value(matrix.shape, axis) for axis in (1, 2))
+        words, last = (
+            builder.udiv(source.nitems, _I64(WORD_BITS)),
+            builder.sub(listed.nitems, _I64(1)),
+        )
+
+        def rows_of(place: Any) -> tuple[Any, ...]:
+            place = builder.select(builder.icmp_signed("<", place, last), place, last)
+            term = builder.load(builder.gep(listed.data, [place]))
+            features = builder.lshr(term, _I64(32)), builder.and_(term, _I64(2**32 - 1))
+            rows = (
+                builder.add(builder.mul(own, planes), plane)
+                for own, plane in zip(features, args[2:4], strict=True)
+            )
+            return tuple(
+                builder.gep(matrix.data, [builder.add(builder.mul(row, width), args[4])])
+                for row in rows
+            )
+
+        with cgutils.for_range_slice(builder, _I64(0), listed.nitems, _I64(batch)) as (first, _):
+            places = [builder.add(first, _I64(at)) for at in range(batch)]
+            totals = _sum_rows(builder, list(map(rows_of, places)), words, source.data)
+            for place, total in zip(places, totals, strict=True):
+                with builder.if_then(builder.icmp_signed("<=", place, last), likely=True):
+                    score = builder.gep(result.data, [place])
+                    builder.store(
+                        builder.fadd(builder.load(score), builder.fmul(total, args[6])), score
+                    )
+
+    whole = types.int64
+    return types.void(bits, terms, whole, whole, whole, values, types.float64, scores), emit
+
+
+def _sum_rows(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: Any) -> list[Any]:
+    """The masked sum for each pair of addresses of bit rows."""
+    is_short = values.type.pointee == ir.IntType(16)
+    if _MASKS:
+        add_word, lanes = (_mask_shorts, 16) if is_short else (_mask_doubles, 32)
+    else:
+        add_word, lanes = (_add_shorts, 8) if is_short else (_add_doubles, 16)
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32) if is_short else ir.DoubleType(), lanes), None)
+    totals, results = [cgutils.alloca_once(builder, zeros.type) for _ in pairs], []
+    for total in totals:
+        builder.store(zeros, total)
+    with cgutils.for_range(builder, words) as loop:
+        start = builder.gep(values, [builder.mul(loop.index, _I64(WORD_BITS))])
+        for rows, total in zip(pairs, totals, strict=True):
+            word = builder.and_(*(builder.load(builder.gep(row, [loop.index])) for row in rows))
+            builder.store(add_word(builder, builder.load(total), word, start), total)
+    for vector in map(builder.load, totals):
+        if is_short:
+            vector = builder.sitofp(vector, ir.VectorType(ir.DoubleType(), lanes))
+        while vector.type.count > 1:
+            half = vector.type.count // 2
+            vector = builder.fadd(
+                *(pick_lanes(builder, vector, range(at, at + half)) for at in (0, half))
+            )
+        results.append(builder.extract_element(vector, _I64(0)))
+    return results
+
+
+def _mask_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    for offset in (0, 32):
+        flags = pick_lanes(builder, word_flags(builder, word), range(offset, offset + 32))
+        more = builder.fadd(total, load_vector(builder, start, offset, total.type))
+        total = builder.select(flags, more, total)
+    return total
+
+
+def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    lanes = ir.VectorType(ir.IntType(16), WORD_BITS)
+    values, zeros = load_vector(builder, start, 0, lanes), ir.Constant(lanes, None)
+    picked = builder.select(word_flags(builder, word), values, zeros)
+    halves = (pick_lanes(builder, picked, range(offset, offset + 32)) for offset in (0, 32))
+    subtotal = builder.add(*halves)
+    kind = ir.FunctionType(total.type, [subtotal.type] * 2)
+    add_pairs = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.pmaddw.d.512")
+    return builder.add(total, builder.call(add_pairs, [subtotal, subtotal.type([1] * 32)]))
+
+
+def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    # Looking up the mask of four bits is twice as fast on AVX2 as computing it.
+    four = ir.VectorType(_I64, 4)
+    table = builder.module.globals.get("nibble_masks")
+    if table is None:
+        masks = [four([-(nibble >> bit & 1) for bit in range(4)]) for nibble in range(16)]
+        table = cgutils.global_constant(builder, "nibble_masks", ir.ArrayType(four, 16)(masks))
+        table.align = 32
+    kind = ir.VectorType(ir.DoubleType(), 4)
+    sums = [pick_lanes(builder, total, range(at, at + 4)) for at in range(0, 16, 4)]
+    for place in range(16):
+        nibble = builder.and_(builder.lshr(word, _I64(4 * place)), _I64(15))
+        mask = builder.load(builder.gep(table, [_I64(0), nibble]), align=32)
+        picked = builder.and_(mask, load_vector(builder, start, 4 * place, four))
+        sums[place % 4] = builder.fadd(sums[place % 4], builder.bitcast(picked, kind))
+    halves = [pick_lanes(builder, sums[at], range(8), sums[at + 1]) for at in (0, 2)]
+    return pick_lanes(builder, halves[0], range(16), halves[1])
+
+
+def _add_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
+    # Four copies of the word give each lane one of its quarters, so `to_shorts` interleaves them.
+    lanes = ir.VectorType(ir.IntType(16), 16)
+    copies = pick_lanes(builder, builder.bitcast(word, ir.VectorType(_I64, 1)), [0] * 4)
+    spread, zeros = builder.bitcast(copies, lanes), ir.Constant(lanes, None)
+    subtotal = zeros
+    for offset in range(0, WORD_BITS, 16):
+        lane_bits = ir.Constant(lanes, [1 << (offset + lane) // 4 for lane in range(16)])
+        unset = builder.icmp_unsigned("==", builder.and_(spread, lane_bits), zeros)
+        picked = builder.select(unset, zeros, load_vector(builder, start, offset, lanes))
+        subtotal = builder.add(subtotal, picked)
+    pairs, half = builder.bitcast(subtotal, total.type), ir.Constant(total.type, [16] * 8)
+    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+    return builder.add(total, builder.add(low, high))
+
+
+@helper
+def pair_score(bits: Words, first: int, second: int, theta: np.ndarray) -> float:
+    """theta . (x_first * x_second)."""
+    planes = bits.shape[1]
+    if planes == 1:
+        return masked_sum(bits[first, 0], bits[second, 0], theta)
+    total = 0.0
+    for a in range(planes):
+        for b in range(planes):
+            total += masked_sum(bits[first, a], bits[second, b], theta)
+    return total / 4
+
+
+def short_limit(samples: int) -> int:
+    """The largest int16 value at which neither a word's sum nor the int32 total overflows."""
+    return min(2**15 // 4, 2**33 // (samples + WORD_BITS)) - 2
+
+
+def to_shorts(levels: Floats) -> np.ndarray:
+    """Whole numbers as int16, in the order that `masked_sum` reads each word's samples."""
+    shorts = padded(levels).astype(np.int16)
+    return shorts if _MASKS else shorts.reshape(-1, 4, 16).swapaxes(1, 2).ravel()
+
+
+@helper
+def write_positive_shorts(values: Floats, scale: float, shorts: np.ndarray) -> None:
+    """`to_shorts` of the positive part of values * scale, rounded up."""
+    for word in range(len(values) // WORD_BITS):
+        source, target = values[word * WORD_BITS :], shorts[word * WORD_BITS :]
+        for place in range(WORD_BITS):
+            sample = place if _MASKS else 16 * (place & 3) + (place >> 2)
+            target[place] = max(np.int32(np.ceil(source[sample] * scale)), np.int32(0))
+
+
+@helper
+def zeta_of_parts(feature: Words, parts: np.ndarray) -> float:
+    """zeta(v, feature), from the positive and the negative part of v."""
+    up = down = 0.0
+    for plane in range(len(feature)):
+        up += masked_sum(feature[plane], feature[plane], parts[0])
+        down += masked_sum(feature[plane], feature[plane], parts[1])
+    return max(up, down) / len(feature)
