@@ -87,6 +87,11 @@ def test_an_infinite_penalty_is_max_order_1(cohort):
 def test_the_mixed_path_is_exact(route, pair_penalty, monkeypatch):
     monkeypatch.setattr("whinter_cli.polygenic.kinship.DENSE_SAMPLES", 5000 * (route == "matrix"))
     monkeypatch.setattr("whinter_cli.polygenic.inverse.DENSE_SNPS", 6000 * (route == "snps"))
+    if route != "matrix":  # With that many samples, forecasts are shortened and restored.
+        monkeypatch.setattr("whinter_cli.solver.planner.FORECAST_COST", 1e-3)
+        monkeypatch.setattr("whinter_cli.solver.planner.SOLVES_COST", 0)
+        for module in ("pool", "planner"):
+            monkeypatch.setattr(f"whinter_cli.solver.{module}.JUDGED_SAMPLES", 64)
     cohort = make_families(30, 8, 90, seed=0)
     path = fit_path(
         cohort.counts,

@@ -176,6 +176,7 @@ def _build_key() -> str:
         "runtime/jit.py",
         "scan/bits.py",
         "scan/masked.py",
+        "scan/patches.py",
         "scan/simd.py",
         "scan/totals.py",
         "scan/contrast.py",

@@ -20,6 +20,8 @@ from whinter_cli.runtime.jit import cpu_has, helper
 
 WORD_BITS, LINE_BYTES = 64, 64
 _I64 = ir.IntType(64)
+#: With mask registers, a word's bits pick its samples' values directly.
+HAS_MASKS = cpu_has("avx512bw")
 
 
 @intrinsic
@@ -39,6 +41,7 @@ def lowest_bit(_: Any, word: Any) -> Any:
 
 
 def pick_lanes(builder: Any, vector: Any, lanes: Iterable[int], more: Any = None) -> Any:
+    """For an intrinsic: some lanes of a vector, which `more` continues."""
     chosen = list(lanes)
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
     return builder.shuffle_vector(vector, vector if more is None else more, order)
@@ -55,8 +58,15 @@ def load_vector(builder: Any, start: Any, offset: int, kind: Any) -> Any:
     return builder.load(address, align=2)
 
 
-def word_flags(builder: Any, word: Any) -> Any:
-    return builder.bitcast(word, ir.VectorType(ir.IntType(1), WORD_BITS))
+def word_flags(builder: Any, word: Any, lane_bits: int = WORD_BITS) -> Any:
+    """For an intrinsic: a word's bits, to select among lanes of so many bits."""
+    if HAS_MASKS:
+        return builder.bitcast(word, ir.VectorType(ir.IntType(1), WORD_BITS))
+    # A blend goes by each lane's sign, so its bit is shifted there.
+    pieces = builder.bitcast(word, ir.VectorType(ir.IntType(lane_bits), WORD_BITS // lane_bits))
+    copies = pick_lanes(builder, pieces, (bit // lane_bits for bit in range(WORD_BITS)))
+    shifts = copies.type([lane_bits - 1 - bit % lane_bits for bit in range(WORD_BITS)])
+    return builder.icmp_signed("<", builder.shl(copies, shifts), ir.Constant(copies.type, None))
 
 
 @intrinsic
@@ -71,7 +81,7 @@ def spread_word(_: Any, some: Any, two: Any, values: Any, target: Any) -> Any:
             broadcast(builder, builder.load(builder.gep(source, [_I64(code)])), WORD_BITS)
             for code in range(4)
         ]
-        low, high = (word_flags(builder, word) for word in args[:2])
+        low, high = (word_flags(builder, word, target.dtype.bitwidth) for word in args[:2])
         halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
         picked = builder.select(high, halves[1], halves[0])
         builder.store(picked, builder.bitcast(result, picked.type.as_pointer()), align=4)

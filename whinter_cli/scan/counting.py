@@ -9,29 +9,22 @@ at a time, into the cache, so no sorted copy of the matrix is kept.
 from collections.abc import Iterator
 from functools import reduce
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import cpu_has, helper, kernel
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, aligned_zeros, broadcast
+from whinter_cli.scan.bits import WORD_BITS, aligned_zeros
 from whinter_cli.scan.masked import add_plane_scores, pair_score
-from whinter_cli.scan.rounding import CHUNK_RUNS, SortedDual
+from whinter_cli.scan.patches import PATCH_PARTNERS, PATCH_ROWS, add_patch
+from whinter_cli.scan.rounding import SortedDual
 from whinter_cli.scan.totals import keep_best
 from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
 
-#: A patch of pairs, whose sums all stay in registers.
-PATCH_ROWS, PATCH_PARTNERS = 4, 64 if cpu_has("avx512bw") else 16
 TASK_CHUNKS = 64
 # Words of a row to read at once: enough to stream, while their samples' errors stay in the cache.
 ERROR_WORDS = 256
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class CountedMatrix:
@@ -97,41 +90,6 @@ class CountedMatrix:
             yield reduce(np.ndarray.__iadd__, islice(counts, len(parts)))
 
 
-@intrinsic
-def _add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
-    """Add a chunk's weighted counts for the patch at which each array's data starts."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        own, others, weights, result = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args, args, strict=True)
-        )
-        kind, wide = (ir.VectorType(lane, PATCH_PARTNERS) for lane in (_I32, _I64))
-        totals = [cgutils.alloca_once(builder, kind) for _ in range(PATCH_ROWS)]
-        for total in totals:
-            builder.store(ir.Constant(kind, None), total)
-        count = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), f"llvm.ctpop.v{kind.count}i32"
-        )
-        with cgutils.for_range(builder, _I64(CHUNK_RUNS)) as loop:
-            run = builder.mul(loop.index, _I64(GROUP))
-            level = builder.sext(builder.load(builder.gep(weights, [loop.index])), _I32)
-            weight = broadcast(builder, level, kind.count)
-            address = builder.bitcast(builder.gep(others, [run]), kind.as_pointer())
-            bits = builder.load(address, align=64)
-            for row, total in enumerate(totals):
-                word = builder.load(builder.gep(own, [builder.add(run, _I64(row))]))
-                shared = builder.and_(bits, broadcast(builder, word, kind.count))
-                more = builder.mul(builder.call(count, [shared]), weight)
-                builder.store(builder.add(builder.load(total), more), total)
-        for row, total in enumerate(totals):
-            place = builder.bitcast(builder.gep(result, [_I64(row * STRIP)]), wide.as_pointer())
-            more = builder.sext(builder.load(total), wide)
-            builder.store(builder.add(builder.load(place, align=8), more), place, align=8)
-
-    return types.void(rows, partners, levels, sums), emit
-
-
 @kernel("void(u4[:,::1], u4[:,::1], u4[:,:,:,::1])")
 def _gather(strip: np.ndarray, order: np.ndarray, chunks: np.ndarray) -> None:
     for at in range(len(order)):
@@ -156,7 +114,7 @@ def _count(
             for row in range(0, len(reach), PATCH_ROWS):
                 if partner < reach[min(row + PATCH_ROWS, len(reach)) - 1]:
                     rows = own[at, row // GROUP, 0, row % GROUP :]
-                    _add_patch(rows, partners, levels[at], sums[row, partner:])
+                    add_patch(rows, partners, levels[at], sums[row, partner:])
 
 
 @kernel("void(u8[:,:,::1], i8[::1], f8[:,::1], f8[:,::1])")

@@ -9,14 +9,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import cpu_has, helper
-from whinter_cli.scan.bits import WORD_BITS, load_vector, padded, pick_lanes, word_flags
+from whinter_cli.runtime.jit import helper
+from whinter_cli.scan.bits import HAS_MASKS, WORD_BITS, load_vector, padded, pick_lanes, word_flags
 
 _I64 = ir.IntType(64)
-# With mask registers, a word's bits pick its samples' values directly.
-_MASKS = cpu_has("avx512bw")
 # Terms that share each load of the values: as many as there are registers for.
-_SHORT_BATCH, _DOUBLE_BATCH = (8, 4) if _MASKS else (4, 1)
+_SHORT_BATCH, _DOUBLE_BATCH = (8, 4) if HAS_MASKS else (4, 1)
 
 
 @intrinsic
@@ -98,7 +96,7 @@ def add_plane_scores(
 def _sum_rows(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: Any) -> list[Any]:
     """The masked sum for each pair of addresses of bit rows."""
     is_short = values.type.pointee == ir.IntType(16)
-    if _MASKS:
+    if HAS_MASKS:
         add_word, lanes = (_mask_shorts, 16) if is_short else (_mask_doubles, 32)
     else:
         add_word, lanes = (_add_shorts, 8) if is_short else (_add_doubles, 16)
@@ -198,7 +196,7 @@ def short_limit(samples: int) -> int:
 def to_shorts(levels: Floats) -> np.ndarray:
     """Whole numbers as int16, in the order that `masked_sum` reads each word's samples."""
     shorts = padded(levels).astype(np.int16)
-    return shorts if _MASKS else shorts.reshape(-1, 4, 16).swapaxes(1, 2).ravel()
+    return shorts if HAS_MASKS else shorts.reshape(-1, 4, 16).swapaxes(1, 2).ravel()
 
 
 @helper
@@ -207,7 +205,7 @@ def write_positive_shorts(values: Floats, scale: float, shorts: np.ndarray) -> N
     for word in range(len(values) // WORD_BITS):
         source, target = values[word * WORD_BITS :], shorts[word * WORD_BITS :]
         for place in range(WORD_BITS):
-            sample = place if _MASKS else 16 * (place & 3) + (place >> 2)
+            sample = place if HAS_MASKS else 16 * (place & 3) + (place >> 2)
             target[place] = max(np.int32(np.ceil(source[sample] * scale)), np.int32(0))
 
 

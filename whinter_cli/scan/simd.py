@@ -11,6 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from whinter_cli.scan.bits import broadcast
+
 ROW_BYTES = 64
 GROUP_SAMPLES = 5
 CHUNK_GROUPS = 8
@@ -31,9 +33,7 @@ def _splat(vector: Any, value: int) -> Any:
 
 
 def _broadcast(builder: Any, vector: Any, value: Any) -> Any:
-    zero = _splat(vector, 0)
-    first = builder.insert_element(zero, builder.trunc(value, vector.element), _I64(0))
-    return builder.shuffle_vector(first, zero, _splat(_vector(32, 4 * vector.count), 0))
+    return broadcast(builder, builder.trunc(value, vector.element), vector.count)
 
 
 class _Rows:
@@ -246,11 +246,10 @@ def flag_centred(_: Any, recent: Any, slot: Any, lanes: Any, partner: Any) -> An
         )
         count, flags = wide.vector.count, _I64(0)
         singles = ir.VectorType(ir.FloatType(), count)
-        factors = []
-        for row in range(3):
-            value = builder.load(builder.gep(other, [_I64(row)]))
-            first = builder.insert_element(ir.Constant(singles, None), value, _I64(0))
-            factors.append(builder.shuffle_vector(first, first, _splat(_vector(32, 4 * count), 0)))
+        factors = [
+            broadcast(builder, builder.load(builder.gep(other, [_I64(row)])), count)
+            for row in range(3)
+        ]
         for part in range(2):
             products = []
             for row, factor in enumerate(factors):

@@ -1,0 +1,92 @@
+"""The inner step of the counting scan: weighted counts of shared bits, one lane a partner."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from whinter_cli.runtime.jit import cpu_has
+from whinter_cli.scan.bits import HAS_MASKS, broadcast, pick_lanes
+from whinter_cli.scan.rounding import CHUNK_RUNS
+from whinter_cli.scan.transposed import GROUP, STRIP
+
+#: A patch of pairs, whose sums all stay in registers.
+PATCH_ROWS, PATCH_PARTNERS = 4, 64 if HAS_MASKS else 16
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _count_directly(builder: Any, first: Any, second: Any, level: Any) -> Any:
+    """In each 32-bit lane, the bits that are set in both, times an int16 `level`."""
+    kind = first.type
+    counts = _call(builder, f"llvm.ctpop.v{kind.count}i32", kind, builder.and_(first, second))
+    return builder.mul(counts, broadcast(builder, builder.sext(level, _I32), kind.count))
+
+
+def _count_by_nibbles(builder: Any, first: Any, second: Any, level: Any) -> Any:
+    """The same, for x86 vectors that cannot count bits. LLVM's own way takes half as long again."""
+    lanes, names = 8, ("avx2.pshuf.b", "avx2.pmadd.ub.sw", "avx2.pmadd.wd")
+    if HAS_MASKS:
+        lanes, names = 16, ("avx512.pshuf.b.512", "avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
+    look_up, multiply_bytes, multiply_shorts = (f"llvm.x86.{name}" for name in names)
+    words = ir.VectorType(_I32, lanes)
+    octets, shorts = ir.VectorType(ir.IntType(8), 4 * lanes), ir.VectorType(level.type, 2 * lanes)
+    table = octets([nibble.bit_count() for nibble in range(16)] * (lanes // 4))
+    four, low = words([4] * lanes), words([0x0F0F0F0F] * lanes)
+    own, pieces = pick_lanes(builder, second, range(lanes)), []
+    for start in range(0, first.type.count, lanes):
+        bits, counts = pick_lanes(builder, first, range(start, start + lanes)), []
+        for a, b in ((bits, own), (builder.lshr(bits, four), builder.lshr(own, four))):
+            nibbles = builder.bitcast(builder.and_(builder.and_(a, low), b), octets)
+            counts.append(_call(builder, look_up, octets, table, nibbles))
+        by_byte, ones = builder.add(*counts), octets([1] * octets.count)
+        by_short = _call(builder, multiply_bytes, shorts, by_byte, ones)
+        weight = broadcast(builder, level, shorts.count)
+        pieces.append(_call(builder, multiply_shorts, words, by_short, weight))
+    while len(pieces) > 1:
+        pieces = [
+            pick_lanes(builder, one, range(2 * one.type.count), other)
+            for one, other in zip(pieces[::2], pieces[1::2], strict=True)
+        ]
+    return pieces[0]
+
+
+_weighted_counts = (
+    _count_by_nibbles if cpu_has("avx2") and not cpu_has("avx512vpopcntdq") else _count_directly
+)
+
+
+@intrinsic
+def add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
+    """Add a chunk's weighted counts for the patch at which each array's data starts."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        own, others, weights, result = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args, args, strict=True)
+        )
+        kind, wide = (ir.VectorType(lane, PATCH_PARTNERS) for lane in (_I32, _I64))
+        totals = [cgutils.alloca_once(builder, kind) for _ in range(PATCH_ROWS)]
+        for total in totals:
+            builder.store(ir.Constant(kind, None), total)
+        with cgutils.for_range(builder, _I64(CHUNK_RUNS)) as loop:
+            run = builder.mul(loop.index, _I64(GROUP))
+            level = builder.load(builder.gep(weights, [loop.index]))
+            address = builder.bitcast(builder.gep(others, [run]), kind.as_pointer())
+            bits = builder.load(address, align=64)
+            for row, total in enumerate(totals):
+                word = builder.load(builder.gep(own, [builder.add(run, _I64(row))]))
+                more = _weighted_counts(builder, bits, broadcast(builder, word, kind.count), level)
+                builder.store(builder.add(builder.load(total), more), total)
+        for row, total in enumerate(totals):
+            place = builder.bitcast(builder.gep(result, [_I64(row * STRIP)]), wide.as_pointer())
+            more = builder.sext(builder.load(total), wide)
+            builder.store(builder.add(builder.load(place, align=8), more), place, align=8)
+
+    return types.void(rows, partners, levels, sums), emit
