@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from whinter_cli.api.interactions import Interactions, find_interactions
     from whinter_cli.api.path import LassoPath, fit_path
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 __all__ = [
     "InputError",
     "Interactions",

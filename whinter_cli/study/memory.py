@@ -33,7 +33,7 @@ def estimate(
         + BYTES_PER_LISTED_SNP * listed
         + 2 * plane
         + kept * (80 + 4 * variants.pcs)
-        + 600 * samples
+        + 400 * samples
     )
     if not variants.pcs:
         pca = 0
@@ -45,9 +45,9 @@ def estimate(
     held += threads * (24 << 20)
     if path is None:
         return held + preparing
-    # The features, their copy in the tree, the scan's layout and some room. A fold has its own.
+    # The features, their copy in the tree and the scan's layout. A fold has features of its own.
     layout = 1.0 if samples >= COUNTED_SAMPLES else 1.6
-    copies = 2.3 + layout * (path.max_order > 1) + 0.8 * bool(folds)
+    copies = 2 + layout * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)
     solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
     solver += (2 * terms + 130 * threads) * samples + 100 * terms**2
