@@ -161,6 +161,15 @@ def test_two_workers_search_and_tune_as_threads_do(cluster, command, monkeypatch
     assert sent.count("HeldFeatures") == 1
 
 
+def test_workers_count_the_bits_of_many_samples_as_threads_do(cluster):
+    whinter("simulate --samples 8300 --snps 600 --out s")
+    line = "fit --bed s --pheno s.pheno.tsv --pcs 0 --cv 0 --no-evidence --max-terms 10"
+    whinter(f"{line} --out local")
+    cluster.add_workers(1)
+    whinter(f"{line} --out m --scheduler s.json")
+    assert results("m") == results("local")
+
+
 def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan):
     line, expected = job
     cluster.add_workers(1)
