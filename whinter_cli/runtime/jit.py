@@ -37,16 +37,13 @@ def seconds_compiling() -> float:
 
 
 def helper(function: Function) -> Function:
-    """Mark a function that only kernels call."""
-    compiled = numba.njit(fastmath=_REORDER, no_cpython_wrapper=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    """Mark a function that only kernels call.
 
-
-def inlined(function: Function) -> Function:
-    """Mark a helper of an inner loop, where passing its arrays would cost more than its work."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    It is always inlined. Otherwise a fresh kernel would call the helper's own machine code and a
+    cached one its linked copy, which LLVM optimises again and which may add in another order.
+    """
+    options = {"fastmath": _REORDER, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
 def kernel(signature: str, variant: str = "") -> Callable[[Function], Function]:

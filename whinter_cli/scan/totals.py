@@ -8,7 +8,7 @@ partner follows a near copy of itself, and corrects that one's score where the t
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
-from whinter_cli.runtime.jit import helper, inlined, kernel
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.scan.simd import (
     CHUNK_GROUPS,
     CHUNK_SAMPLES,
@@ -126,7 +126,7 @@ def total_bias(biases: Ints, planes: int) -> int:
     return bias
 
 
-@inlined
+@helper
 def score_root(
     codes: Words,
     root: int,
@@ -148,7 +148,7 @@ def score_root(
         subtract_slots(recent, 0, ZERO_SLOT, FIRST_SLOT)
 
 
-@inlined
+@helper
 def score_follower(
     link: int,
     starts: Ints,
