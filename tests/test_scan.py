@@ -88,10 +88,9 @@ def test_scan_spans_several_strips(lane_bits):
 @pytest.mark.parametrize("planes", [1, 2])
 def test_counting_spans_several_blocks_of_branches_and_of_samples(planes, monkeypatch):
     monkeypatch.setattr("whinter_cli.scan.counting.TASK_CHUNKS", 2)
-    monkeypatch.setattr("whinter_cli.scan.counting.ERROR_WORDS", 50)
     monkeypatch.setattr("whinter_cli.scan.transposed._TASK_RUNS", 50)
     random = np.random.default_rng(0)
-    levels, theta = random.integers(planes + 1, size=(700, 8300)), random.normal(size=8300)
+    levels, theta = random.integers(planes + 1, size=(700, 16_500)), random.normal(size=16_500)
     assert_scan_is_right(levels, planes, theta, COUNTED, np.arange(1, 700), 0.3, 4)
 
 

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import cpu_has, kernel
-from whinter_cli.scan.bits import WORD_BITS, broadcast, spread_word
+from whinter_cli.scan.bits import WORD_BITS, broadcast, pick_lanes, spread_word
 
 #: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
 PATCH_VECTORS = 5
@@ -100,11 +100,7 @@ def _add_dots(_: Any, panel: Any, vectors: Any, start: Any, count: Any, sums: An
 def _add_neighbours(builder: Any, *vectors: Any) -> Any:
     """The sums of each two neighbouring lanes, of one vector or of two in a row."""
     count = len(vectors) * vectors[0].type.count
-    picks = ir.VectorType(ir.IntType(32), count // 2)
-    even, odd = (
-        builder.shuffle_vector(vectors[0], vectors[-1], picks(list(range(first, count, 2))))
-        for first in range(2)
-    )
+    even, odd = (pick_lanes(builder, vectors[0], range(at, count, 2), vectors[-1]) for at in (0, 1))
     return builder.fadd(even, odd)
 
 

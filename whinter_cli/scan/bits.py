@@ -53,6 +53,12 @@ def broadcast(builder: Any, value: Any, lanes: int) -> Any:
     return pick_lanes(builder, builder.insert_element(zeros, value, _I64(0)), [0] * lanes)
 
 
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """For an intrinsic: one of LLVM's own functions, which returns the type `result`."""
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
 def load_vector(builder: Any, start: Any, offset: int, kind: Any) -> Any:
     address = builder.bitcast(builder.gep(start, [_I64(offset)]), kind.as_pointer())
     return builder.load(address, align=2)
@@ -92,9 +98,7 @@ def spread_word(_: Any, some: Any, two: Any, values: Any, target: Any) -> Any:
 @intrinsic
 def _extract_in_hardware(_: Any, word: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_I64, [_I64, _I64])
-        pext = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.bmi.pext.64")
-        return builder.call(pext, args)
+        return call_llvm(builder, "llvm.x86.bmi.pext.64", _I64, *args)
 
     return types.uint64(types.uint64, types.uint64), emit
 

@@ -15,16 +15,14 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, aligned_zeros
-from whinter_cli.scan.masked import add_plane_scores, pair_score
+from whinter_cli.scan.bits import aligned_zeros
+from whinter_cli.scan.masked import pair_score, sum_rows
 from whinter_cli.scan.patches import PATCH_PARTNERS, PATCH_ROWS, add_patch
 from whinter_cli.scan.rounding import SortedDual
 from whinter_cli.scan.totals import keep_best
 from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
 
 TASK_CHUNKS = 64
-# Words of a row to read at once: enough to stream, while their samples' errors stay in the cache.
-ERROR_WORDS = 256
 
 
 class CountedMatrix:
@@ -57,12 +55,11 @@ class CountedMatrix:
 
     def _slacks(self, branches: Ints, errors: Floats) -> Floats:
         """By Lemma 3.1, rounding moves no score of a branch further than this."""
-        slacks = np.zeros(len(branches))
+        slacks, planes = np.zeros(len(branches)), self._bits.shape[1]
 
         def bound(part: slice) -> None:
-            sums = np.zeros((2, part.stop - part.start))
-            _sum_errors(self._bits, branches[part] << 32 | branches[part], errors, sums)
-            slacks[part] = sums.max(axis=0) / self._bits.shape[1]
+            sums = sum_rows(self._bits, branches[part], np.ones(planes), errors)
+            slacks[part] = sums.max(axis=0) / planes
 
         self._workers.each(bound, len(branches) if errors.size else 0, GROUP)
         return slacks
@@ -115,16 +112,6 @@ def _count(
                 if partner < reach[min(row + PATCH_ROWS, len(reach)) - 1]:
                     rows = own[at, row // GROUP, 0, row % GROUP :]
                     add_patch(rows, partners, levels[at], sums[row, partner:])
-
-
-@kernel("void(u8[:,:,::1], i8[::1], f8[:,::1], f8[:,::1])")
-def _sum_errors(bits: Words, squares: Ints, errors: Floats, sums: Floats) -> None:
-    """`squares` names each branch as its product with itself."""
-    for start in range(0, bits.shape[2], ERROR_WORDS):
-        for sign in range(2):
-            values = errors[sign, start * WORD_BITS : (start + ERROR_WORDS) * WORD_BITS]
-            for plane in range(bits.shape[1]):
-                add_plane_scores(bits, squares, plane, plane, start, values, 1.0, sums[sign])
 
 
 @helper

@@ -9,10 +9,20 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import helper
-from whinter_cli.scan.bits import HAS_MASKS, WORD_BITS, load_vector, padded, pick_lanes, word_flags
+from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.scan.bits import (
+    HAS_MASKS,
+    WORD_BITS,
+    call_llvm,
+    load_vector,
+    padded,
+    pick_lanes,
+    word_flags,
+)
 
 _I64 = ir.IntType(64)
+# Words of a row to read at once: enough to stream, while their samples' values stay in the cache.
+STREAM_WORDS = 256
 # Terms that share each load of the values: as many as there are registers for.
 _SHORT_BATCH, _DOUBLE_BATCH = (8, 4) if HAS_MASKS else (4, 1)
 
@@ -29,30 +39,36 @@ def masked_sum(_: Any, first: Any, second: Any, values: Any) -> Any:
             context.make_array(kind)(context, builder, array)
             for kind, array in zip(signature.args, args, strict=True)
         )
-        return _sum_rows(builder, [(a.data, b.data)], a.nitems, source.data)[0]
+        return _emit_sums(builder, [(a.data, b.data)], a.nitems, source.data)[0]
 
     return types.float64(first, second, values), emit
 
 
-@helper
-def add_scores(
-    bits: Words, terms: Ints, start: int, values: np.ndarray, scale: float, scores: Floats
-) -> None:
-    """Add scale * values . (x_first * x_second) for each term `first << 32 | second`.
+def sum_rows(bits: Words, rows: Ints, shares: Floats, vectors: Floats) -> Floats:
+    """(vector, row): each padded vector's sum over a row's planes, weighted by their `shares`."""
+    sums = np.zeros((len(vectors), len(rows)))
+    _add_squares(bits, rows << 32 | rows, shares, vectors, sums)
+    return sums
 
-    `values` is as for `masked_sum`, and holds the samples from word `start` on, as far as it goes.
-    """
-    planes = bits.shape[1]
-    for a in range(planes):
-        for b in range(planes):
-            add_plane_scores(bits, terms, a, b, start, values, scale / planes**2, scores)
+
+@kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1])")
+def _add_squares(bits: Words, terms: Ints, shares: Floats, vectors: Floats, sums: Floats) -> None:
+    for start in range(0, bits.shape[2], STREAM_WORDS):
+        stop = min(start + STREAM_WORDS, bits.shape[2])
+        for vector in range(len(vectors)):
+            values, own = vectors[vector, start * WORD_BITS : stop * WORD_BITS], sums[vector]
+            for plane in range(len(shares)):
+                add_plane_scores(bits, terms, plane, plane, start, values, shares[plane], own)
 
 
 @intrinsic
 def add_plane_scores(
     _: Any, bits: Any, terms: Any, a: Any, b: Any, start: Any, values: Any, scale: Any, scores: Any
 ) -> Any:
-    """`add_scores` for plane a of each term's first feature and plane b of its second."""
+    """For each term `first << 32 | second`, add scale * values . (first's plane a * second's b).
+
+    `values` is as for `masked_sum`, and holds the samples from word `start` on, as far as it goes.
+    """
     batch = _SHORT_BATCH if values.dtype == types.int16 else _DOUBLE_BATCH
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -81,7 +97,7 @@ def add_plane_scores(
 
         with cgutils.for_range_slice(builder, _I64(0), listed.nitems, _I64(batch)) as (first, _):
             places = [builder.add(first, _I64(at)) for at in range(batch)]
-            totals = _sum_rows(builder, list(map(rows_of, places)), words, source.data)
+            totals = _emit_sums(builder, list(map(rows_of, places)), words, source.data)
             for place, total in zip(places, totals, strict=True):
                 with builder.if_then(builder.icmp_signed("<=", place, last), likely=True):
                     score = builder.gep(result.data, [place])
@@ -93,7 +109,7 @@ def add_plane_scores(
     return types.void(bits, terms, whole, whole, whole, values, types.float64, scores), emit
 
 
-def _sum_rows(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: Any) -> list[Any]:
+def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: Any) -> list[Any]:
     """The masked sum for each pair of addresses of bit rows."""
     is_short = values.type.pointee == ir.IntType(16)
     if HAS_MASKS:
@@ -135,9 +151,8 @@ def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
     picked = builder.select(word_flags(builder, word), values, zeros)
     halves = (pick_lanes(builder, picked, range(offset, offset + 32)) for offset in (0, 32))
     subtotal = builder.add(*halves)
-    kind = ir.FunctionType(total.type, [subtotal.type] * 2)
-    add_pairs = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.pmaddw.d.512")
-    return builder.add(total, builder.call(add_pairs, [subtotal, subtotal.type([1] * 32)]))
+    ones, add_pairs = subtotal.type([1] * 32), "llvm.x86.avx512.pmaddw.d.512"
+    return builder.add(total, call_llvm(builder, add_pairs, total.type, subtotal, ones))
 
 
 def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:

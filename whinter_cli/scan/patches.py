@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.runtime.jit import cpu_has
-from whinter_cli.scan.bits import HAS_MASKS, broadcast, pick_lanes
+from whinter_cli.scan.bits import HAS_MASKS, broadcast, call_llvm, pick_lanes
 from whinter_cli.scan.rounding import CHUNK_RUNS
 from whinter_cli.scan.transposed import GROUP, STRIP
 
@@ -17,15 +17,10 @@ PATCH_ROWS, PATCH_PARTNERS = 4, 64 if HAS_MASKS else 16
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
 def _count_directly(builder: Any, first: Any, second: Any, level: Any) -> Any:
     """In each 32-bit lane, the bits that are set in both, times an int16 `level`."""
     kind = first.type
-    counts = _call(builder, f"llvm.ctpop.v{kind.count}i32", kind, builder.and_(first, second))
+    counts = call_llvm(builder, f"llvm.ctpop.v{kind.count}i32", kind, builder.and_(first, second))
     return builder.mul(counts, broadcast(builder, builder.sext(level, _I32), kind.count))
 
 
@@ -44,11 +39,11 @@ def _count_by_nibbles(builder: Any, first: Any, second: Any, level: Any) -> Any:
         bits, counts = pick_lanes(builder, first, range(start, start + lanes)), []
         for a, b in ((bits, own), (builder.lshr(bits, four), builder.lshr(own, four))):
             nibbles = builder.bitcast(builder.and_(builder.and_(a, low), b), octets)
-            counts.append(_call(builder, look_up, octets, table, nibbles))
+            counts.append(call_llvm(builder, look_up, octets, table, nibbles))
         by_byte, ones = builder.add(*counts), octets([1] * octets.count)
-        by_short = _call(builder, multiply_bytes, shorts, by_byte, ones)
+        by_short = call_llvm(builder, multiply_bytes, shorts, by_byte, ones)
         weight = broadcast(builder, level, shorts.count)
-        pieces.append(_call(builder, multiply_shorts, words, by_short, weight))
+        pieces.append(call_llvm(builder, multiply_shorts, words, by_short, weight))
     while len(pieces) > 1:
         pieces = [
             pick_lanes(builder, one, range(2 * one.type.count), other)

@@ -74,7 +74,7 @@ class SortedDual:
 def _sort(
     theta: Floats, step: float, places: np.ndarray, order: np.ndarray, levels: np.ndarray
 ) -> None:
-    """A counting sort by the rounded values. A run's level is that of its middle sample."""
+    """A counting sort, several times faster than numpy's. A run's level is its middle sample's."""
     for value in theta:
         places[np.int64(np.rint(value / step)) + 2**15] += 1
     total = 0

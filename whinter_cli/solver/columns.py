@@ -13,12 +13,12 @@ from whinter_cli.scan.bits import (
     shared_count,
     unpack_bits,
 )
-from whinter_cli.scan.masked import add_plane_scores
+from whinter_cli.scan.masked import sum_rows
 from whinter_cli.solver.features import BLOCK_CELLS, Features
-from whinter_cli.solver.tree import TASK_WORDS, Tree, join_terms, split_terms
+from whinter_cli.solver.tree import TASK_WORDS, Tree, split_terms
 
-# Words whose samples' floats fill half of the L1 cache, and a quarter of the L2 cache.
-BLOCK_WORDS, STREAM_WORDS = 32, 256
+# Words whose samples' floats fill half of the L1 cache.
+BLOCK_WORDS = 32
 # Terms in a task, to repay its reading of the vectors.
 FEWEST_TERMS = 32
 # A product of two-plane features is 0, 1/4, 1/2 or 1: the sum of three nested masks.
@@ -55,9 +55,8 @@ class Columns:
         )
         kept, hashes = np.empty(len(masks), np.int64), np.empty(len(masks), np.uint64)
         count = _take_distinct(tree.bits, terms, tree.pair_penalty != 1, masks, hashes, kept)
-        return cls(masks[:count], tree.samples, tree.workers, tree.costs(kept[:count])), kept[
-            :count
-        ]
+        kept = kept[:count]
+        return cls(masks[:count], tree.samples, tree.workers, tree.costs(kept)), kept
 
     @classmethod
     def of_pairs(cls, features: Features, pairs: Ints, workers: Workers) -> "Columns":
@@ -99,9 +98,7 @@ class Columns:
         rows, result = padded(vectors), np.empty((len(self), len(vectors)))
 
         def project(part: slice) -> None:
-            places = np.arange(part.start, part.stop)
-            sums = np.zeros((len(vectors), len(places)))
-            _project(self.masks, join_terms(places, places), self._shares, rows, sums)
+            sums = sum_rows(self.masks, np.arange(part.start, part.stop), self._shares, rows)
             result[part] = sums.T / self.costs[part, None]
 
         size = TASK_WORDS // (self.masks.shape[2] * max(len(vectors), 1))
@@ -180,19 +177,6 @@ def _combine(
                 weight, row = weights[term] * shares[mask], masks[term, mask]
                 for word in range(start, min(start + BLOCK_WORDS, stop)):
                     add_where(row[word], weight, result[word * WORD_BITS :])
-
-
-@kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1])")
-def _project(masks: Words, squares: Ints, shares: Floats, vectors: Floats, result: Floats) -> None:
-    """`squares` names each mask as its product with itself."""
-    for start in range(0, masks.shape[2], STREAM_WORDS):
-        stop = min(start + STREAM_WORDS, masks.shape[2])
-        for vector in range(len(vectors)):
-            values = vectors[vector, start * WORD_BITS : stop * WORD_BITS]
-            for mask in range(len(shares)):
-                add_plane_scores(
-                    masks, squares, mask, mask, start, values, shares[mask], result[vector]
-                )
 
 
 @kernel("void(u8[:,:,::1], u8[:,:,::1], f8[::1], f8[:,::1])")

@@ -16,7 +16,7 @@ from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.bits import WORD_BITS, count_bits, padded
 from whinter_cli.scan.chains import family_heads, find_links
-from whinter_cli.scan.masked import add_scores, short_limit, to_shorts
+from whinter_cli.scan.masked import add_plane_scores, short_limit, to_shorts
 from whinter_cli.solver.features import Features
 
 # Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
@@ -121,10 +121,12 @@ def _first_copies(features: Features, copies: int) -> np.ndarray:
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
-    words = THETA_BYTES // (WORD_BITS * theta.itemsize)
+    planes, words = bits.shape[1], THETA_BYTES // (WORD_BITS * theta.itemsize)
     for start in range(0, bits.shape[2], words):
-        stop = min(start + words, bits.shape[2])
-        add_scores(bits, terms, start, theta[start * WORD_BITS : stop * WORD_BITS], 1.0, scores)
+        values = theta[start * WORD_BITS : min(start + words, bits.shape[2]) * WORD_BITS]
+        for a in range(planes):
+            for b in range(planes):
+                add_plane_scores(bits, terms, a, b, start, values, 1 / planes**2, scores)
 
 
 _score_exactly = kernel("void(u8[:,:,::1], i8[::1], f8[::1], f8[::1])", "exact")(_score_terms)
