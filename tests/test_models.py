@@ -17,18 +17,18 @@ from running import attempt, numbers, refused, results, table, whinter
 
 from whinter_cli import fit_path
 from whinter_cli.api.array_input import as_panel, learn_encoder
-from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.runtime.signals import Stopped
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.selection import tuning
+from whinter_cli.selection.backgrounds import Backgrounds
+from whinter_cli.selection.folds import Folds
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.sample_fit import Data
+from whinter_cli.selection.trials import Trial
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver import path as path_module
-from whinter_cli.solver import tuning
-from whinter_cli.solver.folds import Folds
-from whinter_cli.solver.job import Job
-from whinter_cli.solver.sample_fit import Data
-from whinter_cli.solver.trials import Trial
 
 FIT = "fit --bed c --pcs 0 --no-evidence --out m --force"
 

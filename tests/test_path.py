@@ -14,6 +14,8 @@ from whinter_cli import InputError, fit_path
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.sample_fit import Data
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver import path as path_module
 from whinter_cli.solver import planner
@@ -21,8 +23,6 @@ from whinter_cli.solver.aliases import MOST_ALIASES, Aliases
 from whinter_cli.solver.bounds import JUDGED_SAMPLES
 from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.features import Features
-from whinter_cli.solver.job import Job
-from whinter_cli.solver.sample_fit import Data
 from whinter_cli.solver.tree import Tree, join_terms
 
 

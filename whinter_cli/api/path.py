@@ -19,20 +19,20 @@ from whinter_cli.api.array_input import (
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.selection.backgrounds import Backgrounds
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.sample_fit import Data
+from whinter_cli.selection.tuning import Freedom
+from whinter_cli.selection.validation import make_folds
 from whinter_cli.settings.analysis import PathOptions, SelectionOptions
 from whinter_cli.settings.checks import require, require_choice
 from whinter_cli.settings.data import Encoding, Family, VariantOptions
-from whinter_cli.solver.job import Job
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.solver.problem import independent_columns
-from whinter_cli.solver.sample_fit import Data
 from whinter_cli.solver.state import weight_matrix
-from whinter_cli.solver.tuning import Freedom
-from whinter_cli.solver.validation import make_folds
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def fit(
         call = invocation(context, files, data, samples, variants, run, out, progress)
 
         from whinter_cli.pipeline.fit import fit
-        from whinter_cli.solver.tuning import Freedom
+        from whinter_cli.selection.tuning import Freedom
 
         freedom = Freedom(
             *(name not in given for name in ("pair_penalty", "max_terms", "n_lambda"))

@@ -3,8 +3,8 @@
 import logging
 
 from whinter_cli.runtime.progress import counted
+from whinter_cli.selection.job import Job, Outcome
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.job import Job, Outcome
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError, WhinterError
-from whinter_cli.inference.for_lasso import Backgrounds
 from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -28,11 +27,12 @@ from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import Scanner
+from whinter_cli.selection.backgrounds import Backgrounds
+from whinter_cli.selection.job import Job, JobState, Outcome
+from whinter_cli.selection.sample_fit import Data
+from whinter_cli.selection.tuning import Freedom
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
-from whinter_cli.solver.job import Job, JobState, Outcome
 from whinter_cli.solver.problem import require_mixable
-from whinter_cli.solver.sample_fit import Data
-from whinter_cli.solver.tuning import Freedom
 from whinter_cli.study.covariates import Design
 
 log = logging.getLogger(__name__)

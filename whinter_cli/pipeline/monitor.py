@@ -11,9 +11,9 @@ from whinter_cli.io.results.result_folder import table_writers
 from whinter_cli.pipeline.choice import model_name
 from whinter_cli.pipeline.results import path_tables
 from whinter_cli.runtime.progress import Progress, counted, duration
-from whinter_cli.solver.job import Job
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.tuning import best_of
 from whinter_cli.solver.state import PathState
-from whinter_cli.solver.tuning import best_of
 
 log = logging.getLogger(__name__)
 

@@ -23,8 +23,8 @@ from whinter_cli.pipeline.new_covariates import covariate_columns
 from whinter_cli.pipeline.polygenic_score import polygenic_scores
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
+from whinter_cli.selection import metrics
 from whinter_cli.settings.data import PredictOptions
-from whinter_cli.solver import metrics
 from whinter_cli.solver.losses import LOSSES
 from whinter_cli.study import missing_calls, traits
 from whinter_cli.study.assembly import apply_filters, listed_filters, mind_filter

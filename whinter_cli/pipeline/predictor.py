@@ -7,7 +7,7 @@ import numpy as np
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
-from whinter_cli.solver.job import Job, Outcome
+from whinter_cli.selection.job import Job, Outcome
 from whinter_cli.solver.state import weight_matrix
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design

@@ -5,10 +5,10 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.workers import spans
+from whinter_cli.selection.sample_fit import Data
 from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.least_squares import BATCH
 from whinter_cli.solver.problem import COLLINEAR, Problem, independent_columns
-from whinter_cli.solver.sample_fit import Data
 
 
 def refit(columns: Columns, problem: Problem, data: Data) -> Floats:

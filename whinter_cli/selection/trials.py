@@ -7,11 +7,11 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.scan.tiles import Scanner
+from whinter_cli.selection.folds import Folds, Watch
+from whinter_cli.selection.validation import Validation, summarise
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.folds import Folds, Watch
 from whinter_cli.solver.path import FlatError
 from whinter_cli.solver.state import PathState, Step
-from whinter_cli.solver.validation import Validation, summarise
 
 #: The paths stop once lambda has fallen to this share of its value at the best step.
 PATIENCE = 0.74

@@ -6,8 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.selection.metrics import auc, pearson
 from whinter_cli.solver.losses import LOSSES
-from whinter_cli.solver.metrics import auc, pearson
 
 
 def make_folds(

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
+from whinter_cli.selection.trials import Trial, without_limit
+from whinter_cli.selection.validation import Validation
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.trials import Trial, without_limit
-from whinter_cli.solver.validation import Validation
 
 RELAXATIONS = [0.0, 0.5, 1.0]
 #: The pair penalty that is tried first, and those that follow it while they improve on it.

@@ -7,14 +7,14 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
 from whinter_cli.scan.tiles import Scanner
+from whinter_cli.selection import tuning
+from whinter_cli.selection.folds import Folds, Watch
+from whinter_cli.selection.sample_fit import Data, SampleFit
+from whinter_cli.selection.trials import Trial, without_limit
+from whinter_cli.selection.validation import Validation, summarise
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver import tuning
 from whinter_cli.solver.aliases import Aliases
-from whinter_cli.solver.folds import Folds, Watch
-from whinter_cli.solver.sample_fit import Data, SampleFit
 from whinter_cli.solver.state import PathState, Step
-from whinter_cli.solver.trials import Trial, without_limit
-from whinter_cli.solver.validation import Validation, summarise
 
 
 @dataclass
