@@ -29,7 +29,7 @@ def predict(
     from whinter_cli.io.genotypes.cohort import Cohort
     from whinter_cli.io.results.model_folder import ModelFolder
     from whinter_cli.io.results.output_tables import Columns, check_table_name, save_table
-    from whinter_cli.pipeline.predict import predict
+    from whinter_cli.prediction.predict import predict
     from whinter_cli.runtime.workers import Workers
 
     def report_matches(table: Columns) -> None:

@@ -21,9 +21,9 @@ from whinter_cli.io.results.result_folder import (
 )
 from whinter_cli.pipeline import choice, evidence, results
 from whinter_cli.pipeline.monitor import Monitor
-from whinter_cli.pipeline.predictor import build_predictor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import Scanner

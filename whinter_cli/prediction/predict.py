@@ -18,9 +18,9 @@ from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
-from whinter_cli.pipeline.alignment import Alignment
-from whinter_cli.pipeline.new_covariates import covariate_columns
-from whinter_cli.pipeline.polygenic_score import polygenic_scores
+from whinter_cli.prediction.alignment import Alignment
+from whinter_cli.prediction.covariates import covariate_columns
+from whinter_cli.prediction.polygenic_score import polygenic_scores
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.selection import metrics
