@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.references import AHEAD, BEHIND, References
 from whinter_cli.solver.tree import Tree, join_terms
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 from whinter_cli import InputError, fit_path
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.tiles import ThreadScanner
@@ -21,8 +22,6 @@ from whinter_cli.solver import path as path_module
 from whinter_cli.solver import planner
 from whinter_cli.solver.aliases import MOST_ALIASES, Aliases
 from whinter_cli.solver.bounds import JUDGED_SAMPLES
-from whinter_cli.solver.columns import Columns
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.tree import Tree, join_terms
 
 
@@ -279,8 +278,8 @@ def test_a_working_set_has_each_column_once_for_each_cost(planes, pair_penalty, 
     levels = random.binomial(planes, 0.7, (9, 4))
     tree = Tree(Features.from_levels(levels, planes), Workers(), False, pair_penalty)
     terms = random.permutation(join_terms(*np.tril_indices(len(tree), -1)))
-    values, costs = Columns.of_terms(tree, terms).values(), tree.costs(terms)
+    values, costs = tree.columns(terms).values(), tree.costs(terms)
     firsts = np.sort(np.unique(np.column_stack([values, costs]), axis=0, return_index=True)[1])
-    columns, kept = Columns.of_distinct(tree, terms, most)
+    columns, kept = tree.distinct_columns(terms, most)
     assert kept.tolist() == terms[firsts[:most]].tolist()
     assert np.array_equal(columns.values(), values[firsts[:most]])

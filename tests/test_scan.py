@@ -10,12 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from llvmlite import binding
 
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.chains import build_chains
+from whinter_cli.scan.near_copies import build_chains
 from whinter_cli.scan.rounding import COARSE, FINE, SortedDual, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, cut_tiles, scan_tile
-from whinter_cli.solver.columns import Columns
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.tree import Tree, join_terms
 
 COUNTED = "by counting bits"
@@ -87,7 +86,7 @@ def test_scan_spans_several_strips(lane_bits):
 
 @pytest.mark.parametrize("planes", [1, 2])
 def test_counting_spans_several_blocks_of_branches_and_of_samples(planes, monkeypatch):
-    monkeypatch.setattr("whinter_cli.scan.counting.TASK_CHUNKS", 2)
+    monkeypatch.setattr("whinter_cli.scan.counting_scan.TASK_CHUNKS", 2)
     monkeypatch.setattr("whinter_cli.scan.transposed._TASK_RUNS", 50)
     random = np.random.default_rng(0)
     levels, theta = random.integers(planes + 1, size=(700, 16_500)), random.normal(size=16_500)
@@ -106,9 +105,7 @@ def test_terms_scored_in_batches_equal_brute_force(planes, n, count, seed):
     assert tree.scores(terms, theta) == pytest.approx(expected, abs=1e-10)
     sizes, error = tree.sizes(terms, theta)
     assert np.abs(sizes - np.abs(expected)).max() <= error < 0.001 * np.abs(theta).sum()
-    assert Columns.of_terms(tree, terms).dot(theta[None])[:, 0] == pytest.approx(
-        expected, abs=1e-10
-    )
+    assert tree.columns(terms).dot(theta[None])[:, 0] == pytest.approx(expected, abs=1e-10)
 
 
 @pytest.mark.parametrize("lane_bits", [COARSE, FINE])
@@ -218,9 +215,9 @@ def test_scan_on_other_cpu_types(name, features):
 BUILD_ONLY = """
 import numba
 from whinter_cli.runtime import jit
-from whinter_cli.scan import kernel
+from whinter_cli.scan import table_scan
 for types in (("u1", "i2"), ("u2", "i4")):
-    built = numba.njit(kernel._signature(*types), **jit._OPTIONS)(kernel._scan)
+    built = numba.njit(table_scan._signature(*types), **jit._OPTIONS)(table_scan._scan)
     print("zmm" in built.inspect_asm(built.signatures[0]))
 """
 

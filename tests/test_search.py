@@ -15,12 +15,12 @@ from running import attempt, numbers, refused, results, table, whinter
 from whinter_cli import InputError, find_interactions
 from whinter_cli.inference import search
 from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.signals import Stopped
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.contrast import Residual
 from whinter_cli.scan.screen import BOTH_SIDES, Screen
-from whinter_cli.solver.features import Features
 
 PLAIN = "epistasis --bed c --pcs 0 --out e --force"
 

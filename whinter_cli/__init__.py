@@ -6,12 +6,12 @@ The names in `__all__` are the public API. Every submodule is internal.
 from typing import TYPE_CHECKING, Any
 
 from whinter_cli.errors import InputError
+from whinter_cli.version import __version__
 
 if TYPE_CHECKING:
     from whinter_cli.api.interactions import Interactions, find_interactions
     from whinter_cli.api.path import LassoPath, fit_path
 
-__version__ = "0.2.1"
 __all__ = [
     "InputError",
     "Interactions",

@@ -13,10 +13,10 @@ from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.inference.panel import Panel, number_chromosomes
+from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings.data import Encoding, VariantOptions
-from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 
 class _Matrix:

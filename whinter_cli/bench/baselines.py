@@ -6,10 +6,10 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.bench.sparse import IndexLists, inverted_list_scores, shared_sum
+from whinter_cli.packed.bits import unpack_bits
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import unpack_bits
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.pool import solve_on_pool, strongest, survey
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import Solution, duality_gap, objective

@@ -8,8 +8,8 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.bench.baselines import SafePatternPruning, Trace, ZetaIL
 from whinter_cli.bench.workloads import Workload
+from whinter_cli.packed.bits import unpack_bits
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import unpack_bits
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.selection.job import Job
 from whinter_cli.selection.sample_fit import Data

@@ -11,7 +11,7 @@ from whinter_cli.bench.child import Timing
 from whinter_cli.bench.methods import ratios
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.errors import WhinterError
-from whinter_cli.scan.bits import unpack_bits
+from whinter_cli.packed.bits import unpack_bits
 
 
 def peer_command(binary: Path, workload: Workload, steps: int, scratch: Path) -> list[str]:

@@ -12,10 +12,10 @@ from whinter_cli.bench import sparse
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.scan.bits import unpack_bits
+from whinter_cli.packed.bits import unpack_bits
+from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual
 from whinter_cli.scan.tiles import Query, ScanMatrix, scan_tile
-from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 log = logging.getLogger(__name__)
 

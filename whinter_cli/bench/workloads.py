@@ -8,12 +8,12 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes, screen_block
 from whinter_cli.genetics.simulation import Simulation
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.progress import listed, silent
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.settings.tools import SimulationOptions
-from whinter_cli.solver.features import Features
 from whinter_cli.study import inputs as study_inputs
 
 TRUE_TERMS = 100

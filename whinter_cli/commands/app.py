@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from whinter_cli import __version__
 from whinter_cli.commands import bench, epistasis, fit, predict, preprocess, report, simulate
 from whinter_cli.commands.options import PlainGroup, StrictCommand, expand_groups
+from whinter_cli.version import __version__
 
 app = typer.Typer(
     cls=PlainGroup,

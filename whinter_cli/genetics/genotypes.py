@@ -8,12 +8,12 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
 from whinter_cli.genetics.cohort import Variants
+from whinter_cli.packed import subset
+from whinter_cli.packed.bits import count_bits, pack_bits, unpack_bits
+from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan import subset
-from whinter_cli.scan.bits import count_bits, pack_bits, unpack_bits
 from whinter_cli.settings.data import VariantOptions
-from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 #: A feature's value for 0, 1 and 2 minor alleles.
 FEATURE_VALUES = {

@@ -13,8 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed.bits import WORD_BITS, broadcast, pick_lanes, spread_word
 from whinter_cli.runtime.jit import cpu_has, kernel
-from whinter_cli.scan.bits import WORD_BITS, broadcast, pick_lanes, spread_word
 
 #: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
 PATCH_VECTORS = 5

@@ -6,9 +6,9 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints
 from whinter_cli.genetics.pca import Axes, standardise
+from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.solver.features import BLOCK_CELLS
 
 #: The least share of any PC's weight that must lie on SNPs the new cohort has.
 LEAST_WEIGHT = 0.3

@@ -15,9 +15,9 @@ from whinter_cli.genetics.products import (
     PATCH_REGISTERS,
     PATCH_VECTORS,
 )
+from whinter_cli.packed.bits import WORD_BITS, aligned_zeros
+from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, aligned_zeros
-from whinter_cli.scan.subset import of_samples
 
 # A thread's task. Each reads all of the vectors, or all of the weights, so it must not be narrow.
 TASK_CELLS, FEWEST_SNPS, TASK_WORDS = 1 << 22, 256, (4, 32)

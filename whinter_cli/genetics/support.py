@@ -4,10 +4,10 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
+from whinter_cli.packed.bits import count_bits
+from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import count_bits
-from whinter_cli.solver.columns import Columns
-from whinter_cli.solver.features import BLOCK_CELLS, Features
 
 CLOSE_BASES = 1_000_000
 FLAGGED_R2 = 0.2

@@ -10,8 +10,8 @@ from whinter_cli.inference.background import Background
 from whinter_cli.inference.multiplicity import effective_count, z_of
 from whinter_cli.inference.panel import Panel
 from whinter_cli.inference.statistic import estimate, reduce_terms
+from whinter_cli.packed.columns import Columns
 from whinter_cli.polygenic.kinship import Kinship
-from whinter_cli.solver.columns import Columns
 
 ALPHA = 0.05
 MOST_LOCI, SAMPLES_PER_LOCUS = 100, 20

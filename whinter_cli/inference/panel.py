@@ -7,10 +7,10 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints, Texts, Words
 from whinter_cli.genetics.genotypes import FEATURE_VALUES, Genotypes
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.packed.bits import count_bits, shared_count, unpack_bits
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import count_bits, shared_count, unpack_bits
-from whinter_cli.solver.features import Features
 
 #: The r2 from which one SNP tags another, and two SNPs are linked wherever they lie.
 LINKED_R2 = 0.2

@@ -8,9 +8,9 @@ import numpy as np
 from whinter_cli.arrays import Bytes, Flags, Floats, Ints
 from whinter_cli.inference.evidence import MARGIN, Evidence, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes, z_of
+from whinter_cli.packed.features import Features
 from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE, Screen, Screened
 from whinter_cli.scan.tiles import Scanner, cut_tiles
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.tree import Tree
 
 #: Pairs kept from one scan, unless --top needs more, and the fewest kept for each branch.

@@ -3,13 +3,13 @@
 import logging
 from pathlib import Path
 
-from whinter_cli import __version__
 from whinter_cli.io.results.dataset_folder import DATASET, DATASET_FILES, write_dataset
 from whinter_cli.io.results.folder import claim_folder
 from whinter_cli.runtime.progress import Progress, timed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study.inputs import from_files
+from whinter_cli.version import __version__
 
 log = logging.getLogger(__name__)
 

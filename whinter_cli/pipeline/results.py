@@ -10,6 +10,7 @@ from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.packed.columns import Columns as TermColumns
 from whinter_cli.selection.job import Job, Outcome
 from whinter_cli.selection.refit import refit
 from whinter_cli.selection.trials import Trial
@@ -17,7 +18,6 @@ from whinter_cli.selection.tuning import choices
 from whinter_cli.selection.validation import Validation
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import MOST_ALIASES
-from whinter_cli.solver.columns import Columns as TermColumns
 from whinter_cli.solver.state import Step, weight_matrix
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design

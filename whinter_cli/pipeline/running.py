@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from whinter_cli import __version__
 from whinter_cli.errors import InputError
 from whinter_cli.inference.scores import normal_scores
 from whinter_cli.io.results.checkpoint import Checkpoint
@@ -28,6 +27,7 @@ from whinter_cli.settings.checks import flag
 from whinter_cli.solver.problem import Problem, SeparationError
 from whinter_cli.study.covariates import Design, build_design
 from whinter_cli.study.inputs import Inputs
+from whinter_cli.version import __version__
 
 log = logging.getLogger(__name__)
 

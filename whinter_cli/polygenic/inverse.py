@@ -6,8 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import WhinterError
+from whinter_cli.packed.bits import WORD_BITS
 from whinter_cli.polygenic.kinship import Kinship
-from whinter_cli.scan.bits import WORD_BITS
 
 #: With many samples and at most this many SNPs, the system is solved among the SNPs.
 DENSE_SNPS = 6000

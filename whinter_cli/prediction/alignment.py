@@ -12,9 +12,9 @@ from whinter_cli.genetics.matching import Matches, is_palindromic, match_variant
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.packed.bits import unpack_bits
+from whinter_cli.packed.features import Features
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.scan.bits import unpack_bits
-from whinter_cli.solver.features import Features
 
 log = logging.getLogger(__name__)
 

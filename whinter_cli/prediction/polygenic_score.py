@@ -8,9 +8,9 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.pca import standardise
 from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.prediction.alignment import Alignment
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.solver.features import BLOCK_CELLS
 
 log = logging.getLogger(__name__)
 

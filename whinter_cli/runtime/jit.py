@@ -171,11 +171,11 @@ def _build_key() -> str:
     package = Path(__file__).parents[1]
     for name in (
         "runtime/jit.py",
-        "scan/bits.py",
-        "scan/masked.py",
-        "scan/patches.py",
-        "scan/simd.py",
-        "scan/totals.py",
+        "packed/bits.py",
+        "packed/masked_sums.py",
+        "scan/weighted_counts.py",
+        "scan/table_vectors.py",
+        "scan/block_scores.py",
         "scan/contrast.py",
         "scan/rounding.py",
         "scan/transposed.py",

@@ -16,7 +16,6 @@ from typing import Any, Self
 
 from distributed import Client, KilledWorker
 
-from whinter_cli import __version__
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.scan.remote import (
@@ -30,6 +29,7 @@ from whinter_cli.scan.remote import (
     version_mismatch,
 )
 from whinter_cli.scan.tiles import Found, Origin, Search
+from whinter_cli.version import __version__
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed.bits import padded, shared_count
+from whinter_cli.packed.masked_sums import masked_sum
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import padded, shared_count
-from whinter_cli.scan.masked import masked_sum
 
 COUNT, SUM, SPREAD, PRODUCT, LEVEL = range(5)
 #: The numba types of a `Residual`'s arrays, its smallest group, and the scratch tables.

@@ -8,10 +8,10 @@ from typing import Any, Generic
 import numpy as np
 from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 
-from whinter_cli import __version__
 from whinter_cli.arrays import Flags, Ints, Words
 from whinter_cli.errors import InputError
 from whinter_cli.scan.tiles import Found, Origin, ScanMatrix, Search
+from whinter_cli.version import __version__
 
 _building = threading.Lock()
 _cleanups: set[asyncio.Task] = set()

@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.scan.simd import CHUNK_SAMPLES, ROW_BYTES
+from whinter_cli.scan.table_vectors import CHUNK_SAMPLES, ROW_BYTES
 
 COARSE, FINE = 8, 16
 #: Sorted samples share a level in runs, and are gathered in chunks of runs.

@@ -11,14 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Singles, Words
+from whinter_cli.packed.bits import lowest_bit, shared_count
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import lowest_bit, shared_count
-from whinter_cli.scan.contrast import ARGUMENTS, COUNT, SUM, Residual, contrast
-from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
-from whinter_cli.scan.simd import flag_centred
-from whinter_cli.scan.tiles import ScanMatrix
-from whinter_cli.scan.totals import (
+from whinter_cli.scan.block_scores import (
     RING,
     count_roots,
     fill_samples,
@@ -28,6 +24,10 @@ from whinter_cli.scan.totals import (
     signature,
     total_bias,
 )
+from whinter_cli.scan.contrast import ARGUMENTS, COUNT, SUM, Residual, contrast
+from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
+from whinter_cli.scan.table_vectors import flag_centred
+from whinter_cli.scan.tiles import ScanMatrix
 
 #: The share of the floor at which the vector pass flags. Squared, it is how far a pair's variance
 #: can fall short of that of independent features before the pair could be lost.

@@ -9,15 +9,15 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Words
+from whinter_cli.packed.bits import aligned_zeros, pack_bits, padded
+from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan import kernel
-from whinter_cli.scan.bits import aligned_zeros, pack_bits, padded
-from whinter_cli.scan.chains import Chains, bound_from_copies, build_chains
-from whinter_cli.scan.counting import CountedMatrix
+from whinter_cli.scan import table_scan
+from whinter_cli.scan.block_scores import SLOTS, write_codes
+from whinter_cli.scan.counting_scan import CountedMatrix
+from whinter_cli.scan.near_copies import Chains, bound_from_copies, build_chains
 from whinter_cli.scan.rounding import COARSE, RoundedDual, SortedDual, by_chunk
-from whinter_cli.scan.simd import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
-from whinter_cli.scan.subset import of_samples
-from whinter_cli.scan.totals import SLOTS, write_codes
+from whinter_cli.scan.table_vectors import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
 
 # Roots whose totals are in cache at once: 128 kB, for any L2. A power of two.
 STRIP = 1024
@@ -213,5 +213,5 @@ def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Float
         matrix.counted().scan(dual, *own)
     else:
         scratch = np.empty(dual.lanes), aligned_zeros((2, dual.lanes), dual.total_type)
-        matrix.sweep((kernel.scan_coarse, kernel.scan_fine), dual, *own, *scratch)
+        matrix.sweep((table_scan.scan_coarse, table_scan.scan_fine), dual, *own, *scratch)
     return partners, rest, np.maximum(rest, scores.max(axis=1))

@@ -8,9 +8,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Ints, Words
+from whinter_cli.packed.bits import aligned_zeros
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import aligned_zeros
 from whinter_cli.scan.rounding import CHUNK_RUNS, RUN_SAMPLES
 
 #: Rows that are transposed together. A sample's bits of them fill LANES 32-bit lanes.

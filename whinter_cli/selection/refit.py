@@ -4,9 +4,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
+from whinter_cli.packed.columns import Columns
 from whinter_cli.runtime.workers import spans
 from whinter_cli.selection.sample_fit import Data
-from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.least_squares import BATCH
 from whinter_cli.solver.problem import COLLINEAR, Problem, independent_columns
 

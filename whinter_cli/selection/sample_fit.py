@@ -8,14 +8,14 @@ from typing import Protocol
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.features import Features
 from whinter_cli.polygenic.inverse import Operator
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Origin, Scanner
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import Aliases
-from whinter_cli.solver.columns import Columns
-from whinter_cli.solver.features import Features
 from whinter_cli.solver.path import PathSolver, new_state
 from whinter_cli.solver.problem import Problem, require_mixable
 from whinter_cli.solver.state import PathState, Step, weight_matrix

@@ -8,9 +8,9 @@ zeta(v, x) is the larger of the sums of the positive and of the negative entries
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed.bits import WORD_BITS
+from whinter_cli.packed.masked_sums import add_plane_scores, masked_sum, write_positive_shorts
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.bits import WORD_BITS
-from whinter_cli.scan.masked import add_plane_scores, masked_sum, write_positive_shorts
 
 #: Samples enough to tell where one dual lies from two others. Only speed depends on that.
 JUDGED_SAMPLES = 8192

@@ -3,9 +3,9 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.packed.columns import Columns
 from whinter_cli.runtime.workers import spans
 from whinter_cli.solver import active_set
-from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, largest_misfit
 from whinter_cli.solver.tree import Tree
@@ -69,7 +69,7 @@ class LeastSquares:
 
     def unpenalised(self, solution: Solution, penalty: float) -> Floats:
         """The weights that the solution's terms get with no penalty."""
-        columns, terms = Columns.of_terms(self.tree, solution.terms), solution.terms
+        columns, terms = self.tree.columns(solution.terms), solution.terms
         if not len(terms):
             return solution.weights
         gram = self._update_gram(columns, terms, self._rows(columns, terms))

@@ -11,7 +11,6 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.solver.bounds import JUDGED_SAMPLES
-from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.least_squares import least_squares
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
@@ -45,7 +44,7 @@ class PoolFit:
         own = self.solution
         if len(own.theta) == tree.samples:
             return self
-        columns = Columns.of_terms(tree, own.terms)
+        columns = tree.columns(own.terms)
         if problem.is_quadratic:
             return replace(self, solution=least_squares(problem, tree).at(columns, own))
         fitted = own.free @ problem.basis + columns.times(own.weights)
@@ -101,7 +100,7 @@ def _solve_on_working_set(
     terms = np.concatenate([active, fit.shortlist[: 4 * room + 2 * len(active)]])
     if problem.share:
         terms = _worth_a_solve(tree, terms, fit.solution, penalty * (1 + accuracy))
-    columns, terms = Columns.of_distinct(tree, terms, len(active) + room)
+    columns, terms = tree.distinct_columns(terms, len(active) + room)
     solve = (
         least_squares(problem, tree).solve
         if problem.is_quadratic
@@ -117,7 +116,7 @@ def _worth_a_solve(tree: Tree, terms: Ints, solution: Solution, limit: float) ->
     others = others[~np.isin(others, active)]
     sizes = np.abs(tree.scores(others, solution.theta)) / tree.costs(others)
     others = others[np.argsort(-sizes, kind="stable")[: np.sum(sizes > limit)]]
-    columns = Columns.of_terms(tree, others)
+    columns = tree.columns(others)
     shared = columns.cross(columns)
     is_alike = shared**2 > ALIKE * np.outer(shared.diagonal(), shared.diagonal())
     blocked = np.zeros(len(others), bool)

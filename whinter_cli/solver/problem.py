@@ -6,8 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
+from whinter_cli.packed.bits import padded
 from whinter_cli.polygenic.inverse import Operator
-from whinter_cli.scan.bits import padded
 from whinter_cli.solver.losses import LOSSES
 
 # Loose enough to catch a copy that was rounded in a text file.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.scan.bits import padded
-from whinter_cli.scan.masked import short_limit
+from whinter_cli.packed.bits import padded
+from whinter_cli.packed.masked_sums import short_limit
 from whinter_cli.solver import bounds
 from whinter_cli.solver.tree import Tree, split_terms
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import WhinterError
+from whinter_cli.packed.columns import Columns
 from whinter_cli.solver import active_set
-from whinter_cli.solver.columns import Columns
 from whinter_cli.solver.problem import Problem
 
 MAX_NEWTON_STEPS = 200

@@ -12,15 +12,14 @@ from collections.abc import Callable
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import kernel
+from whinter_cli.packed.bits import WORD_BITS, count_bits, padded
+from whinter_cli.packed.columns import TASK_WORDS, Columns, product_masks
+from whinter_cli.packed.features import Features
+from whinter_cli.packed.masked_sums import add_plane_scores, short_limit, to_shorts
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import WORD_BITS, count_bits, padded
-from whinter_cli.scan.chains import family_heads, find_links
-from whinter_cli.scan.masked import add_plane_scores, short_limit, to_shorts
-from whinter_cli.solver.features import Features
+from whinter_cli.scan.near_copies import family_heads, find_links
 
-# Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
-TASK_WORDS = 1 << 18
 # Of theta, kept in the L2 cache while many terms are scored against it. Less would fit the L1
 # cache, but leave too little of each row to stream from memory.
 THETA_BYTES = 1 << 18
@@ -90,6 +89,20 @@ class Tree:
         """Each term's penalty over a main effect's."""
         return np.where(split_terms(terms)[1] == 0, 1.0, self.pair_penalty)
 
+    def columns(self, terms: Ints) -> Columns:
+        branches, partners = split_terms(terms)
+        masks = product_masks(self.bits[branches], self.bits[partners])
+        return Columns(masks, self.samples, self.workers, self.costs(terms))
+
+    def distinct_columns(self, terms: Ints, most: int) -> tuple[Columns, Ints]:
+        """The first `most` terms that differ from those before them, in column or in cost."""
+        room = min(most, len(terms))
+        masks = np.empty((room, 2 * self.planes - 1, self.bits.shape[2]), np.uint64)
+        kept, hashes = np.empty(room, np.int64), np.empty(room, np.uint64)
+        count = _take_distinct(self.bits, terms, self.pair_penalty != 1, masks, hashes, kept)
+        kept = kept[:count]
+        return Columns(masks[:count], self.samples, self.workers, self.costs(kept)), kept
+
     def scores(self, terms: Ints, theta: Floats) -> Floats:
         return self._run(_score_exactly, terms, padded(theta))
 
@@ -118,6 +131,41 @@ def _first_copies(features: Features, copies: int) -> np.ndarray:
         later = order[copies:][part]
         needed[later] = (rows[later] != rows[order[part]]).any(axis=1)
     return needed
+
+
+@kernel("i8(u8[:,:,::1], i8[::1], b1, u8[:,:,::1], u8[::1], i8[::1])")
+def _take_distinct(
+    bits: Words, terms: Ints, costs_differ: bool, masks: Words, hashes: Words, kept: Ints
+) -> int:
+    count, top = 0, bits.shape[1] - 1
+    for term in terms:
+        if count == len(kept):
+            break
+        first, second, own = bits[term >> 32], bits[term & 0xFFFFFFFF], masks[count]
+        # The lowest bit tells main effects from pairs, so that equal hashes mean equal costs.
+        total = np.uint64(costs_differ and term & 0xFFFFFFFF == 0)
+        for word in range(own.shape[1]):
+            own[0, word] = product = first[0, word] & second[0, word]
+            total += (product ^ product >> np.uint64(31)) << np.uint64(1)
+        for word in range(own.shape[1] * top):
+            own[1, word] = first[0, word] & second[1, word] | first[1, word] & second[0, word]
+            own[2, word] = first[1, word] & second[1, word]
+        for other in range(count):
+            if hashes[other] == total and _are_equal(own, masks[other]):
+                break
+        else:
+            hashes[count], kept[count] = total, term
+            count += 1
+    return count
+
+
+@helper
+def _are_equal(first: Words, second: Words) -> bool:
+    differing = np.uint64(0)
+    for mask in range(len(first)):
+        for word in range(first.shape[1]):
+            differing |= first[mask, word] ^ second[mask, word]
+    return differing == 0
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.genetics.cohort import Samples, Variants
 from whinter_cli.genetics.genotypes import Genotypes, block_size
+from whinter_cli.packed.columns import Columns
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.solver.columns import Columns
 
 log = logging.getLogger(__name__)
 

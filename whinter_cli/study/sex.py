@@ -10,8 +10,8 @@ from whinter_cli.genetics.cohort import FEMALE, MALE, UNKNOWN_SEX, Roster
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.tables.roles import is_sex
+from whinter_cli.packed.bits import pack_bits
 from whinter_cli.runtime.progress import counted
-from whinter_cli.scan.bits import pack_bits
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import build_design
 

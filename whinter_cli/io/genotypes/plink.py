@@ -12,9 +12,9 @@ from whinter_cli.io.genotypes import plink_text
 from whinter_cli.io.genotypes.locating import find_prefix
 from whinter_cli.io.genotypes.source import GenotypeSource, read_rows
 from whinter_cli.io.text import read_source, unreadable
+from whinter_cli.packed.bits import extract_bits, pack_bits
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.progress import counted
-from whinter_cli.scan.bits import extract_bits, pack_bits
 
 MAGIC = b"\x6c\x1b\x01"
 PARTS = (".bed", ".bim", ".fam")

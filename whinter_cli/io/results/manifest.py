@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from whinter_cli import __version__
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.text import unreadable
+from whinter_cli.version import __version__
 
 LOG_NAME = "whinter.log"
 WORK_NAME = "whinter_partial"

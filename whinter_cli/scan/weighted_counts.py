@@ -7,8 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from whinter_cli.packed.bits import HAS_MASKS, broadcast, call_llvm, pick_lanes
 from whinter_cli.runtime.jit import cpu_has
-from whinter_cli.scan.bits import HAS_MASKS, broadcast, call_llvm, pick_lanes
 from whinter_cli.scan.rounding import CHUNK_RUNS
 from whinter_cli.scan.transposed import GROUP, STRIP
 

@@ -13,14 +13,14 @@ from itertools import islice
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed.bits import aligned_zeros
+from whinter_cli.packed.masked_sums import pair_score, sum_rows
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import aligned_zeros
-from whinter_cli.scan.masked import pair_score, sum_rows
-from whinter_cli.scan.patches import PATCH_PARTNERS, PATCH_ROWS, add_patch
+from whinter_cli.scan.block_scores import keep_best
 from whinter_cli.scan.rounding import SortedDual
-from whinter_cli.scan.totals import keep_best
 from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
+from whinter_cli.scan.weighted_counts import PATCH_PARTNERS, PATCH_ROWS, add_patch
 
 TASK_CHUNKS = 64
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from whinter_cli.arrays import Flags, Words
+from whinter_cli.packed.bits import WORD_BITS, extract_bits, pack_bits, popcount
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import WORD_BITS, extract_bits, pack_bits, popcount
 
 
 def of_samples(bits: Words, chosen: Flags, workers: Workers) -> Words:

@@ -9,7 +9,7 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.simd import (
+from whinter_cli.scan.table_vectors import (
     CHUNK_GROUPS,
     CHUNK_SAMPLES,
     GROUP_ROWS,

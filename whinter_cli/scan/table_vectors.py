@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from whinter_cli.scan.bits import broadcast
+from whinter_cli.packed.bits import broadcast
 
 ROW_BYTES = 64
 GROUP_SAMPLES = 5

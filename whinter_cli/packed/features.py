@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Words
+from whinter_cli.packed import subset
+from whinter_cli.packed.bits import pack_bits, unpack_bits
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan import subset
-from whinter_cli.scan.bits import pack_bits, unpack_bits
 
 BLOCK_CELLS = 1 << 22
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed.bits import WORD_BITS, lowest_bit, popcount
+from whinter_cli.packed.masked_sums import pair_score
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.bits import WORD_BITS, lowest_bit, popcount
-from whinter_cli.scan.masked import pair_score
-from whinter_cli.scan.simd import GROUP_SAMPLES, SWAP_BATCH
-from whinter_cli.scan.totals import WINDOW
+from whinter_cli.scan.block_scores import WINDOW
+from whinter_cli.scan.table_vectors import GROUP_SAMPLES, SWAP_BATCH
 
 # In table lookups: the cost of one differing sample, and of following at all.
 SAMPLE_COST, FOLLOWING_COST = 2.0, 30

@@ -6,11 +6,10 @@ Branch j holds the pairs (j, k) with k < j, so each pair is scored once.
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
+from whinter_cli.packed.bits import lowest_bit
+from whinter_cli.packed.masked_sums import pair_score, zeta_of_parts
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.scan.bits import lowest_bit
-from whinter_cli.scan.masked import pair_score, zeta_of_parts
-from whinter_cli.scan.simd import flag_scores
-from whinter_cli.scan.totals import (
+from whinter_cli.scan.block_scores import (
     RING,
     count_roots,
     fill_samples,
@@ -20,6 +19,7 @@ from whinter_cli.scan.totals import (
     signature,
     total_bias,
 )
+from whinter_cli.scan.table_vectors import flag_scores
 
 LIMIT, TOP = range(2)
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.bits import (
+from whinter_cli.packed.bits import (
     WORD_BITS,
     add_where,
     count_bits,
@@ -13,10 +11,13 @@ from whinter_cli.scan.bits import (
     shared_count,
     unpack_bits,
 )
-from whinter_cli.scan.masked import sum_rows
-from whinter_cli.solver.features import BLOCK_CELLS, Features
-from whinter_cli.solver.tree import TASK_WORDS, Tree, split_terms
+from whinter_cli.packed.features import BLOCK_CELLS, Features
+from whinter_cli.packed.masked_sums import sum_rows
+from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.workers import Workers, spans
 
+# Words of packed samples in one task for a thread: a few milliseconds, to repay the hand-over.
+TASK_WORDS = 1 << 18
 # Words whose samples' floats fill half of the L1 cache.
 BLOCK_WORDS = 32
 # Terms in a task, to repay its reading of the vectors.
@@ -40,23 +41,6 @@ class Columns:
         self.masks, self.samples, self._workers = masks, samples, workers
         self.costs = np.ones(len(masks)) if costs is None else costs
         self._shares = _SHARES[masks.shape[1]]
-
-    @classmethod
-    def of_terms(cls, tree: Tree, terms: Ints) -> "Columns":
-        branches, partners = split_terms(terms)
-        masks = product_masks(tree.bits[branches], tree.bits[partners])
-        return cls(masks, tree.samples, tree.workers, tree.costs(terms))
-
-    @classmethod
-    def of_distinct(cls, tree: Tree, terms: Ints, most: int) -> tuple["Columns", Ints]:
-        """The first `most` terms that differ from those before them, in column or in cost."""
-        masks = np.empty(
-            (min(most, len(terms)), 2 * tree.planes - 1, tree.bits.shape[2]), np.uint64
-        )
-        kept, hashes = np.empty(len(masks), np.int64), np.empty(len(masks), np.uint64)
-        count = _take_distinct(tree.bits, terms, tree.pair_penalty != 1, masks, hashes, kept)
-        kept = kept[:count]
-        return cls(masks[:count], tree.samples, tree.workers, tree.costs(kept)), kept
 
     @classmethod
     def of_pairs(cls, features: Features, pairs: Ints, workers: Workers) -> "Columns":
@@ -130,41 +114,6 @@ class Columns:
             scaled = flags[:, 0] * roots
             result += scaled @ scaled.T
         return result / np.outer(self.costs, self.costs)
-
-
-@kernel("i8(u8[:,:,::1], i8[::1], b1, u8[:,:,::1], u8[::1], i8[::1])")
-def _take_distinct(
-    bits: Words, terms: Ints, costs_differ: bool, masks: Words, hashes: Words, kept: Ints
-) -> int:
-    count, top = 0, bits.shape[1] - 1
-    for term in terms:
-        if count == len(kept):
-            break
-        first, second, own = bits[term >> 32], bits[term & 0xFFFFFFFF], masks[count]
-        # The lowest bit tells main effects from pairs, so that equal hashes mean equal costs.
-        total = np.uint64(costs_differ and term & 0xFFFFFFFF == 0)
-        for word in range(own.shape[1]):
-            own[0, word] = product = first[0, word] & second[0, word]
-            total += (product ^ product >> np.uint64(31)) << np.uint64(1)
-        for word in range(own.shape[1] * top):
-            own[1, word] = first[0, word] & second[1, word] | first[1, word] & second[0, word]
-            own[2, word] = first[1, word] & second[1, word]
-        for other in range(count):
-            if hashes[other] == total and _are_equal(own, masks[other]):
-                break
-        else:
-            hashes[count], kept[count] = total, term
-            count += 1
-    return count
-
-
-@helper
-def _are_equal(first: Words, second: Words) -> bool:
-    differing = np.uint64(0)
-    for mask in range(len(first)):
-        for word in range(first.shape[1]):
-            differing |= first[mask, word] ^ second[mask, word]
-    return differing == 0
 
 
 @kernel("void(u8[:,:,::1], f8[::1], f8[::1], i8, i8, f8[::1])")

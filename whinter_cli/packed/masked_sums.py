@@ -9,8 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.bits import (
+from whinter_cli.packed.bits import (
     HAS_MASKS,
     WORD_BITS,
     call_llvm,
@@ -19,6 +18,7 @@ from whinter_cli.scan.bits import (
     pick_lanes,
     word_flags,
 )
+from whinter_cli.runtime.jit import helper, kernel
 
 _I64 = ir.IntType(64)
 # Words of a row to read at once: enough to stream, while their samples' values stay in the cache.
