@@ -200,7 +200,7 @@ def test_scan_on_other_cpu_types(name, features):
         f"{__file__}::test_a_subset_of_samples_keeps_their_bits",
         f"{__file__}::test_the_largest_sums_do_not_overflow",
         f"{__file__}::test_terms_scored_in_batches_equal_brute_force",
-        f"{os.path.dirname(__file__)}/test_pca.py::test_thin_products_equal_dense_ones",
+        f"{os.path.dirname(__file__)}/../genetics/test_pca.py::test_thin_products_equal_dense_ones",
     ]
     env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run(
