@@ -9,7 +9,7 @@ from whinter_cli.commands.options import command_line, given_options
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.progress import Progress
 from whinter_cli.settings.analysis import RunOptions
-from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import FORMAT_FLAGS, GenotypeFiles, SampleOptions, VariantOptions
 
 if TYPE_CHECKING:
     from whinter_cli.pipeline.running import Invocation
@@ -26,7 +26,7 @@ def invocation(
     progress: Progress,
 ) -> "Invocation":
     if bool(files) == bool(data):
-        raise InputError("give the genotypes with either --bed, --pfile or --vcf, or with --data.")
+        raise InputError(f"give the genotypes with either {FORMAT_FLAGS}, or with --data.")
 
     from whinter_cli.pipeline.running import Invocation
     from whinter_cli.study import inputs

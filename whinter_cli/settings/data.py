@@ -1,7 +1,7 @@
 """The options that say which data are read, and how."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple
 
 from whinter_cli.errors import InputError
 from whinter_cli.settings.checks import flag, refuse_empty, require, require_choice
@@ -19,13 +19,43 @@ def _check_chr_set(count: int | None) -> None:
     require(count is None or count >= 1, "--chr-set", count, "the number of autosomes, 1 or more")
 
 
+class Format(NamedTuple):
+    #: Its `GenotypeSource`, as module.Class in `io.genotypes`, which is imported when it is read.
+    reader: str
+    #: How its genotype file's name ends. The first is also that file's key among the checksums.
+    suffixes: tuple[str, ...]
+    #: The key of the checksum of the file that lists its variants.
+    variants_key: str
+    #: PREFIX for a fileset, or FILE.
+    metavar: str
+    help: str
+
+
+def _format(*about: Any) -> Any:
+    return field(default=None, metadata={"format": Format(*about)})
+
+
 @dataclass(frozen=True)
 class GenotypeFiles:
-    """Where a cohort's genotypes are."""
+    """Where a cohort's genotypes are. A field here is all that registers a format."""
 
-    bed: list[str] | None = None
-    pfile: list[str] | None = None
-    vcf: list[str] | None = None
+    bed: list[str] | None = _format(
+        "plink.BedFileset",
+        (".bed",),
+        "bim",
+        "PREFIX",
+        "PLINK 1 fileset. Repeat it for one fileset a chromosome.",
+    )
+    pfile: list[str] | None = _format(
+        "pgen.PgenFileset", (".pgen",), "pvar", "PREFIX", "PLINK 2 fileset. It can be repeated."
+    )
+    vcf: list[str] | None = _format(
+        "vcf.VcfFile",
+        (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"),
+        "vcf",
+        "FILE",
+        "VCF, bgzipped VCF or BCF. It can be repeated.",
+    )
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -34,6 +64,13 @@ class GenotypeFiles:
         """The same files as words of a command line."""
         given = [(flag(name), path) for name, paths in vars(self).items() for path in paths or []]
         return [word for pair in given for word in pair]
+
+
+FORMATS: dict[str, Format] = {
+    each.name: each.metadata["format"] for each in fields(GenotypeFiles) if each.metadata
+}
+#: For messages, as in "--bed, --pfile or --vcf".
+FORMAT_FLAGS = " or ".join(", ".join(map(flag, FORMATS)).rsplit(", ", 1))
 
 
 @dataclass(frozen=True)

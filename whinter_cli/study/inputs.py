@@ -19,7 +19,7 @@ from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.checks import flag
-from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import FORMATS, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
 from whinter_cli.study.covariates import build_design, describe
@@ -108,7 +108,7 @@ class Inputs:
 
     def variant_checksums(self) -> list[str]:
         """Of the files that list the variants."""
-        return [each.get("bim") or each.get("pvar") or each["vcf"] for each in self.filesets]
+        return [each[FORMATS[_format_of(each)].variants_key] for each in self.filesets]
 
     def snp_ids(self) -> Texts:
         origin = self.origin
@@ -206,16 +206,20 @@ def _relative(prefix: str, folder: Path) -> str:
     return os.path.relpath(Path(prefix).parent.resolve() / Path(prefix).name, folder.resolve())
 
 
+def _format_of(fileset: dict[str, str]) -> str:
+    return next(name for name, each in FORMATS.items() if each.suffixes[0][1:] in fileset)
+
+
 def _digests(filesets: list[dict[str, str]]) -> list[list[str]]:
     return [[value for part, value in each.items() if part != "prefix"] for each in filesets]
 
 
 def _reopen(path: Path, recipe: Recipe, variants: VariantOptions, changes: str) -> Cohort:
-    def prefixes(part: str) -> list[str]:
-        return [str(path / each["prefix"]) for each in recipe.filesets if part in each]
-
+    files: dict[str, Any] = {}
+    for each in recipe.filesets:
+        files.setdefault(_format_of(each), []).append(str(path / each["prefix"]))
     try:
-        cohort = Cohort(GenotypeFiles(*map(prefixes, ("bed", "pgen", "vcf"))), variants.chr_set)
+        cohort = Cohort(GenotypeFiles(**files), variants.chr_set)
         if _digests(cohort.checksums) == _digests(recipe.filesets):
             log.warning(
                 "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"

@@ -1,9 +1,9 @@
 """Help for the options in `settings.data`."""
 
+from whinter_cli.settings.data import FORMATS
+
 HELP: dict[str, tuple[str | None, str]] = {
-    "bed": ("PREFIX", "PLINK 1 fileset. Repeat it for one fileset a chromosome."),
-    "pfile": ("PREFIX", "PLINK 2 fileset. It can be repeated."),
-    "vcf": ("FILE", "VCF, bgzipped VCF or BCF. It can be repeated."),
+    **{name: (each.metavar, each.help) for name, each in FORMATS.items()},
     "mind": (None, "Leave out samples that miss more than this share of calls."),
     "sex_covar": (None, "Add sex as a covariate when X or Y SNPs are kept."),
     "chr_set": ("N", "The species has N autosomes."),

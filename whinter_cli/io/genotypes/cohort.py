@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 
@@ -12,20 +13,16 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.chromosomes import AFTER_AUTOSOMES, highest_number
 from whinter_cli.genetics.cohort import UNKNOWN_SEX, Variants
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.io.genotypes.pgen import PgenFileset
-from whinter_cli.io.genotypes.plink import BedFileset
 from whinter_cli.io.genotypes.source import GenotypeSource
-from whinter_cli.io.genotypes.vcf import VcfFile
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.data import GenotypeFiles
+from whinter_cli.settings.data import FORMAT_FLAGS, FORMATS, GenotypeFiles
 
 log = logging.getLogger(__name__)
 
-FORMATS: dict[str, Callable[[str], GenotypeSource]] = {
-    "bed": BedFileset,
-    "pfile": PgenFileset,
-    "vcf": VcfFile,
-}
+
+def _reader(option: str) -> Callable[[str], GenotypeSource]:
+    module, name = FORMATS[option].reader.split(".")
+    return getattr(import_module(f"{__package__}.{module}"), name)
 
 
 class Cohort:
@@ -33,9 +30,9 @@ class Cohort:
 
     def __init__(self, files: GenotypeFiles, autosomes: int | None = None):
         if not files:
-            raise InputError("give the genotypes with --bed, --pfile or --vcf.")
+            raise InputError(f"give the genotypes with {FORMAT_FLAGS}.")
         self.sources = [
-            read(path) for name, read in FORMATS.items() for path in getattr(files, name) or []
+            _reader(name)(path) for name in FORMATS for path in getattr(files, name) or []
         ]
         for at, source in enumerate(self.sources):
             if any(source.path.samefile(earlier.path) for earlier in self.sources[:at]):

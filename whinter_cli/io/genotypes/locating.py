@@ -4,15 +4,9 @@ import shlex
 from pathlib import Path
 
 from whinter_cli.errors import InputError
+from whinter_cli.settings.data import FORMATS
 
-_OPTIONS = {
-    ".bed": "--bed",
-    ".pgen": "--pfile",
-    ".vcf": "--vcf",
-    ".vcf.gz": "--vcf",
-    ".vcf.bgz": "--vcf",
-    ".bcf": "--vcf",
-}
+_OPTIONS = {suffix: name for name, each in FORMATS.items() for suffix in each.suffixes}
 
 
 def find_prefix(given: str, option: str, suffixes: tuple[str, ...]) -> str:
@@ -33,11 +27,11 @@ def refuse_other_format(given: str, option: str) -> None:
     for suffix in (*_OPTIONS, ".bgen", ".ped"):
         stem = given.removesuffix(suffix)
         path, right = stem + suffix, _OPTIONS.get(suffix)
-        if right == option or not Path(path).exists():
+        if f"--{right}" == option or not Path(path).exists():
             continue
         if right:
-            value = shlex.quote(path if right == "--vcf" else stem)
-            raise InputError(f"{path}: is not for {option}. Pass it as: {right} {value}")
+            value = shlex.quote(path if FORMATS[right].metavar == "FILE" else stem)
+            raise InputError(f"{path}: is not for {option}. Pass it as: --{right} {value}")
         raise InputError(
             f"{path}: whinter does not read {suffix} files. Convert it with:"
             f" {shlex.join(_conversion(stem, suffix))}"
