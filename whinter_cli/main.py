@@ -10,6 +10,8 @@ from whinter_cli.io.escaping import escape_message
 from whinter_cli.runtime import signals
 from whinter_cli.runtime.resources import silence_library_threads
 
+RESUMING = (["fit"], ["epistasis"])
+
 
 def run(arguments: list[str]) -> int:
     try:
@@ -17,7 +19,7 @@ def run(arguments: list[str]) -> int:
     except (signals.Stopped, Exception) as error:
         numbers = error.args if isinstance(error, signals.Stopped) else signals.received
         if numbers:
-            hint = " Run the same command to resume." * (arguments[:1] in (["fit"], ["epistasis"]))
+            hint = " Run the same command to resume." if arguments[:1] in RESUMING else ""
             return _report(f"stopped by {signal.Signals(numbers[0]).name}.{hint}", 128 + numbers[0])
         if isinstance(error, WhinterError):
             return _report(str(error), error.exit_status)

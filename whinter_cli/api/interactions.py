@@ -75,10 +75,8 @@ def find_interactions(
     top = SearchOptions(top).top
     with Workers(thread_count(threads)) as workers, threadpool_limits(1):
         encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
-        trait, design = (
-            as_trait(y, features.samples, family),
-            as_covariates(covariates, features.samples),
-        )
+        trait = as_trait(y, features.samples, family)
+        design = as_covariates(covariates, features.samples)
         places = _places(encoder, chrom, pos)
         options = EvidenceOptions(
             alpha, min_group, linked_kb if places or encoder.labelled else 0.0

@@ -27,10 +27,8 @@ def run_search_method(
 ) -> Columns:
     if not files:
         raise InputError(f"--methods {method} needs a cohort. Give it with --bed.")
-    samples, arguments = (
-        SampleOptions(options.pheno, options.pheno_name),
-        fit_arguments(files, options.pheno, options.pheno_name),
-    )
+    samples = SampleOptions(options.pheno, options.pheno_name)
+    arguments = fit_arguments(files, options.pheno, options.pheno_name)
     inputs = from_files(files, samples, VariantOptions(pcs=0), needs_trait=method == "epistasis")
     name = arguments[1].rpartition("/")[2]
     with Workers(threads) as workers:

@@ -11,6 +11,7 @@ from whinter_cli.runtime.workers import Workers, spans
 
 CLOSE_BASES = 1_000_000
 FLAGGED_R2 = 0.2
+FLAGS = {(True, False): "close", (False, True): "ld", (True, True): "close,ld"}
 GROUPS = ("neither", "only1", "only2", "both")
 #: The mean of fewer samples would say too much about one of them.
 SMALLEST_SHOWN = 3
@@ -48,8 +49,7 @@ def describe_terms(
         int(d) if own else None for d, own in zip(np.ptp(pos, axis=1), placed, strict=True)
     ]
     table["flag"] = [
-        ",".join(["close"] * (d is not None and d < CLOSE_BASES) + ["ld"] * (r >= FLAGGED_R2))
-        or None
+        FLAGS.get((d is not None and d < CLOSE_BASES, r >= FLAGGED_R2))
         for d, r in zip(distances, table["r2"], strict=True)
     ]
     means = sums / np.where(sizes, sizes, np.nan)

@@ -135,10 +135,8 @@ def _correlate(bits: Words, samples: int, pairs: Ints, result: Floats) -> None:
         first, second = bits[pairs[at, 0]], bits[pairs[at, 1]]
         x = y = xx = yy = xy = 0.0
         for plane in range(len(first)):
-            one, other = (
-                shared_count(first[plane], first[plane]),
-                shared_count(second[plane], second[plane]),
-            )
+            one = shared_count(first[plane], first[plane])
+            other = shared_count(second[plane], second[plane])
             # A count of 2 squared is 1 on the first plane, and 3 more on the second.
             x, y = x + one, y + other
             xx, yy = xx + (1 + 2 * plane) * one, yy + (1 + 2 * plane) * other

@@ -117,10 +117,8 @@ class Search:
             floor = min(
                 floor, z_of(max(SPARE * self.top, FEWEST_EXPECTED) / max(self.pair_count, 1))
             )
-        floor, room = (
-            1e-9 if state.is_sparse else max(floor, 1e-9),
-            max(MOST_KEPT, 2 * SPARE * self.top),
-        )
+        floor = 1e-9 if state.is_sparse else max(floor, 1e-9)
+        room = max(MOST_KEPT, 2 * SPARE * self.top)
         harvest = state.with_loci if state.stage == LOCI else state.among_all
         if state.waiting is None:
             state.waiting = np.ones(len(branches), bool)

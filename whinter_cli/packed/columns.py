@@ -107,10 +107,8 @@ class Columns:
             roots = np.sqrt(weights[words.start * WORD_BITS : words.stop * WORD_BITS])
             flags = unpack_bits(self.masks[:, :, words], len(roots))
             if len(self._shares) > 1:
-                flags, roots = (
-                    flags.sum(axis=1, keepdims=True, dtype=np.uint8) + flags[:, 2:],
-                    roots / 4,
-                )
+                flags = flags.sum(axis=1, keepdims=True, dtype=np.uint8) + flags[:, 2:]
+                roots = roots / 4
             scaled = flags[:, 0] * roots
             result += scaled @ scaled.T
         return result / np.outer(self.costs, self.costs)

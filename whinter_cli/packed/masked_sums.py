@@ -77,10 +77,8 @@ def add_plane_scores(
             for at in (0, 1, 5, 7)
         )
         planes, width = (builder.extract_value(matrix.shape, axis) for axis in (1, 2))
-        words, last = (
-            builder.udiv(source.nitems, _I64(WORD_BITS)),
-            builder.sub(listed.nitems, _I64(1)),
-        )
+        words = builder.udiv(source.nitems, _I64(WORD_BITS))
+        last = builder.sub(listed.nitems, _I64(1))
 
         def rows_of(place: Any) -> tuple[Any, ...]:
             place = builder.select(builder.icmp_signed("<", place, last), place, last)

@@ -14,9 +14,8 @@ CLEAR = 2.0
 
 def model_name(options: PathOptions) -> str:
     pairs = f"pair penalty {options.pair_penalty:g}" if options.max_order > 1 else "no pairs"
-    return (
-        pairs + ", mixed" * bool(options.mixed) + ", tested terms unpenalised" * options.free_terms
-    )
+    traits = {pairs: True, "mixed": options.mixed, "tested terms unpenalised": options.free_terms}
+    return ", ".join(name for name, applies in traits.items() if applies)
 
 
 def describe_choice(job: Job, outcome: Outcome) -> list[str]:
@@ -24,8 +23,8 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     lines, selected, curve = [], outcome.selected, outcome.validation
     size = counted(len(outcome.steps[selected].weights), "term")
     if job.freedom:
-        relaxed = f", relaxed by {outcome.relaxation:g}" * bool(outcome.relaxation)
-        blended = ", blended with the lasso without pairs" * bool(outcome.blend)
+        relaxed = f", relaxed by {outcome.relaxation:g}" if outcome.relaxation else ""
+        blended = ", blended with the lasso without pairs" if outcome.blend else ""
         lines.append(f"Tuning chose: {model_name(outcome.options)}{relaxed}{blended}.")
     if outcome.options.mixed:
         lines.append(f"The model's polygenic share of the variance is {outcome.share:.3f}.")
@@ -69,7 +68,7 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
         )
     if curve and curve.select("min") == len(steps) - 1 and ending != "saturated":
         remedy = "Raise --max-terms" if ending == "max_terms" else "Lower --lambda-min-ratio"
-        remedy += ", or pass --tune" * (not job.freedom)
+        remedy += ", or pass --tune" if not job.freedom else ""
         notes.append(f"The best step is the last one, so a larger model may do better. {remedy}.")
     for note in notes:
         log.warning("%s", note)

@@ -62,10 +62,8 @@ def epistasis(
             sides = _sides(dataset.snps.variants.snp, sets, lists)
         study = inputs.study
         with run.naming_files(design), timed("Fitting the background"):
-            null, searched = (
-                Problem(study.y, design.matrix, study.family),
-                len(pairs) if options.pairs else sides,
-            )
+            null = Problem(study.y, design.matrix, study.family)
+            searched = len(pairs) if options.pairs else sides
             tester = evidence.build_evidence(
                 inputs, dataset, design, tests, mixed, searched, run.workers
             )
@@ -158,7 +156,7 @@ def _search(
     search = Search(tester, sides, max(top, 1))
     if saved := checkpoint.state(SearchState):
         search.state = saved
-        within = ", within a scan" * (saved.waiting is not None)
+        within = ", within a scan" if saved.waiting is not None else ""
         log.info(
             "Resuming from the checkpoint, with %s found%s",
             counted(len(saved.reported), "pair"),
@@ -171,7 +169,7 @@ def _search(
         checkpoint.save_if_due(state, dict)
         if state.stage == ALL and state.waiting is not None:
             progress(
-                "Screening pairs" + f", pass {state.full_scans + 1}" * bool(state.full_scans),
+                "Screening pairs" + (f", pass {state.full_scans + 1}" if state.full_scans else ""),
                 search.share_done,
             )
 

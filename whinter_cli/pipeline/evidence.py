@@ -100,7 +100,7 @@ def findings(
             f"{term_name(pair, snps)} (adjusted p {p:.1e})"
             for pair, p in zip(own.pairs.tolist(), own.p_adjusted, strict=True)
         ]
-        caveat = ", which one untyped variant could explain" * (verdict == "linked")
+        caveat = ", which one untyped variant could explain" if verdict == "linked" else ""
         if named:
             lines.append(f"{counted(len(named), noun)}{caveat}: {listed(named, MOST_NAMED, None)}.")
         elif verdict == "interaction":
@@ -131,7 +131,7 @@ def other_verdicts(verdicts: Verdicts, what: str) -> list[str]:
         "untestable": "untestable",
     }
     parts = [f"{counts[name]:,} {words}" for name, words in meanings.items() if counts[name]]
-    other = "other " * bool(verdicts.is_significant.any())
+    other = "other " if verdicts.is_significant.any() else ""
     return [f"{counted(counts.total(), other + what)}: {', '.join(parts)}."] if parts else []
 
 

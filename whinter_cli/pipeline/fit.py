@@ -47,7 +47,7 @@ def fit(
     freedom: Freedom | None,
 ) -> tuple[Columns, list[str]]:
     """Write the model, and return its support and its summary. With `freedom`, it is tuned."""
-    names = [*TABLES, *EVIDENCE_TABLES * with_evidence, *["tuning"] * bool(freedom)]
+    names = [*TABLES, *(EVIDENCE_TABLES if with_evidence else ()), *(["tuning"] if freedom else ())]
     files = [PREDICTOR_NAME, *table_files(names, call.run.format)]
     with running(call, MODEL, files, tests.rank_normal) as run:
         study, options = run.inputs.study, asdict(path) | asdict(selection)

@@ -50,8 +50,8 @@ class Monitor:
         seconds = work / SCAN_RATE / job.data.workers.threads * (job.options.max_order > 1)
         seconds *= TUNING_COST if job.freedom else 1
         if seconds * sum(self._costs) > LONG_RUN_SECONDS:
-            where = (
-                counted(job.data.workers.threads, "thread") + ", less on a larger cluster" * remote
+            where = counted(job.data.workers.threads, "thread") + (
+                ", less on a larger cluster" if remote else ""
             )
             log.info(
                 "Estimated time: roughly %s on %s", duration(seconds * sum(self._costs)), where

@@ -127,7 +127,7 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, C
 
 def _name_aliases(pairs: Ints, snps: KeptSnps) -> str | None:
     names = [term_name(pair, snps) for pair in pairs[:MOST_ALIASES].tolist()]
-    return ";".join(names + ["..."] * (len(pairs) > MOST_ALIASES)) or None
+    return ";".join(names + (["..."] if len(pairs) > MOST_ALIASES else [])) or None
 
 
 def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:

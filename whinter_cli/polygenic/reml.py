@@ -59,10 +59,8 @@ def polygenic_share(
         values, vectors = np.linalg.eigh(
             project(project(kinship.matrix * roots * roots[:, None]).T)
         )
-        trace, form = (
-            _Measure(values, np.ones(len(values))),
-            _Measure(values, (response @ vectors) ** 2),
-        )
+        trace = _Measure(values, np.ones(len(values)))
+        form = _Measure(values, (response @ vectors) ** 2)
         return float(SHARES[deviances(trace, form).argmin()])
     count = PROBES_WITHOUT_MATRIX if kinship.matrix is None else PROBES
     probes = project(np.random.default_rng(0).choice([-1.0, 1.0], (count, len(response))))

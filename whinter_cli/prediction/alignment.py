@@ -173,8 +173,8 @@ class Alignment:
         if not self._found[snp]:
             return f"not matched ({self.matches.how[snp]})"
         order = "second" if self.matches.swapped[snp] else "first"
-        return f"by {self.matches.how[snp]}, minor allele {order}" + ", strand flipped" * bool(
-            self.matches.flipped[snp]
+        return f"by {self.matches.how[snp]}, minor allele {order}" + (
+            ", strand flipped" if self.matches.flipped[snp] else ""
         )
 
     def _doubt(self, at: int) -> str | None:

@@ -101,7 +101,9 @@ def figure(axes: Axes, caption: str) -> str:
 
 
 def table(columns: Table, sortable: bool = False) -> str:
-    kinds = [' class="text"' * any(isinstance(v, str) for v in own) for own in columns.values()]
+    kinds = [
+        ' class="text"' if any(isinstance(v, str) for v in own) else "" for own in columns.values()
+    ]
     names = [text(name.replace("_", " ")) for name in columns]
     names = [f"<button>{name}</button>" for name in names] if sortable else names
     head = "".join(f"<th{kind}>{name}</th>" for kind, name in zip(kinds, names, strict=True))

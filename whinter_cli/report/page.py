@@ -61,7 +61,7 @@ def render(folder: ResultFolder) -> str:
         for noun, own in (("Samples", about["samples"]), ("SNPs", about["snps"]))
     ]
     parts = [
-        f'<h2>Findings</h2><ul class="findings">{lines}</ul>' * bool(lines),
+        f'<h2>Findings</h2><ul class="findings">{lines}</ul>' if lines else "",
         html.paragraph(cohort),
         *(html.paragraph(note, "note") for note in about["notes"]),
         *_findings(folder, terms),
@@ -109,7 +109,7 @@ def _findings(folder: ResultFolder, terms: figures.Table) -> list[str]:
         for row in rows[:MOST_PANELS]
     ]
     note = "Means are adjusted for the covariates, with 95% intervals. Group sizes are at the foot."
-    note += f" Only the first {MOST_PANELS} pairs are drawn." * (len(rows) > MOST_PANELS)
+    note += f" Only the first {MOST_PANELS} pairs are drawn." if len(rows) > MOST_PANELS else ""
     heading = "<h2>The trait by genotype</h2>"
     return [
         html.group("figures", maps),

@@ -100,10 +100,8 @@ class Trial:
         try:
             fit.advance(path, options, scanner, watch, self.target, any(self.relaxations))
         except FlatError:
-            free, none = (
-                fit.problem(options).coefficients(path.fit.solution.free),
-                np.zeros(0),
-            )
+            free = fit.problem(options).coefficients(path.fit.solution.free)
+            none = np.zeros(0)
             empty = Step(0.0, np.zeros((0, 2), np.int64), none, *free, 0.0, 0.0, 0, 0, none)
             path.steps, path.ending = [empty], "saturated"
         new = path.steps[len(self.sizes[number]) :]

@@ -162,10 +162,8 @@ class PathSolver:
                 least_squares(self.problem, self.tree).unpenalised(solution, penalty) / costs
             )
         terms = self.tree.pairs(solution.terms), solution.weights / costs
-        free, work = (
-            self.problem.coefficients(solution.free),
-            (state.round.opened, state.round.scored),
-        )
+        free = self.problem.coefficients(solution.free)
+        work = (state.round.opened, state.round.scored)
         state.steps.append(Step(penalty, *terms, *free, value, gap, *work, unpenalised))
         state.ending, state.round = self._ending(solution, loss), Round()
         if not state.ending:

@@ -118,10 +118,8 @@ class Planner:
         if not (self.tree.is_counted and soon):
             return branches
         theta, penalty = self._forecast_at(soon)
-        others, limit = (
-            np.setdiff1d(np.arange(1, len(self.tree)), branches),
-            self.tree.pair_penalty * penalty,
-        )
+        others = np.setdiff1d(np.arange(1, len(self.tree)), branches)
+        limit = self.tree.pair_penalty * penalty
         bounds = self.state.references.bound(self.tree, others, theta, self.options.bound, limit)
         return np.union1d(branches, others[bounds > limit])
 

@@ -59,7 +59,7 @@ class Study:
         log.info(
             "Validating with %d folds%s",
             selection.cv,
-            ", keeping groups together" * (groups is not None),
+            ", keeping groups together" if groups is not None else "",
         )
         return make_folds(self.y, selection.cv, selection.seed, self.family == "binomial", groups)
 

@@ -183,10 +183,8 @@ def from_prepared(
     )
     sources, fresh = Sources(dict(recipe.tables)), {*given}
     fresh.update(name for option in given for name in _DEPENDENT.get(option, ()))
-    samples, variants = (
-        _override(recipe.sample_options, samples, fresh),
-        _override(recipe.variant_options, variants, fresh),
-    )
+    samples = _override(recipe.sample_options, samples, fresh)
+    variants = _override(recipe.variant_options, variants, fresh)
     before, now = _contents(recipe.variant_options, sources), _contents(variants, sources)
     changes, rates = [flag(name) for name in now if now[name] != before[name]], recipe.missing_rates
     origin: Dataset | Cohort = dataset

@@ -43,5 +43,5 @@ def _conversion(stem: str, suffix: str) -> list[str]:
     if suffix == ".ped":
         return ["plink2", "--pedmap", stem, *ending]
     # A BGEN may hold its own sample IDs.
-    samples = ["--sample", f"{stem}.sample"] * Path(f"{stem}.sample").exists()
+    samples = ["--sample", f"{stem}.sample"] if Path(f"{stem}.sample").exists() else []
     return ["plink2", "--bgen", stem + suffix, "ref-first", *samples, *ending]

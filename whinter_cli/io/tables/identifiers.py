@@ -48,5 +48,5 @@ def warn_of_rewritten(
             counted(len(near), "ID"),
             where,
             near[0],
-            f" and '{twin}'" * bool(twin),
+            f" and '{twin}'" if twin else "",
         )

@@ -51,7 +51,7 @@ class Joiner:
         unjoined = [iid for iid, sample in zip(iids, joined, strict=True) if sample < 0]
         found, other_family = set(joined) - {-1}, sum(iid in self.ids for iid in unjoined)
         # A list's first ID, if it matches nobody, has been taken for a header.
-        strangers = unjoined + [title] * (plain_name(title) not in IID_NAMES)
+        strangers = unjoined + ([title] if plain_name(title) not in IID_NAMES else [])
         unmatched = (iid for sample, iid in enumerate(self._iids) if sample not in found)
         strangers = [iid for iid in strangers if iid not in self.ids]
         warn_of_rewritten(self._source.name, strangers, unmatched, "the .fam")
@@ -72,10 +72,13 @@ class Joiner:
                 self._samples.label(0),
             )
             return
-        left = [f"{counted(unjoined, 'row')} not in the .fam"] * bool(unjoined)
-        left += [f"{counted(absent, 'sample')} not in the file"] * bool(absent)
+        left = [f"{counted(unjoined, 'row')} not in the .fam"] if unjoined else []
+        left += [f"{counted(absent, 'sample')} not in the file"] if absent else []
         log.info(
-            "%s: %s matched%s", name, counted(found, "sample"), f"; {', '.join(left)}" * bool(left)
+            "%s: %s matched%s",
+            name,
+            counted(found, "sample"),
+            f"; {', '.join(left)}" if left else "",
         )
         if other_family:
             log.warning(
