@@ -7,6 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
+from whinter_cli.genetics.codings import (
+    CODINGS,
+    VALUES,
+    codings_of,
+    fill_values,
+    snps_of,
+    value_tallies,
+)
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.packed import subset
 from whinter_cli.packed.bits import count_bits, pack_bits, unpack_bits
@@ -14,13 +22,6 @@ from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings.data import VariantOptions
-
-#: A feature's value for 0, 1 and 2 minor alleles.
-FEATURE_VALUES = {
-    "dominant": (0.0, 1.0, 1.0),
-    "recessive": (0.0, 0.0, 1.0),
-    "additive": (0.0, 0.5, 1.0),
-}
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,18 @@ class Genotypes:
         everyone = pack_bits(np.ones(self.samples, bool))
         other = np.stack([everyone & ~two, everyone & ~some], axis=1)
         return Genotypes(np.where(swap[:, None, None], other, self.bits), self.samples)
+
+    def carriers(self, ids: Ints) -> Words:
+        """(feature, word), set where the feature is not 0 once missing calls are filled in."""
+        own, codings = self[snps_of(ids)], codings_of(ids)
+        some, two = own.bits[:, 0], own.bits[:, 1]
+        counted = VALUES[codings] > 0
+        filled = fill_values(own.tallies(), codings) > 0
+        return (
+            (some & ~two) * counted[:, 1:2]
+            | (some & two) * counted[:, 2:]
+            | own.missing() * filled[:, None]
+        )
 
     def features(self, encoding: str, fill: Floats) -> Features:
         levels = {
@@ -137,7 +150,7 @@ def screen_block(genotypes: Genotypes, variants: Variants, options: VariantOptio
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
     tallies[swap] = tallies[swap, ::-1]
     minor = tallies @ [0, 1, 2]
-    by_value = tallies @ (np.array(FEATURE_VALUES[options.encoding])[:, None] == [0.0, 0.5, 1.0])
+    by_value = value_tallies(tallies, CODINGS.index(options.encoding))
     commonest = by_value.argmax(axis=1)
     by_value[np.arange(len(by_value)), commonest] += samples - called
     passes = {

@@ -3,6 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
 from whinter_cli.packed.bits import count_bits
 from whinter_cli.packed.columns import Columns
@@ -23,19 +24,19 @@ def _sums(masks: Words, values: Floats, workers: Workers) -> Floats:
 
 
 def describe_terms(
-    pairs: Ints,
-    features: Features,
+    ids: Ints,
     adjusted: Floats,
     snps: KeptSnps,
     genotypes: Genotypes,
     workers: Workers,
 ) -> dict[str, list]:
-    """One list a column, with None where a figure does not apply."""
-    everyone, table = Features.ones(features.samples, 1)[0], dict[str, list]()
+    """For rows of two feature IDs: one list a column, with None where a figure does not apply."""
+    pairs = snps_of(ids)
+    everyone, table = Features.ones(genotypes.samples, 1)[0], dict[str, list]()
     sizes, sums, r2 = np.zeros((len(pairs), 4), np.int64), np.zeros((len(pairs), 4)), []
     is_pair = pairs[:, 1] >= 0
-    for part in spans(len(pairs), 16 * BLOCK_CELLS // features.samples):
-        one, two = (features.bits[side, 0] for side in pairs[part].T)
+    for part in spans(len(pairs), 16 * BLOCK_CELLS // genotypes.samples):
+        one, two = map(genotypes.carriers, ids[part].T)
         two[~is_pair[part]] = 0
         groups = np.stack([everyone & ~(one | two), one & ~two, two & ~one, one & two], axis=1)
         sizes[part], sums[part] = count_bits(groups), _sums(groups, adjusted, workers)

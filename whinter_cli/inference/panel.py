@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts, Words
-from whinter_cli.genetics.genotypes import FEATURE_VALUES, Genotypes
+from whinter_cli.genetics.codings import CODINGS, VALUES
+from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.packed.bits import count_bits, shared_count, unpack_bits
 from whinter_cli.packed.features import Features
@@ -36,7 +37,7 @@ class Panel:
         cls, counts: Standardised, encoding: str, fill: Floats, chrom: Ints, pos: Ints
     ) -> "Panel":
         genotypes: Genotypes = counts.genotypes
-        allowed = np.array(FEATURE_VALUES[encoding]) == fill[:, None]
+        allowed = VALUES[CODINGS.index(encoding)] == fill[:, None]
         filled = np.where(allowed, genotypes.tallies(), -1).argmax(axis=1) / 2
         doses = genotypes.features("additive", filled)
         planes = {"dominant": slice(0, 1), "recessive": slice(1, 2), "additive": slice(0, 2)}

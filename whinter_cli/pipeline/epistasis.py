@@ -7,6 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Flags, Texts
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.inference.evidence import Evidence, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes
@@ -23,8 +24,9 @@ from whinter_cli.io.results.result_folder import (
 from whinter_cli.io.tables.pair_list import read_pairs
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source
-from whinter_cli.pipeline import evidence, replication, results
+from whinter_cli.pipeline import evidence, replication
 from whinter_cli.pipeline.running import Invocation, running
+from whinter_cli.pipeline.terms import other_alleles, term_columns
 from whinter_cli.runtime.progress import Progress, counted, duration, log_findings, timed
 from whinter_cli.scan.screen import FIRST_SIDE, SECOND_SIDE
 from whinter_cli.scan.tiles import Scanner
@@ -94,15 +96,11 @@ def epistasis(
         ]
         summary += evidence.other_verdicts(verdicts, "pair") if options.pairs else []
         log_findings(summary)
-        snps, features = dataset.snps, tester.panel.features
-        figures = describe_terms(
-            verdicts.pairs, features, null.null_theta, snps, dataset.genotypes, run.workers
-        )
+        snps, ids = dataset.snps, feature_ids(verdicts.pairs, CODINGS.index(encoding))
+        figures = describe_terms(ids, null.null_theta, snps, dataset.genotypes, run.workers)
         del figures["flag"]
-        table = results.term_columns(verdicts.pairs, snps) | evidence.evidence_columns(
-            verdicts, snps
-        )
-        table |= {**figures, **results.other_alleles(verdicts.pairs, snps)}
+        table = term_columns(verdicts.pairs, snps) | evidence.evidence_columns(verdicts, snps)
+        table |= {**figures, **other_alleles(verdicts.pairs, snps)}
         details = run.details(dataset, given)
         details |= {"pairs_searched": count, "notes": []}
         details["inputs"] |= {

@@ -16,7 +16,7 @@ from whinter_cli.inference.loci import CODINGS
 from whinter_cli.inference.panel import Panel, number_chromosomes
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline.results import snp_columns, term_name
+from whinter_cli.pipeline.terms import snp_columns, term_name
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.workers import Workers

@@ -22,6 +22,7 @@ from whinter_cli.io.results.result_folder import (
 from whinter_cli.pipeline import choice, evidence, results
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
+from whinter_cli.pipeline.terms import other_alleles
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
@@ -72,7 +73,7 @@ def fit(
         outcome = _solve(job, selection.select, run, dataset, scanner, checkpoint)
 
         with timed("Describing the terms"):
-            terms, support = results.support_table(job, outcome, dataset)
+            terms, support = results.support_table(job, outcome, dataset, encoding)
             tables = results.path_tables(
                 outcome.steps, dataset.snps, outcome.selected, outcome.validation
             )
@@ -86,7 +87,7 @@ def fit(
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
                 columns, found = _test(job, terms, mixed, tests, run, dataset, design)
-            support |= columns | results.other_alleles(terms, dataset.snps)
+            support |= columns | other_alleles(terms, dataset.snps)
         summary = choice.describe_choice(job, outcome) + found.lines
         log_findings(summary)
         details = run.details(dataset, options | asdict(tests) | {"evidence": with_evidence})

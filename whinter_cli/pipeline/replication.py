@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Flags, Ints
-from whinter_cli.genetics.genotypes import FEATURE_VALUES, KeptSnps
+from whinter_cli.genetics.codings import CODINGS, fill_values
+from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.matching import is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import MODEL
@@ -118,11 +119,10 @@ def _match(
 
 def _recounted(dataset: Dataset, swap: Flags, encoding: str) -> Dataset:
     snps, genotypes = dataset.snps, dataset.genotypes.swapped(swap)
-    by_value = genotypes.tallies() @ (np.array(FEATURE_VALUES[encoding])[:, None] == [0, 0.5, 1])
     snps = replace(
         snps,
         variants=snps.variants.swapped(swap),
         frequency=np.where(swap, 1 - snps.frequency, snps.frequency),
-        fill=by_value.argmax(axis=1) / 2,
+        fill=fill_values(genotypes.tallies(), CODINGS.index(encoding)),
     )
     return replace(dataset, snps=snps, genotypes=genotypes)

@@ -1,16 +1,15 @@
 """Turns a finished path into the model's tables."""
 
-from collections import defaultdict
-
 import numpy as np
 
 from whinter_cli.arrays import Ints
-from whinter_cli.genetics.cohort import Variants
+from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.packed.columns import Columns as TermColumns
+from whinter_cli.pipeline.terms import term_columns, term_name
 from whinter_cli.selection.job import Job, Outcome
 from whinter_cli.selection.refit import refit
 from whinter_cli.selection.trials import Trial
@@ -21,43 +20,6 @@ from whinter_cli.solver.aliases import MOST_ALIASES
 from whinter_cli.solver.state import Step, weight_matrix
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
-
-
-def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
-    """A place of -1 gives missing values."""
-    own = snps[places]
-    fields = {
-        "index": own.index,
-        "snp": own.variants.snp,
-        "chrom": own.variants.chrom,
-        "pos": own.variants.pos,
-        "allele": own.variants.allele,
-    }
-    return {name + side: _unless_absent(places, values) for name, values in fields.items()}
-
-
-def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
-    return snp_columns(pairs[:, 0], snps, "1") | snp_columns(pairs[:, 1], snps, "2")
-
-
-def other_alleles(pairs: Ints, snps: KeptSnps) -> Columns:
-    """With these, the pairs can be matched in another cohort."""
-    return {
-        f"other_allele{side}": _unless_absent(places, snps.variants.other[places])
-        for side, places in enumerate(pairs.T, 1)
-    }
-
-
-def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
-    return np.where(places >= 0, values.astype(object), np.array(None))
-
-
-def term_name(term: list[int], snps: KeptSnps) -> str:
-    def name(snp: int) -> str:
-        own, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
-        return own if snps.has_own_id[snp] else f"{own}@{site}"
-
-    return "*".join(name(snp) for snp in term if snp >= 0)
 
 
 def path_tables(
@@ -105,7 +67,9 @@ def design_tables(steps: list[Step], study: Study, design: Design) -> dict[str, 
     }
 
 
-def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, Columns]:
+def support_table(
+    job: Job, outcome: Outcome, dataset: Dataset, encoding: str
+) -> tuple[Ints, Columns]:
     """The selected terms, strongest first, and their table."""
     data, selected, snps = job.data, outcome.selected, dataset.snps
     terms, weights = weight_matrix(outcome.steps[: selected + 1])
@@ -121,7 +85,13 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset) -> tuple[Ints, C
         "carriers": columns.carriers(),
         "aliases": [_name_aliases(equal[1:], snps) for equal in job.aliases.of(pairs)],
         "refit": refit(columns, job.whole.problem(PathOptions(mixed=outcome.options.mixed)), data),
-        **describe_terms(pairs, data.features, adjusted, snps, dataset.genotypes, data.workers),
+        **describe_terms(
+            feature_ids(pairs, CODINGS.index(encoding)),
+            adjusted,
+            snps,
+            dataset.genotypes,
+            data.workers,
+        ),
     }
 
 
@@ -156,16 +126,3 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
             }
         )
     return {name: [row[name] for row in rows] for name in rows[0]}
-
-
-def genome_extents(variants: Variants) -> list[dict[str, object]]:
-    """Each chromosome's first and last position, for drawing a map."""
-    starts = np.flatnonzero(np.append(True, variants.chrom[1:] != variants.chrom[:-1]))
-    positions = variants.pos.clip(min=0)
-    ends: dict[str, list[int]] = defaultdict(list)
-    lows, highs = (
-        extreme.reduceat(positions, starts).tolist() for extreme in (np.minimum, np.maximum)
-    )
-    for chrom, low, high in zip(variants.chrom[starts], lows, highs, strict=True):
-        ends[chrom] += [low, high]
-    return [{"chrom": chrom, "first": min(own), "last": max(own)} for chrom, own in ends.items()]

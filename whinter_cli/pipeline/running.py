@@ -17,7 +17,7 @@ from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, claim_folder
 from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.pipeline.results import genome_extents
+from whinter_cli.pipeline.terms import genome_extents
 from whinter_cli.runtime.progress import Progress, counted, listed, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers

@@ -1,0 +1,60 @@
+"""Names SNPs and terms, as columns and in words."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from whinter_cli.arrays import Ints
+from whinter_cli.genetics.cohort import Variants
+from whinter_cli.genetics.genotypes import KeptSnps
+from whinter_cli.io.results.output_tables import Columns
+
+
+def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
+    """A place of -1 gives missing values."""
+    own = snps[places]
+    fields = {
+        "index": own.index,
+        "snp": own.variants.snp,
+        "chrom": own.variants.chrom,
+        "pos": own.variants.pos,
+        "allele": own.variants.allele,
+    }
+    return {name + side: _unless_absent(places, values) for name, values in fields.items()}
+
+
+def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
+    return snp_columns(pairs[:, 0], snps, "1") | snp_columns(pairs[:, 1], snps, "2")
+
+
+def other_alleles(pairs: Ints, snps: KeptSnps) -> Columns:
+    """With these, the pairs can be matched in another cohort."""
+    return {
+        f"other_allele{side}": _unless_absent(places, snps.variants.other[places])
+        for side, places in enumerate(pairs.T, 1)
+    }
+
+
+def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
+    return np.where(places >= 0, values.astype(object), np.array(None))
+
+
+def term_name(term: list[int], snps: KeptSnps) -> str:
+    def name(snp: int) -> str:
+        own, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
+        return own if snps.has_own_id[snp] else f"{own}@{site}"
+
+    return "*".join(name(snp) for snp in term if snp >= 0)
+
+
+def genome_extents(variants: Variants) -> list[dict[str, object]]:
+    """Each chromosome's first and last position, for drawing a map."""
+    starts = np.flatnonzero(np.append(True, variants.chrom[1:] != variants.chrom[:-1]))
+    positions = variants.pos.clip(min=0)
+    ends: dict[str, list[int]] = defaultdict(list)
+    lows, highs = (
+        extreme.reduceat(positions, starts).tolist() for extreme in (np.minimum, np.maximum)
+    )
+    for chrom, low, high in zip(variants.chrom[starts], lows, highs, strict=True):
+        ends[chrom] += [low, high]
+    return [{"chrom": chrom, "first": min(own), "last": max(own)} for chrom, own in ends.items()]
