@@ -1,6 +1,6 @@
 """The SNPs that inference looks at, and the linkage among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class Panel:
 
     def __len__(self) -> int:
         return len(self.features)
+
+    def of_samples(self, chosen: Flags) -> "Panel":
+        features = self.features.of_samples(chosen, self.workers)
+        doses = self.doses.of_samples(chosen, self.workers)
+        return replace(self, features=features, doses=doses, counts=self.counts.of_samples(chosen))
 
     def genotype_columns(self, snps: Ints) -> Floats:
         """(..., 2, sample): the minor allele count, and 1 for a heterozygote."""

@@ -4,10 +4,8 @@ import logging
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from whinter_cli.arrays import Ints
-from whinter_cli.errors import InputError, WhinterError
+from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -22,11 +20,10 @@ from whinter_cli.io.results.result_folder import (
 from whinter_cli.pipeline import choice, evidence, results
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
+from whinter_cli.pipeline.selected_pairs import judge_terms
 from whinter_cli.pipeline.terms import other_alleles
-from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
-from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.selection.backgrounds import Backgrounds
 from whinter_cli.selection.job import Job, JobState, Outcome
@@ -34,7 +31,6 @@ from whinter_cli.selection.sample_fit import Data
 from whinter_cli.selection.tuning import Freedom
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
 from whinter_cli.solver.problem import require_mixable
-from whinter_cli.study.covariates import Design
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +82,8 @@ def fit(
             job.whole.release()
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
-                columns, found = _test(job, terms, mixed, tests, run, dataset, design)
+                ids = feature_ids(terms, CODINGS.index(encoding))
+                columns, found = judge_terms(ids, mixed, tests, run, dataset, design)
             support |= columns | other_alleles(terms, dataset.snps)
         summary = choice.describe_choice(job, outcome) + found.lines
         log_findings(summary)
@@ -120,37 +117,6 @@ def _solve(
     scored = counted(sum(step.scored for step in outcome.steps), "pair")
     log.info("The path scored %s; checkpoints took %s", scored, duration(checkpoint.seconds))
     return outcome
-
-
-def _test(
-    job: Job,
-    terms: Ints,
-    mixed: bool | Kinship,
-    options: EvidenceOptions,
-    run: Run,
-    dataset: Dataset,
-    design: Design,
-) -> tuple[Columns, evidence.Findings]:
-    """The evidence columns of the selected terms. A fit is not lost for want of them."""
-    columns = {name: np.full(len(terms), None) for name in evidence.EVIDENCE_COLUMNS}
-    is_pair, sides = terms[:, 1] >= 0, np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
-    try:
-        tester = evidence.build_evidence(
-            run.inputs, dataset, design, options, mixed, sides, run.workers
-        )
-        tester.discover(terms[is_pair])
-        verdicts = tester.judge(terms[is_pair])
-    except (WhinterError, np.linalg.LinAlgError, MemoryError) as error:
-        reason = str(error) or "there is too little memory."
-        log.warning("There is no evidence for this model, as %s", reason)
-        return dict(columns), evidence.Findings(lines=["The pairs could not be tested."])
-    for name, values in evidence.evidence_columns(verdicts, dataset.snps).items():
-        columns[name][is_pair] = values
-    found = evidence.findings(tester, verdicts, dataset, job.whole.problem(), job.data.y)
-    if not is_pair.any():
-        found.lines[1:] = ["No pair was selected. To test every pair, run whinter epistasis."]
-    found.lines += evidence.other_verdicts(verdicts, "selected pair")
-    return dict(columns), found
 
 
 def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
