@@ -28,11 +28,17 @@ WINDOW, RING = 32, 64
 FIRST_SLOT, ZERO_SLOT, SLOTS = RING, RING + 1, RING + 2
 
 
+#: The packed bytes, the roots' codes, the three arrays of `Chains`, and the dual's levels and biases.
+Layout = tuple[Bytes, Words, np.ndarray, Ints, np.ndarray, Ints, Ints]
+#: A block's gathered bytes, its samples' rows, one chunk's tables, roots' totals, and the ring.
+Scratch = tuple[Bytes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
 def signature(lane: str, total: str, own: str) -> str:
-    """A scan's arguments: the matrix, the rounded dual, its `own`, and scratch space."""
-    matrix = "u8[:,:,::1], u1[:,:,::1], u8[:,:,::1], i1[::1], i8[::1], u4[:,::1]"
+    """A scan's arguments: the features' bits, a `Layout`, a `Scratch`, and its `own`."""
+    layout = "u1[:,:,::1], u8[:,:,::1], i1[::1], i8[::1], u4[:,::1], i8[::1], i8[::1]"
     scratch = f"u1[:,::1], {lane}[:,::1], {lane}[:,::1], {total}[:,::1], {total}[:,::1]"
-    return f"void({matrix}, i8[::1], i8[::1], {own}, {scratch})"
+    return f"void(u8[:,:,::1], Tuple(({layout})), Tuple(({scratch})), {own})"
 
 
 @kernel("void(u1[:,:,::1], i8[::1], u8[:,:,::1])")
@@ -111,55 +117,38 @@ def keep_best(score: float, partner: int, scores: Floats, partners: Ints) -> flo
 
 
 @helper
-def count_roots(links: np.ndarray, stop: int) -> int:
-    roots = 0
-    for partner in range(stop):
+def start_block(layout: Layout, scratch: Scratch, block: Ints) -> tuple[int, int]:
+    """Load a block, whose last row is its highest. Returns its partners' roots, and their bias."""
+    packed, _, links, _, _, levels, biases = layout
+    fill_samples(packed, block, levels, scratch[0], scratch[1])
+    roots = bias = 0
+    for partner in range(block[-1]):
         roots += links[partner] == 0
-    return roots
-
-
-@helper
-def total_bias(biases: Ints, planes: int) -> int:
-    bias = 0
     for chunk in range(len(biases)):
-        bias += planes * biases[chunk]
-    return bias
+        bias += packed.shape[1] * biases[chunk]
+    return roots, bias
 
 
 @helper
-def score_root(
-    codes: Words,
-    root: int,
-    roots: int,
-    biases: Ints,
-    bias: int,
-    samples: np.ndarray,
-    table: np.ndarray,
-    totals: np.ndarray,
-    recent: np.ndarray,
-    partner: int,
-) -> None:
-    """Put the scores of `partner`, which is number `root` of a block's `roots`, in its slot."""
+def score_partner(
+    layout: Layout, scratch: Scratch, roots: int, bias: int, root: int, partner: int
+) -> int:
+    """Put the next partner's scores in its slot of the ring. Returns the next root's number."""
+    _, codes, links, starts, swaps, _, biases = layout
+    _, samples, table, totals, recent = scratch
+    # A link counts back to the partner that is followed, and is negative for its complement.
+    link, slot = links[partner], partner & (RING - 1)
+    if link:
+        parent = (partner - abs(link)) & (RING - 1)
+        if link < 0:
+            subtract_slots(recent, FIRST_SLOT, parent, slot)
+            parent = slot
+        follow(recent, parent, slot, samples, swaps, starts, partner)
+        return root
     place = root & (len(totals) - 1)
     if place == 0:
         add_strip(codes, root, biases, samples, table, totals[: roots - root])
-    settle(totals, place, bias, recent, partner & (RING - 1))
+    settle(totals, place, bias, recent, slot)
     if partner == 0:
         subtract_slots(recent, 0, ZERO_SLOT, FIRST_SLOT)
-
-
-@helper
-def score_follower(
-    link: int,
-    starts: Ints,
-    swaps: np.ndarray,
-    samples: np.ndarray,
-    recent: np.ndarray,
-    partner: int,
-) -> None:
-    """`link` counts back to the partner that is followed, and is negative for its complement."""
-    slot, parent = partner & (RING - 1), (partner - abs(link)) & (RING - 1)
-    if link < 0:
-        subtract_slots(recent, FIRST_SLOT, parent, slot)
-        parent = slot
-    follow(recent, parent, slot, samples, swaps, starts, partner)
+    return root + 1

@@ -16,13 +16,12 @@ from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.block_scores import (
     RING,
-    count_roots,
-    fill_samples,
+    Layout,
+    Scratch,
     keep_best,
-    score_follower,
-    score_root,
+    score_partner,
     signature,
-    total_bias,
+    start_block,
 )
 from whinter_cli.scan.contrast import ARGUMENTS, COUNT, SUM, Residual, contrast
 from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
@@ -124,13 +123,8 @@ def is_searched(one: int, other: int) -> bool:
 
 def _screen(
     bits: Words,
-    packed: Bytes,
-    codes: Words,
-    links: np.ndarray,
-    starts: Ints,
-    swaps: np.ndarray,
-    levels: Ints,
-    biases: Ints,
+    layout: Layout,
+    scratch: Scratch,
     moments: Singles,
     lanes: Singles,
     sides: Bytes,
@@ -143,13 +137,8 @@ def _screen(
     margins: Floats,
     min_group: int,
     tables: Floats,
-    gathered: Bytes,
-    samples: np.ndarray,
-    table: np.ndarray,
-    totals: np.ndarray,
-    recent: np.ndarray,
 ) -> None:
-    width, bias = lanes.shape[1], total_bias(biases, bits.shape[1])
+    width, recent = lanes.shape[1], scratch[-1]
     for stop in range(len(branches), 0, -width):
         first = max(stop - width, 0)
         block = branches[first:stop]
@@ -158,18 +147,11 @@ def _screen(
         for lane in range(len(block)):
             lanes[0, lane], lanes[1, lane] = moments[block[lane], 1], moments[block[lane], 0]
             lanes[2, lane] = FLAGGING * floor * moments[block[lane], 2]
-        fill_samples(packed, block, levels, gathered, samples)
-        roots = count_roots(links, block[-1])
+        roots, bias = start_block(layout, scratch, block)
         partner = root = roots - roots
         for ending in range(len(block)):
             while partner < block[ending]:
-                if links[partner]:
-                    score_follower(links[partner], starts, swaps, samples, recent, partner)
-                else:
-                    score_root(
-                        codes, root, roots, biases, bias, samples, table, totals, recent, partner
-                    )
-                    root += 1
+                root = score_partner(layout, scratch, roots, bias, root, partner)
                 flags = flag_centred(recent, partner & (RING - 1), lanes, moments[partner])
                 while flags:
                     lane = lowest_bit(flags)

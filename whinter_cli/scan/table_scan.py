@@ -5,19 +5,18 @@ Branch j holds the pairs (j, k) with k < j, so each pair is scored once.
 
 import numpy as np
 
-from whinter_cli.arrays import Bytes, Floats, Ints, Words
+from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.packed.bits import lowest_bit
 from whinter_cli.packed.masked_sums import pair_score, zeta_of_parts
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.scan.block_scores import (
     RING,
-    count_roots,
-    fill_samples,
+    Layout,
+    Scratch,
     keep_best,
-    score_follower,
-    score_root,
+    score_partner,
     signature,
-    total_bias,
+    start_block,
 )
 from whinter_cli.scan.table_vectors import flag_scores
 
@@ -26,13 +25,8 @@ LIMIT, TOP = range(2)
 
 def _scan(
     bits: Words,
-    packed: Bytes,
-    codes: Words,
-    links: np.ndarray,
-    starts: Ints,
-    swaps: np.ndarray,
-    levels: Ints,
-    biases: Ints,
+    layout: Layout,
+    scratch: Scratch,
     theta: Floats,
     errors: Floats,
     unit: float,
@@ -44,11 +38,6 @@ def _scan(
     rest: Floats,
     slack: Floats,
     state: np.ndarray,
-    gathered: Bytes,
-    samples: np.ndarray,
-    table: np.ndarray,
-    totals: np.ndarray,
-    recent: np.ndarray,
 ) -> None:
     """Find each branch's best `partners` above `floor`, and a bound `rest` on all its others.
 
@@ -56,7 +45,7 @@ def _scan(
     is looser by the rounding's slack. The arguments from `slack` on are scratch space.
     """
     lanes, never = state.shape[1], (1 << (8 * state.itemsize - 1)) - 1
-    bias = total_bias(biases, bits.shape[1])
+    recent = scratch[-1]
     # Blocks are cut from the end, so that the one part-filled block is the cheapest.
     for stop in range(len(branches), 0, -lanes):
         first = max(stop - lanes, 0)
@@ -67,18 +56,11 @@ def _scan(
             # By Lemma 3.1, rounding moves no score of the branch further than this.
             slack[lane] = zeta_of_parts(bits[block[lane]], errors) if errors.size else 0.0
             state[LIMIT, lane] = min(max(np.floor((floor - slack[lane]) / unit), -1.0), never)
-        fill_samples(packed, block, levels, gathered, samples)
-        roots = count_roots(links, block[-1])
+        roots, bias = start_block(layout, scratch, block)
         partner = root = roots - roots
         for ending in range(len(block)):
             while partner < block[ending]:
-                if links[partner]:
-                    score_follower(links[partner], starts, swaps, samples, recent, partner)
-                else:
-                    score_root(
-                        codes, root, roots, biases, bias, samples, table, totals, recent, partner
-                    )
-                    root += 1
+                root = score_partner(layout, scratch, roots, bias, root, partner)
                 flags = flag_scores(recent, partner & (RING - 1), state)
                 while flags:
                     lane = lowest_bit(flags)

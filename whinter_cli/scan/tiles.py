@@ -59,14 +59,9 @@ class ScanMatrix:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
         levels, lane = by_chunk(dual.levels), np.dtype(f"u{dual.lane_bits // 8}")
         codes, chains = self.tables()
-        variants[dual.lane_bits != COARSE](
-            self.bits,
-            self.bits.view(np.uint8),
-            codes,
-            *chains,
-            levels.ravel(),
-            self.bits.shape[1] * np.maximum(-levels, 0).sum(axis=1),
-            *own,
+        biases = self.bits.shape[1] * np.maximum(-levels, 0).sum(axis=1)
+        layout = self.bits.view(np.uint8), codes, *chains, levels.ravel(), biases
+        scratch = (
             np.zeros((2, ROW_BYTES), np.uint8),
             # The row after the last sample's stays zero, for a chain's swaps with no sample.
             aligned_zeros((levels.size + 1, dual.lanes), lane),
@@ -74,6 +69,7 @@ class ScanMatrix:
             aligned_zeros((STRIP, dual.lanes), dual.total_type),
             aligned_zeros((SLOTS, dual.lanes), dual.total_type),
         )
+        variants[dual.lane_bits != COARSE](self.bits, layout, scratch, *own)
 
 
 @dataclass(frozen=True)
