@@ -14,10 +14,10 @@ from whinter_cli.api.array_input import (
     as_trait,
     learn_encoder,
 )
-from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.chromosomes import chromosome_namer
-from whinter_cli.inference.evidence import Evidence, require_samples
+from whinter_cli.inference.judge import Judge, Verdicts, require_samples
 from whinter_cli.inference.panel import number_chromosomes
 from whinter_cli.inference.search import Search
 from whinter_cli.polygenic.kinship import Kinship
@@ -32,19 +32,12 @@ from whinter_cli.solver.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Interactions:
-    """The result of `find_interactions`. Every array but `loci` has one row a pair, best first."""
+class Interactions(Verdicts):
+    """The result of `find_interactions`, whose SNPs are column numbers of X.
 
-    #: Column numbers (first, second) of X.
-    pairs: Ints
-    effect: Floats
-    se: Floats
-    p: Floats
-    p_adjusted: Floats
-    tier: Ints
-    verdict: Texts
-    #: The columns of the pair or the locus that it tags, with -1 for none.
-    lead: Ints
+    Every array but `loci` has one row a pair, best first.
+    """
+
     loci: Ints
     polygenic_share: float
 
@@ -86,14 +79,14 @@ def find_interactions(
         panel = as_panel(encoder, features, genotypes, places, workers)
         kinship = Kinship.of(panel.counts, np.float32) if mixed else None
         sides = np.full(len(panel), BOTH_SIDES, np.uint8)
-        evidence = Evidence(panel, trait, family, design, options, kinship, sides)
-        found = Search(evidence, sides, top).run(ThreadScanner(workers))
+        judge = Judge(panel, trait, family, design, options, kinship, sides)
+        found = Search(judge, sides, top).run(ThreadScanner(workers))
     columns = np.append(encoder.columns, -1)
     renumbered = {"pairs": columns[found.pairs], "lead": columns[found.lead]}
     return Interactions(
         **vars(found) | renumbered,
-        loci=columns[evidence.loci.snps],
-        polygenic_share=evidence.base.share,
+        loci=columns[judge.loci.snps],
+        polygenic_share=judge.base.share,
     )
 
 

@@ -10,11 +10,11 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.pca import principal_components
-from whinter_cli.inference.evidence import Evidence, require_samples
+from whinter_cli.inference.judge import Judge, require_samples
 from whinter_cli.inference.search import Search
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline.evidence import build_panel
+from whinter_cli.pipeline.findings import build_panel
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
@@ -84,8 +84,8 @@ def calibrate(name: str, dataset: Dataset, traits: Traits, workers: Workers) -> 
     tallies: dict[str, np.ndarray] = {}
     for kind, y in traits:
         family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
-        evidence = Evidence(panel, y, family, pcs, options, kinship, sides)
-        found = Search(evidence, sides, top=0).run(ThreadScanner(workers)).verdict.tolist()
+        judge = Judge(panel, y, family, pcs, options, kinship, sides)
+        found = Search(judge, sides, top=0).run(ThreadScanner(workers)).verdict.tolist()
         tallies.setdefault(kind, np.zeros(3, np.int64))[:] += (
             1,
             "interaction" in found,

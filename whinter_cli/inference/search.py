@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Flags, Floats, Ints
-from whinter_cli.inference.evidence import MARGIN, Evidence, Verdicts
+from whinter_cli.inference.judge import MARGIN, Judge, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes, z_of
 from whinter_cli.packed.features import Features
 from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE, Screen, Screened
@@ -60,10 +60,10 @@ class SearchState:
 
 
 class Search:
-    def __init__(self, evidence: Evidence, sides: Bytes, top: int):
-        self.evidence, self.top, self.state = evidence, top, SearchState()
+    def __init__(self, judge: Judge, sides: Bytes, top: int):
+        self.judge, self.top, self.state = judge, top, SearchState()
         self.share_done = 0.0
-        panel, loci = evidence.panel, evidence.loci.snps
+        panel, loci = judge.panel, judge.loci.snps
         self.pair_count = int(pairs_within(side_sizes(sides)))
         self._loci, self._snp_sides = loci[sides[loci] > 0], sides
         # Branches come last and pair with all before them, so the smaller side goes there.
@@ -81,7 +81,7 @@ class Search:
 
     def _arranged(self, chosen: Flags) -> Ints:
         """Those SNPs as the lasso's tree has them: near copies together, identical ones once."""
-        snps, panel = np.flatnonzero(chosen), self.evidence.panel
+        snps, panel = np.flatnonzero(chosen), self.judge.panel
         if not len(snps):
             return snps
         bits = panel.features.bits if chosen.all() else panel.features.bits[snps]
@@ -89,30 +89,30 @@ class Search:
 
     def run(self, scanner: Scanner, watch: Callable[[], None] = lambda: None) -> Verdicts:
         """Go on from `self.state`, which is complete whenever `watch` is called."""
-        state, evidence = self.state, self.evidence
-        evidence.report(state.reported)
-        scanner.load(self._bits, evidence.panel.features.samples)
+        state, judge = self.state, self.judge
+        judge.report(state.reported)
+        scanner.load(self._bits, judge.panel.features.samples)
         while state.stage != DONE:
             self._scan(scanner, watch)
             if state.stage == ALL:
-                state.scanned_theta, state.full_scans = evidence.model.theta, state.full_scans + 1
+                state.scanned_theta, state.full_scans = judge.model.theta, state.full_scans + 1
             if (
                 state.stage == ALL
                 and not len(self._candidates())
                 and state.among_all.ceiling > 1e-6
             ):
                 state.is_sparse = True
-            elif evidence.discover(self._candidates()):
+            elif judge.discover(self._candidates()):
                 state.stage = LOCI
             else:
                 state.stage = ALL if state.stage == LOCI and self._needs_full_scan() else DONE
-            state.reported, state.waiting = evidence.reported, None
+            state.reported, state.waiting = judge.reported, None
             watch()
-        return evidence.judge(self._shortlist()).best(self.top)
+        return judge.judge(self._shortlist()).best(self.top)
 
     def _scan(self, scanner: Scanner, watch: Callable[[], None]) -> None:
-        state, evidence, branches = self.state, self.evidence, self._branches[self.state.stage]
-        floor = evidence.needed[int(state.stage == LOCI)] - MARGIN
+        state, judge, branches = self.state, self.judge, self._branches[self.state.stage]
+        floor = judge.needed[int(state.stage == LOCI)] - MARGIN
         if state.stage == ALL:
             floor = min(
                 floor, z_of(max(SPARE * self.top, FEWEST_EXPECTED) / max(self.pair_count, 1))
@@ -126,9 +126,9 @@ class Search:
         if not state.waiting.any():
             return
         kept = min(max(20 * room // len(branches), FEWEST_PER_BRANCH), len(self._bits))
-        residual, workers = evidence.residual(self._bits), evidence.panel.workers
+        residual, workers = judge.residual(self._bits), judge.panel.workers
         screen = Screen.of(self._bits, residual, self._sides, self._snps, floor, kept, workers)
-        tiles = cut_tiles(branches[state.waiting], len(evidence.model.y), screen.dual.lanes)
+        tiles = cut_tiles(branches[state.waiting], len(judge.model.y), screen.dual.lanes)
         for number, found in scanner.scan(screen, tiles):
             harvest.add(found._replace(pairs=np.sort(self._snps[found.pairs], axis=1)), room)
             state.waiting[tiles[number] - branches[0]] = False
@@ -144,19 +144,19 @@ class Search:
 
     def _needs_full_scan(self) -> bool:
         """Whether a pair that passes now could have been under the last scan's ceiling."""
-        before, now = self.state.scanned_theta, self.evidence.model.theta
+        before, now = self.state.scanned_theta, self.judge.model.theta
         if before is None:
             return True
         cosine = min(before @ now / (np.linalg.norm(before) * np.linalg.norm(now) + 1e-300), 1.0)
-        then = (self.evidence.needed[0] - MARGIN / 2) * cosine - 2 * np.sqrt(1 - cosine**2)
+        then = (self.judge.needed[0] - MARGIN / 2) * cosine - 2 * np.sqrt(1 - cosine**2)
         return not np.array_equal(before, now) and then < self.state.among_all.ceiling
 
     def _shortlist(self) -> Ints:
-        pairs, evidence = self._candidates(), self.evidence
-        sizes = evidence.contrasts(pairs)
+        pairs, judge = self._candidates(), self.judge
+        sizes = judge.contrasts(pairs)
         pairs, sizes = pairs[sizes > 0], sizes[sizes > 0]
         # The table's order is by p_adjusted and then by p, and these two follow them.
-        gaps = sizes - evidence.needed[evidence.tiers(pairs)]
+        gaps = sizes - judge.needed[judge.tiers(pairs)]
         by_gap = np.argsort(-gaps, kind="stable")[: min(self.top, np.sum(gaps > -MARGIN))]
         by_size = np.argsort(-sizes, kind="stable")[: SPARE * self.top]
-        return np.unique(np.vstack([evidence.reported, pairs[by_gap], pairs[by_size]]), axis=0)
+        return np.unique(np.vstack([judge.reported, pairs[by_gap], pairs[by_size]]), axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.inference.evidence import MARGIN, Evidence
+from whinter_cli.inference.judge import MARGIN, Judge
 from whinter_cli.inference.panel import Panel
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.scan.screen import BOTH_SIDES
@@ -29,19 +29,19 @@ def vouch(
     panel: Panel, y: Floats, family: str, covariates: Floats, kinship: Kinship | None
 ) -> Vouched:
     sides = np.full(len(panel), BOTH_SIDES, np.uint8)
-    evidence = Evidence(panel, y, family, covariates, LENIENT, kinship, sides)
-    pairs = _pairs_with_loci(evidence)
-    return Vouched(evidence.loci.snps, pairs, evidence.base.share, evidence.model.is_exact)
+    judge = Judge(panel, y, family, covariates, LENIENT, kinship, sides)
+    pairs = _pairs_with_loci(judge)
+    return Vouched(judge.loci.snps, pairs, judge.base.share, judge.model.is_exact)
 
 
-def _pairs_with_loci(evidence: Evidence) -> Ints:
+def _pairs_with_loci(judge: Judge) -> Ints:
     """Those that pass. The lasso is left to find the others."""
-    bits, workers = evidence.panel.features.bits, evidence.panel.workers
-    residual, found = evidence.residual(bits), [np.zeros((0, 2), np.int64)]
-    for locus in evidence.loci.snps:
+    bits, workers = judge.panel.features.bits, judge.panel.workers
+    residual, found = judge.residual(bits), [np.zeros((0, 2), np.int64)]
+    for locus in judge.loci.snps:
         pairs = np.column_stack([np.full(len(bits), locus), np.arange(len(bits))])
         # Twice the margin, as the residual moves with each pair that passes.
-        least = evidence.needed[evidence.tiers(pairs)] - 2 * MARGIN
+        least = judge.needed[judge.tiers(pairs)] - 2 * MARGIN
         found.append(pairs[residual.contrasts(bits, pairs, workers) > np.maximum(least, 0)])
-    evidence.discover(np.unique(np.sort(np.vstack(found), axis=1), axis=0))
-    return evidence.reported
+    judge.discover(np.unique(np.sort(np.vstack(found), axis=1), axis=0))
+    return judge.reported

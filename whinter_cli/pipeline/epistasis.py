@@ -9,7 +9,7 @@ from whinter_cli.arrays import Bytes, Flags, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.genetics.support import describe_terms
-from whinter_cli.inference.evidence import Evidence, Verdicts
+from whinter_cli.inference.judge import Judge, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes
 from whinter_cli.inference.search import ALL, Search, SearchState
 from whinter_cli.io.results.checkpoint import Checkpoint
@@ -24,7 +24,7 @@ from whinter_cli.io.results.result_folder import (
 from whinter_cli.io.tables.pair_list import read_pairs
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source
-from whinter_cli.pipeline import evidence, replication
+from whinter_cli.pipeline import findings, replication
 from whinter_cli.pipeline.running import Invocation, running
 from whinter_cli.pipeline.terms import other_alleles, term_columns
 from whinter_cli.runtime.progress import Progress, counted, duration, log_findings, timed
@@ -66,21 +66,21 @@ def epistasis(
         with run.naming_files(design), timed("Fitting the background"):
             null = Problem(study.y, design.matrix, study.family)
             searched = len(pairs) if options.pairs else sides
-            tester = evidence.build_evidence(
+            judge = findings.build_judge(
                 inputs, dataset, design, tests, mixed, searched, run.workers
             )
-        if tester.base.is_exact:
+        if judge.base.is_exact:
             raise InputError(
                 f"{study.label}: single SNPs explain the trait exactly, so no pair can be tested."
                 " Check that the trait is not a copy of a genotype."
             )
         with timed("Testing the pairs"):
             if options.pairs:
-                tester.discover(pairs)
-                verdicts, count = tester.judge(pairs).best(len(pairs)), len(pairs)
+                judge.discover(pairs)
+                verdicts, count = judge.judge(pairs).best(len(pairs)), len(pairs)
             else:
                 verdicts, count = _search(
-                    tester, sides, options.top, scanner, checkpoint, call.progress
+                    judge, sides, options.top, scanner, checkpoint, call.progress
                 )
         if (verdicts.verdict == "untestable").all():
             raise InputError(
@@ -89,17 +89,17 @@ def epistasis(
                 " --min-group."
             )
         verdicts = verdicts if options.pairs else verdicts.best(options.top)
-        found = evidence.findings(tester, verdicts, dataset, null, study.y)
+        found = findings.findings(judge, verdicts, dataset, null, study.y)
         summary = [
             f"{'Tested' if options.pairs else 'Searched'} {counted(count, 'pair')}.",
             *found.lines,
         ]
-        summary += evidence.other_verdicts(verdicts, "pair") if options.pairs else []
+        summary += findings.other_verdicts(verdicts, "pair") if options.pairs else []
         log_findings(summary)
         snps, ids = dataset.snps, feature_ids(verdicts.pairs, CODINGS.index(encoding))
         figures = describe_terms(ids, null.null_theta, snps, dataset.genotypes, run.workers)
         del figures["flag"]
-        table = term_columns(verdicts.pairs, snps) | evidence.evidence_columns(verdicts, snps)
+        table = term_columns(verdicts.pairs, snps) | findings.evidence_columns(verdicts, snps)
         table |= {**figures, **other_alleles(verdicts.pairs, snps)}
         details = run.details(dataset, given)
         details |= {"pairs_searched": count, "notes": []}
@@ -143,7 +143,7 @@ def _sides(ids: Texts, sets: dict[str, set[str]], lists: dict[str, Source]) -> B
 
 
 def _search(
-    tester: Evidence,
+    judge: Judge,
     sides: Bytes,
     top: int,
     scanner: Scanner,
@@ -151,7 +151,7 @@ def _search(
     progress: Progress,
 ) -> tuple[Verdicts, int]:
     # With one row at least, no rows means that no pair could be tested.
-    search = Search(tester, sides, max(top, 1))
+    search = Search(judge, sides, max(top, 1))
     if saved := checkpoint.state(SearchState):
         search.state = saved
         within = ", within a scan" if saved.waiting is not None else ""

@@ -17,7 +17,7 @@ from whinter_cli.io.results.result_folder import (
     table_writers,
     write_result,
 )
-from whinter_cli.pipeline import choice, evidence, results
+from whinter_cli.pipeline import choice, findings, results
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.pipeline.selected_pairs import judge_terms
@@ -61,7 +61,7 @@ def fit(
         dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
         study, encoding = run.inputs.study, run.inputs.variant_options.encoding
-        backgrounds = Backgrounds(lambda: evidence.build_panel(dataset, encoding, run.workers))
+        backgrounds = Backgrounds(lambda: findings.build_panel(dataset, encoding, run.workers))
         features = dataset.genotypes.features(encoding, dataset.snps.fill)
         data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds)
         with run.naming_files(design):
@@ -77,7 +77,7 @@ def fit(
             if freedom:
                 tables["tuning"] = results.tuning_table(job.state.trials, outcome)
             predictor = build_predictor(job, outcome, run.inputs, dataset, design)
-        notes, found = choice.warnings_about(job, outcome), evidence.Findings()
+        notes, found = choice.warnings_about(job, outcome), findings.Findings()
         if with_evidence:
             job.whole.release()
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)

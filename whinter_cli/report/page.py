@@ -4,31 +4,13 @@ from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
 from whinter_cli.report import figures, findings, html
 from whinter_cli.runtime.progress import counted
 
+# fmt: off
 TERM_COLUMNS = [
-    "snp1",
-    "chrom1",
-    "snp2",
-    "chrom2",
-    "verdict",
-    "p_adjusted",
-    "p",
-    "effect",
-    "se",
-    "tier",
-    "lead",
-    "coefficient",
-    "refit",
-    "entry_step",
-    "carriers",
-    "mean_neither",
-    "mean_only1",
-    "mean_only2",
-    "mean_both",
-    "distance",
-    "r2",
-    "flag",
-    "aliases",
+    "snp1", "chrom1", "snp2", "chrom2", "verdict", "p_adjusted", "p", "effect", "se", "tier",
+    "lead", "coefficient", "refit", "entry_step", "carriers", "mean_neither", "mean_only1",
+    "mean_only2", "mean_both", "distance", "r2", "flag", "aliases",
 ]
+# fmt: on
 MOST_PANELS = 120
 VERDICTS = (
     "interaction: significant over all pairs searched. linked: as significant, but one untyped"

@@ -20,61 +20,23 @@ Columns = dict[str, Sequence[Any] | np.ndarray]
 # From this many rows, Arrow's quicker printing of floats repays its import.
 LONG_TABLE = 50_000
 _OTHER_FORMATS = {".csv", ".xls", ".xlsx", ".json", ".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip"}
+# fmt: off
 _TEXT = {
-    "FID",
-    "IID",
-    "name",
-    "aliases",
-    "flag",
-    "match",
-    "used_for",
-    "strand",
-    "allele_order",
-    "warning",
-    "method",
-    "workload",
-    "status",
-    "verdict",
-    "lead",
-    "coding",
-    "other_allele1",
-    "other_allele2",
-    "kind",
-}
-_TEXT |= {f"{field}{side}" for field in ("snp", "chrom", "allele") for side in ("", "1", "2")} | {
-    "other_allele",
-    "matched_snp",
+    "FID", "IID", "name", "aliases", "flag", "match", "used_for", "strand", "allele_order",
+    "warning", "method", "workload", "status", "verdict", "lead", "kind", "matched_snp",
 }
 _WHOLE = {
-    "step",
-    "n_terms",
-    "selected",
-    "entry_step",
-    "carriers",
-    "distance",
-    "n_aliases",
-    "branches_opened",
-    "pairs_scored",
-    "n",
-    "tier",
-    "n_missing",
-    "count1",
-    "count2",
-    "mixed",
-    "free_terms",
-    "traits",
-    "with_interaction",
-    "with_linked",
-    "threads",
-    "steps",
+    "step", "n_terms", "selected", "entry_step", "carriers", "distance", "n_aliases", "n", "tier",
+    "branches_opened", "pairs_scored", "n_missing", "mixed", "free_terms", "traits", "threads",
+    "with_interaction", "with_linked", "steps", "matched_index",
+    "n_neither", "n_only1", "n_only2", "n_both",
 }
-_WHOLE |= {f"{field}{side}" for field in ("index", "pos") for side in ("", "1", "2")} | {
-    "n_neither",
-    "n_only1",
-    "n_only2",
-    "n_both",
-    "matched_index",
+# fmt: on
+_SIDES = "", "1", "2"
+_TEXT |= {
+    name + side for name in ("snp", "chrom", "allele", "other_allele", "coding") for side in _SIDES
 }
+_WHOLE |= {name + side for name in ("index", "pos", "count") for side in _SIDES}
 
 
 def format_of(path: Path) -> str:

@@ -22,7 +22,7 @@ FIRST_BATCH = 32
 LEAST_FREEDOM = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Verdicts:
     """One row a pair."""
 
@@ -64,7 +64,7 @@ def require_samples(samples: int, columns: int, min_group: int) -> None:
         )
 
 
-class Evidence:
+class Judge:
     """The background, and the pairs that have passed so far, which join it."""
 
     def __init__(

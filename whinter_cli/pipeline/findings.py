@@ -11,7 +11,7 @@ from whinter_cli.arrays import Bytes, Floats, Ints
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.genetics.support import genotype_means
-from whinter_cli.inference.evidence import Evidence, Verdicts, require_samples
+from whinter_cli.inference.judge import Judge, Verdicts, require_samples
 from whinter_cli.inference.loci import CODINGS
 from whinter_cli.inference.panel import Panel, number_chromosomes
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -48,7 +48,7 @@ def build_panel(dataset: Dataset, encoding: str, workers: Workers) -> Panel:
     return Panel.of(counts, encoding, snps.fill, chrom, snps.variants.pos)
 
 
-def build_evidence(
+def build_judge(
     inputs: Inputs,
     dataset: Dataset,
     design: Design,
@@ -56,28 +56,26 @@ def build_evidence(
     mixed: bool | Kinship,
     searched: Bytes | int,
     workers: Workers,
-) -> Evidence:
+) -> Judge:
     study = inputs.study
     require_samples(len(study.y), design.matrix.shape[1], options.min_group)
     panel = build_panel(dataset, inputs.variant_options.encoding, workers)
     kinship = Kinship.of(panel.counts, np.float32) if mixed is True else mixed or None
-    evidence = Evidence(panel, study.y, study.family, design.matrix, options, kinship, searched)
+    judge = Judge(panel, study.y, study.family, design.matrix, options, kinship, searched)
     log.info(
         "Background: %s at p below %.2g, and %s",
-        _loci_counted(len(evidence.loci.snps)).lower(),
-        evidence.loci.threshold,
-        f"a polygenic share of {evidence.base.share:.3f}" if kinship else "no polygenic effect",
+        _loci_counted(len(judge.loci.snps)).lower(),
+        judge.loci.threshold,
+        f"a polygenic share of {judge.base.share:.3f}" if kinship else "no polygenic effect",
     )
-    if evidence.loci.is_cut_short:
+    if judge.loci.is_cut_short:
         log.warning(
             "More SNPs are significant than the background has room for. The weaker ones are left"
             " to the polygenic effect, and do not count as loci."
         )
-    log.info("SNPs within %s kb are linked", f"{evidence.linkage_distance / 1000:,.0f}")
-    log.info(
-        "A pair with 0, 1 or 2 loci passes at p below %.2g, %.2g or %.2g", *evidence.thresholds
-    )
-    return evidence
+    log.info("SNPs within %s kb are linked", f"{judge.linkage_distance / 1000:,.0f}")
+    log.info("A pair with 0, 1 or 2 loci passes at p below %.2g, %.2g or %.2g", *judge.thresholds)
+    return judge
 
 
 def evidence_columns(verdicts: Verdicts, snps: KeptSnps) -> Columns:
@@ -86,10 +84,10 @@ def evidence_columns(verdicts: Verdicts, snps: KeptSnps) -> Columns:
 
 
 def findings(
-    evidence: Evidence, verdicts: Verdicts, dataset: Dataset, null: Problem, y: Floats
+    judge: Judge, verdicts: Verdicts, dataset: Dataset, null: Problem, y: Floats
 ) -> Findings:
     """`null` is the model of the covariates alone."""
-    snps, loci = dataset.snps, evidence.loci
+    snps, loci = dataset.snps, judge.loci
     strongest = np.argsort(loci.estimates[:, 2], kind="stable")
     names = [term_name([snp], snps) for snp in loci.snps[strongest].tolist()]
     lines = [_loci_counted(len(names)) + (f": {listed(names, MOST_NAMED)}." if names else ".")]
@@ -104,7 +102,7 @@ def findings(
         if named:
             lines.append(f"{counted(len(named), noun)}{caveat}: {listed(named, MOST_NAMED, None)}.")
         elif verdict == "interaction":
-            lines.append(f"No interaction at a family-wise error of {evidence.options.alpha:g}.")
+            lines.append(f"No interaction at a family-wise error of {judge.options.alpha:g}.")
     tables: dict[str, Columns] = {
         "loci": snp_columns(loci.snps, snps)
         | dict(zip(("effect", "se", "p"), loci.estimates.T, strict=True))
@@ -113,10 +111,10 @@ def findings(
         "genotype_means": _genotype_means(significant.pairs, dataset, null.null_theta + y.mean()),
     }
     facts = {
-        "polygenic_share": evidence.base.share,
-        "linked_kb": evidence.linkage_distance / 1000,
+        "polygenic_share": judge.base.share,
+        "linked_kb": judge.linkage_distance / 1000,
         "locus_threshold": loci.threshold,
-        "tier_factors": evidence.correction.factors.tolist(),
+        "tier_factors": judge.correction.factors.tolist(),
     }
     return Findings(tables, lines, facts)
 
