@@ -8,17 +8,8 @@ from whinter_cli.commands import console
 from whinter_cli.settings.data import GenotypeFiles
 from whinter_cli.settings.tools import BenchOptions
 
-SHOWN = [
-    "workload",
-    "method",
-    "status",
-    "seconds",
-    "times_whinter",
-    "compile_seconds",
-    "peak_mb",
-    "scan_rate",
-]
-
+SHOWN = ["workload", "method", "status", "seconds", "times_whinter"]
+SHOWN += ["compile_seconds", "peak_mb", "scan_rate"]
 SEARCH_TITLES = {"epistasis": "Searching all pairs", "calibration": "Traits with a false finding"}
 
 

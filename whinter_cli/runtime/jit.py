@@ -169,17 +169,7 @@ def _build_key() -> str:
     digest = hashlib.sha256(f"{_cpu_features()} {numba.__version__} {sys.version}".encode())
     # numba notices a change in a kernel's own file, but not in the shared helpers that it calls.
     package = Path(__file__).parents[1]
-    for name in (
-        "runtime/jit.py",
-        "packed/bits.py",
-        "packed/masked_sums.py",
-        "scan/weighted_counts.py",
-        "scan/table_vectors.py",
-        "scan/block_scores.py",
-        "scan/contrast.py",
-        "scan/rounding.py",
-        "scan/transposed.py",
-        "bench/sparse.py",
-    ):
-        digest.update((package / name).read_bytes())
+    shared = [*package.glob("packed/*.py"), *package.glob("scan/*.py"), package / "bench/sparse.py"]
+    for path in (Path(__file__), *sorted(shared)):
+        digest.update(path.read_bytes())
     return f"{cpu}-{digest.hexdigest()[:16]}"

@@ -28,7 +28,7 @@ WINDOW, RING = 32, 64
 FIRST_SLOT, ZERO_SLOT, SLOTS = RING, RING + 1, RING + 2
 
 
-#: The packed bytes, the roots' codes, the three arrays of `Chains`, and the dual's levels and biases.
+#: The packed bytes, the roots' codes, the arrays of `Chains`, and the dual's levels and biases.
 Layout = tuple[Bytes, Words, np.ndarray, Ints, np.ndarray, Ints, Ints]
 #: A block's gathered bytes, its samples' rows, one chunk's tables, roots' totals, and the ring.
 Scratch = tuple[Bytes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
