@@ -111,6 +111,8 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
             name: kind(**{field: values.pop(field) for field in fields})
             for name, (kind, fields) in groups.items()
         }
+        if "variants" in built and "pcs" in given_options(values["context"]):
+            built["variants"] = dataclasses.replace(built["variants"], pcs_given=True)
         command(**values, **built)
 
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

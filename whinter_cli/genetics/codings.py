@@ -14,6 +14,11 @@ DOMINANT, RECESSIVE, ADDITIVE, HETEROZYGOTE = range(len(CODINGS))
 VALUES = np.array([[0, 1, 1], [0, 0, 1], [0, 0.5, 1], [0, 1, 0]])
 
 
+def first_coding(encoding: str) -> int:
+    """That of a SNP's only feature. With `any`, the one that its filters and its fill go by."""
+    return DOMINANT if encoding == "any" else CODINGS.index(encoding)
+
+
 def feature_ids(snps: Ints, codings: Ints | int) -> Ints:
     return np.where(snps >= 0, len(CODINGS) * snps + codings, -1)
 

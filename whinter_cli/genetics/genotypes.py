@@ -8,10 +8,10 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
 from whinter_cli.genetics.codings import (
-    CODINGS,
     VALUES,
     codings_of,
     fill_values,
+    first_coding,
     snps_of,
     value_tallies,
 )
@@ -150,7 +150,7 @@ def screen_block(genotypes: Genotypes, variants: Variants, options: VariantOptio
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
     tallies[swap] = tallies[swap, ::-1]
     minor = tallies @ [0, 1, 2]
-    by_value = value_tallies(tallies, CODINGS.index(options.encoding))
+    by_value = value_tallies(tallies, first_coding(options.encoding))
     commonest = by_value.argmax(axis=1)
     by_value[np.arange(len(by_value)), commonest] += samples - called
     passes = {

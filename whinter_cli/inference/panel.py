@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts, Words
-from whinter_cli.genetics.codings import CODINGS, VALUES
+from whinter_cli.genetics.codings import VALUES, first_coding
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.packed.bits import count_bits, shared_count, unpack_bits
@@ -37,7 +37,7 @@ class Panel:
         cls, counts: Standardised, encoding: str, fill: Floats, chrom: Ints, pos: Ints
     ) -> "Panel":
         genotypes: Genotypes = counts.genotypes
-        allowed = VALUES[CODINGS.index(encoding)] == fill[:, None]
+        allowed = VALUES[first_coding(encoding)] == fill[:, None]
         filled = np.where(allowed, genotypes.tallies(), -1).argmax(axis=1) / 2
         doses = genotypes.features("additive", filled)
         planes = {"dominant": slice(0, 1), "recessive": slice(1, 2), "additive": slice(0, 2)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Flags, Texts
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import CODINGS, feature_ids
+from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.inference.judge import Judge, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes
@@ -96,7 +96,7 @@ def epistasis(
         ]
         summary += findings.other_verdicts(verdicts, "pair") if options.pairs else []
         log_findings(summary)
-        snps, ids = dataset.snps, feature_ids(verdicts.pairs, CODINGS.index(encoding))
+        snps, ids = dataset.snps, feature_ids(verdicts.pairs, first_coding(encoding))
         figures = describe_terms(ids, null.null_theta, snps, dataset.genotypes, run.workers)
         del figures["flag"]
         table = term_columns(verdicts.pairs, snps) | findings.evidence_columns(verdicts, snps)

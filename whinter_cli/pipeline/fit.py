@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import CODINGS, feature_ids
+from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -82,7 +82,7 @@ def fit(
             job.whole.release()
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
-                ids = feature_ids(terms, CODINGS.index(encoding))
+                ids = feature_ids(terms, first_coding(encoding))
                 columns, found = judge_terms(ids, mixed, tests, run, dataset, design)
             support |= columns | other_alleles(terms, dataset.snps)
         summary = choice.describe_choice(job, outcome) + found.lines

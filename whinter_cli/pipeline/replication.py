@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Flags, Ints
-from whinter_cli.genetics.codings import CODINGS, fill_values
+from whinter_cli.genetics.codings import fill_values, first_coding
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.matching import is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -123,6 +123,6 @@ def _recounted(dataset: Dataset, swap: Flags, encoding: str) -> Dataset:
         snps,
         variants=snps.variants.swapped(swap),
         frequency=np.where(swap, 1 - snps.frequency, snps.frequency),
-        fill=fill_values(genotypes.tallies(), CODINGS.index(encoding)),
+        fill=fill_values(genotypes.tallies(), first_coding(encoding)),
     )
     return replace(dataset, snps=snps, genotypes=genotypes)

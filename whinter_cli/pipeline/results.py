@@ -3,7 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Ints
-from whinter_cli.genetics.codings import CODINGS, feature_ids
+from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -86,7 +86,7 @@ def support_table(
         "aliases": [_name_aliases(equal[1:], snps) for equal in job.aliases.of(pairs)],
         "refit": refit(columns, job.whole.problem(PathOptions(mixed=outcome.options.mixed)), data),
         **describe_terms(
-            feature_ids(pairs, CODINGS.index(encoding)),
+            feature_ids(pairs, first_coding(encoding)),
             adjusted,
             snps,
             dataset.genotypes,

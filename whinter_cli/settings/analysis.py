@@ -68,9 +68,11 @@ class EvidenceOptions:
     min_group: int = 10
     linked_kb: float | None = None
     rank_normal: bool = False
+    fdr: float | None = None
 
     def __post_init__(self) -> None:
         require(1e-100 <= self.alpha < 1, "--alpha", self.alpha, "between 0 and 1")
+        require(self.fdr is None or 1e-100 <= self.fdr < 1, "--fdr", self.fdr, "between 0 and 1")
         require(self.min_group >= 1, "--min-group", self.min_group, "1 or more")
         require(0 <= (self.linked_kb or 0) < 1e12, "--linked-kb", self.linked_kb, "0 or more")
 

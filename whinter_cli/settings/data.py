@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from whinter_cli.errors import InputError
 from whinter_cli.settings.checks import flag, refuse_empty, require, require_choice
 
-Encoding = Literal["dominant", "recessive", "additive"]
+Encoding = Literal["dominant", "recessive", "additive", "any"]
 Family = Literal["gaussian", "binomial"]
 Projection = Literal["corrected", "plain"]
 
@@ -113,10 +113,14 @@ class VariantOptions:
     encoding: Encoding = "dominant"
     pcs: int = 10
     chr_set: int | None = None
+    #: Whether the user chose `pcs`. If not, the tests and --tune choose among those PCs.
+    pcs_given: bool = False
 
     def __post_init__(self) -> None:
         refuse_empty(self)
         _check_chr_set(self.chr_set)
+        if self.pcs != VariantOptions.pcs:
+            object.__setattr__(self, "pcs_given", True)
         require(0 <= self.maf <= 0.5, "--maf", self.maf, "from 0 to 0.5")
         require(0 <= self.geno <= 1, "--geno", self.geno, "from 0 to 1")
         require(

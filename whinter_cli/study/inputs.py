@@ -35,6 +35,7 @@ _DEPENDENT = {
     "pheno": ("pheno_name", "family"),
     "pheno_name": ("family",),
     "covar": ("covar_name", "categorical"),
+    "pcs": ("pcs_given",),
 }
 Options = TypeVar("Options", SampleOptions, VariantOptions)
 
@@ -186,7 +187,8 @@ def from_prepared(
     samples = _override(recipe.sample_options, samples, fresh)
     variants = _override(recipe.variant_options, variants, fresh)
     before, now = _contents(recipe.variant_options, sources), _contents(variants, sources)
-    changes, rates = [flag(name) for name in now if now[name] != before[name]], recipe.missing_rates
+    changes = [flag(name) for name in now if now[name] != before[name] and name != "pcs_given"]
+    rates = recipe.missing_rates
     origin: Dataset | Cohort = dataset
     if samples.mind is not None and (rates is None or changes):
         origin = _reopen(path, recipe, variants, listed(changes or ["--mind"]))

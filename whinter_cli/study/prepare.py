@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
 from whinter_cli.genetics.genotypes import Genotypes, screen
 from whinter_cli.genetics.pca import is_exact, principal_components
 from whinter_cli.io.genotypes.cohort import Cohort
-from whinter_cli.io.results.dataset_folder import Dataset
+from whinter_cli.io.results.dataset_folder import Dataset, GenomeSample
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Sources
 from whinter_cli.runtime.progress import Progress, counted, listed, timed
@@ -24,6 +25,8 @@ from whinter_cli.study import memory
 log = logging.getLogger(__name__)
 
 SAMPLED_SNPS = 1000
+#: A genome sample has as many SNPs as are kept, within these limits.
+GENOME_SNPS = 10_000, 30_000
 
 
 def prepare(
@@ -93,7 +96,39 @@ def prepare(
         axes,
         pcs,
         {reason: number for reason, number in removed.items() if number},
+        _genome_sample(cohort, read, candidates, len(rows), options, sources, workers),
     )
+
+
+def _genome_sample(
+    cohort: Cohort,
+    read: Callable[[Ints], Genotypes],
+    candidates: Ints,
+    samples: int,
+    options: VariantOptions,
+    sources: Sources,
+    workers: Workers,
+) -> GenomeSample | None:
+    """Relatives also share the chromosomes that --chr or --extract leave out altogether."""
+    if not (options.chr or options.extract):
+        return None
+    variants = cohort.variants
+    chromosomes = variants.chromosomes()
+    elsewhere = ~np.isin(chromosomes, list(set(chromosomes[candidates])))
+    elsewhere &= variants.is_autosomal() & ~cohort.is_multiallelic & (chromosomes != "0")
+    if options.exclude:
+        elsewhere &= ~listed_variants(sources[options.exclude], variants.snp, may_be_unrelated=True)
+    if options.extract:
+        wanted = listed_variants(sources[options.extract], variants.snp, may_be_unrelated=False)
+        elsewhere &= wanted if (elsewhere & wanted).any() else True
+    if not elsewhere.any():
+        return None
+    spread = np.union1d(candidates, np.flatnonzero(elsewhere))
+    most = int(np.clip(len(candidates), *GENOME_SNPS))
+    spread = spread[:: -(-len(spread) // most)]
+    filters = replace(options, encoding="dominant", min_carrier_freq=0.0)
+    snps, genotypes, _ = screen(read, variants, spread, samples, filters, workers)
+    return GenomeSample(snps, genotypes) if len(snps) else None
 
 
 def candidate_snps(

@@ -14,6 +14,7 @@ HELP: dict[str, tuple[str | None, str]] = {
     ),
     "tune": (None, "Let validation choose the pair penalty, the mixed model and the size."),
     "alpha": (None, "The family-wise error rate over all pairs searched."),
+    "fdr": ("Q", "Control the false discovery rate at Q, in place of --alpha."),
     "min_group": (None, "Fewest samples in each of a testable pair's four carrier groups."),
     "linked_kb": ("KB", "SNPs nearer than this are linked. By default, as far as LD reaches."),
     "rank_normal": (None, "Replace a quantitative trait by its normal scores."),

@@ -1,6 +1,6 @@
 """The folder that `preprocess` writes. The stored dataclasses' fields are its format.
 
-Version 2 only adds fields, whose defaults are what a version 1 dataset means.
+Each version only adds fields, whose defaults are what an earlier dataset means.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,16 @@ from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
 from whinter_cli.settings.data import SampleOptions, VariantOptions
 
-DATASET = FolderFormat("dataset", "preprocess", version=2)
+DATASET = FolderFormat("dataset", "preprocess", version=3)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"
+
+
+@dataclass(frozen=True)
+class GenomeSample:
+    """SNPs spread over every chromosome, for relatedness where the kept ones span only some."""
+
+    snps: KeptSnps
+    genotypes: Genotypes
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,7 @@ class Dataset:
     pcs: Floats
     #: How many SNPs each filter removed.
     removed: dict[str, int]
+    genome: GenomeSample | None = None
 
 
 @dataclass(frozen=True)
