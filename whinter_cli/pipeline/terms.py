@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from whinter_cli.arrays import Ints
+from whinter_cli.genetics.codings import CODINGS, codings_of
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.io.results.output_tables import Columns
@@ -25,6 +26,14 @@ def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
 
 def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
     return snp_columns(pairs[:, 0], snps, "1") | snp_columns(pairs[:, 1], snps, "2")
+
+
+def coding_columns(ids: Ints) -> Columns:
+    """The pattern of each row of two feature IDs."""
+    return {
+        f"coding{side}": _unless_absent(own, np.array(CODINGS)[codings_of(own)])
+        for side, own in enumerate(ids.T, 1)
+    }
 
 
 def other_alleles(pairs: Ints, snps: KeptSnps) -> Columns:

@@ -25,7 +25,7 @@ def inverse_of(kinship: Kinship, ratio: float, scales: Floats, tolerance: float)
         return lambda rows: rows @ inverse
     if len(kinship.counts) <= DENSE_SNPS:
         return _among_snps(kinship, np.sqrt(ratio * kinship.scale) * scales, tolerance)
-    return lambda rows: _conjugate_gradients(
+    return lambda rows: conjugate_gradients(
         lambda x: x + ratio * scales * kinship.times(scales * x), rows, np.copy, tolerance
     )
 
@@ -43,7 +43,7 @@ def _among_snps(kinship: Kinship, scales: Floats, tolerance: float) -> Operator:
         sums = counts.dot(rows * scales)
         if used == kinship.samples:
             return rows - scales * counts.combine(sums @ inverse)
-        weights = _conjugate_gradients(system, sums, lambda x: x @ inverse, tolerance / 100)
+        weights = conjugate_gradients(system, sums, lambda x: x @ inverse, tolerance / 100)
         return rows - scales * counts.combine(weights)
 
     return solve
@@ -61,7 +61,7 @@ def _invert_shifted(matrix: Floats) -> Floats:
     return upper
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     system: Operator, targets: Floats, precondition: Operator, tolerance: float
 ) -> Floats:
     """Solve for all rows at once, as one pass over the genotypes serves them all."""
