@@ -54,7 +54,14 @@ def test_files_and_columns(cohort):
         " ".join(path[0])
         == "step lambda n_terms intercept objective duality_gap selected cv_loss cv_se cv_score"
     )
-    assert list(table(model / "coefficients.tsv")[0]) == ["step", "lambda", "coefficient", *sides]
+    assert list(table(model / "coefficients.tsv")[0]) == [
+        "step",
+        "lambda",
+        "coefficient",
+        *sides,
+        "coding1",
+        "coding2",
+    ]
     assert (model / "covariates.tsv").read_text() == "step\tname\tcoefficient\n"
     assert printed.out == (model / "support.tsv").read_text()
     assert [row["step"] for row in path if row["selected"] == "1"] == [support[0]["step"]]
@@ -72,7 +79,7 @@ def test_files_and_columns(cohort):
     ]
     assert np.all(np.diff(np.abs(numbers(support, "coefficient"))) <= 0)
     about = json.loads((model / "model.json").read_text())
-    assert (about["format_version"], about["options"]["max_terms"]) == (2, 10)
+    assert (about["format_version"], about["options"]["max_terms"]) == (3, 10)
     assert about["command"] == "whinter fit --bed c --pcs 0 --max-terms 10"
     assert (
         f"Removed {150 - len(cohort.kept())} SNPs: MAF below 0.05"

@@ -49,3 +49,16 @@ def test_the_cohort_is_realistic_and_the_truth_is_true():
 def test_one_snp_is_enough():
     whinter("simulate --samples 5 --snps 1 --out s")
     assert open_bed("s.bed").shape == (5, 1)
+
+
+def test_pairs_are_planted_in_the_patterns_given():
+    line = "simulate --samples 3000 --snps 60 --pairs 2 --main-effects 0 --missing-rate 0 --out s"
+    whinter(f"{line} --confounding 0 --pattern recessive-dominant,heterozygote-additive")
+    counts, truth = open_bed("s.bed").read(dtype="int8"), table("s.truth.tsv")
+    minor = np.where(counts.mean(axis=0) > 1, 2 - counts, counts)
+    (a, b), (c, d) = (minor[:, list(pair)].T for pair in terms_of(truth))
+    design = np.column_stack([(a == 2) * (b > 0), (c == 1) * d / 2, np.ones(3000)])
+    fitted = np.linalg.lstsq(design, numbers(table("s.pheno.tsv"), "trait"))[0]
+    assert fitted[:2] == pytest.approx(numbers(truth, "coefficient"), rel=0.1)
+    assert [row["coding1"] for row in truth] == ["recessive", "heterozygote"]
+    refused(f"{line} --pattern recessive", "--pattern", "recessive-dominant")

@@ -201,7 +201,7 @@ def test_a_full_relaxation_is_least_squares():
 def test_a_folds_model_never_sees_its_held_out_trait():
     cohort, held, predictions = make_families(30, 8, 80, seed=5), np.arange(240) % 3 == 0, []
     encoded = learn_encoder(cohort.counts, "dominant", 0.05, Workers())
-    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()))
+    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()), encoded[0].ids)
     for y in (cohort.y, np.where(held, 9 * cohort.y[::-1], cohort.y)):
         data = Data(encoded[1], y, np.zeros((240, 0)), "gaussian", Workers(), backgrounds)
         trial, seen = Trial(PathOptions(mixed=True), [0.0, 1.0]), []
@@ -251,7 +251,7 @@ def test_a_blended_model_is_the_one_that_was_validated(monkeypatch):
     whole = replace(whole, y=whole.y + 0.5 * whole.counts[:, 40])
     held = np.arange(720) % 4 == 0
     encoded = learn_encoder(whole.counts, "dominant", 0.05, Workers())
-    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()))
+    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()), encoded[0].ids)
     data = Data(encoded[1], whole.y, np.zeros((720, 0)), "gaussian", Workers(), backgrounds)
     job = Job(data, PathOptions(mixed=True), [held], tuning.Freedom())
     job.whole = job.folds.fits[0]

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import feature_ids, first_coding, snps_of
 from whinter_cli.genetics.cohort import Variants
+from whinter_cli.genetics.encoding import among_snps, encode, lasso_ids
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.matching import Matches, match_variants
 from whinter_cli.genetics.standardised import Standardised
@@ -78,19 +80,20 @@ class ArrayEncoder:
 
     width: int
     labelled: bool
-    #: The columns of the training X that became features.
+    #: The columns of the training X that were kept, and the IDs of their features.
     columns: Ints
-    encoding: str = ""
+    ids: Ints
+    encoding: str
+    #: None if X held features, and not allele counts.
     snps: KeptSnps | None = None
 
-    def encode(self, X: Any, columns: Ints) -> Features:
-        """The features that were `columns` in training. A DataArray is matched by SNP."""
-        genotypes = self.genotypes(X, columns)
+    def encode(self, X: Any, ids: Ints) -> Features:
+        """The features that had these sorted IDs in training. A DataArray is matched by SNP."""
+        kept = np.unique(snps_of(ids))
+        genotypes = self.genotypes(X, self.columns[kept])
         if self.snps is None:
             return Features(genotypes.bits, genotypes.samples)
-        return genotypes.features(
-            self.encoding, self.snps.fill[np.searchsorted(self.columns, columns)]
-        )
+        return encode(genotypes, self.snps.fill[kept], self.encoding, among_snps(ids, kept))
 
     def genotypes(self, X: Any, columns: Ints) -> Genotypes:
         matrix = _Matrix(X)
@@ -130,9 +133,9 @@ def as_panel(
     counts = Standardised(genotypes, tallies @ [0, 0.5, 1] / tallies.sum(axis=1), workers)
     if not places and encoder.labelled and snps:
         places = number_chromosomes(snps.variants.chromosomes()), snps.variants.pos
-    places = places or (np.zeros(len(features), np.int64), np.arange(len(features)) + 1)
-    encoding = encoder.encoding or ("dominant", "additive")[features.planes - 1]
-    return Panel.of(counts, encoding, snps.fill if snps else np.zeros(len(features)), *places)
+    count = len(genotypes)
+    places = places or (np.zeros(count, np.int64), np.arange(count) + 1)
+    return Panel.of(counts, encoder.encoding, snps.fill if snps else np.zeros(count), *places)
 
 
 def learn_encoder(
@@ -142,7 +145,10 @@ def learn_encoder(
     every = np.arange(matrix.width)
     if not encoding and not matrix.labelled:
         features = matrix.features(every)
-        return ArrayEncoder(matrix.width, False, every), features, _as_genotypes(features)
+        coding = "dominant" if features.planes == 1 else "additive"
+        ids = feature_ids(every, first_coding(coding))
+        encoder = ArrayEncoder(matrix.width, False, every, ids, coding)
+        return encoder, features, _as_genotypes(features)
     options = VariantOptions(maf=maf, encoding=encoding or "dominant")
     snps, genotypes, _ = screen(
         lambda columns: Genotypes.from_calls(matrix.calls(columns)),
@@ -156,8 +162,9 @@ def learn_encoder(
         raise InputError(
             f"no SNP of X varies and has a minor allele frequency of {maf} or more. Lower maf."
         )
-    encoder = ArrayEncoder(matrix.width, matrix.labelled, snps.index, options.encoding, snps)
-    return encoder, genotypes.features(options.encoding, snps.fill), genotypes
+    ids = lasso_ids(genotypes, snps.fill, options.encoding)
+    encoder = ArrayEncoder(matrix.width, matrix.labelled, snps.index, ids, options.encoding, snps)
+    return encoder, encode(genotypes, snps.fill, options.encoding, ids), genotypes
 
 
 def as_trait(y: ArrayLike, samples: int, family: str) -> Floats:

@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,10 @@ from whinter_cli.api.array_input import (
     as_trait,
     learn_encoder,
 )
-from whinter_cli.arrays import Floats, Ints
+from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
+from whinter_cli.genetics.encoding import first_encoding, ids_of_terms, places_of_terms
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
@@ -37,7 +39,7 @@ from whinter_cli.solver.state import weight_matrix
 
 @dataclass(frozen=True, eq=False)
 class LassoPath:
-    """The result of `fit_path`. Every array but `terms` has one row a step."""
+    """The result of `fit_path`. Every array but `terms` and `codings` has one row a step."""
 
     family: str
     lambdas: Floats
@@ -51,6 +53,8 @@ class LassoPath:
     objectives: Floats
     duality_gaps: Floats
     _encoder: ArrayEncoder = field(repr=False)
+    #: `terms` as feature IDs.
+    _ids: Ints = field(repr=False)
     #: The settings that were given or tuned. Without pairs, the penalty is infinite.
     pair_penalty: float = 1.0
     mixed: bool = False
@@ -63,6 +67,11 @@ class LassoPath:
     #: Each kept SNP's allele frequency, and (step, SNP) weights on its standardised count.
     _polygenic: tuple[Floats, Floats] | None = field(default=None, repr=False)
 
+    @property
+    def codings(self) -> Texts:
+        """The coding of each column in `terms`, and "" where there is none."""
+        return np.where(self._ids >= 0, np.array(CODINGS, object)[codings_of(self._ids)], "")
+
     def predict(
         self, X: Any, step: int | None = None, covariates: ArrayLike | None = None
     ) -> Floats:
@@ -71,9 +80,9 @@ class LassoPath:
         if not -count <= operator.index(step) < count:
             raise InputError(f"step is {step}, but the path has steps 0 to {count - 1}.")
         active = np.flatnonzero(self.coefficients[step])
-        terms = self.terms[active]
-        columns = np.unique(terms[terms >= 0])
-        features = self._encoder.encode(X, columns)
+        terms = self._ids[active]
+        ids = np.unique(terms[terms >= 0])
+        features = self._encoder.encode(X, ids)
         design = as_covariates(covariates, features.samples)
         effects = self.covariate_coefficients[step]
         if design.shape[1] != len(effects):
@@ -81,7 +90,7 @@ class LassoPath:
                 f"covariates has {design.shape[1]} columns, but the path was fitted with"
                 f" {len(effects)}."
             )
-        values = features.term_values(np.where(terms >= 0, np.searchsorted(columns, terms), -1))
+        values = features.term_values(places_of_terms(terms, ids))
         linear = self.intercepts[step] + design @ effects + self.coefficients[step, active] @ values
         if self._polygenic:
             frequency, weights = self._polygenic
@@ -113,8 +122,11 @@ def fit_path(
     """Fit the exact lasso path over the columns of X, as (sample, SNP), and all their pairs.
 
     Without `encoding`, X holds features of 0, 1/2 or 1. With it, X holds allele counts and NaN,
-    which are filtered at `maf` and encoded by minor allele. A DataArray from pandas-plink always
-    holds counts, and is `dominant` by default. With `tune`, `cv` folds choose the step, and those
+    which are filtered at `maf` and encoded by minor allele; `any` gives each SNP its dominant and
+    its recessive feature. A DataArray from pandas-plink always holds counts, and is `dominant` by
+    default.
+
+    With `tune`, `cv` folds choose the step, and those
     of `pair_penalty`, `mixed` and `max_terms` that are None. Bad input raises `InputError`.
     """
     require_choice("family", family, Family)
@@ -137,7 +149,10 @@ def fit_path(
             warnings.warn(
                 f"covariates {idle} are constant or collinear, and get no weight", stacklevel=2
             )
-        backgrounds = Backgrounds(lambda: as_panel(encoder, features, genotypes, None, workers))
+        first = replace(encoder, encoding=first_encoding(encoder.encoding))
+        backgrounds = Backgrounds(
+            lambda: as_panel(first, features, genotypes, None, workers), encoder.ids
+        )
         data = Data(features, trait, design, family, workers, backgrounds)
         folds = make_folds(trait, cv, seed, family == "binomial") if tune else []
         freedom = (
@@ -146,16 +161,18 @@ def fit_path(
         outcome = Job(data, options, folds, freedom).run(ThreadScanner(workers))
     steps, options = outcome.steps, outcome.options
     terms, weights = weight_matrix(steps)
+    ids = ids_of_terms(terms, encoder.ids)
     return LassoPath(
         family=family,
         lambdas=np.array([step.penalty for step in steps]),
-        terms=np.append(encoder.columns, -1)[terms],
+        terms=np.append(encoder.columns, -1)[snps_of(ids)],
         coefficients=weights,
         intercepts=np.array([step.intercept for step in steps]),
         covariate_coefficients=np.array([step.effects for step in steps]),
         objectives=np.array([step.objective for step in steps]),
         duality_gaps=np.array([step.duality_gap for step in steps]),
         _encoder=encoder,
+        _ids=ids,
         pair_penalty=options.pair_penalty if options.max_order > 1 else np.inf,
         mixed=bool(options.mixed),
         free_terms=options.free_terms,

@@ -53,5 +53,8 @@ def fit(
         support, summary = fit(
             call, path, selection, tests, evidence, freedom if selection.tune else None
         )
-    console.show(support, SHOWN + (WITH_EVIDENCE if evidence else WITHOUT_EVIDENCE), most=20)
+    shown = SHOWN + (WITH_EVIDENCE if evidence else WITHOUT_EVIDENCE)
+    if len({*support["coding1"], *support["coding2"]} - {None}) > 1 or variants.encoding == "any":
+        shown += ["coding1", "coding2"]
+    console.show(support, shown, most=20)
     console.conclude(summary)

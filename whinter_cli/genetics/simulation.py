@@ -1,11 +1,13 @@
 """Simulated cohorts with linkage, population structure and planted effects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 
 from whinter_cli.arrays import Calls, Floats, Ints
+from whinter_cli.genetics.codings import CODINGS, VALUES
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.settings.tools import SimulationOptions
 
@@ -22,11 +24,15 @@ _ALLELE_SHARES = (0.39, 0.39, 0.09, 0.09, 0.02, 0.02)
 
 @dataclass(frozen=True)
 class Planted:
-    """A causal SNP: its .bim row, its description with the minor allele, and its carriers."""
+    """A causal SNP: its .bim row, its description with the minor allele, and its counts."""
 
     index: int
     variant: Variants
-    carriers: Floats
+    counts: Calls
+    coding: str = "dominant"
+
+    def values(self) -> Floats:
+        return VALUES[CODINGS.index(self.coding)][self.counts]
 
 
 class Simulation:
@@ -77,9 +83,10 @@ class Simulation:
         random, options = self._random, self.options
         snps = [self._planted[at] for at in random.permutation(len(self._planted))]
         pairs = min(options.pairs, len(snps) // 2)
-        terms = [
-            sorted(snps[2 * at : 2 * at + 2], key=lambda snp: snp.index) for at in range(pairs)
-        ]
+        terms = []
+        for at, pattern in zip(range(pairs), cycle(options.patterns())):
+            pair = sorted(snps[2 * at : 2 * at + 2], key=lambda snp: snp.index)
+            terms.append([replace(snp, coding=own) for snp, own in zip(pair, pattern, strict=True)])
         terms += [[snp] for snp in snps[2 * pairs :]]
         # A pair explains twice the variance of a main effect, having far more rivals.
         shares = np.array([len(term) for term in terms]) * options.heritability / max(len(snps), 1)
@@ -94,7 +101,7 @@ class Simulation:
             )
         truth = []
         for term, share in zip(terms, shares, strict=True):
-            column = np.prod([snp.carriers for snp in term], axis=0)
+            column = np.prod([snp.values() for snp in term], axis=0)
             weight = float(random.choice([-1, 1]) * np.sqrt(share) / (column.std() or 1.0))
             y += weight * column
             truth.append((term, weight))
@@ -153,5 +160,5 @@ class Simulation:
             cost[[snp.index - start for snp in self._planted if snp.index >= start]] = np.inf
             at = int(cost.argmin())
             swap = frequency[at : at + 1] > 0.5
-            carriers = (calls[at] < 2 if swap[0] else calls[at] > 0).astype(np.float64)
-            self._planted.append(Planted(start + at, variants[at : at + 1].swapped(swap), carriers))
+            counts = 2 - calls[at] if swap[0] else calls[at].copy()
+            self._planted.append(Planted(start + at, variants[at : at + 1].swapped(swap), counts))

@@ -4,8 +4,10 @@ import logging
 from dataclasses import asdict, replace
 from typing import Any
 
+from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import feature_ids, first_coding
+from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.encoding import encode, first_encoding, lasso_ids
 from whinter_cli.io.results.archive import write_archive
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -21,7 +23,7 @@ from whinter_cli.pipeline import choice, findings, results
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.pipeline.selected_pairs import judge_terms
-from whinter_cli.pipeline.terms import other_alleles
+from whinter_cli.pipeline.terms import coding_columns, other_alleles
 from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.tiles import Scanner
@@ -60,31 +62,36 @@ def fit(
         planned = replace(path, mixed=may_mix) if freedom else path
         dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
-        study, encoding = run.inputs.study, run.inputs.variant_options.encoding
-        backgrounds = Backgrounds(lambda: findings.build_panel(dataset, encoding, run.workers))
-        features = dataset.genotypes.features(encoding, dataset.snps.fill)
+        study, variants = run.inputs.study, run.inputs.variant_options
+        coded = dataset.genotypes, dataset.snps.fill, variants.encoding
+        ids = lasso_ids(*coded, variants.min_carrier_freq)
+        backgrounds = Backgrounds(
+            lambda: findings.build_panel(dataset, first_encoding(variants.encoding), run.workers),
+            ids,
+        )
+        features = encode(*coded, ids)
         data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds)
         with run.naming_files(design):
             job = Job(data, path, folds, freedom)
-        outcome = _solve(job, selection.select, run, dataset, scanner, checkpoint)
+        outcome = _solve(job, selection.select, run, dataset, ids, scanner, checkpoint)
 
         with timed("Describing the terms"):
-            terms, support = results.support_table(job, outcome, dataset, encoding)
+            terms, support = results.support_table(job, outcome, dataset, ids)
             tables = results.path_tables(
-                outcome.steps, dataset.snps, outcome.selected, outcome.validation
+                outcome.steps, dataset.snps, ids, outcome.selected, outcome.validation
             )
             tables |= results.design_tables(outcome.steps, study, design)
             if freedom:
                 tables["tuning"] = results.tuning_table(job.state.trials, outcome)
-            predictor = build_predictor(job, outcome, run.inputs, dataset, design)
+            predictor = build_predictor(job, outcome, run.inputs, dataset, ids, design)
         notes, found = choice.warnings_about(job, outcome), findings.Findings()
         if with_evidence:
             job.whole.release()
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
-                ids = feature_ids(terms, first_coding(encoding))
-                columns, found = judge_terms(ids, mixed, tests, run, dataset, design)
-            support |= columns | other_alleles(terms, dataset.snps)
+                columns, found = judge_terms(terms, mixed, tests, run, dataset, design)
+            support |= columns | other_alleles(snps_of(terms), dataset.snps)
+        support |= coding_columns(terms)
         summary = choice.describe_choice(job, outcome) + found.lines
         log_findings(summary)
         details = run.details(dataset, options | asdict(tests) | {"evidence": with_evidence})
@@ -100,7 +107,13 @@ def fit(
 
 
 def _solve(
-    job: Job, rule: str, run: Run, dataset: Dataset, scanner: Scanner, checkpoint: Checkpoint
+    job: Job,
+    rule: str,
+    run: Run,
+    dataset: Dataset,
+    ids: Ints,
+    scanner: Scanner,
+    checkpoint: Checkpoint,
 ) -> Outcome:
     if saved := checkpoint.state(JobState):
         job.state = saved
@@ -110,7 +123,7 @@ def _solve(
             done = counted(sum(bool(trial.curves) for trial in saved.trials), "candidate"), done[0]
         within = ", within a scan" if saved.running and saved.running.scan else ""
         log.info("Resuming from the checkpoint, after %s and %s%s", *done, within)
-    monitor = Monitor(job, dataset.snps, checkpoint, run.call.progress)
+    monitor = Monitor(job, dataset.snps, ids, checkpoint, run.call.progress)
     monitor.announce(bool(run.call.run.scheduler))
     with timed("Fitting"):
         outcome = job.run(scanner, monitor, rule)

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from whinter_cli.arrays import Ints
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.folder import Writer
@@ -25,8 +26,11 @@ TUNING_COST, USUAL_TRIALS = 3, 6
 
 
 class Monitor:
-    def __init__(self, job: Job, snps: KeptSnps, checkpoint: Checkpoint, progress: Progress):
+    def __init__(
+        self, job: Job, snps: KeptSnps, ids: Ints, checkpoint: Checkpoint, progress: Progress
+    ):
         self._job, self._snps, self._checkpoint, self._progress = job, snps, checkpoint, progress
+        self._ids = ids
         self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds.held]
         state = job.state
         self._steps_logged = len(state.steps or (state.running.steps if state.running else []))
@@ -112,4 +116,4 @@ class Monitor:
 
     def _readable_files(self) -> dict[str, Writer]:
         steps = self._job.finished_steps()
-        return table_writers(path_tables(steps, self._snps), "tsv") if steps else {}
+        return table_writers(path_tables(steps, self._snps, self._ids), "tsv") if steps else {}

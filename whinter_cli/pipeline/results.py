@@ -3,13 +3,14 @@
 import numpy as np
 
 from whinter_cli.arrays import Ints
-from whinter_cli.genetics.codings import feature_ids, first_coding
+from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
+from whinter_cli.genetics.encoding import ids_of_terms
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.packed.columns import Columns as TermColumns
-from whinter_cli.pipeline.terms import term_columns, term_name
+from whinter_cli.pipeline.terms import coding_columns, term_columns, term_name
 from whinter_cli.selection.job import Job, Outcome
 from whinter_cli.selection.refit import refit
 from whinter_cli.selection.trials import Trial
@@ -25,6 +26,7 @@ from whinter_cli.study.covariates import Design
 def path_tables(
     steps: list[Step],
     snps: KeptSnps,
+    ids: Ints,
     selected: int | None = None,
     validation: Validation | None = None,
 ) -> dict[str, Columns]:
@@ -45,11 +47,13 @@ def path_tables(
             "cv_se": validation.error,
             "cv_score": validation.score,
         }
+    terms = ids_of_terms(np.concatenate([step.pairs for step in steps]), ids)
     coefficients: Columns = {
         "step": numbers.repeat(sizes),
         "lambda": penalties.repeat(sizes),
         "coefficient": np.concatenate([step.weights for step in steps]),
-        **term_columns(np.concatenate([step.pairs for step in steps]), snps),
+        **term_columns(snps_of(terms), snps),
+        **coding_columns(terms),
     }
     return {"path": path, "coefficients": coefficients}
 
@@ -67,37 +71,40 @@ def design_tables(steps: list[Step], study: Study, design: Design) -> dict[str, 
     }
 
 
-def support_table(
-    job: Job, outcome: Outcome, dataset: Dataset, encoding: str
-) -> tuple[Ints, Columns]:
-    """The selected terms, strongest first, and their table."""
+def support_table(job: Job, outcome: Outcome, dataset: Dataset, ids: Ints) -> tuple[Ints, Columns]:
+    """The selected terms as feature IDs, strongest first, and their table."""
     data, selected, snps = job.data, outcome.selected, dataset.snps
     terms, weights = weight_matrix(outcome.steps[: selected + 1])
     order = np.argsort(-np.abs(weights[-1]), kind="stable")[: np.count_nonzero(weights[-1])]
     pairs, adjusted = terms[order], job.whole.problem().null_theta
     columns = TermColumns.of_pairs(data.features, pairs, data.workers)
-    return pairs, {
+    chosen = ids_of_terms(pairs, ids)
+    aliases = [ids_of_terms(equal[1:], ids) for equal in job.aliases.of(pairs)]
+    return chosen, {
         "step": [selected] * len(order),
         "lambda": [outcome.steps[selected].penalty] * len(order),
         "coefficient": weights[-1, order],
-        **term_columns(pairs, snps),
+        **term_columns(snps_of(chosen), snps),
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
         "carriers": columns.carriers(),
-        "aliases": [_name_aliases(equal[1:], snps) for equal in job.aliases.of(pairs)],
+        "aliases": [_name_aliases(own, snps, len(ids) > len(snps)) for own in aliases],
         "refit": refit(columns, job.whole.problem(PathOptions(mixed=outcome.options.mixed)), data),
-        **describe_terms(
-            feature_ids(pairs, first_coding(encoding)),
-            adjusted,
-            snps,
-            dataset.genotypes,
-            data.workers,
-        ),
+        **describe_terms(chosen, adjusted, snps, dataset.genotypes, data.workers),
     }
 
 
-def _name_aliases(pairs: Ints, snps: KeptSnps) -> str | None:
-    names = [term_name(pair, snps) for pair in pairs[:MOST_ALIASES].tolist()]
-    return ";".join(names + (["..."] if len(pairs) > MOST_ALIASES else [])) or None
+def _name_aliases(terms: Ints, snps: KeptSnps, with_codings: bool) -> str | None:
+    def name(feature: Ints) -> str:
+        snp = term_name([int(snps_of(feature))], snps)
+        return f"{snp}({CODINGS[codings_of(feature)]})" if with_codings else snp
+
+    # A SNP's two features multiply to its recessive one, which is no news.
+    names = [
+        "*".join(map(name, term[term >= 0]))
+        for term in terms[:MOST_ALIASES]
+        if snps_of(term[0]) != snps_of(term[1])
+    ]
+    return ";".join(names + (["..."] if len(terms) > MOST_ALIASES else [])) or None
 
 
 def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:

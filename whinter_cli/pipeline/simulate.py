@@ -63,7 +63,7 @@ def simulate(
                 "population": population,
             },
         )
-        write_table(truth, _truth_table(planted))
+        write_table(truth, _truth_table(planted, with_codings=options.pattern is not None))
     log.info(
         "Simulated %s and %s: wrote %s",
         counted(simulation.size, "sample"),
@@ -72,11 +72,13 @@ def simulate(
     )
 
 
-def _truth_table(planted: list[tuple[list[Planted], float]]) -> Columns:
+def _truth_table(planted: list[tuple[list[Planted], float]], with_codings: bool) -> Columns:
     columns: Columns = {"coefficient": [round(weight, 6) for _, weight in planted]}
     for side in (0, 1):
         snps = [term[side] if side < len(term) else None for term, _ in planted]
         columns[f"index{side + 1}"] = [snp and snp.index for snp in snps]
         for field in ("snp", "chrom", "pos", "allele"):
             columns[f"{field}{side + 1}"] = [snp and getattr(snp.variant, field)[0] for snp in snps]
+        if with_codings:
+            columns[f"coding{side + 1}"] = [snp and snp.coding for snp in snps]
     return columns

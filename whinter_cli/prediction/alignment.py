@@ -7,13 +7,14 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.encoding import among_snps, encode, places_of_terms
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.packed.bits import unpack_bits
-from whinter_cli.packed.features import Features
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ class Alignment:
         self._found = np.append(self.matches.found, True)
         self._active = np.flatnonzero(model.weights[steps].any(axis=0))
         self._weights = model.weights[steps][:, self._active]
-        self._pairs = model.terms[self._active]
+        self._terms = model.terms[self._active]
         self._own = np.unique(self._pairs[self._pairs >= 0])
         self._allow_missing = allow_missing
         self._replaced = self._use_aliases() if allow_missing else np.zeros(len(self._pairs), bool)
@@ -50,6 +51,11 @@ class Alignment:
         named = naming_doubts(model.snps.variants, self.matches)[self._snps]
         self._doubts = [named[at] or self._doubt(at) for at in range(len(self._snps))]
 
+    @property
+    def _pairs(self) -> Ints:
+        """The terms' SNPs."""
+        return snps_of(self._terms)
+
     def read(self, snps: Ints) -> Calls:
         """Counts of the training cohort's minor allele. An unmatched SNP is wholly missing."""
         calls, found = np.full((len(snps), len(self._rows)), -1, np.int8), self._found[snps]
@@ -58,10 +64,11 @@ class Alignment:
 
     def scores(self) -> Floats:
         """(step, sample). Summed term by term, so no sample's rounding depends on the others."""
-        features: Features = self._genotypes.features(
-            self._model.encoding, self._model.snps.fill[self._snps]
-        )
-        pairs = np.where(self._pairs >= 0, np.searchsorted(self._snps, self._pairs), -1)
+        terms = among_snps(self._terms, self._snps)
+        ids = np.unique(terms[terms >= 0])
+        fill = self._model.snps.fill[self._snps]
+        features = encode(self._genotypes, fill, self._model.encoding, ids)
+        pairs = places_of_terms(terms, ids)
         total = np.zeros((len(self._weights), len(self._rows)))
         for term, weights in enumerate(self._weights.T):
             total += weights[:, None] * features.term_values(pairs[term : term + 1])
@@ -164,9 +171,9 @@ class Alignment:
         }
 
     def _use_aliases(self) -> np.ndarray:
-        aliases = self._model.aliases[self._found[self._model.aliases[:, 1:]].all(axis=1)]
+        aliases = self._model.aliases[self._found[snps_of(self._model.aliases[:, 1:])].all(axis=1)]
         replaced = ~self._found[self._pairs].all(axis=1) & np.isin(self._active, aliases[:, 0])
-        self._pairs[replaced] = aliases[np.searchsorted(aliases[:, 0], self._active[replaced]), 1:]
+        self._terms[replaced] = aliases[np.searchsorted(aliases[:, 0], self._active[replaced]), 1:]
         return replaced
 
     def _describe(self, snp: int) -> str:

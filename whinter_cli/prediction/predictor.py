@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from whinter_cli.arrays import Ints
+from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
+from whinter_cli.genetics.encoding import among_snps, ids_of_terms
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.selection.job import Job, Outcome
@@ -15,16 +18,17 @@ from whinter_cli.study.inputs import Inputs
 
 
 def build_predictor(
-    job: Job, outcome: Outcome, inputs: Inputs, dataset: Dataset, design: Design
+    job: Job, outcome: Outcome, inputs: Inputs, dataset: Dataset, ids: Ints, design: Design
 ) -> Predictor:
     steps, polygenic = outcome.steps, outcome.polygenic
-    terms, weights = weight_matrix(steps)
-    equal = [pairs[1:] for pairs in job.aliases.of(terms)]
-    aliases = np.concatenate([np.zeros((0, 2), np.int64), *equal])
-    needed = np.full(len(dataset.snps) + 1, polygenic is not None)
-    needed[np.concatenate([terms.ravel(), aliases.ravel(), dataset.axes.snps])] = True
-    # The extra last place keeps the -1 of a main effect as it is.
-    renumbered = np.append(np.cumsum(needed[:-1]) - 1, -1)
+    places, weights = weight_matrix(steps)
+    equal = [pairs[1:] for pairs in job.aliases.of(places)]
+    terms = ids_of_terms(places, ids)
+    aliases = ids_of_terms(np.concatenate([np.zeros((0, 2), np.int64), *equal]), ids)
+    features = np.vstack([terms, aliases])
+    needed = np.union1d(snps_of(features[features >= 0]), dataset.axes.snps)
+    if polygenic is not None:
+        needed = np.arange(len(dataset.snps))
     owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
     return Predictor(
         family=job.data.family,
@@ -33,13 +37,13 @@ def build_predictor(
         trait=inputs.study.trait,
         missing_code=inputs.sample_options.missing_code,
         bim_checksums=inputs.variant_checksums(),
-        snps=dataset.snps[needed[:-1]],
-        terms=renumbered[terms],
-        aliases=np.column_stack([owners, renumbered[aliases]]),
+        snps=dataset.snps[needed],
+        terms=among_snps(terms, needed),
+        aliases=np.column_stack([owners, among_snps(aliases, needed)]),
         weights=weights,
         intercepts=np.array([step.intercept for step in steps]),
         effects=np.array([step.effects for step in steps]),
-        axes=replace(dataset.axes, snps=renumbered[dataset.axes.snps]),
+        axes=replace(dataset.axes, snps=np.searchsorted(needed, dataset.axes.snps)),
         covariates=[
             replace(each, origin=_origin(each.name, inputs.study)) for each in design.covariates
         ],

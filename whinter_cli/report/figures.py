@@ -44,12 +44,14 @@ def _mark_selected(axes: Axes, path: Table) -> None:
 
 def coefficient_path(path: Table, coefficients: Table) -> Axes:
     axes = new_axes("lambda", "coefficient")
-    lines: dict[tuple[Any, Any], np.ndarray] = defaultdict(lambda: np.zeros(len(path["step"])))
-    for step, first, second, weight in zip(
-        *(coefficients[name] for name in ("step", "index1", "index2", "coefficient")), strict=True
+    lines: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(path["step"])))
+    # Older models have no codings, and one feature for each SNP.
+    names = [name for name in ("index1", "index2", "coding1", "coding2") if name in coefficients]
+    for step, weight, *term in zip(
+        *(coefficients[name] for name in ("step", "coefficient", *names)), strict=True
     ):
-        lines[first, second][int(step)] = weight
-    for (_, second), weights in lines.items():
+        lines[tuple(term)][int(step)] = weight
+    for (_, second, *_), weights in lines.items():
         axes.plot(
             path["lambda"],
             weights,

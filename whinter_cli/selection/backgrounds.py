@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.encoding import places_of_terms
 from whinter_cli.inference.panel import Panel
 from whinter_cli.inference.vouching import vouch
 from whinter_cli.polygenic.inverse import inverse_of
@@ -22,7 +24,10 @@ class SampleBackground:
     effect would then smear what the lasso can place.
     """
 
-    def __init__(self, panel: Panel, y: Floats, covariates: Floats, kinship: Kinship | None):
+    def __init__(
+        self, panel: Panel, owners: Ints, y: Floats, covariates: Floats, kinship: Kinship | None
+    ):
+        self._owners = owners
         self._loci, self._pairs, self.share, is_exact = vouch(
             panel, y, "gaussian", covariates, kinship
         )
@@ -35,17 +40,21 @@ class SampleBackground:
             self._loci, self._pairs = self._loci[:0], self._pairs[:0]
 
     def free_terms(self, pairs_too: bool) -> Ints:
-        """Rows (first, second), with -1 second for a single SNP."""
+        """Rows of features (first, second), with -1 second for a main effect."""
         pairs = self._pairs if pairs_too else self._pairs[:0]
-        snps = np.union1d(self._loci, pairs)
-        return np.vstack([np.column_stack([snps, np.full(len(snps), -1)]), pairs])
+        singles = np.flatnonzero(np.isin(self._owners, np.union1d(self._loci, pairs)))
+        # The pairs were tested as products of each SNP's first feature.
+        products = places_of_terms(pairs, self._owners)
+        return np.vstack([np.column_stack([singles, np.full(len(singles), -1)]), products])
 
 
 class Backgrounds:
     """Nothing is built until it is needed."""
 
-    def __init__(self, panel: Callable[[], Panel]):
+    def __init__(self, panel: Callable[[], Panel], ids: Ints):
+        """`ids` are those of the lasso's features, and the panel has each SNP's first."""
         self._make_panel = panel
+        self._owners = snps_of(ids)
         self.built_kinship: Kinship | None = None
 
     @cached_property
@@ -63,4 +72,4 @@ class Backgrounds:
         if chosen is not None:
             panel = panel.of_samples(chosen)
             kinship = kinship and kinship.block(chosen, panel.counts)
-        return SampleBackground(panel, y, covariates, kinship)
+        return SampleBackground(panel, self._owners, y, covariates, kinship)

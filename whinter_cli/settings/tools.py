@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, get_args
 
 from whinter_cli.settings.analysis import TableFormat
 from whinter_cli.settings.checks import expand_ranges, flag, require
+
+Coding = Literal["dominant", "recessive", "additive", "heterozygote"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class SimulationOptions:
     pairs: int = 3
     heritability: float = 0.55
     confounding: float = 0.1
+    pattern: str | None = None
 
     def __post_init__(self) -> None:
         for name, least in (
@@ -63,6 +67,12 @@ class SimulationOptions:
             shares,
             "two shares that sum to 1 at most",
         )
+        require(
+            all(len(own) == 2 and set(own) <= set(get_args(Coding)) for own in self.patterns()),
+            "--pattern",
+            self.pattern,
+            f"two of {', '.join(get_args(Coding))}, as in recessive-dominant, or a list of those",
+        )
         names = expand_ranges([self.chromosomes])
         require(
             bool(names) and all(map(str.isdecimal, names)),
@@ -70,6 +80,11 @@ class SimulationOptions:
             self.chromosomes,
             "numbers, as in 22 or 1-4,7",
         )
+
+    def patterns(self) -> list[list[str]]:
+        """The two codings of each pattern, which the planted pairs take in turn."""
+        given = "dominant-dominant" if self.pattern is None else self.pattern
+        return [own.strip().split("-") for own in given.split(",")]
 
     def chromosome_numbers(self) -> list[int]:
         return sorted(set(map(int, expand_ranges([self.chromosomes]))))

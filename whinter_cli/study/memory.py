@@ -49,7 +49,8 @@ def estimate(
     layout = 1.0 if samples >= COUNTED_SAMPLES else 1.6
     copies = 2 + layout * (path.max_order > 1) + 0.8 * bool(folds)
     terms = min(path.max_terms, samples)
-    solver = copies * plane * (2 if variants.encoding == "additive" else 1) + 260 * kept
+    solver = copies * plane * (2 if variants.encoding in ("additive", "any") else 1)
+    solver += 260 * kept * (2 if variants.encoding == "any" else 1)
     solver += (2 * terms + 130 * threads) * samples + 100 * terms**2
     return int(held + max(preparing, solver))
 

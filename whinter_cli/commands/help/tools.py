@@ -15,6 +15,7 @@ HELP: dict[str, tuple[str | None, str]] = {
     "missing_rate": (None, "Share of missing calls."),
     "main_effects": (None, "Planted single SNPs."),
     "SimulationOptions.pairs": (None, "Planted pairs."),
+    "pattern": ("LIST", "The pairs' codings in turn, as in recessive-dominant,additive-additive."),
     "heritability": (None, "Share of the trait's variance from the planted terms."),
     "confounding": (None, "Share of the trait's variance from population."),
 }

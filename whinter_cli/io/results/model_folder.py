@@ -1,9 +1,12 @@
 """The folder that `fit` writes. The stored dataclasses' fields are part of its format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from whinter_cli.arrays import Floats, Ints, Singles
+from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.pca import Axes
@@ -11,7 +14,7 @@ from whinter_cli.io.results.archive import DAMAGE, read_archive
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.result_folder import ResultFolder
 
-MODEL = FolderFormat("model", "fit", version=2)
+MODEL = FolderFormat("model", "fit", version=3)
 PREDICTOR_NAME = "predictor.npz"
 TABLES = ("path", "coefficients", "support", "covariates", "samples")
 
@@ -28,7 +31,7 @@ class Predictor:
     bim_checksums: list[str]
     #: The SNPs of the terms, of their aliases and of the PCs. The arrays below index these.
     snps: KeptSnps
-    #: Rows (first, second), with -1 second for a main effect.
+    #: Rows of feature IDs (first, second), with -1 second for a main effect.
     terms: Ints
     #: Rows (term, first, second).
     aliases: Ints
@@ -51,6 +54,14 @@ class ModelFolder(ResultFolder):
 
     def predictor(self) -> Predictor:
         try:
-            return read_archive(self.path / PREDICTOR_NAME, Predictor)
+            model = read_archive(self.path / PREDICTOR_NAME, Predictor)
         except DAMAGE:
             raise MODEL.damaged(self.path / PREDICTOR_NAME, "cannot be read") from None
+        return model if self.manifest["format_version"] >= 3 else _with_feature_ids(model)
+
+
+def _with_feature_ids(model: Predictor) -> Predictor:
+    """Before version 3 a SNP had one feature, and terms held SNP numbers."""
+    coding = first_coding(model.encoding)
+    aliases = np.hstack([model.aliases[:, :1], feature_ids(model.aliases[:, 1:], coding)])
+    return replace(model, terms=feature_ids(model.terms, coding), aliases=aliases)
