@@ -157,11 +157,14 @@ def test_dosages_and_multiallelic_variants_are_read_as_plink2_reads_them():
     write_vcf(rows, names)
     plink2("--vcf v.vcf dosage=DS --double-id --make-pgen --out x")
     plink2("--pfile x --make-bed --out c")
-    assert calls(vcf=["v.vcf"]) == calls(pfile=["x"]) == calls(bed=["c"])
+    for files in ({"vcf": ["v.vcf"]}, {"pfile": ["x"]}):
+        assert calls(**files, hard_call_threshold=0.1) == calls(bed=["c"])
+        assert calls(**files) == dosages.round().tolist()
     lost = int(np.sum(np.array(calls(bed=["c"])) < 0))
     Path("t.tsv").write_text("".join(f"{name}\t{random.normal()}\n" for name in names))
     for option in ("--vcf v.vcf", "--pfile x"):
-        assert f"{lost} dosages became missing" in whinter(f"fit {option} {FIT}").err
+        log = whinter(f"fit {option} {FIT} --hard-call-threshold 0.1").err
+        assert f"{lost} dosages became missing" in log
     rows = [("G", " ".join(["GT", *own])) for own in guesses]
     write_vcf([rows[0], ("G,T", "GT" + " 0/2 1/1 0/0" * 20), *rows[1:]], names)
     plink2("--vcf v.vcf --double-id --make-pgen --out x")
@@ -173,7 +176,6 @@ def test_dosages_and_multiallelic_variants_are_read_as_plink2_reads_them():
 @pytest.mark.parametrize(
     ("cells", "samples", "phrase"),
     [
-        ("GT 0/0/1 0/0 0/0", "abc", "more than two alleles"),
         ("GT 0/2 0/0 0/0", "abc", "does not list"),
         ("GT 0/0 0/1", "abc", "damaged"),
         ("DS 0 1 7", "abc", "outside 0 to 2"),
@@ -186,12 +188,9 @@ def test_a_doubtful_vcf_is_refused(cells, samples, phrase):
 
 
 @needs_plink2
-@pytest.mark.parametrize(
-    ("export", "name"), [("bgen-1.2 ref-first", "my x.bgen"), ("ped", "my x.ped")]
-)
-def test_the_conversion_hint_works(exported, export, name):
-    plink2(f"--bfile c --export {export} --out 'my x'")
-    hint = refused(f"fit --bed '{name}'", "Convert it with").partition("with: ")[2]
+def test_the_conversion_hint_works(exported):
+    plink2("--bfile c --export ped --out 'my x'")
+    hint = refused("fit --bed 'my x.ped'", "Convert it with").partition("with: ")[2]
     subprocess.run(shlex.split(hint), check=True, capture_output=True)
     for prefix in ("c", "'my x'"):
         whinter(f"fit --bed {prefix} {FIT} --out {prefix}_model")

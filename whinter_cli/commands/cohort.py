@@ -33,7 +33,9 @@ def invocation(
 
     def read_inputs() -> inputs.Inputs:
         if data:
-            return inputs.from_prepared(data, samples, variants, given_options(context))
+            return inputs.from_prepared(
+                data, files.calling(), samples, variants, given_options(context)
+            )
         return inputs.from_files(files, samples, variants)
 
     return Invocation(read_inputs, run, out, command_line(context), progress)

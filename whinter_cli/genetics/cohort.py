@@ -11,6 +11,8 @@ from whinter_cli.genetics.chromosomes import chromosome_namer
 
 UNKNOWN_SEX, MALE, FEMALE = 0, 1, 2
 _SEXES = {"1": MALE, "m": MALE, "male": MALE, "2": FEMALE, "f": FEMALE, "female": FEMALE}
+#: How a gVCF's ALT spells any allele but those that it lists.
+ANY_OTHER_ALLELE = ("<NON_REF>", "<*>")
 
 
 def sex_codes(cells: Iterable[str]) -> Ints:
@@ -36,12 +38,18 @@ class Samples:
     def label(self, sample: int) -> str:
         return f"{self.fid[sample]} {self.iid[sample]}"
 
+    def has_families(self) -> bool:
+        """With none, PLINK 2 writes 0 as the FID, and other programs repeat the IID."""
+        return not (np.all(self.fid == "0") or np.array_equal(self.fid, self.iid))
+
     def places_of(self, others: "Samples") -> Ints:
         """Where each of `others` is among these samples, or -1."""
         if others is self:
             return np.arange(len(self))
-        places = {key: at for at, key in enumerate(self.ids())}
-        return np.array([places.get(key, -1) for key in others.ids()], np.int64)
+        by_family = self.has_families() or others.has_families()
+        own, theirs = (each.ids() if by_family else each.iid for each in (self, others))
+        places = {key: at for at, key in enumerate(own)}
+        return np.array([places.get(key, -1) for key in theirs], np.int64)
 
 
 @dataclass(frozen=True)

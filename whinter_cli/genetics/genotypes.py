@@ -143,8 +143,16 @@ class _Block:
     removed: dict[str, int]
 
 
-def screen_block(genotypes: Genotypes, variants: Variants, options: VariantOptions) -> _Block:
-    """Orient counts of `variants.allele` to the minor allele, and apply the filters in order."""
+def screen_block(
+    genotypes: Genotypes,
+    variants: Variants,
+    options: VariantOptions,
+    first: dict[str, Flags] | None = None,
+) -> _Block:
+    """Orient counts of `variants.allele` to the minor allele, and apply the filters in order.
+
+    `first` has the SNPs that pass each of the filters which come before those of `options`.
+    """
     tallies, samples = genotypes.tallies(), genotypes.samples
     called, copies = tallies.sum(axis=1), tallies @ [0, 1, 2]
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
@@ -153,7 +161,7 @@ def screen_block(genotypes: Genotypes, variants: Variants, options: VariantOptio
     by_value = value_tallies(tallies, first_coding(options.encoding))
     commonest = by_value.argmax(axis=1)
     by_value[np.arange(len(by_value)), commonest] += samples - called
-    passes = {
+    passes = (first or {}) | {
         "no called genotype": called > 0,
         f"missing rate above {options.geno:g} (--geno)": samples - called
         <= options.geno * samples + 1e-9,
@@ -191,16 +199,23 @@ def screen(
     options: VariantOptions,
     workers: Workers,
     progress: Progress = silent,
+    passing: Callable[[Ints], dict[str, Flags]] = lambda _: {},
 ) -> tuple[KeptSnps, Genotypes, dict[str, int]]:
-    """Read `candidates` in blocks, keep those that pass, and count what each filter removed."""
+    """Read `candidates` in blocks, keep those that pass, and count what each filter removed.
+
+    `passing` gives further filters, for a block that has just been read.
+    """
+
+    def screened(rows: Ints) -> _Block:
+        genotypes = read(rows)
+        return screen_block(genotypes, variants[rows], options, passing(rows))
+
     blocks = [candidates[block] for block in spans(len(candidates), block_size(samples))]
     # Pages that no kept SNP reaches are never touched, and so cost nothing.
     bits = np.empty((len(candidates), 2, -(-samples // 64)), np.uint64)
     parts, count = [], 0
     removed: dict[str, int] = {}
-    for done, block in enumerate(
-        workers.map(lambda rows: screen_block(read(rows), variants[rows], options), blocks), 1
-    ):
+    for done, block in enumerate(workers.map(screened, blocks), 1):
         bits[count : count + len(block.genotypes)] = block.genotypes.bits
         count += len(block.genotypes)
         parts.append((block.kept, block.swap, block.frequency, block.fill))

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 MAX_TABLE_BYTES = 1 << 30
 MAX_LINE_BYTES = 16 << 20
 _PIECE = 1 << 20
-_ZSTD = b"\x28\xb5\x2f\xfd"
+GZIP, ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -99,14 +99,14 @@ def read_source(path: str, limit: int | None = None) -> Source:
                 content = _read_bounded(handle, name, limit)
     except OSError as error:
         raise unreadable(name, error) from None
-    if content.startswith(b"\x1f\x8b"):
+    if content.startswith(GZIP):
         try:
             content = _read_bounded(gzip.GzipFile(fileobj=BytesIO(content)), name, limit)
         except (OSError, EOFError, zlib.error):
             raise InputError(
                 f"{name}: the gzip data is cut short or damaged. Copy it again."
             ) from None
-    elif content.startswith(_ZSTD):
+    elif content.startswith(ZSTD):
         import pyarrow
 
         try:
@@ -137,7 +137,7 @@ def _read_bounded(stream: IO[bytes] | gzip.GzipFile, name: str, limit: int) -> b
                 f"{name}: larger than the limit of {limit >> 20:,} MiB once decompressed."
                 " Cut it down to the columns and rows you need."
             )
-        if unbroken > MAX_LINE_BYTES and not pieces[0].startswith((b"PAR1", b"\x1f\x8b", _ZSTD)):
+        if unbroken > MAX_LINE_BYTES and not pieces[0].startswith((b"PAR1", GZIP, ZSTD)):
             raise InputError(
                 f"{name}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
                 " Check that this is the right file, with one sample or SNP on each line."

@@ -36,8 +36,16 @@ def _format(*about: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class Calling:
+    """How dosages become calls, and which imputed SNPs are kept."""
+
+    hard_call_threshold: float = 0.5
+    min_info: float = 0.3
+
+
+@dataclass(frozen=True)
 class GenotypeFiles:
-    """Where a cohort's genotypes are. A field here is all that registers a format."""
+    """Where a cohort's genotypes are and how they are read. One field registers a format."""
 
     bed: list[str] | None = _format(
         "plink.BedFileset",
@@ -50,20 +58,55 @@ class GenotypeFiles:
         "pgen.PgenFileset", (".pgen",), "pvar", "PREFIX", "PLINK 2 fileset. It can be repeated."
     )
     vcf: list[str] | None = _format(
-        "vcf.VcfFile",
+        "vcf.file.VcfFile",
         (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"),
         "vcf",
         "FILE",
         "VCF, bgzipped VCF or BCF. It can be repeated.",
     )
+    bgen: list[str] | None = _format(
+        "bgen.BgenFile", (".bgen",), "bgen", "FILE", "BGEN 1.1 to 1.3. It can be repeated."
+    )
+    #: One for every BGEN, or one for each. An empty name leaves that BGEN its default.
+    sample: list[str] | None = None
+    hard_call_threshold: float = Calling.hard_call_threshold
+    #: None unless it was given, since only then does it apply to predictions.
+    min_info: float | None = None
+
+    def __post_init__(self) -> None:
+        refuse_empty(self)
+        threshold, least = self.hard_call_threshold, self.min_info
+        require(0 <= threshold <= 0.5, "--hard-call-threshold", threshold, "from 0 to 0.5")
+        require(least is None or 0 <= least <= 1, "--min-info", least, "from 0 to 1")
+        if self.sample and not self.bgen:
+            raise InputError("--sample names the samples of a BGEN. Pass --bgen too.")
+        if self.sample and len(self.sample) not in (1, len(self.bgen or [])):
+            raise InputError(
+                f"--sample is given {len(self.sample)} times. Pass it once, or once for each"
+                " --bgen."
+            )
 
     def __bool__(self) -> bool:
-        return any(vars(self).values())
+        return any(getattr(self, name) for name in FORMATS)
+
+    def calling(self) -> Calling:
+        least = Calling.min_info if self.min_info is None else self.min_info
+        return Calling(self.hard_call_threshold, least)
+
+    def sample_file(self, bgen: str) -> str | None:
+        if not (self.sample and self.bgen):
+            return None
+        return self.sample[self.bgen.index(bgen) % len(self.sample)]
 
     def arguments(self) -> list[str]:
-        """The same files as words of a command line."""
-        given = [(flag(name), path) for name, paths in vars(self).items() for path in paths or []]
-        return [word for pair in given for word in pair]
+        """The same files and options as words of a command line."""
+        words = []
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value != each.default:
+                for item in value if isinstance(value, list) else [value]:
+                    words += [flag(each.name), str(item)]
+        return words
 
 
 FORMATS: dict[str, Format] = {

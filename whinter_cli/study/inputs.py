@@ -13,13 +13,14 @@ from whinter_cli.arrays import Floats, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
 from whinter_cli.io.genotypes.cohort import Cohort
+from whinter_cli.io.genotypes.source import LOCATIONS
 from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.checks import flag
-from whinter_cli.settings.data import FORMATS, GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import FORMATS, Calling, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
 from whinter_cli.study.covariates import build_design, describe
@@ -37,7 +38,7 @@ _DEPENDENT = {
     "covar": ("covar_name", "categorical"),
     "pcs": ("pcs_given",),
 }
-Options = TypeVar("Options", SampleOptions, VariantOptions)
+Options = TypeVar("Options", Calling, SampleOptions, VariantOptions)
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Inputs:
     origin: Dataset | Cohort
     filesets: list[dict[str, str]]
     roster: Roster
+    calling: Calling
     sample_options: SampleOptions
     variant_options: VariantOptions
     sources: Sources
@@ -116,7 +118,7 @@ class Inputs:
         return (origin if isinstance(origin, Cohort) else origin.snps).variants.snp
 
     def options(self) -> dict[str, Any]:
-        return asdict(self.sample_options) | asdict(self.variant_options)
+        return asdict(self.calling) | asdict(self.sample_options) | asdict(self.variant_options)
 
     def checksums(self) -> dict[str, Any]:
         files = {
@@ -132,6 +134,7 @@ class Inputs:
         """The options with each file's checksum in place of its path."""
         return (
             {"bed": _digests(self.filesets)}
+            | asdict(self.calling)
             | _contents(self.sample_options, self.sources)
             | _contents(self.variant_options, self.sources)
         )
@@ -149,12 +152,16 @@ class Inputs:
             return replace(options, **copies)  # type: ignore[arg-type]
 
         return Recipe(
-            [each | {"prefix": _relative(each["prefix"], folder)} for each in self.filesets],
+            [
+                each | {key: _relative(each[key], folder) for key in LOCATIONS if key in each}
+                for each in self.filesets
+            ],
             self.roster,
             with_copies(self.sample_options),
             with_copies(self.variant_options),
             tables,
             self.missing_rates,
+            self.calling,
         )
 
 
@@ -164,7 +171,17 @@ def from_files(
     cohort, sources = Cohort(files, variants.chr_set), Sources()
     rates = None if samples.mind is None else _missing_rates(cohort, variants, sources)
     study = assemble_study(cohort.roster, samples, sources, needs_trait, rates)
-    return Inputs(cohort, cohort.checksums, cohort.roster, samples, variants, sources, study, rates)
+    return Inputs(
+        cohort,
+        cohort.checksums,
+        cohort.roster,
+        cohort.calling,
+        samples,
+        variants,
+        sources,
+        study,
+        rates,
+    )
 
 
 def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) -> Floats:
@@ -175,7 +192,11 @@ def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) ->
 
 
 def from_prepared(
-    path: Path, samples: SampleOptions, variants: VariantOptions, given: Collection[str]
+    path: Path,
+    calling: Calling,
+    samples: SampleOptions,
+    variants: VariantOptions,
+    given: Collection[str],
 ) -> Inputs:
     """The options named in `given` replace the stored ones. Stale statistics are never used."""
     dataset, recipe = read_dataset(path)
@@ -186,20 +207,24 @@ def from_prepared(
     fresh.update(name for option in given for name in _DEPENDENT.get(option, ()))
     samples = _override(recipe.sample_options, samples, fresh)
     variants = _override(recipe.variant_options, variants, fresh)
-    before, now = _contents(recipe.variant_options, sources), _contents(variants, sources)
+    calling = _override(recipe.calling, calling, fresh)
+    before = _contents(recipe.variant_options, sources) | asdict(recipe.calling)
+    now = _contents(variants, sources) | asdict(calling)
     changes = [flag(name) for name in now if now[name] != before[name] and name != "pcs_given"]
     rates = recipe.missing_rates
     origin: Dataset | Cohort = dataset
     if samples.mind is not None and (rates is None or changes):
-        origin = _reopen(path, recipe, variants, listed(changes or ["--mind"]))
+        origin = _reopen(path, recipe, calling, variants, listed(changes or ["--mind"]))
         rates = _missing_rates(origin, variants, sources)
     study = assemble_study(recipe.roster, samples, sources, True, rates)
     if not np.array_equal(study.rows, dataset.rows):
         changes.append(f"its samples ({len(dataset.rows):,} prepared, {len(study.rows):,} now)")
     if changes and origin is dataset:
-        origin = _reopen(path, recipe, variants, listed(changes))
+        origin = _reopen(path, recipe, calling, variants, listed(changes))
     roster = origin.roster if isinstance(origin, Cohort) else recipe.roster
-    return Inputs(origin, recipe.filesets, roster, samples, variants, sources, study, rates)
+    return Inputs(
+        origin, recipe.filesets, roster, calling, samples, variants, sources, study, rates
+    )
 
 
 def _relative(prefix: str, folder: Path) -> str:
@@ -211,15 +236,20 @@ def _format_of(fileset: dict[str, str]) -> str:
 
 
 def _digests(filesets: list[dict[str, str]]) -> list[list[str]]:
-    return [[value for part, value in each.items() if part != "prefix"] for each in filesets]
+    return [[value for part, value in each.items() if part not in LOCATIONS] for each in filesets]
 
 
-def _reopen(path: Path, recipe: Recipe, variants: VariantOptions, changes: str) -> Cohort:
+def _reopen(
+    path: Path, recipe: Recipe, calling: Calling, variants: VariantOptions, changes: str
+) -> Cohort:
     files: dict[str, Any] = {}
     for each in recipe.filesets:
         files.setdefault(_format_of(each), []).append(str(path / each["prefix"]))
+    bgens = [each for each in recipe.filesets if _format_of(each) == "bgen"]
+    samples = [str(path / each["sample_file"]) if "sample_file" in each else "" for each in bgens]
     try:
-        cohort = Cohort(GenotypeFiles(**files), variants.chr_set)
+        given = GenotypeFiles(**files, **asdict(calling), sample=samples if any(samples) else None)
+        cohort = Cohort(given, variants.chr_set)
         if _digests(cohort.checksums) == _digests(recipe.filesets):
             log.warning(
                 "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from whinter_cli.arrays import Ints
+from whinter_cli.arrays import Flags, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
-from whinter_cli.genetics.genotypes import Genotypes, screen
+from whinter_cli.genetics.genotypes import Genotypes, KeptSnps, screen
 from whinter_cli.genetics.pca import is_exact, principal_components
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, GenomeSample
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Sources
-from whinter_cli.runtime.progress import Progress, counted, listed, timed
+from whinter_cli.runtime.progress import Progress, counted, listed, silent, timed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import expand_ranges
 from whinter_cli.settings.data import VariantOptions
@@ -41,19 +41,13 @@ def prepare(
     """`memory_for` estimates the job's peak memory from the number of SNPs kept."""
     name = cohort.name
     candidates, removed = candidate_snps(cohort, options, sources)
-
-    def read(variants: Ints) -> Genotypes:
-        return cohort.packed(variants, rows)
-
+    cohort.require_diploid(rows)
     expected = len(candidates)
     if not memory.fits(memory_for(expected), workers.threads):
         # The filters may yet remove most of them, as in sequencing data.
         sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
-        expected = (
-            expected
-            * len(screen(read, cohort.variants, sampled, len(rows), options, workers)[0])
-            // len(sampled)
-        )
+        passed, _, _ = _screen(cohort, sampled, rows, options, workers)
+        expected = expected * len(passed) // len(sampled)
     memory.require_memory(
         memory_for(expected),
         f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}",
@@ -61,9 +55,7 @@ def prepare(
     )
 
     with timed("Reading the genotypes"):
-        snps, genotypes, screened = screen(
-            read, cohort.variants, candidates, len(rows), options, workers, progress
-        )
+        snps, genotypes, screened = _screen(cohort, candidates, rows, options, workers, progress)
         cohort.log_dosages()
         removed |= screened
         for reason, number in removed.items():
@@ -96,15 +88,34 @@ def prepare(
         axes,
         pcs,
         {reason: number for reason, number in removed.items() if number},
-        _genome_sample(cohort, read, candidates, len(rows), options, sources, workers),
+        _genome_sample(cohort, candidates, rows, options, sources, workers),
+    )
+
+
+def _screen(
+    cohort: Cohort,
+    candidates: Ints,
+    rows: Ints,
+    options: VariantOptions,
+    workers: Workers,
+    progress: Progress = silent,
+) -> tuple[KeptSnps, Genotypes, dict[str, int]]:
+    def read(variants: Ints) -> Genotypes:
+        return cohort.packed(variants, rows)
+
+    def well_imputed(variants: Ints) -> dict[str, Flags]:
+        reason = f"imputation R2 below {cohort.calling.min_info:g} (--min-info)"
+        return {reason: ~cohort.is_poorly_imputed(variants)}
+
+    return screen(
+        read, cohort.variants, candidates, len(rows), options, workers, progress, well_imputed
     )
 
 
 def _genome_sample(
     cohort: Cohort,
-    read: Callable[[Ints], Genotypes],
     candidates: Ints,
-    samples: int,
+    rows: Ints,
     options: VariantOptions,
     sources: Sources,
     workers: Workers,
@@ -127,7 +138,7 @@ def _genome_sample(
     most = int(np.clip(len(candidates), *GENOME_SNPS))
     spread = spread[:: -(-len(spread) // most)]
     filters = replace(options, encoding="dominant", min_carrier_freq=0.0)
-    snps, genotypes, _ = screen(read, variants, spread, samples, filters, workers)
+    snps, genotypes, _ = _screen(cohort, spread, rows, filters, workers)
     return GenomeSample(snps, genotypes) if len(snps) else None
 
 

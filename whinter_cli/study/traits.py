@@ -80,7 +80,7 @@ def own_trait(
         )
     if name := name or next(iter(roster.named_traits), None):
         cells, label = roster.named_traits[name], f"{roster.name}, column '{name}'"
-    elif roster.name.endswith(".psam"):
+    elif roster.name.endswith((".psam", ".sample")):
         label = roster.name
     blame = cell_blamer(roster.name, name or "phenotype", cells.tolist(), roster.lines.tolist())
     return (

@@ -4,6 +4,18 @@ from whinter_cli.settings.data import FORMATS
 
 HELP: dict[str, tuple[str | None, str]] = {
     **{name: (each.metavar, each.help) for name, each in FORMATS.items()},
+    "sample": (
+        "FILE",
+        "Oxford sample file for --bgen. By default, its own IDs, else the .sample beside it.",
+    ),
+    "hard_call_threshold": (
+        "T",
+        "A dosage farther than T from a whole number is missing. plink2's rule is 0.1.",
+    ),
+    "min_info": (
+        "R",
+        "Leave out imputed SNPs whose R2 is lower. By default 0.3, except in predict.",
+    ),
     "mind": (None, "Leave out samples that miss more than this share of calls."),
     "sex_covar": (None, "Add sex as a covariate when X or Y SNPs are kept."),
     "chr_set": ("N", "The species has N autosomes."),

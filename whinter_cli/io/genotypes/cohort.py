@@ -10,7 +10,7 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.chromosomes import AFTER_AUTOSOMES, highest_number
+from whinter_cli.genetics.chromosomes import AFTER_AUTOSOMES, chromosome_namer, highest_number
 from whinter_cli.genetics.cohort import UNKNOWN_SEX, Variants
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.io.genotypes.source import GenotypeSource
@@ -20,8 +20,8 @@ from whinter_cli.settings.data import FORMAT_FLAGS, FORMATS, GenotypeFiles
 log = logging.getLogger(__name__)
 
 
-def _reader(option: str) -> Callable[[str], GenotypeSource]:
-    module, name = FORMATS[option].reader.split(".")
+def _reader(option: str) -> Callable[[str, GenotypeFiles], GenotypeSource]:
+    module, name = FORMATS[option].reader.rsplit(".", 1)
     return getattr(import_module(f"{__package__}.{module}"), name)
 
 
@@ -32,7 +32,7 @@ class Cohort:
         if not files:
             raise InputError(f"give the genotypes with {FORMAT_FLAGS}.")
         self.sources = [
-            _reader(name)(path) for name in FORMATS for path in getattr(files, name) or []
+            _reader(name)(path, files) for name in FORMATS for path in getattr(files, name) or []
         ]
         for at, source in enumerate(self.sources):
             if any(source.path.samefile(earlier.path) for earlier in self.sources[:at]):
@@ -50,13 +50,19 @@ class Cohort:
         self.name = listed([source.variants_name for source in self.sources], 3, width=None)
         self.bim_checksums = [source.variants_checksum for source in self.sources]
         self._check_map(autosomes)
+        namer = chromosome_namer(self.variants.chrom, self.variants.autosomes, join_par=False)
+        for source in self.sources:
+            source.name_chromosome = namer
+        self.calling = files.calling()
+        self._drops_poor_in_scores = files.min_info is not None
+        self._was_read = np.zeros(len(self.variants), bool)
 
     def files(self) -> list[str]:
         return [name for source in self.sources for name in source.files()]
 
     @cached_property
     def checksums(self) -> list[dict[str, str]]:
-        return [{"prefix": source.prefix, **source.checksums()} for source in self.sources]
+        return [source.locations() | source.checksums() for source in self.sources]
 
     @cached_property
     def is_multiallelic(self) -> Flags:
@@ -68,26 +74,70 @@ class Cohort:
         )
 
     def read(self, variants: Ints, samples: Ints) -> Calls:
-        """Counts of each variant's `allele` as (variant, sample), negative where missing."""
+        """Counts of each variant's `allele` as (variant, sample), negative where missing.
+
+        These are for scoring. A few samples say little of a SNP's R2, and one's score should not
+        hang on the others, so a poorly imputed SNP is missing only if --min-info was given.
+        """
+        self.require_diploid(samples)
         calls = np.empty((len(variants), len(samples)), np.int8)
         for source, own, *wanted in self._split(variants, samples):
             calls[own] = source.calls(*wanted)
+        self._was_read[variants] = True
+        if self._drops_poor_in_scores:
+            calls[self.is_poorly_imputed(variants)] = -1
         return calls
 
     def packed(self, variants: Ints, samples: Ints) -> Genotypes:
         bits = np.empty((len(variants), 2, -(-len(samples) // 64)), np.uint64)
         for source, own, *wanted in self._split(variants, samples):
             bits[own] = source.packed(*wanted).bits
+        self._was_read[variants] = True
         return Genotypes(bits, len(samples))
 
-    def log_dosages(self) -> None:
-        for source in self.sources:
-            if source.uncertain is not None:
-                log.info(
-                    "%s: %s became missing, being over 0.1 from a whole number",
-                    source.path,
-                    counted(int(source.uncertain.sum()), "dosage"),
+    def is_poorly_imputed(self, variants: Ints) -> Flags:
+        """For variants that have been read."""
+        poor = np.zeros(len(variants), bool)
+        for source, own, rows, _ in self._split(variants, np.arange(0)):
+            if source.quality:
+                poor[own] = source.quality.r2[rows] < self.calling.min_info
+        return poor
+
+    def require_diploid(self, samples: Ints) -> None:
+        for source, rows in zip(self.sources, self._rows, strict=True):
+            found = [row for row in source.polyploids if row in rows[samples]]
+            if found:
+                raise InputError(
+                    f"{source.polyploids[found[0]]} has a call of more than two alleles. Only"
+                    " haploids and diploids are read: pass --remove with"
+                    f" {listed(source.roster.samples.iid[found].tolist())}."
                 )
+
+    def log_dosages(self) -> None:
+        """Of the variants that have been read."""
+        for source, rows in zip(
+            self.sources, np.split(self._was_read, self._starts[1:-1]), strict=True
+        ):
+            if source.quality is None or np.isnan(r2 := source.quality.r2[rows]).all():
+                continue
+            imputed = int(np.sum(~np.isnan(r2)))
+            uncertain, lost = source.quality.counts[rows].sum(axis=0, dtype=np.int64).tolist()
+            log.info(
+                "%s: %s uncertain (%.1f%%), being over 0.1 from a whole number; %s became missing"
+                " (--hard-call-threshold %g)",
+                source.path,
+                counted(uncertain, "call"),
+                100 * uncertain / (imputed * len(source.roster.samples)),
+                counted(lost, "dosage"),
+                self.calling.hard_call_threshold,
+            )
+            log.info(
+                "%s: %s poorly imputed, with an R2 below %g, of %s read with dosages",
+                source.path,
+                counted(int(np.sum(r2 < self.calling.min_info)), "SNP"),
+                self.calling.min_info,
+                f"{imputed:,}",
+            )
 
     def _split(
         self, variants: Ints, samples: Ints
@@ -111,8 +161,7 @@ class Cohort:
             examples = ", ".join(f"{each.name} has '{each.samples.label(0)}'" for each in rosters)
             raise InputError(
                 f"no sample is in every fileset: {examples}. Repeat --{self.sources[-1].option}"
-                " only"
-                " for more SNPs of the same samples."
+                " only for more SNPs of the same samples."
             )
         for roster in rosters:
             if dropped := len(roster.samples) - int(shared.sum()):

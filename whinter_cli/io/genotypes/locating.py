@@ -24,7 +24,7 @@ def find_prefix(given: str, option: str, suffixes: tuple[str, ...]) -> str:
 
 
 def refuse_other_format(given: str, option: str) -> None:
-    for suffix in (*_OPTIONS, ".bgen", ".ped"):
+    for suffix in (*_OPTIONS, ".ped"):
         stem = given.removesuffix(suffix)
         path, right = stem + suffix, _OPTIONS.get(suffix)
         if f"--{right}" == option or not Path(path).exists():
@@ -32,16 +32,19 @@ def refuse_other_format(given: str, option: str) -> None:
         if right:
             value = shlex.quote(path if FORMATS[right].metavar == "FILE" else stem)
             raise InputError(f"{path}: is not for {option}. Pass it as: --{right} {value}")
+        conversion = ["plink2", "--pedmap", stem, "--allow-extra-chr", "--make-bed", "--out", stem]
         raise InputError(
             f"{path}: whinter does not read {suffix} files. Convert it with:"
-            f" {shlex.join(_conversion(stem, suffix))}"
+            f" {shlex.join(conversion)}"
         )
 
 
-def _conversion(stem: str, suffix: str) -> list[str]:
-    ending = ["--allow-extra-chr", "--make-bed", "--out", stem]
-    if suffix == ".ped":
-        return ["plink2", "--pedmap", stem, *ending]
-    # A BGEN may hold its own sample IDs.
-    samples = ["--sample", f"{stem}.sample"] if Path(f"{stem}.sample").exists() else []
-    return ["plink2", "--bgen", stem + suffix, "ref-first", *samples, *ending]
+def require_file(given: str, option: str) -> None:
+    """For a format that is one file, which is read more than once."""
+    path = Path(given)
+    if not path.is_file() or given.endswith((*_OPTIONS, ".ped")):
+        refuse_other_format(given, option)
+    if path.exists() and not path.is_file():
+        raise InputError(
+            f"{given}: is not a regular file. Give {option} a file, and not a pipe or folder."
+        )

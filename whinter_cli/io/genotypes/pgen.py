@@ -1,4 +1,4 @@
-"""A PLINK 2 fileset: .pgen, .pvar and .psam. Its stored hard calls are what is read."""
+"""A PLINK 2 fileset: .pgen, .pvar and .psam."""
 
 import os
 import struct
@@ -8,64 +8,72 @@ from typing import Any
 
 import numpy as np
 
-from whinter_cli.arrays import Calls, Ints
+from whinter_cli.arrays import Bytes, Calls, Ints, Singles
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.dosages import Quality
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.genotypes import plink_text
 from whinter_cli.io.genotypes.locating import find_prefix
-from whinter_cli.io.genotypes.source import GenotypeSource, lacks_library
+from whinter_cli.io.genotypes.source import DosageSource, lacks_library
 from whinter_cli.io.text import read_source, unreadable
 from whinter_cli.runtime.progress import counted
+from whinter_cli.settings.data import GenotypeFiles
 
 MAGIC = b"\x6c\x1b"
 #: The third byte: a .bed's layout, and fixed-width records with dosages.
 BED_MODE, DOSAGE_MODES = 1, (3, 4)
+#: In these, the rest of the header is in a .pgen.pgi file.
+SEPARATE_INDEX_MODES = (0x20, 0x21)
+HEADER_BYTES = 12
+#: In order of preference. plink2 --make-bpgen writes a .bim and a .fam.
+VARIANT_LISTS, SAMPLE_LISTS = (".pvar", ".pvar.zst", ".bim", ".bim.zst"), (".psam", ".fam")
 
 
-class PgenFileset(GenotypeSource):
+class PgenFileset(DosageSource):
     option = "pfile"
 
-    def __init__(self, given: str):
-        self.prefix = prefix = find_prefix(
-            given, "--pfile", (".pgen", ".pvar", ".psam", ".pvar.zst")
-        )
-        self.path, self.variants_name = Path(f"{prefix}.pgen"), f"{prefix}.pvar"
-        if not Path(self.variants_name).exists() and Path(f"{prefix}.pvar.zst").exists():
-            self.variants_name += ".zst"
-        psam, pvar = (
-            read_source(name, plink_text.MAX_BYTES)
-            for name in (f"{prefix}.psam", self.variants_name)
-        )
-        self.roster, self.variants = plink_text.read_psam(psam), plink_text.read_pvar(pvar)
+    def __init__(self, given: str, files: GenotypeFiles):
+        parts = (".pgen", ".pvar", ".psam", *VARIANT_LISTS, *SAMPLE_LISTS)
+        self.prefix = find_prefix(given, "--pfile", parts)
+        self.path = Path(f"{self.prefix}.pgen")
+        self.variants_name = self._first_present(VARIANT_LISTS)
+        psam = read_source(self._first_present(SAMPLE_LISTS), plink_text.MAX_BYTES)
+        pvar = read_source(self.variants_name, plink_text.MAX_BYTES)
+        self.roster = plink_text.read_psam(psam)
+        self.variants = plink_text.read_pvar(pvar)
         self._checksums = {"pvar": pvar.checksum, "psam": psam.checksum}
-        if self._check_header():
-            self.uncertain = np.zeros(len(self.variants), np.int64)
-        self._lock, self._reader = threading.Lock(), self._open()
+        self.quality = Quality.of_hard_calls(len(self.variants))
+        self.threshold = files.hard_call_threshold
+        self._index: Path | None = None
+        self._may_have_dosages = self._check_header()
+        self._lock = threading.Lock()
+        self._reader = self._open()
         # Only reading the last record shows that the file is whole.
         self._read(np.array([len(self.variants) - 1]), np.int8)
 
     def files(self) -> list[str]:
-        return [str(self.path), self.variants_name, self.roster.name]
+        index = [str(self._index)] if self._index else []
+        return [str(self.path), *index, self.variants_name, self.roster.name]
 
     def checksums(self) -> dict[str, str]:
-        return {"pgen": file_checksum(self.path), **self._checksums}
+        index = {"pgi": file_checksum(self._index)} if self._index else {}
+        return {"pgen": file_checksum(self.path), **self._checksums, **index}
 
     @property
     def variants_checksum(self) -> str:
         return self._checksums["pvar"]
 
-    def packed(self, variants: Ints, samples: Ints) -> Genotypes:
-        return Genotypes.from_calls(self.calls(variants, samples))
+    def dosages(self, variants: Ints) -> tuple[Singles, Bytes]:
+        return self._read(variants, np.float32), self.implied_ploidy(variants)
 
-    def calls(self, variants: Ints, samples: Ints) -> Calls:
-        everyone = np.array_equal(samples, np.arange(len(self.roster.samples)))
-        columns: Any = slice(None) if everyone else samples
-        calls = self._read(variants, np.int8)[:, columns]
-        if self.uncertain is not None and (gaps := (calls < 0).any(axis=1)).any():
-            dosages = self._read(variants[gaps], np.float32)[:, columns]
-            self.uncertain[variants[gaps]] = np.sum((calls[gaps] < 0) & (dosages >= 0), axis=1)
-        return calls
+    def everyones_calls(self, variants: Ints) -> Calls:
+        if self._may_have_dosages:
+            return super().everyones_calls(variants)
+        return self._read(variants, np.int8)
+
+    def _first_present(self, suffixes: tuple[str, ...]) -> str:
+        names = [self.prefix + suffix for suffix in suffixes]
+        return next((name for name in names if Path(name).exists()), names[0])
 
     def _read(self, variants: Ints, dtype: type) -> np.ndarray:
         values: np.ndarray = np.empty((len(variants), len(self.roster.samples)), dtype)
@@ -98,16 +106,16 @@ class PgenFileset(GenotypeSource):
 
     def _check_header(self) -> bool:
         """Returns whether the file may hold dosages."""
-        try:
-            with open(self.path, "rb") as handle:
-                start = handle.read(12)
-        except OSError as error:
-            raise unreadable(self.path, error) from None
-        if not start.startswith(MAGIC) or len(start) < 12:
-            raise InputError(
-                f"{self.path}: does not start as a .pgen does. Write it again with plink2"
-                " --make-pgen."
-            )
+        start = _start_of(self.path)
+        if start[2:3] and start[2] in SEPARATE_INDEX_MODES:
+            self._index = Path(f"{self.path}.pgi")
+            if not self._index.exists():
+                raise InputError(
+                    f"{self.path}: needs its index, {self._index}. Copy that file too."
+                )
+            start = _start_of(self._index)
+        if len(start) < HEADER_BYTES:
+            raise self._damaged("its header is incomplete")
         mode, variants, samples, control = struct.unpack("<BIIB", start[2:])
         if mode == BED_MODE:
             raise InputError(
@@ -120,12 +128,24 @@ class PgenFileset(GenotypeSource):
             if held != listed:
                 raise InputError(
                     f"{self.path}: holds {counted(held, noun)}, but {name} lists {listed:,}. Copy"
-                    " the"
-                    " three files again, and filter them with plink2, never by deleting lines."
+                    " the three files again, and filter them with plink2, never by deleting lines."
                 )
         # Record types take eight bits, not four, only if some have phases or dosages.
         return mode in DOSAGE_MODES or (mode >= 0x10 and control & 0x0C == 4)
 
-    def _damaged(self, error: Exception) -> InputError:
+    def _damaged(self, error: object) -> InputError:
         reason = " ".join(str(error).removeprefix("b'").removesuffix("\\n'").split())
         return InputError(f"{self.path}: is cut short or damaged ({reason}). Copy it again.")
+
+
+def _start_of(path: Path) -> bytes:
+    try:
+        with open(path, "rb") as handle:
+            start = handle.read(HEADER_BYTES)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if not start.startswith(MAGIC):
+        raise InputError(
+            f"{path}: does not start as a .pgen does. Write it again with plink2 --make-pgen."
+        )
+    return start

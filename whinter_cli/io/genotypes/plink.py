@@ -15,6 +15,7 @@ from whinter_cli.io.text import read_source, unreadable
 from whinter_cli.packed.bits import extract_bits, pack_bits
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.progress import counted
+from whinter_cli.settings.data import GenotypeFiles
 
 MAGIC = b"\x6c\x1b\x01"
 PARTS = (".bed", ".bim", ".fam")
@@ -23,7 +24,7 @@ PARTS = (".bed", ".bim", ".fam")
 class BedFileset(GenotypeSource):
     option = "bed"
 
-    def __init__(self, given: str):
+    def __init__(self, given: str, _: GenotypeFiles):
         self.prefix = prefix = find_prefix(given, "--bed", PARTS)
         self.path, self.variants_name = Path(f"{prefix}.bed"), f"{prefix}.bim"
         self._check_magic()

@@ -84,7 +84,7 @@ def read_fam(source: Source) -> Roster:
     expected = f"the {len(first)} that earlier lines have. Replace any space inside an ID"
     fid, iid, _, _, sex, traits, *_ = _whole_columns(source, lines, numbers, len(first), expected)
     return Roster(
-        source.name, _distinct_samples(source, fid, iid, numbers), traits, numbers, sex_codes(sex)
+        source.name, distinct_samples(source, fid, iid, numbers), traits, numbers, sex_codes(sex)
     )
 
 
@@ -112,13 +112,13 @@ def read_psam(source: Source) -> Roster:
         for name, own in zip(names, columns, strict=True)
         if not (is_pedigree(name) or is_sex(name))
     }
-    samples = _distinct_samples(source, known.get("FID", none), known["IID"], numbers)
+    samples = distinct_samples(source, known.get("FID", none), known["IID"], numbers)
     first = next(iter(traits.values()), np.full(len(lines), "NA", object))
     sex = next((own for key, own in known.items() if key in ("SEX", "GENDER")), none)
     return Roster(source.name, samples, first, numbers, sex_codes(sex), traits)
 
 
-def _distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> Samples:
+def distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> Samples:
     samples, seen = Samples(fid, iid), dict[tuple[str, str], int]()
     for key, number in (
         zip(samples.ids(), numbers.tolist(), strict=True) if len(set(iid)) < len(iid) else []
@@ -133,15 +133,24 @@ def _distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> 
 
 def read_bim(source: Source) -> Variants:
     """The variants, with the allele that the .bed counts first."""
+    return _headerless_variants(source, *_numbered_lines(source, "SNPs"))
+
+
+def _headerless_variants(source: Source, lines: list[str], numbers: Ints) -> Variants:
+    # PLINK lets the column of centimorgans be left out.
+    if all(len(line.split()) == 5 for line in lines[:2]):
+        expected = "five (chromosome, ID, position, two alleles)"
+        return _variants(source, lines, numbers, 5, [0, 1, 2, 3, 4], expected)
     expected = "six (chromosome, ID, cM, position, two alleles)"
-    return _variants(source, *_numbered_lines(source, "SNPs"), 6, [0, 1, 3, 4, 5], expected)
+    return _variants(source, lines, numbers, 6, [0, 1, 3, 4, 5], expected)
 
 
 def read_pvar(source: Source) -> Variants:
     """The variants, with ALT counted."""
     lines, numbers = _numbered_lines(source, "SNPs")
     if (at := _header_line(lines, ("#CHROM",))) is None:
-        return read_bim(source)
+        first = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
+        return _headerless_variants(source, lines[first:], numbers[first:])
     names, wanted = lines[at][1:].split(), ("CHROM", "ID", "POS", "ALT", "REF")
     if not set(wanted) <= set(names) or at + 1 == len(lines):
         raise source.error(

@@ -15,10 +15,11 @@ from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
-from whinter_cli.settings.data import SampleOptions, VariantOptions
+from whinter_cli.settings.data import Calling, SampleOptions, VariantOptions
 
 DATASET = FolderFormat("dataset", "preprocess", version=3)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"
+CALLING_UP_TO_VERSION_2 = Calling(hard_call_threshold=0.1, min_info=0.0)
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Recipe:
     tables: dict[str, Source]
     #: For each sample of the roster, if --mind was given.
     missing_rates: Floats | None = None
+    calling: Calling = CALLING_UP_TO_VERSION_2
 
 
 def write_dataset(

@@ -1,0 +1,60 @@
+"""Oxford's .sample file, which lists a BGEN's samples in order."""
+
+import numpy as np
+
+from whinter_cli.genetics.cohort import Roster, sex_codes
+from whinter_cli.io.genotypes.plink_text import distinct_samples
+from whinter_cli.io.tables.layout import FID_NAMES, IID_NAMES, OXFORD_TYPES, trimmed
+from whinter_cli.io.tables.records import SEPARATORS, Record, split_line, text_records
+from whinter_cli.io.tables.roles import is_pedigree, is_sex, plain_name
+from whinter_cli.io.text import Source
+from whinter_cli.runtime.progress import counted
+
+ID_NAMES = {*FID_NAMES, *IID_NAMES}
+
+
+def read_sample_file(source: Source) -> Roster:
+    """Both the original form, with two IDs, and that of QCTOOL 2, with one."""
+    (_, names), *rows = _records(source)
+    names = trimmed(names)
+    types = [""] * len(names)
+    if rows and rows[0][1][0] == "0" and set(trimmed(rows[0][1])) <= OXFORD_TYPES:
+        types = rows[0][1] + types
+        rows = rows[1:]
+    if not rows:
+        raise source.error("lists no samples. Check that it was written completely.")
+    for line, cells in rows:
+        if len(cells) < len(names) or any(cells[len(names) :]):
+            raise source.error(
+                f"has {counted(len(trimmed(cells)), 'cell')}, but the header has {len(names)}."
+                " Write NA for a missing value, and replace any space inside an ID.",
+                line,
+            )
+    lines = np.array([line for line, _ in rows])
+    columns = np.array([cells[: len(names)] for _, cells in rows], object).T
+    has_two_ids = len(names) > 1 and plain_name(names[1]) in IID_NAMES
+    samples = distinct_samples(source, columns[0], columns[int(has_two_ids)], lines)
+    traits = {
+        name: cells
+        for name, kind, cells in zip(names, types, columns, strict=False)
+        if kind in ("P", "B") and not (is_sex(name) or is_pedigree(name))
+    }
+    unknown = np.full(len(rows), "NA", object)
+    sex = next((cells for name, cells in zip(names, columns, strict=True) if is_sex(name)), unknown)
+    first_trait = next(iter(traits.values()), unknown)
+    return Roster(source.name, samples, first_trait, lines, sex_codes(sex), traits)
+
+
+def _records(source: Source) -> list[Record]:
+    """From the header on."""
+    lines = source.lines()
+    for at, line in enumerate(lines):
+        for separator in SEPARATORS:
+            cells = split_line(line, separator)
+            if cells and plain_name(cells[0]) in ID_NAMES:
+                is_split = len(cells) > 1
+                return list(text_records(source, lines, separator if is_split else " ", at))
+    raise source.error(
+        "is not an Oxford sample file, whose header starts with ID_1 ID_2 or with ID. Give the"
+        " .sample that was written with the BGEN."
+    )

@@ -1,0 +1,217 @@
+"""A record's calls, from each sample's DS, or else its GP, or else its GT."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from whinter_cli.arrays import Bytes, Calls, Flags, Singles
+from whinter_cli.genetics.chromosomes import chromosome_namer
+from whinter_cli.genetics.cohort import ANY_OTHER_ALLELE
+from whinter_cli.genetics.dosages import Quality, call_dosages, expected_dosages
+from whinter_cli.io.genotypes.vcf.records import Record
+from whinter_cli.io.genotypes.vcf.stream import Header
+from whinter_cli.runtime.progress import counted
+
+log = logging.getLogger(__name__)
+
+#: What cyvcf2 gives for an allele beyond a sample's ploidy.
+NO_ALLELE = -2
+#: By how much rounding may take a dosage or a probability out of its range.
+SLACK = 0.01
+#: Negative still when the other allele's copy is added.
+_UNCALLED = -2
+
+
+class Halved(IntEnum):
+    """The samples whose DS a file gives from 0 to 1. Its header does not say."""
+
+    NONE = 0
+    CALLED_HAPLOIDS = 1
+    #: Also those with a lone . for GT, which some programs write whatever the ploidy.
+    ALL_HAPLOIDS = 2
+
+
+class ScaleError(Exception):
+    """A dosage shows that fewer samples are halved than was assumed."""
+
+    def __init__(self, halved: Halved):
+        self.halved = halved
+
+
+@dataclass(frozen=True)
+class _HardCalls:
+    calls: Calls
+    #: Where GT has one allele, or is a lone dot.
+    is_single: Flags
+
+
+class Caller:
+    """Counts the first ALT allele, as if `bcftools norm -m-` had split the record."""
+
+    def __init__(self, header: Header, threshold: float, halved: Halved):
+        self._samples, self._threshold, self._halved = len(header.samples), threshold, halved
+        declared = {own.get("ID"): own for own in header.declared("FORMAT")}
+        self._ds_has_ref = declared.get("DS", {}).get("Number") == "R"
+        self._name_chromosome = chromosome_namer([], join_par=False)
+        #: As in `GenotypeSource`.
+        self.polyploids: dict[int, str] = {}
+        self._unread = 0
+        self._ignored: Counter[str] = Counter()
+
+    def call(self, record: Record) -> tuple[Calls, Quality | None]:
+        """The quality is None for a record of hard calls."""
+        fields = record.cells.FORMAT
+        if not {"GT", "DS", "GP"} & set(fields):
+            raise record.fault("has none of GT, DS and GP", "Export genotypes or dosages")
+        hard = self._genotypes(record)
+        if "DS" not in fields and "GP" not in fields:
+            return self._without_unread(record, hard.calls), None
+        ploidy = self._ploidy(record, hard)
+        dosages = np.full(self._samples, np.nan, np.float32)
+        if "DS" in fields:
+            self._add_dosages(record, hard, ploidy, dosages)
+        if "GP" in fields and np.isnan(dosages).any():
+            self._add_probabilities(record, ploidy, dosages)
+        dosages = np.where(np.isnan(dosages), hard.calls, dosages)
+        calls, quality = call_dosages(dosages[None], ploidy[None], self._threshold)
+        return calls[0], quality
+
+    def warn(self, file: object) -> None:
+        if self._unread:
+            log.warning(
+                "%s: %s of 0/0 had a depth of 0, which is how some callers write no call. Those"
+                " are read as missing calls.",
+                file,
+                counted(self._unread, "call"),
+            )
+        for field, count in self._ignored.items():
+            log.warning(
+                "%s: at %s, the values of %s do not fit the alleles, so it is not used there. %s.",
+                file,
+                counted(count, "SNP"),
+                field,
+                _splitting_advice(field),
+            )
+
+    def _genotypes(self, record: Record) -> _HardCalls:
+        """A haploid call counts double, as in PLINK, and a half call is missing."""
+        if "GT" not in record.cells.FORMAT:
+            return _HardCalls(np.full(self._samples, -1, np.int8), np.zeros(self._samples, bool))
+        try:
+            alleles = record.cells.genotype.array()[:, :-1]
+        except Exception:  # cyvcf2 raises the base class.
+            raise record.fault("has a GT that cannot be read") from None
+        if alleles.max() > len(record.site.alts) or alleles.min() < NO_ALLELE:
+            raise record.fault("has a call of an allele that it does not list")
+        copies = _copies(record.site.alts)
+        first = copies.take(alleles[:, 0])
+        if alleles.shape[1] == 1:
+            return _HardCalls((2 * first).clip(min=-1), np.ones(self._samples, bool))
+        is_single = alleles[:, 1] == NO_ALLELE
+        calls = np.maximum(first + np.where(is_single, first, copies.take(alleles[:, 1])), -1)
+        if alleles.shape[1] > 2:
+            is_polyploid = (alleles[:, 2] != NO_ALLELE) & (alleles.max(axis=1) >= 0)
+            for sample in np.flatnonzero(is_polyploid).tolist():
+                self.polyploids.setdefault(sample, record.place)
+            calls[is_polyploid] = -1
+        return _HardCalls(calls, is_single)
+
+    def _without_unread(self, record: Record, calls: Calls) -> Calls:
+        """Some releases of GATK write 0/0 where a sample has no reads."""
+        field = next((name for name in ("DP", "AD") if name in record.cells.FORMAT), None)
+        depths = _numbers(record, field) if field else None
+        if depths is None:
+            return calls
+        is_unread = (calls == 0) & (depths[:, 0] == 0) & ~(depths > 0).any(axis=1)
+        self._unread += int(is_unread.sum())
+        return np.where(is_unread, np.int8(-1), calls)
+
+    def _ploidy(self, record: Record, hard: _HardCalls) -> Bytes:
+        is_haploid = hard.is_single & (hard.calls >= 0)
+        if self._halved != Halved.CALLED_HAPLOIDS and (
+            is_haploid.any() or self._name_chromosome(record.site.chrom) in ("X", "Y", "MT")
+        ):
+            is_haploid = hard.is_single
+        return np.uint8(2) - is_haploid
+
+    def _add_dosages(
+        self, record: Record, hard: _HardCalls, ploidy: Bytes, dosages: Singles
+    ) -> None:
+        alts = max(len(record.site.alts), 1)
+        values = self._per_sample(record, "DS", [alts + self._ds_has_ref])
+        if values is None:
+            return
+        dosages[:] = values[:, int(self._ds_has_ref)]
+        if self.polyploids:
+            dosages[list(self.polyploids)] = np.nan
+        if np.any((dosages < -SLACK) | (dosages > 2 + SLACK)):
+            raise record.fault("has a dosage outside 0 to 2")
+        if self._halved and (is_haploid := ploidy == 1).any():
+            if (beyond := is_haploid & (dosages > 1 + SLACK)).any():
+                is_called = (hard.calls[beyond] >= 0).any()
+                raise ScaleError(Halved.NONE if is_called else Halved.CALLED_HAPLOIDS)
+            dosages[is_haploid] *= 2
+
+    def _add_probabilities(self, record: Record, ploidy: Bytes, dosages: Singles) -> None:
+        alleles = max(len(record.site.alts), 1) + 1
+        genotypes = alleles * (alleles + 1) // 2
+        # With only haploids, there is a value for each allele.
+        values = self._per_sample(record, "GP", [genotypes, alleles])
+        if values is None:
+            return
+        if np.any(values < -SLACK):
+            raise record.fault("has a negative GP", "Give probabilities, and not their logarithms")
+        if np.any(values > 1 + SLACK):
+            # Up to version 4.2, the standard has GP phred-scaled.
+            values[:] = 10 ** (-values / 10)
+        lacking = np.isnan(dosages) & ~np.isnan(values[:, :alleles]).any(axis=1)
+        ploidy[lacking] = np.where(np.isnan(values[lacking, alleles:]).all(axis=1), 1, 2)
+        dosages[lacking] = expected_dosages(values[lacking], alleles, ploidy[lacking])
+
+    def _per_sample(self, record: Record, field: str, widths: list[int]) -> Singles | None:
+        """None if no value is given, or if it cannot be told which allele each is of."""
+        values = _numbers(record, field)
+        if values is None:
+            raise record.fault(
+                f"has a {field} that the header does not declare as a number", "Correct the header"
+            )
+        if self.polyploids:
+            values[list(self.polyploids)] = np.nan
+            values = values[:, ~np.isnan(values).all(axis=0)]
+        if np.isnan(values).all():
+            return None
+        if values.shape[1] in widths:
+            return values
+        if len(record.site.alts) < 2:
+            if "GT" not in record.cells.FORMAT:
+                raise record.fault(
+                    f"has {counted(values.shape[1], 'value')} of {field} for a sample, which do"
+                    " not fit its alleles, and no GT",
+                    _splitting_advice(field),
+                )
+            self._ignored[field] += 1
+        return None
+
+
+def _splitting_advice(field: str) -> str:
+    number = "A" if field == "DS" else "G"
+    return f"Declare {field} with Number={number} before bcftools norm -m- splits the records"
+
+
+def _copies(alts: list[str]) -> Calls:
+    """Of the first ALT in each allele. cyvcf2's negative codes index the last two."""
+    copies = [_UNCALLED if alt in ANY_OTHER_ALLELE else at == 0 for at, alt in enumerate(alts)]
+    return np.array([0, *copies, _UNCALLED, _UNCALLED], np.int8)
+
+
+def _numbers(record: Record, field: str) -> Singles | None:
+    """(sample, value), NaN where there is none. Only in a BCF can the type be other than Float."""
+    if (values := record.cells.format(field, float)) is not None:
+        # htslib's NaN is a signalling one, of which arithmetic would warn.
+        return np.where(np.isfinite(values), values, np.float32(np.nan))
+    if (values := record.cells.format(field, int)) is not None:
+        return np.where(values >= 0, values, np.nan).astype(np.float32)
+    return None
