@@ -11,6 +11,7 @@ from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.escaping import escape_cell, unsafe
 from whinter_cli.io.tables.identifiers import warn_of_rewritten
 from whinter_cli.io.tables.layout import IID_NAMES
+from whinter_cli.io.tables.pasted_names import are_pasted
 from whinter_cli.io.tables.roles import plain_name
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import counted, listed
@@ -102,6 +103,8 @@ class Joiner:
             if other_family
             else "Use the .fam's IDs, spelled the same, under the header FID IID or IID."
         )
+        if are_pasted(self._samples):
+            remedy += " A name such as that may be FID_IID: if so, give this file both columns."
         return self._source.error(
             f"no sample is also in the .fam. This file has '{example[:80]}', and the .fam has"
             f" '{self._samples.label(0)}'. {remedy}"

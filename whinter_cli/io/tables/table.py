@@ -17,6 +17,7 @@ from whinter_cli.io.tables.layout import (
     unnamed_layout,
     with_second_line,
 )
+from whinter_cli.io.tables.pasted_names import leading_words, unpasted
 from whinter_cli.io.tables.records import (
     SEPARATORS,
     Record,
@@ -54,10 +55,11 @@ class Table:
         may_be_unrelated: bool = False,
     ):
         self.source, self.samples, self._may_be_unrelated = source, samples, may_be_unrelated
-        joiner = Joiner(source, samples, may_be_unrelated)
-        self._names, self._ids = joiner.names, joiner.ids
         self._rows = parquet_records(source) if is_parquet(source) else None
         self._lines = source.lines() if self._rows is None else []
+        rows = (cells for _, cells in self._rows) if self._rows else map(leading_words, self._lines)
+        joiner = Joiner(source, unpasted(samples, rows), may_be_unrelated)
+        self._names, self._ids = joiner.names, joiner.ids
         self._separator, self.layout = self._find_layout(1 + has_values)
         self.comma_file = self._separator == ";" and bool(
             re.search(rb"\d\0*,\0*\d", source.content)
@@ -165,7 +167,8 @@ class Table:
                 raise self.source.error(
                     f"sample {self.samples.label(sample)} is also on line"
                     f" {self.line_numbers[rows[sample]]}, with another '{name}'."
-                    " Keep one of the two.",
+                    " Give each sample one row: for repeated records, such as plots or visits,"
+                    " their mean, adjusted for site or year.",
                     self.line_numbers[row],
                 )
         return rows
