@@ -8,11 +8,19 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Ints, Texts
 from whinter_cli.genetics.chromosomes import chromosome_namer
-from whinter_cli.genetics.cohort import Variants
+from whinter_cli.genetics.cohort import ANY_OTHER_ALLELE, Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 
 _COMPLEMENT = {"A": "T", "T": "A", "C": "G", "G": "C"}
-_UNSEEN = ("0", ".")
+_UNSEEN = ("0", ".", *ANY_OTHER_ALLELE)
+#: Why a SNP did not match, where there is more to say than that it is absent or has other alleles.
+MULTIALLELIC = "multiallelic: bcftools norm -m- splits it"
+IN_GVCF = "not in this gVCF: genotype it at these sites"
+OTHER_BUILD = "absent: another genome build? Lift it over"
+#: Fewer SNPs than this can all be absent by chance.
+_FEWEST_FOR_BUILD = 2
+#: Between two builds, fewer than this share of the sites coincide.
+_COINCIDING = 0.02
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,10 @@ def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, 
 
 
 def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
-    """By ID and alleles, then by chromosome, position and alleles."""
+    """By ID and alleles, then by chromosome, position and alleles.
+
+    A multiallelic variant stands for its REF and its first ALT, which is what its file counts.
+    """
     model = snps.variants
     present = {*cohort.chrom, *model.chrom}
     chroms = list(map(chromosome_namer(present, cohort.autosomes or model.autosomes), cohort.chrom))
@@ -117,24 +128,45 @@ def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
                 )
                 rows = by_site.get(site, [])
             fits = sorted(
-                ((sites[row] != site, *fit[:2], names[row] != name), fit[2], row)
+                (
+                    (sites[row] != site, *fit[:2], names[row] != name, "," in firsts[row]),
+                    fit[2],
+                    row,
+                )
                 for row in rows
-                if (fit := _orientation(minor, major, firsts[row], seconds[row]))
+                if (fit := _orientation(minor, major, firsts[row].partition(",")[0], seconds[row]))
             )
             if len(fits) > 1 and fits[0][0] == fits[1][0]:
                 result = -1, "several candidates", False, False
                 break
             if fits:
-                (_, unseen, flipped, _), swapped, row = fits[0]
+                (_, unseen, flipped, *_), swapped, row = fits[0]
                 result = row, f"{how}, monomorphic" if unseen else how, swapped, flipped
                 break
             if rows:
-                result = -1, "other alleles", False, False
+                is_split = all("," not in firsts[row] for row in rows)
+                result = -1, "other alleles" if is_split else MULTIALLELIC, False, False
         results.append(result)
     kinds = (np.int64, object, bool, bool)
-    return Matches(
+    matches = Matches(
         *(np.array([result[at] for result in results], kind) for at, kind in enumerate(kinds))
     )
+    if (absent := matches.how == "absent").any():
+        matches.how[absent] = _why_absent(own_sites, sites, firsts)
+    return matches
+
+
+def _why_absent(
+    wanted: list[tuple[str, int]], sites: list[tuple[str, int]], alts: list[str]
+) -> str:
+    if not set(ANY_OTHER_ALLELE).isdisjoint(alts):
+        return IN_GVCF
+    chromosomes = {chrom for chrom, _ in sites}
+    expected = {site for site in wanted if site[0] in chromosomes and site[1] > 0}
+    shared = len(expected.intersection(sites))
+    comparable = min(len(expected), len(sites))
+    is_shifted = comparable >= _FEWEST_FOR_BUILD and shared < _COINCIDING * comparable
+    return OTHER_BUILD if is_shifted else "absent"
 
 
 def _same_chromosome(one: str, other: str) -> bool:
