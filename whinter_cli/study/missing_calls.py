@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 #: PLINK's default for --mind, and the fewest missing calls that are worth a warning.
 MANY_MISSING, FEWEST_MISSING = 0.1, 10
+#: --mind is advised only if it would drop less than this share of the samples.
+MOST_DROPPED = 0.5
 #: The chance that calls missing at random get a warning.
 FALSE_ALARMS = 1e-4
 
@@ -42,18 +44,20 @@ def missing_rates(read: Read, snps: Ints, samples: int, workers: Workers) -> Flo
 
 
 def warn_of_sparse_samples(name: str, samples: Samples, sparse: Flags, consequence: str) -> None:
-    if sparse.any():
-        log.warning(
-            "%s: many calls are missing in %s, %s: %s. To leave out such samples, pass --mind %g.",
-            name,
-            counted(int(sparse.sum()), "sample"),
-            consequence,
-            listed(
-                [samples.label(at) for at in np.flatnonzero(sparse)[:9].tolist()]
-                + [""] * max(int(sparse.sum()) - 9, 0)
-            ),
-            MANY_MISSING,
-        )
+    if not sparse.any():
+        return
+    remedy = f"To leave out such samples, pass --mind {MANY_MISSING:g}"
+    if sparse.mean() >= MOST_DROPPED:
+        remedy = "They are too many to leave out: impute the calls, or use only well-typed SNPs"
+    names = [samples.label(at) for at in np.flatnonzero(sparse).tolist()]
+    log.warning(
+        "%s: many calls are missing in %s, %s: %s. %s.",
+        name,
+        counted(len(names), "sample"),
+        consequence,
+        listed(names),
+        remedy,
+    )
 
 
 def is_sparse(rates: Floats, snps: int) -> Flags:
