@@ -62,7 +62,8 @@ def locate(
     if lost.all():
         raise source.error(
             "no pair in it has both SNPs among those kept here:"
-            f" {named}. Check the IDs, the genome build, and filters such as --maf."
+            f" {named}. Check the IDs, the genome build, and what the filters removed:"
+            f" {listed(list(dataset.removed)) or 'nothing'}."
         )
     if lost.any():
         log.warning(
