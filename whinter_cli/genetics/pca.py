@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from whinter_cli.arrays import Calls, Floats, Ints, Singles
+from whinter_cli.arrays import Calls, Flags, Floats, Ints, Singles
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.progress import Progress, silent
@@ -50,16 +50,22 @@ def principal_components(
     genotypes: Genotypes, snps: KeptSnps, count: int, workers: Workers, progress: Progress = silent
 ) -> tuple[Axes, Floats]:
     """The axes and the samples' PCs, each of length 1. Fewer than `count` if the rank is lower."""
+    counts = Standardised(genotypes, snps.frequency, workers)
+    return components_of(counts, snps.variants.is_autosomal(), count, progress)
+
+
+def components_of(
+    counts: Standardised, is_autosomal: Flags, count: int, progress: Progress = silent
+) -> tuple[Axes, Floats]:
     if not count:
-        return Axes.none(), np.zeros((genotypes.samples, 0))
-    used = np.flatnonzero(snps.variants.is_autosomal())
-    used = used if len(used) else np.arange(len(snps))
-    counts = Standardised(genotypes, snps.frequency, workers, used)
+        return Axes.none(), np.zeros((counts.samples, 0))
+    used = np.flatnonzero(is_autosomal | ~is_autosomal.any())
+    counts = counts.of_snps(used)
     progress(STAGE, 0.0)
-    if is_exact(genotypes.samples):
+    if is_exact(counts.samples):
         values, vectors = np.linalg.eigh(counts.sample_gram(np.dtype(np.float32), keep=True))
     else:
-        values, vectors = _krylov(counts, count, progress)
+        values, vectors = krylov(counts, count, progress)
     count = min(count, int(np.sum(values > 1e-5 * values[-1])))
     singular_values, vectors = np.sqrt(values[::-1][:count]), vectors[:, ::-1][:, :count]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
@@ -70,11 +76,13 @@ def principal_components(
     return Axes(used, np.ascontiguousarray(loadings.T), singular_values), scores
 
 
-def _krylov(counts: Standardised, count: int, progress: Progress) -> tuple[Floats, Floats]:
+def krylov(
+    counts: Standardised, count: int, progress: Progress, passes: int = KRYLOV_PASSES
+) -> tuple[Floats, Floats]:
     """Ascending Ritz values and leading vectors from a randomly started block Krylov space."""
     samples, workers = counts.samples, counts.workers
     width = min(count + EXTRA_VECTORS, samples)
-    rounds = min(KRYLOV_PASSES, samples // width)
+    rounds = min(passes, samples // width)
     basis = np.empty((width * rounds, samples), np.float32)
     images = np.empty((width * rounds, len(counts)), np.float32)
     # A fixed start, so that a prepared dataset serves fits with any seed.

@@ -52,6 +52,9 @@ class Standardised:
         )
         return Standardised(genotypes, self.frequency, self.workers, self._snps)
 
+    def of_snps(self, places: Ints) -> "Standardised":
+        return Standardised(self.genotypes, self.frequency, self.workers, self._snps[places])
+
     def sum_of_squares(self) -> float:
         return float(np.sum(self.genotypes.tallies()[self._snps] * self._values[:, [0, 1, 3]] ** 2))
 

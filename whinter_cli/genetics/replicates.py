@@ -1,0 +1,84 @@
+"""Finds the samples that are one genome: replicated lines, clones and identical twins."""
+
+import numpy as np
+
+from whinter_cli.arrays import Ints, Words
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.packed.bits import count_bits, pack_bits, popcount, unpack_bits
+from whinter_cli.runtime.jit import helper, kernel
+
+#: Samples are compared at so many SNPs, spread over the genome.
+COMPARED_SNPS = 1024
+#: Copies differ at under this share of the calls at which two samples typically do.
+ERRORS = 0.1
+#: Up to so many samples all pairs are compared. Beyond, the neighbours in some sorted orders are.
+ALL_PAIRS, ORDERS, SORTED_SNPS, NEIGHBOURS = 3000, 16, 28, 3
+#: Matches count only if they are this many times as common as two halves' chance matches imply.
+BEYOND_CHANCE, SAMPLED_PAIRS = 4, 20_000
+
+
+def find_lines(genotypes: Genotypes) -> Ints:
+    """For each sample, the first sample that has its genome."""
+    samples, random = genotypes.samples, np.random.default_rng(0)
+    chosen = genotypes[np.unique(np.linspace(0, len(genotypes) - 1, COMPARED_SNPS).astype(int))]
+    by_sample = np.ascontiguousarray(unpack_bits(chosen.bits, samples).T)
+    whole, *halves = (pack_bits(own) for own in (by_sample, *np.array_split(by_sample, 2, axis=2)))
+    first = random.integers(samples, size=SAMPLED_PAIRS)
+    second = (first + random.integers(1, samples, SAMPLED_PAIRS)) % samples
+    widths = len(chosen), -(-len(chosen) // 2), len(chosen) // 2
+    rates = [
+        _differences(own[first], own[second], size)
+        for own, size in zip((whole, *halves), widths, strict=True)
+    ]
+    most, lines = ERRORS * float(np.median(rates[0])), np.arange(samples)
+    if samples <= ALL_PAIRS:
+        _join(whole, len(chosen), np.arange(samples), samples, most, lines)
+    else:
+        for _ in range(ORDERS):
+            keys = by_sample[:, 0, random.permutation(len(chosen))[:SORTED_SNPS]]
+            _join(
+                whole,
+                len(chosen),
+                np.argsort(pack_bits(keys)[:, 0], kind="stable"),
+                NEIGHBOURS,
+                most,
+                lines,
+            )
+    while not np.array_equal(further := lines[lines], lines):
+        lines = further
+    # A small panel has few haplotypes, and so different individuals can match.
+    sizes, chance = np.bincount(lines), np.mean(rates[1] <= most) * np.mean(rates[2] <= most)
+    is_real = sizes @ (sizes - 1) > BEYOND_CHANCE * chance * samples * (samples - 1)
+    return lines if is_real and np.sum(sizes > 0) > 1 else np.arange(samples)
+
+
+def _differences(first: Words, second: Words, snps: int) -> np.ndarray:
+    """The share of the SNPs called in both at which they differ."""
+    missing: np.ndarray = first[:, 1] & ~first[:, 0] | second[:, 1] & ~second[:, 0]
+    differing: np.ndarray = (first[:, 0] ^ second[:, 0] | first[:, 1] ^ second[:, 1]) & ~missing
+    return count_bits(differing) / np.maximum(snps - count_bits(missing), 1)
+
+
+@helper
+def _root(lines: Ints, sample: int) -> int:
+    while lines[sample] != sample:
+        sample = lines[sample]
+    return sample
+
+
+@kernel("void(u8[:,:,::1], i8, i8[::1], i8, f8, i8[::1])")
+def _join(calls: Words, snps: int, order: Ints, reach: int, most: float, lines: Ints) -> None:
+    """Join each sample to those within `reach` before it in `order` that differ at under `most`."""
+    for at in range(len(order)):
+        for before in range(max(at - reach, 0), at):
+            one, other = calls[order[at]], calls[order[before]]
+            differing, called = 0, snps
+            for word in range(one.shape[1]):
+                missing = one[1, word] & ~one[0, word] | other[1, word] & ~other[0, word]
+                unlike = one[0, word] ^ other[0, word] | one[1, word] ^ other[1, word]
+                differing += popcount(unlike & ~missing)
+                called -= popcount(missing)
+            # A few shared calls could all agree by chance.
+            if differing < most * called and 4 * called > snps:
+                first, second = _root(lines, order[at]), _root(lines, order[before])
+                lines[max(first, second)] = min(first, second)
