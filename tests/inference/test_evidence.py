@@ -15,7 +15,7 @@ from scipy import stats
 
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.inference.logistic import score_tail
+from whinter_cli.inference.tails import bernoulli, p_of, saddlepoint
 from whinter_cli.polygenic import inverse, reml
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
@@ -48,14 +48,14 @@ def test_least_squares_equals_statsmodels(encoding):
     whinter(f"epistasis {PLAIN} --no-mixed --top 8 --min-group 5 --encoding {encoding}")
     for row, design in designs(cohort, encoding):
         full, null = (sm.OLS(cohort.y, own).fit() for own in (design, design[:, :-1]))
-        z = sm.OLS(design[:, -1], design[:, :-1]).fit().resid
-        variance = z**2 @ null.resid**2 * len(z) / null.df_resid
-        p = max(full.pvalues[-1], 2 * stats.norm.sf(abs(z @ null.resid) / variance**0.5))
         assert float(row["effect"]) == pytest.approx(full.params[-1], rel=1e-6)
         assert float(row["se"]) == pytest.approx(full.bse[-1], rel=1e-6)
-        # A pair that passes takes the larger p of the test with its neighbours.
-        assert float(row["p"]) >= p * (1 - 1e-5)
-        assert row["verdict"] == "interaction" or float(row["p"]) == pytest.approx(p, rel=1e-5)
+        share = (null.ssr - full.ssr) / full.centered_tss
+        assert float(row["variance"]) == pytest.approx(share, rel=1e-6)
+        # The t test is the most that a row can claim, and for normal noise it claims nearly that.
+        z, most = (stats.norm.isf(p / 2) for p in (float(row["p"]), full.pvalues[-1]))
+        assert 0.9 * most <= z <= most * (1 + 1e-6)
+        assert float(row["neglog10_p"]) == pytest.approx(-np.log10(float(row["p"])))
 
 
 def test_each_locus_is_conditional_on_the_others():
@@ -121,6 +121,7 @@ def test_log_odds_equal_statsmodels():
         )
         ratio_z = np.sqrt(null.deviance - full.deviance)
         assert stats.norm.isf(float(row["p"]) / 2) == pytest.approx(ratio_z, rel=0.08)
+        assert float(row["variance"]) == pytest.approx(ratio_z**2 / full.null_deviance, rel=1e-3)
 
 
 @pytest.mark.parametrize("cases", [12, 18, 30])
@@ -128,8 +129,10 @@ def test_the_saddlepoint_tail_is_near_the_exact_one(cases):
     # 150 samples have a weight of 1 and the rest none, so the score is a binomial count.
     column, odds = np.r_[np.ones(150), np.zeros(900)], np.full(1050, np.log(0.02 / 0.98))
     exact = stats.binom.sf(cases, 150, 0.02) + stats.binom.pmf(cases, 150, 0.02) / 2
-    assert score_tail(cases - 3.0, column, odds) == pytest.approx(exact, rel=0.3)
-    assert 2 * stats.norm.sf((cases - 3) / np.sqrt(150 * 0.02 * 0.98)) < exact / 100
+    z = np.array([(cases - 3) / np.sqrt(150 * 0.02 * 0.98)])
+    tail = saddlepoint(z, column[None], np.ones(1), bernoulli(odds))
+    assert p_of(tail)[0] == pytest.approx(exact, rel=0.3)
+    assert p_of(z)[0] < exact / 100
 
 
 @pytest.mark.parametrize("route", ["matrix", "snps", "preconditioned", "gradients"])
@@ -283,4 +286,7 @@ def test_an_effect_that_differs_by_population_is_no_interaction():
     replace(cohort, y=cohort.y + 2.0 * population * (cohort.counts[:, 0] > 0)).write("c")
     cohort.write_table("v.tsv", population=population)
     assert terms_of(whinter(f"epistasis {PLAIN}").rows) == [(0, 20)]
-    assert whinter(f"epistasis {PLAIN} --covar v.tsv --force").rows == []
+    assert whinter(f"epistasis {PLAIN} --covar v.tsv --force --top 5").rows == []
+    rivals = {(row["snp1"], row["snp2"]): row["rival"] for row in table("e/pairs.tsv")}
+    assert rivals.pop(("rs0", "rs20")) == "rs0*population"
+    assert set(rivals.values()) == {"NA"}

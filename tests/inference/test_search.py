@@ -2,13 +2,14 @@
 
 import signal
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from brute_force import terms_of
 from cohorts import make_cohort, make_families, near_copies
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from running import attempt, numbers, refused, results, table, whinter
 
@@ -20,38 +21,56 @@ from whinter_cli.runtime.signals import Stopped
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan import tiles
 from whinter_cli.scan.contrast import Residual
-from whinter_cli.scan.screen import BOTH_SIDES, Screen
+from whinter_cli.scan.screen import BOTH_SIDES, Screen, scanned_rows
 
 PLAIN = "epistasis --bed c --pcs 0 --out e --force"
 
 
-def exact_contrast(first, second, theta):
+def exact_contrast(first, second, theta, weights, codings):
+    """The best over the patterns whose groups have five samples."""
     own = np.column_stack(
         [np.ones(len(theta)), *(x == level for x in (first, second) for level in (1, 2))]
     )
-    z = first * second - own @ np.linalg.lstsq(own, first * second)[0]
-    return abs(z @ theta) / np.sqrt(max(z @ z, z**2 @ theta**2))
+    roots, sizes = np.sqrt(weights), [0.0]
+    for one, other in product(np.cumsum(np.pad(codings[:, 0], ((0, 0), (1, 0))), axis=1), repeat=2):
+        term = one[first] * other[second]
+        z = term - own @ np.linalg.lstsq(own * roots[:, None], term * roots)[0]
+        groups = np.bincount(2 * (one[first] > 0) + (other[second] > 0), minlength=4)
+        if groups.min() >= 5 and weights @ z**2 > 1e-6:
+            sizes.append(abs(z @ theta) / np.sqrt(weights @ z**2))
+    return max(sizes)
 
 
-@pytest.mark.parametrize("planes", [1, 2])
+PLANE_CODINGS = {
+    "dominant": [[[1], [1]]],
+    "additive": [[[0.5, 0.5], [1, 0]]],
+    "any": [[[1, 0], [1, 0]], [[0, 1], [0, 1]], [[0.5, 0.5], [1, 0]], [[1, -1], [1, -1]]],
+}
+
+
+@pytest.mark.parametrize("encoding", PLANE_CODINGS)
+@settings(max_examples=10)
 @given(n=st.integers(150, 600), seed=st.integers(0, 999), chained=st.booleans())
-def test_the_screen_equals_brute_force(planes, n, seed, chained):
-    random = np.random.default_rng(seed)
-    levels = near_copies(n, 24, planes, random, 0.08 if chained else 1.0)
+def test_the_screen_equals_brute_force(encoding, n, seed, chained):
+    random, codings = np.random.default_rng(seed), np.array(PLANE_CODINGS[encoding], float)
+    planes, count = codings.shape[2], 40
+    levels = near_copies(n, count, planes, random, 0.08 if chained else 1.0)
     levels[0] = planes
-    theta = random.normal(size=n) + (levels[3] > 0) * (levels[20] > 0)
+    theta = random.normal(size=n) + (levels[3] == 1) * (levels[20] == 1)
     theta -= theta.mean()
+    theta[0] += 40 * (seed % 3 == 0)  # An outlier calls for the fine tables.
+    values = np.stack([theta, random.uniform(0.8, 1.2, n)][: 1 + seed % 2])
+    weights = values[1] if seed % 2 else np.ones(n)
     bits = Features.from_levels(levels, planes).bits
-    residual = Residual.of(bits, theta, theta**2, 5, Workers())
-    screen = Screen.of(
-        bits, residual, np.full(24, BOTH_SIDES, np.uint8), np.arange(24), 2.0, 24, Workers()
-    )
-    found = screen.run(tiles.ScanMatrix(bits, n), np.arange(1, 24))
+    residual = Residual.of(bits, values, codings, 5, Workers())
+    sides = np.full(count, BOTH_SIDES, np.uint8)
+    screen = Screen.of(bits, residual, sides, np.arange(count), 2.0, count, Workers())
+    found = screen.run(tiles.ScanMatrix(scanned_rows(bits, codings), n), np.arange(1, count))
     sizes = dict(zip(map(tuple, found.pairs.tolist()), found.sizes, strict=True))
     assert len(sizes) == len(found.sizes)
-    for j, k in zip(*np.tril_indices(24, -1), strict=True):
-        testable = np.bincount(2 * (levels[j] > 0) + (levels[k] > 0), minlength=4).min() >= 5
-        expected = exact_contrast(levels[j], levels[k], theta) if testable else 0
+    every = np.column_stack(np.tril_indices(count, -1))
+    for j, k in [(20, 3), *every[random.permutation(len(every))[: 300 // len(codings)]]]:
+        expected = exact_contrast(levels[j], levels[k], theta, weights, codings)
         if (j, k) in sizes or expected > 3.5:
             assert sizes[j, k] == pytest.approx(expected)
             assert expected >= 2

@@ -121,9 +121,9 @@ def test_a_terminal_gets_a_progress_bar_and_a_table(cohort):
 
 def test_a_newer_format_is_refused(earlier):
     Path("m/model.json").write_text(
-        Path("m/model.json").read_text().replace('"format_version": 2', '"format_version": 3')
+        Path("m/model.json").read_text().replace('"format_version": ', '"format_version": 9')
     )
-    refused("predict --model m --bed c", "format version 3", "Upgrade whinter")
+    refused("predict --model m --bed c", "format version 9", "Upgrade whinter")
 
 
 @settings(max_examples=150)

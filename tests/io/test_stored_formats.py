@@ -49,6 +49,8 @@ def test_search_version_1_is_drawn_and_replicated():
     (row,) = whinter(
         f"epistasis --data {STORED}/dataset_v2 --pairs {STORED}/search_v1/pairs.tsv"
     ).rows
-    assert float(row["effect"]) == pytest.approx(
-        numbers(table(STORED / "search_v1/pairs.tsv"), "effect")[0]
-    )
+    (stored,) = table(STORED / "search_v1/pairs.tsv")[:1]
+    same = ("snp1", "snp2", "verdict", "n_both", "mean_both")
+    assert [row[name] for name in same] == [stored[name] for name in same]
+    # The stored effect also counted the samples whose calls were filled in.
+    assert float(row["effect"]) == pytest.approx(float(stored["effect"]), rel=0.03)

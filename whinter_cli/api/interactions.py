@@ -1,5 +1,8 @@
 """The Python API's search: test every pair of columns of an array."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +17,16 @@ from whinter_cli.api.array_input import (
     as_trait,
     learn_encoder,
 )
-from whinter_cli.arrays import Ints
+from whinter_cli.arrays import Flags, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.chromosomes import chromosome_namer
-from whinter_cli.inference.judge import Judge, Verdicts, require_samples
+from whinter_cli.genetics.pca import components_of
+from whinter_cli.inference.baseline import Baseline, require_samples
+from whinter_cli.inference.groundwork import Genome, Groundwork
+from whinter_cli.inference.judge import Judge
 from whinter_cli.inference.panel import number_chromosomes
-from whinter_cli.inference.search import Search
-from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.inference.search import Search, require_testable
+from whinter_cli.inference.verdicts import Verdicts
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
@@ -58,43 +64,67 @@ def find_interactions(
     linked_kb: float | None = None,
     mixed: bool = True,
     threads: int | None = None,
+    pcs: int | None = None,
+    fdr: float | None = None,
 ) -> Interactions:
     """Test every pair of columns of X, which is read as by `fit_path`.
 
     `chrom` and `pos` place the columns, and a DataArray brings its own. Without them, only
-    correlated columns count as linked. Bad input raises `InputError`.
+    correlated columns count as linked. Without `pcs`, the test chooses among the first ten.
+    Bad input raises `InputError`.
     """
     require_choice("family", family, Family)
-    top = SearchOptions(top).top
-    with Workers(thread_count(threads)) as workers, threadpool_limits(1):
+    with _naming_arguments(), Workers(thread_count(threads)) as workers, threadpool_limits(1):
+        top = SearchOptions(top).top
+        count = VariantOptions().pcs if pcs is None else VariantOptions(pcs=pcs).pcs
         encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
         trait = as_trait(y, features.samples, family)
-        design = as_covariates(covariates, features.samples)
-        places = _places(encoder, chrom, pos)
+        given = as_covariates(covariates, features.samples)
+        places, is_autosomal = _places(encoder, chrom, pos)
         options = EvidenceOptions(
-            alpha, min_group, linked_kb if places or encoder.labelled else 0.0
+            alpha, min_group, linked_kb if places or encoder.labelled else 0.0, fdr=fdr
         )
-        Problem(trait, design, family)
-        require_samples(len(trait), design.shape[1], min_group)
+        Problem(trait, given, family)
         panel = as_panel(encoder, features, genotypes, places, workers)
-        kinship = Kinship.of(panel.counts, np.float32) if mixed else None
+        scores = components_of(panel.counts, is_autosomal, count)[1]
+        genome = Genome(panel.counts, panel.chrom, is_autosomal)
+        groundwork = Groundwork.of(panel, genome, scores, pcs is None, mixed).for_trait(trait)
+        design = np.hstack([given, groundwork.pcs])
+        require_samples(groundwork, design.shape[1], min_group)
+        baseline = Baseline(groundwork, trait, family, design)
+        baseline.require_noise(lambda snp: f"column {encoder.columns[snp]}")
         sides = np.full(len(panel), BOTH_SIDES, np.uint8)
-        judge = Judge(panel, trait, family, design, options, kinship, sides)
-        found = Search(judge, sides, top).run(ThreadScanner(workers))
+        judge = Judge(baseline, options, sides, choose_pattern=True)
+        found = Search(judge, sides, max(top, 1)).run(ThreadScanner(workers))
+        require_testable(found, judge)
+    found = found.best(top)
     columns = np.append(encoder.columns, -1)
     renumbered = {"pairs": columns[found.pairs], "lead": columns[found.lead]}
+    renumbered["rival"] = np.column_stack([columns[found.rival[:, 0]], found.rival[:, 1]])
     return Interactions(
         **vars(found) | renumbered,
-        loci=columns[judge.loci.snps],
-        polygenic_share=judge.base.share,
+        loci=columns[baseline.loci.snps],
+        polygenic_share=baseline.model.share,
     )
+
+
+@contextmanager
+def _naming_arguments() -> Iterator[None]:
+    """The shared code's messages name the command's flags."""
+    try:
+        yield
+    except InputError as error:
+        message = re.sub(r"--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), str(error))
+        raise InputError(message) from None
 
 
 def _places(
     encoder: ArrayEncoder, chrom: ArrayLike | None, pos: ArrayLike | None
-) -> tuple[Ints, Ints] | None:
+) -> tuple[tuple[Ints, Ints] | None, Flags]:
+    """The kept columns' chromosome numbers and positions if given, and which are autosomal."""
     if chrom is None and pos is None:
-        return None
+        snps = encoder.snps
+        return None, snps.variants.is_autosomal() if snps else np.ones(len(encoder.columns), bool)
     names, positions = np.asarray(chrom).astype(str).astype(object), np.asarray(pos)
     if not names.shape == positions.shape == (encoder.width,) or positions.dtype.kind not in "iu":
         raise InputError(
@@ -102,4 +132,5 @@ def _places(
             " pos must be integers."
         )
     common = np.array(list(map(chromosome_namer(names), names[encoder.columns])), object)
-    return number_chromosomes(common), positions[encoder.columns].astype(np.int64)
+    places = number_chromosomes(common), positions[encoder.columns].astype(np.int64)
+    return places, ~np.isin(common, ("X", "Y", "MT"))

@@ -10,17 +10,17 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.pca import principal_components
-from whinter_cli.inference.judge import Judge, require_samples
+from whinter_cli.inference.baseline import Baseline, require_samples
+from whinter_cli.inference.judge import Judge
 from whinter_cli.inference.search import Search
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline.findings import build_panel
-from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.pipeline.testing import build_groundwork
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings.analysis import EvidenceOptions
-from whinter_cli.settings.data import VariantOptions
+from whinter_cli.settings.data import Encoding, VariantOptions
 
 log = logging.getLogger(__name__)
 
@@ -73,18 +73,24 @@ def _null_trait(
     return np.sqrt(0.15) * total + np.sqrt(0.55) * noise
 
 
-def calibrate(name: str, dataset: Dataset, traits: Traits, workers: Workers) -> Columns:
+def calibrate(
+    name: str, dataset: Dataset, traits: Traits, encoding: Encoding, workers: Workers
+) -> Columns:
     """Search each trait with the default options. They share the PCs and the kinship."""
-    snps, options = dataset.snps, EvidenceOptions()
-    pcs = principal_components(dataset.genotypes, snps, VariantOptions.pcs, workers)[1]
-    require_samples(len(pcs), pcs.shape[1], options.min_group)
-    panel = build_panel(dataset, VariantOptions.encoding, workers)
-    kinship, sides = Kinship.of(panel.counts, np.float32), np.full(len(snps), BOTH_SIDES, np.uint8)
-    options = replace(options, linked_kb=panel.linkage_distance() / 1000)
+    options, variants = EvidenceOptions(), VariantOptions(encoding=encoding)
+    axes, pcs = principal_components(dataset.genotypes, dataset.snps, variants.pcs, workers)
+    groundwork = build_groundwork(replace(dataset, axes=axes, pcs=pcs), variants, True, workers)
+    require_samples(groundwork, groundwork.pcs.shape[1], options.min_group)
+    sides = np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
     tallies: dict[str, np.ndarray] = {}
     for kind, y in traits:
         family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
-        judge = Judge(panel, y, family, pcs, options, kinship, sides)
+        judge = Judge(
+            Baseline(groundwork.for_trait(y), y, family, groundwork.pcs),
+            options,
+            sides,
+            choose_pattern=True,
+        )
         found = Search(judge, sides, top=0).run(ThreadScanner(workers)).verdict.tolist()
         tallies.setdefault(kind, np.zeros(3, np.int64))[:] += (
             1,

@@ -14,12 +14,12 @@ from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.runtime.progress import silent
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import Encoding, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.settings.tools import BenchOptions
 from whinter_cli.study.inputs import Inputs, from_files
 from whinter_cli.study.traits import table_trait
 
-SEARCH_METHODS = ("epistasis", "calibration")
+SEARCH_METHODS = ("epistasis", "calibration", "calibration-any")
 
 
 def run_search_method(
@@ -37,9 +37,12 @@ def run_search_method(
             return time_epistasis(
                 name, arguments, inputs.study, dataset, threads, options.time_limit
             )
+        encoding: Encoding = "any" if method == "calibration-any" else "dominant"
         if options.pheno:
-            return calibrate(name, dataset, _given_nulls(inputs, options.pheno), workers)
-        return calibrate(name, *simulate_nulls(dataset, options.repeats, options.seed), workers)
+            return calibrate(name, dataset, _given_nulls(inputs, options.pheno), encoding, workers)
+        return calibrate(
+            name, *simulate_nulls(dataset, options.repeats, options.seed), encoding, workers
+        )
 
 
 def _given_nulls(inputs: Inputs, path: str) -> Iterator[tuple[str, Floats]]:

@@ -10,7 +10,11 @@ from whinter_cli.settings.tools import BenchOptions
 
 SHOWN = ["workload", "method", "status", "seconds", "times_whinter"]
 SHOWN += ["compile_seconds", "peak_mb", "scan_rate"]
-SEARCH_TITLES = {"epistasis": "Searching all pairs", "calibration": "Traits with a false finding"}
+SEARCH_TITLES = {
+    "epistasis": "Searching all pairs",
+    "calibration": "Traits with a false finding",
+    "calibration-any": "Traits with a false finding, in any pattern",
+}
 
 
 def bench(

@@ -1,4 +1,4 @@
-"""Logistic regression that tolerates groups with no cases, and the tail of its score."""
+"""Logistic regression that tolerates groups with no cases."""
 
 import numpy as np
 
@@ -7,13 +7,12 @@ from whinter_cli.solver.losses import Binomial
 
 LOSS = Binomial()
 MOST_STEPS, SETTLED = 60, 1e-9
-#: Within this many standard errors the normal tail is as good as the saddlepoint's.
-NORMAL_RANGE = 1.0
 
 
 def solve_normal(design: Floats, weights: Floats, sums: Floats) -> Floats:
     """(D W D')^-1 sums for the rows D of `design`, which need not be independent."""
-    gram = (design * weights) @ design.T
+    scaled = design * np.sqrt(weights)
+    gram = scaled @ scaled.T
     return np.linalg.solve(gram + 1e-11 * gram.diagonal().max() * np.eye(len(gram)), sums)
 
 
@@ -36,32 +35,5 @@ def fit_logistic(y: Floats, design: Floats, offset: Floats) -> tuple[Floats, Flo
     return coefficients, odds
 
 
-def score_tail(score: float, column: Floats, odds: Floats) -> float:
-    """The two-sided p of score = column . (y - mean), by the saddlepoint approximation."""
-    from scipy.special import ndtr
-
-    z = abs(score) / np.sqrt(LOSS.curvature(odds) @ column**2)
-    if z < NORMAL_RANGE:
-        return float(2 * ndtr(-z))
-    return min(float(sum(ndtr(-_upper_z(abs(score), s * column, odds)) for s in (1, -1))), 1.0)
-
-
-def _upper_z(score: float, column: Floats, odds: Floats) -> float:
-    """Barndorff-Nielsen's r*, the normal deviate with the same upper tail."""
-    centre = column @ LOSS.mean(odds)
-    if score >= column[column > 0].sum() - centre:
-        return np.inf
-    low, high, tilt = 0.0, np.inf, 0.0
-    for _ in range(200):
-        means = LOSS.mean(odds + tilt * column)
-        short, curve = score + centre - column @ means, (means * (1 - means)) @ column**2
-        if abs(short) <= 1e-7 * score:
-            break
-        low, high = (tilt, high) if short > 0 else (low, tilt)
-        tilt += float(short) / max(float(curve), 1e-300)
-        if not low < tilt < high:
-            tilt = (low + high) / 2
-    cumulant = np.sum(np.logaddexp(0, odds + tilt * column) - np.logaddexp(0, odds)) - tilt * centre
-    root = np.sqrt(2 * (tilt * score - cumulant))
-    # At the edge of what the score can be, the correction diverges.
-    return float(root + min(np.log(max(tilt * np.sqrt(curve) / root, 0.1)) / root, 1.0))
+def deviance(y: Floats, odds: Floats) -> float:
+    return 2 * float(LOSS.values(y, odds).sum())

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts, Words
-from whinter_cli.genetics.codings import VALUES, first_coding
-from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.codings import CODINGS, DOMINANT, RECESSIVE, VALUES, first_coding
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.packed.bits import count_bits, shared_count, unpack_bits
+from whinter_cli.packed.bits import shared_count, unpack_bits
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
 
 #: The r2 from which one SNP tags another, and two SNPs are linked wherever they lie.
 LINKED_R2 = 0.2
+#: A near SNP tags another from this r2 on, if it is also beyond chance by this chi-square.
+NEAR_R2, NEAR_CHI2 = 0.02, 16
 NEAREST_UNLINKED = 1_000_000
 #: LD has fallen to its far level once it is within this factor of it.
 FAR_LEVEL, BIN_GROWTH = 1.2, 1.25
@@ -23,57 +24,89 @@ SAMPLED_PAIRS, SAMPLED_WORDS, FEWEST_IN_BIN = 200_000, 5e7, 30
 
 @dataclass(frozen=True)
 class Panel:
-    features: Features
     #: Half the minor allele count. A missing call has the commonest count that gives its feature.
     doses: Features
     counts: Standardised
+    #: Those under which each SNP is searched.
+    codings: tuple[int, ...]
     #: A number for each chromosome, negative if unknown. A position under 1 is unknown.
     chrom: Ints
     pos: Ints
-    workers: Workers
+    #: The count that stands for each SNP's missing calls.
+    filled: Ints
 
     @classmethod
     def of(
         cls, counts: Standardised, encoding: str, fill: Floats, chrom: Ints, pos: Ints
     ) -> "Panel":
-        genotypes: Genotypes = counts.genotypes
-        allowed = VALUES[first_coding(encoding)] == fill[:, None]
-        filled = np.where(allowed, genotypes.tallies(), -1).argmax(axis=1) / 2
-        doses = genotypes.features("additive", filled)
-        planes = {"dominant": slice(0, 1), "recessive": slice(1, 2), "additive": slice(0, 2)}
-        features = Features(np.ascontiguousarray(doses.bits[:, planes[encoding]]), doses.samples)
-        return cls(features, doses, counts, chrom, pos, counts.workers)
+        coding, tallies = first_coding(encoding), counts.genotypes.tallies()
+        filled = np.where(VALUES[coding] == fill[:, None], tallies, -1).argmax(axis=1)
+        # With only two genotypes at each SNP, all codings coincide.
+        has_patterns = encoding == "any" and (tallies[:, 1:] > 0).all(axis=1).any()
+        codings = tuple(range(len(CODINGS))) if has_patterns else (coding,)
+        doses = counts.genotypes.features("additive", filled / 2)
+        return cls(doses, counts, codings, chrom, pos, filled)
 
     def __len__(self) -> int:
-        return len(self.features)
+        return len(self.doses)
+
+    @property
+    def workers(self) -> Workers:
+        return self.counts.workers
+
+    @property
+    def is_placed(self) -> Flags:
+        return (self.chrom >= 0) & (self.pos > 0)
 
     def of_samples(self, chosen: Flags) -> "Panel":
-        features = self.features.of_samples(chosen, self.workers)
         doses = self.doses.of_samples(chosen, self.workers)
-        return replace(self, features=features, doses=doses, counts=self.counts.of_samples(chosen))
+        return replace(self, doses=doses, counts=self.counts.of_samples(chosen))
+
+    def planes(self, snps: Ints | slice, words: slice = slice(None)) -> Words:
+        """Those planes of `doses` that the codings need."""
+        return np.ascontiguousarray(self.doses.bits[:, self._used, words][snps])
+
+    @property
+    def plane_codings(self) -> Floats:
+        """(coding, 2, plane): the multiples of `planes` that give its values, and its carriers."""
+        values = VALUES[list(self.codings)]
+        return np.diff(np.stack([values, np.sign(values)], axis=1))[..., self._used]
+
+    @property
+    def _used(self) -> slice:
+        first = int(self.codings == (RECESSIVE,))
+        return slice(first, 1 if self.codings == (DOMINANT,) else 2)
 
     def genotype_columns(self, snps: Ints) -> Floats:
-        """(..., 2, sample): the minor allele count, and 1 for a heterozygote."""
-        planes = unpack_bits(self.doses.bits[snps], self.doses.samples)
-        some, two = planes[..., 0, :], planes[..., 1, :]
-        return np.stack([some + two, some - two], axis=-2).astype(np.float64)
-
-    def smallest_groups(self, pairs: Ints) -> Ints:
-        """The size of the smallest of each pair's four carrier groups."""
-        first, second = (self.features.bits[side, 0] for side in pairs.T)
-        both, one, other = (count_bits(words) for words in (first & second, first, second))
-        neither = self.features.samples - one - other + both
-        return np.min([both, one - both, other - both, neither], axis=0)
+        """Two rows for each SNP: the minor allele count, and 1 for a heterozygote."""
+        some, two = unpack_bits(self.doses.bits[snps], self.doses.samples).swapaxes(0, 1)
+        columns = np.stack([some + two, some - two], axis=1)
+        return columns.reshape(-1, self.doses.samples).astype(np.float64)
 
     def r2(self, first: Ints, second: Ints) -> Floats:
         """Squared correlations of allele counts, for SNP numbers that broadcast together."""
         return correlations(self.doses, first, second, self.workers) ** 2
 
+    def are_near(self, first: Ints, second: Ints, distance: float) -> Flags:
+        placed = self.is_placed
+        together = placed[first] & placed[second] & (self.chrom[first] == self.chrom[second])
+        return together & (np.abs(self.pos[first] - self.pos[second]) < distance)
+
     def is_linked(self, pairs: Ints, distance: float) -> Flags:
-        chrom, pos = self.chrom[pairs], self.pos[pairs]
-        near = (chrom[:, 0] == chrom[:, 1]) & (np.abs(pos[:, 0] - pos[:, 1]) < distance)
-        unknown = ((chrom < 0) | (pos < 1)).any(axis=1)
-        return near | unknown | (self.r2(*pairs.T) >= LINKED_R2)
+        may_be_near = ~self.is_placed[pairs].all(axis=1) & (distance > 0)
+        first, second = pairs.T
+        return (
+            self.are_near(first, second, distance)
+            | may_be_near
+            | (self.r2(first, second) >= LINKED_R2)
+        )
+
+    def tagging(self, first: Ints, second: Ints, distance: float) -> Floats:
+        """r2 where one SNP tags the other, and otherwise 0. Near SNPs need less LD for that."""
+        r2 = self.r2(first, second)
+        near_least = min(max(NEAR_R2, NEAR_CHI2 / self.doses.samples), LINKED_R2)
+        least = np.where(self.are_near(first, second, distance), near_least, LINKED_R2)
+        return np.where(r2 >= least, r2, 0.0)
 
     def neighbours(self, snp: int, each_side: int) -> Ints:
         """The SNPs next to it on its chromosome: by position, or in the file if that is unknown."""
@@ -86,7 +119,7 @@ class Panel:
 
     def linkage_distance(self) -> float:
         """The base pairs at which mean r2 falls to its level between far-apart SNPs."""
-        placed = np.flatnonzero((self.chrom >= 0) & (self.pos > 0))
+        placed = np.flatnonzero(self.is_placed)
         if len(placed) < 2:
             return NEAREST_UNLINKED
         placed = placed[np.lexsort((self.pos[placed], self.chrom[placed]))]
@@ -105,12 +138,12 @@ class Panel:
         level, edge = FAR_LEVEL * r2[far].mean(), float(NEAREST_UNLINKED)
         while edge < span:
             reach = BIN_GROWTH
+            beyond = together & (distances >= edge)
             while (
-                len(own := r2[together & (distances >= edge) & (distances < reach * edge)])
-                < (FEWEST_IN_BIN)
-                and reach * edge <= span
+                np.sum(beyond & (distances < reach * edge)) < FEWEST_IN_BIN and reach * edge <= span
             ):
                 reach *= BIN_GROWTH
+            own = r2[beyond & (distances < reach * edge)]
             # Too few pairs to show LD above the level count as being at it.
             if own.mean() - own.std() / np.sqrt(len(own)) <= level:
                 break

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.genetics.codings import feature_ids, snps_of
+from whinter_cli.inference.baseline import Baseline
+from whinter_cli.inference.groundwork import Groundwork
 from whinter_cli.inference.judge import MARGIN, Judge
 from whinter_cli.inference.panel import Panel
 from whinter_cli.polygenic.kinship import Kinship
@@ -28,20 +31,24 @@ class Vouched(NamedTuple):
 def vouch(
     panel: Panel, y: Floats, family: str, covariates: Floats, kinship: Kinship | None
 ) -> Vouched:
-    sides = np.full(len(panel), BOTH_SIDES, np.uint8)
-    judge = Judge(panel, y, family, covariates, LENIENT, kinship, sides)
-    pairs = _pairs_with_loci(judge)
-    return Vouched(judge.loci.snps, pairs, judge.base.share, judge.model.is_exact)
+    baseline = Baseline(Groundwork.plain(panel, kinship), y, family, covariates)
+    judge = Judge(
+        baseline, LENIENT, np.full(len(panel), BOTH_SIDES, np.uint8), choose_pattern=False
+    )
+    judge.discover(_candidates(judge))
+    return Vouched(
+        baseline.loci.snps, snps_of(judge.reported), baseline.model.share, judge.model.is_exact
+    )
 
 
-def _pairs_with_loci(judge: Judge) -> Ints:
-    """Those that pass. The lasso is left to find the others."""
-    bits, workers = judge.panel.features.bits, judge.panel.workers
+def _candidates(judge: Judge) -> Ints:
+    """Only pairs with a locus. The lasso is left to find the others."""
+    panel, bits = judge.panel, judge.panel.planes(slice(None))
     residual, found = judge.residual(bits), [np.zeros((0, 2), np.int64)]
-    for locus in judge.loci.snps:
+    for locus in judge.baseline.loci.snps:
         pairs = np.column_stack([np.full(len(bits), locus), np.arange(len(bits))])
+        ids = feature_ids(pairs, panel.codings[0])
         # Twice the margin, as the residual moves with each pair that passes.
-        least = judge.needed[judge.tiers(pairs)] - 2 * MARGIN
-        found.append(pairs[residual.contrasts(bits, pairs, workers) > np.maximum(least, 0)])
-    judge.discover(np.unique(np.sort(np.vstack(found), axis=1), axis=0))
-    return judge.reported
+        least = judge.needed()[judge.tiers(ids)] - 2 * MARGIN
+        found.append(ids[residual.contrasts(bits, pairs, panel.workers) > np.maximum(least, 0)])
+    return np.unique(np.sort(np.vstack(found), axis=1), axis=0)

@@ -5,14 +5,15 @@ from dataclasses import asdict
 
 import numpy as np
 
-from whinter_cli.arrays import Bytes, Flags, Texts
+from whinter_cli.arrays import Bytes, Flags, Floats, Texts
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import feature_ids, first_coding
+from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.genetics.support import describe_terms
-from whinter_cli.inference.judge import Judge, Verdicts
 from whinter_cli.inference.multiplicity import pairs_within, side_sizes
-from whinter_cli.inference.search import ALL, Search, SearchState
+from whinter_cli.inference.search import ALL, Search, SearchState, require_testable
+from whinter_cli.inference.verdicts import Verdicts
 from whinter_cli.io.results.checkpoint import Checkpoint
+from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.io.results.result_folder import (
     EVIDENCE_TABLES,
@@ -24,14 +25,16 @@ from whinter_cli.io.results.result_folder import (
 from whinter_cli.io.tables.pair_list import read_pairs
 from whinter_cli.io.tables.variant_list import listed_variants
 from whinter_cli.io.text import Source
-from whinter_cli.pipeline import findings, replication
+from whinter_cli.pipeline import findings, replication, testing
 from whinter_cli.pipeline.running import Invocation, running
-from whinter_cli.pipeline.terms import other_alleles, term_columns
+from whinter_cli.pipeline.terms import coding_columns, other_alleles, term_columns, term_name
 from whinter_cli.runtime.progress import Progress, counted, duration, log_findings, timed
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import FIRST_SIDE, SECOND_SIDE
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SearchOptions
 from whinter_cli.solver.problem import Problem
+from whinter_cli.study.covariates import Design
 
 log = logging.getLogger(__name__)
 
@@ -51,56 +54,53 @@ def epistasis(
             name: _read_set(own, inputs.snp_ids()) for name, own in lists.items() if name != "pairs"
         }
         if options.pairs:
-            replication.require_same_encoding(lists["pairs"], encoding)
             wanted = read_pairs(lists["pairs"], set(inputs.snp_ids()))
+            wanted = replication.with_patterns(lists["pairs"], wanted, encoding)
         checkpoint, scanner = run.resume(
             given | {name: own.checksum for name, own in lists.items()}
         )
         mixed = options.mixed is not False
-        dataset, design = run.prepare(checkpoint, PathOptions(), 0, mixed)
+        dataset, _ = run.prepare(checkpoint, PathOptions(), 0, mixed)
         if options.pairs:
-            pairs, dataset = replication.locate(lists["pairs"], wanted, dataset, encoding)
+            ids, dataset = replication.locate(lists["pairs"], wanted, dataset, encoding)
+            searched: Bytes | int = len(ids)
         else:
-            sides = _sides(dataset.snps.variants.snp, sets, lists)
-        study = inputs.study
+            searched = _sides(dataset.snps.variants.snp, sets, lists)
+        study, snps, saved = inputs.study, dataset.snps, checkpoint.state(SearchState)
+        with timed("Relating the samples"):
+            groundwork = run.groundwork(dataset, mixed)
+        design = testing.design_for_tests(groundwork, study)
+        has_patterns = bool(options.pairs) and wanted.codings is not None
         with run.naming_files(design), timed("Fitting the background"):
-            null = Problem(study.y, design.matrix, study.family)
-            searched = len(pairs) if options.pairs else sides
-            judge = findings.build_judge(
-                inputs, dataset, design, tests, mixed, searched, run.workers
+            adjusted = Problem(study.y, design.matrix, study.family).null_theta
+            fitted = saved.fitted if saved else None
+            baseline = testing.build_baseline(
+                groundwork, study, design, tests.min_group, call.progress, fitted
             )
-        if judge.base.is_exact:
-            raise InputError(
-                f"{study.label}: single SNPs explain the trait exactly, so no pair can be tested."
-                " Check that the trait is not a copy of a genotype."
-            )
+            baseline.require_noise(lambda snp: term_name([snp], snps))
+            judge = testing.build_judge(baseline, tests, searched, not has_patterns)
         with timed("Testing the pairs"):
-            if options.pairs:
-                judge.discover(pairs)
-                verdicts, count = judge.judge(pairs).best(len(pairs)), len(pairs)
+            if isinstance(searched, int):
+                judge.discover(ids)
+                verdicts, count = judge.verdicts(ids).best(searched), searched
             else:
-                verdicts, count = _search(
-                    judge, sides, options.top, scanner, checkpoint, call.progress
-                )
-        if (verdicts.verdict == "untestable").all():
-            raise InputError(
-                f"{study.label}: no pair can be tested, as each has a carrier group of fewer than"
-                f" {tests.min_group} samples. Use more samples or commoner SNPs, or lower"
-                " --min-group."
-            )
+                # With one row at least, no rows means that no pair could be tested.
+                search = Search(judge, searched, max(options.top, 1))
+                verdicts, count = _search(search, saved, scanner, checkpoint, call.progress)
+        with run.naming_files(design):
+            require_testable(verdicts, judge)
         verdicts = verdicts if options.pairs else verdicts.best(options.top)
-        found = findings.findings(judge, verdicts, dataset, null, study.y)
+        lines = findings.pair_lines(judge, verdicts, snps, None if has_patterns else encoding)
+        lines += findings.other_verdicts(verdicts, "pair") if options.pairs else []
+        found = findings.describe(
+            judge, verdicts, dataset, adjusted + study.y.mean(), lines, bool(options.pairs)
+        )
         summary = [
             f"{'Tested' if options.pairs else 'Searched'} {counted(count, 'pair')}.",
             *found.lines,
         ]
-        summary += findings.other_verdicts(verdicts, "pair") if options.pairs else []
         log_findings(summary)
-        snps, ids = dataset.snps, feature_ids(verdicts.pairs, first_coding(encoding))
-        figures = describe_terms(ids, null.null_theta, snps, dataset.genotypes, run.workers)
-        del figures["flag"]
-        table = term_columns(verdicts.pairs, snps) | findings.evidence_columns(verdicts, snps)
-        table |= {**figures, **other_alleles(verdicts.pairs, snps)}
+        table = _pairs_table(verdicts, dataset, design, adjusted, run.workers)
         details = run.details(dataset, given)
         details |= {"pairs_searched": count, "notes": []}
         details["inputs"] |= {
@@ -110,6 +110,18 @@ def epistasis(
         write_result(run.folder, writers, details | {"summary": summary, "evidence": found.facts})
     shown = np.flatnonzero(verdicts.is_significant).tolist()
     return {name: [column[row] for row in shown] for name, column in table.items()}, summary
+
+
+def _pairs_table(
+    verdicts: Verdicts, dataset: Dataset, design: Design, adjusted: Floats, workers: Workers
+) -> Columns:
+    snps, evidence = dataset.snps, findings.evidence_columns(verdicts, dataset.snps, design)
+    later = {name: evidence.pop(name) for name in findings.LATER_COLUMNS}
+    ids = feature_ids(verdicts.pairs, (verdicts.codings[..., None] == CODINGS).argmax(axis=2))
+    figures = describe_terms(ids, adjusted, snps, dataset.genotypes, workers)
+    del figures["flag"]
+    table = term_columns(verdicts.pairs, snps) | evidence | {**figures}
+    return table | other_alleles(verdicts.pairs, snps) | coding_columns(ids) | later
 
 
 def _read_set(source: Source, ids: Texts) -> set[str]:
@@ -143,20 +155,17 @@ def _sides(ids: Texts, sets: dict[str, set[str]], lists: dict[str, Source]) -> B
 
 
 def _search(
-    judge: Judge,
-    sides: Bytes,
-    top: int,
+    search: Search,
+    saved: SearchState | None,
     scanner: Scanner,
     checkpoint: Checkpoint,
     progress: Progress,
 ) -> tuple[Verdicts, int]:
-    # With one row at least, no rows means that no pair could be tested.
-    search = Search(judge, sides, max(top, 1))
-    if saved := checkpoint.state(SearchState):
+    if saved:
         search.state = saved
         within = ", within a scan" if saved.waiting is not None else ""
         log.info(
-            "Resuming from the checkpoint, with %s found%s",
+            "Resuming from the checkpoint, past the background, with %s found%s",
             counted(len(saved.reported), "pair"),
             within,
         )
@@ -167,10 +176,13 @@ def _search(
         checkpoint.save_if_due(state, dict)
         if state.stage == ALL and state.waiting is not None:
             progress(
-                "Screening pairs" + (f", pass {state.full_scans + 1}" if state.full_scans else ""),
+                f"Screening pairs, pass {state.full_scans + 1}"
+                if state.full_scans
+                else "Screening pairs",
                 search.share_done,
             )
 
+    watch()
     verdicts = search.run(scanner, watch)
     passes = search.state.full_scans
     log.info("Passes over all pairs: %d; checkpoints took %s", passes, duration(checkpoint.seconds))

@@ -1,36 +1,39 @@
-"""Sets up the evidence for a dataset, and turns it into tables and plain lines."""
+"""Turns verdicts into tables, and into plain lines."""
 
-import logging
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from whinter_cli.arrays import Bytes, Floats, Ints
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.genetics.support import genotype_means
-from whinter_cli.inference.judge import Judge, Verdicts, require_samples
-from whinter_cli.inference.loci import CODINGS
-from whinter_cli.inference.panel import Panel, number_chromosomes
+from whinter_cli.inference.judge import Judge
+from whinter_cli.inference.shares import POWER, shares_of
+from whinter_cli.inference.tails import neglog10_p, p_of
+from whinter_cli.inference.verdicts import Verdicts
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.pipeline.terms import snp_columns, term_name
-from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings.analysis import EvidenceOptions
-from whinter_cli.solver.problem import Problem
 from whinter_cli.study.covariates import Design
-from whinter_cli.study.inputs import Inputs
-
-log = logging.getLogger(__name__)
 
 EVIDENCE_COLUMNS = ("effect", "se", "p", "p_adjusted", "tier", "verdict", "lead")
+#: These come last in a table, so that the earlier columns keep their places.
+LATER_COLUMNS = ("variance", "neglog10_p", "rival", "q")
+LOCUS_CODINGS = ("additive", "heterozygote")
 #: `single_snps` has the strongest SNP of each of so many stretches, which is enough for a plot.
-STRETCHES = 3000
-MOST_NAMED = 10
+STRETCHES, QUANTILES = 3000, 400
+MOST_NAMED, MOST_DRAWN = 10, 120
+#: Loci all but decide who is a case if they explain this share of the deviance.
+DECISIVE = 0.3
+PATTERN_WORDS = {
+    "dominant": "{0} dominant",
+    "recessive": "{0} recessive",
+    "additive": "{0} additive",
+    "heterozygote": "{0}/{1} heterozygous",
+}
 
 
 @dataclass
@@ -41,82 +44,113 @@ class Findings:
     facts: dict[str, Any] | None = None
 
 
-def build_panel(dataset: Dataset, encoding: str, workers: Workers) -> Panel:
-    snps = dataset.snps
-    counts = Standardised(dataset.genotypes, snps.frequency, workers)
-    chrom = number_chromosomes(snps.variants.chromosomes())
-    return Panel.of(counts, encoding, snps.fill, chrom, snps.variants.pos)
+def evidence_columns(verdicts: Verdicts, snps: KeptSnps, design: Design) -> Columns:
+    def rival(snp: int, column: int) -> str | None:
+        modifier = f"*{design.names[column]}" if column >= 0 else ""
+        return term_name([snp], snps) + modifier or None
+
+    columns: Columns = {name: getattr(verdicts, name) for name in EVIDENCE_COLUMNS + LATER_COLUMNS}
+    columns["lead"] = [term_name(pair, snps) or None for pair in verdicts.lead.tolist()]
+    columns["rival"] = [rival(*own) for own in verdicts.rival.tolist()]
+    return columns
 
 
-def build_judge(
-    inputs: Inputs,
+def describe(
+    judge: Judge,
+    verdicts: Verdicts,
     dataset: Dataset,
-    design: Design,
-    options: EvidenceOptions,
-    mixed: bool | Kinship,
-    searched: Bytes | int,
-    workers: Workers,
-) -> Judge:
-    study = inputs.study
-    require_samples(len(study.y), design.matrix.shape[1], options.min_group)
-    panel = build_panel(dataset, inputs.variant_options.encoding, workers)
-    kinship = Kinship.of(panel.counts, np.float32) if mixed is True else mixed or None
-    judge = Judge(panel, study.y, study.family, design.matrix, options, kinship, searched)
-    log.info(
-        "Background: %s at p below %.2g, and %s",
-        _loci_counted(len(judge.loci.snps)).lower(),
-        judge.loci.threshold,
-        f"a polygenic share of {judge.base.share:.3f}" if kinship else "no polygenic effect",
-    )
-    if judge.loci.is_cut_short:
-        log.warning(
-            "More SNPs are significant than the background has room for. The weaker ones are left"
-            " to the polygenic effect, and do not count as loci."
-        )
-    log.info("SNPs within %s kb are linked", f"{judge.linkage_distance / 1000:,.0f}")
-    log.info("A pair with 0, 1 or 2 loci passes at p below %.2g, %.2g or %.2g", *judge.thresholds)
-    return judge
-
-
-def evidence_columns(verdicts: Verdicts, snps: KeptSnps) -> Columns:
-    columns: Columns = {name: getattr(verdicts, name) for name in EVIDENCE_COLUMNS}
-    return columns | {"lead": [term_name(pair, snps) or None for pair in verdicts.lead.tolist()]}
-
-
-def findings(
-    judge: Judge, verdicts: Verdicts, dataset: Dataset, null: Problem, y: Floats
+    adjusted: Floats,
+    pair_lines: list[str],
+    draw_all: bool = False,
 ) -> Findings:
-    """`null` is the model of the covariates alone."""
-    snps, loci = dataset.snps, judge.loci
-    strongest = np.argsort(loci.estimates[:, 2], kind="stable")
-    names = [term_name([snp], snps) for snp in loci.snps[strongest].tolist()]
-    lines = [_loci_counted(len(names)) + (f": {listed(names, MOST_NAMED)}." if names else ".")]
-    significant = verdicts.best(0)
-    for verdict, noun in (("interaction", "interaction"), ("linked", "linked pair")):
+    """`adjusted` is the trait less its covariates. Without `draw_all`, only the significant pairs
+    get their means by genotype."""
+    snps, baseline, shares = dataset.snps, judge.baseline, shares_of(judge, verdicts)
+    loci, whole = baseline.loci, _whole(judge)
+    names = [
+        term_name([snp], snps)
+        for snp in loci.snps[np.argsort(-loci.estimates[:, 2], kind="stable")].tolist()
+    ]
+    counting = f"{len(names) or 'No'} {'locus' if len(names) == 1 else 'loci'}"
+    lines = [f"{counting}: {listed(names, MOST_NAMED)}." if names else f"{counting}.", *pair_lines]
+    parts = [f"the loci {shares.loci:.1%}", f"the pairs {shares.pairs:.1%}"]
+    if baseline.groundwork.kinship:
+        parts.append(f"the polygenic effect {shares.polygenic:.1%}")
+    lines.append(
+        f"Of the trait's {whole}, {', '.join(parts)}.".replace("the loci", "the loci explain")
+    )
+    if baseline.family == "binomial" and shares.loci >= DECISIVE:
+        lines.append(
+            "The loci all but decide who is a case, and then the log odds cannot show one gene"
+            " masking another. To test the share of cases instead, pass --family gaussian."
+        )
+    effect, se, z = loci.estimates.T
+    drawn = verdicts.best(MOST_DRAWN if draw_all else 0)
+    tables: dict[str, Columns] = {
+        "loci": snp_columns(loci.snps, snps)
+        | {"effect": effect, "se": se, "p": p_of(z)}
+        | {
+            "coding": [LOCUS_CODINGS[coding] for coding in loci.codings],
+            "neglog10_p": neglog10_p(z),
+        },
+        "single_snps": _single_snps(loci.marginal, snps),
+        "genotype_means": _genotype_means(drawn.pairs, dataset, adjusted),
+    }
+    facts = {
+        "polygenic_share": baseline.model.share,
+        "linked_kb": judge.linkage_distance / 1000,
+        "locus_threshold": loci.threshold,
+        "tier_factors": judge.factors.tolist(),
+        "explained": {name: getattr(shares, name) for name in ("loci", "pairs", "polygenic")},
+        "detectable_variance": shares.detectable,
+        "pcs": (np.flatnonzero(baseline.groundwork.is_used) + 1).tolist(),
+        "genomes": len(baseline.model.y),
+        "single_snp_quantiles": quantiles(neglog10_p(loci.marginal)),
+    }
+    return Findings(tables, lines, facts)
+
+
+def pair_lines(judge: Judge, verdicts: Verdicts, snps: KeptSnps, encoding: str | None) -> list[str]:
+    """`encoding` is the one that was searched, or None where each pair came with its pattern."""
+    significant, options, lines = verdicts.best(0), judge.options, []
+    nouns = {"interaction": "interaction", "linked": "linked pair"}
+    for verdict, noun in nouns.items():
         own = significant[significant.verdict == verdict]
-        named = [
-            f"{term_name(pair, snps)} (adjusted p {p:.1e})"
-            for pair, p in zip(own.pairs.tolist(), own.p_adjusted, strict=True)
-        ]
+        named = [_in_words(own, row, snps, encoding != "dominant") for row in range(len(own.pairs))]
         caveat = ", which one untyped variant could explain" if verdict == "linked" else ""
         if named:
             lines.append(f"{counted(len(named), noun)}{caveat}: {listed(named, MOST_NAMED, None)}.")
-        elif verdict == "interaction":
-            lines.append(f"No interaction at a family-wise error of {judge.options.alpha:g}.")
-    tables: dict[str, Columns] = {
-        "loci": snp_columns(loci.snps, snps)
-        | dict(zip(("effect", "se", "p"), loci.estimates.T, strict=True))
-        | {"coding": [CODINGS[coding] for coding in loci.codings]},
-        "single_snps": _single_snps(loci.marginal, snps),
-        "genotype_means": _genotype_means(significant.pairs, dataset, null.null_theta + y.mean()),
-    }
-    facts = {
-        "polygenic_share": judge.base.share,
-        "linked_kb": judge.linkage_distance / 1000,
-        "locus_threshold": loci.threshold,
-        "tier_factors": judge.correction.factors.tolist(),
-    }
-    return Findings(tables, lines, facts)
+    if "interaction" in significant.verdict:
+        return lines
+    rate = "false discovery rate" if options.fdr else "family-wise error"
+    nothing = [
+        f"No interaction at a {rate} of {options.fdr or options.alpha:g}. This study had"
+        f" {POWER:.0%} power for a pair that explains {shares_of(judge, verdicts).detectable:.2%}"
+        " of"
+        f" the {_whole(judge)}."
+    ]
+    if encoding not in ("any", None):
+        nothing.append(
+            f"Only the pattern {encoding} by {encoding} was tested. To search every pattern, pass"
+            " --encoding any."
+        )
+    return nothing + lines
+
+
+def _whole(judge: Judge) -> str:
+    return "variance" if judge.baseline.family == "gaussian" else "deviance"
+
+
+def _in_words(verdicts: Verdicts, row: int, snps: KeptSnps, with_pattern: bool) -> str:
+    pair, p, q = verdicts.pairs[row].tolist(), verdicts.p_adjusted[row], verdicts.q[row]
+    strength = f"adjusted p {p:.1e}" if np.isnan(q) else f"q {q:.1e}"
+    if not p:
+        strength = f"-log10 p {verdicts.neglog10_p[row]:.0f}"
+    pattern = " by ".join(
+        PATTERN_WORDS[coding].format(snps.variants.allele[snp], snps.variants.other[snp])
+        for snp, coding in zip(pair, verdicts.codings[row], strict=True)
+    )
+    return f"{term_name(pair, snps)} ({f'{pattern}, ' if with_pattern else ''}{strength})"
 
 
 def other_verdicts(verdicts: Verdicts, what: str) -> list[str]:
@@ -133,23 +167,25 @@ def other_verdicts(verdicts: Verdicts, what: str) -> list[str]:
     return [f"{counted(counts.total(), other + what)}: {', '.join(parts)}."] if parts else []
 
 
-def _loci_counted(number: int) -> str:
-    return f"{number or 'No'} {'locus' if number == 1 else 'loci'}"
+def quantiles(heights: Floats) -> dict[str, list[float]]:
+    """For a QQ plot of some -log10 p: ranks spread evenly on its scale."""
+    ranks = np.unique(np.geomspace(1, len(heights), QUANTILES).round().astype(np.int64))
+    expected = -np.log10((ranks - 0.5) / len(heights))
+    observed = np.sort(heights)[::-1][ranks - 1]
+    return {"expected": expected.round(3).tolist(), "observed": observed.round(3).tolist()}
 
 
 def _single_snps(z: Floats, snps: KeptSnps) -> Columns:
-    from scipy.special import ndtr
-
     width = -(-len(z) // STRETCHES)
     stretches = np.pad(z, (0, -len(z) % width), constant_values=-1).reshape(-1, width)
     best = stretches.argmax(axis=1) + width * np.arange(len(stretches))
-    return snp_columns(best, snps) | {"p": 2 * ndtr(-z[best])}
+    return snp_columns(best, snps) | {"p": p_of(z[best]), "neglog10_p": neglog10_p(z[best])}
 
 
 def _genotype_means(pairs: Ints, dataset: Dataset, adjusted: Floats) -> Columns:
     rows = [
         (*dataset.snps.index[pair], *cell)
-        for pair in pairs
+        for pair in np.array(list(dict.fromkeys(map(tuple, pairs.tolist()))))
         for cell in genotype_means(pair, dataset.genotypes, adjusted)
     ]
     names = ("index1", "index2", "count1", "count2", "n", "mean", "se")

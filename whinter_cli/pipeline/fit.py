@@ -19,7 +19,7 @@ from whinter_cli.io.results.result_folder import (
     table_writers,
     write_result,
 )
-from whinter_cli.pipeline import choice, findings, results
+from whinter_cli.pipeline import choice, findings, results, testing
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.pipeline.selected_pairs import judge_terms
@@ -66,7 +66,7 @@ def fit(
         coded = dataset.genotypes, dataset.snps.fill, variants.encoding
         ids = lasso_ids(*coded, variants.min_carrier_freq)
         backgrounds = Backgrounds(
-            lambda: findings.build_panel(dataset, first_encoding(variants.encoding), run.workers),
+            lambda: testing.build_panel(dataset, first_encoding(variants.encoding), run.workers),
             ids,
         )
         features = encode(*coded, ids)

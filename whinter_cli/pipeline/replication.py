@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Flags, Ints
-from whinter_cli.genetics.codings import fill_values, first_coding
+from whinter_cli.genetics.codings import CODINGS, feature_ids, fill_values, first_coding
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.matching import is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -18,29 +18,41 @@ from whinter_cli.io.results.result_folder import SEARCH
 from whinter_cli.io.tables.pair_list import PairList
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.settings.data import VariantOptions
 
 log = logging.getLogger(__name__)
 
 
-def require_same_encoding(source: Source, encoding: str) -> None:
-    """The manifest beside a table, if there is one, says what its pairs are products of."""
+def with_patterns(source: Source, wanted: PairList, encoding: str) -> PairList:
+    """A table gives each pair's pattern, or for an older one the manifest beside it does."""
+    if wanted.codings is None and (stored := _stored_encoding(source)) in CODINGS:
+        wanted = replace(wanted, codings=np.full(wanted.ids.shape, CODINGS.index(stored)))
+    # The default is no request for another pattern.
+    if wanted.codings is not None and encoding not in (VariantOptions.encoding, "any"):
+        theirs = {CODINGS[coding] for coding in wanted.codings.ravel()}
+        if theirs != {encoding}:
+            right = theirs.pop() if len(theirs) == 1 and "heterozygote" not in theirs else "any"
+            raise source.error(
+                f"its pairs were found with {right} encoding, but this run has {encoding}. Pass"
+                f" --encoding {right}."
+            )
+    return wanted
+
+
+def _stored_encoding(source: Source) -> str:
     for kind in (MODEL, SEARCH):
-        theirs = encoding
         with suppress(OSError, ValueError, KeyError, TypeError):
             manifest = json.loads(Path(source.name).with_name(kind.manifest_name).read_bytes())
             if Path(source.name).name in manifest["files"]:
-                theirs = manifest["options"]["encoding"]
-        if theirs != encoding:
-            raise source.error(
-                f"its pairs were found with {theirs} encoding, but this run has {encoding}. Pass"
-                f" --encoding {theirs}."
-            )
+                return manifest["options"]["encoding"]
+    return ""
 
 
 def locate(
     source: Source, wanted: PairList, dataset: Dataset, encoding: str
 ) -> tuple[Ints, Dataset]:
-    """The pairs that are here, and the dataset with their SNPs counted as the file counts them."""
+    """The feature IDs of the pairs that are here, and the dataset with their SNPs counted as the
+    file counts them."""
     snps, ids = dataset.snps, wanted.ids.ravel()
     swap = np.zeros(len(snps), bool)
     if wanted.variants is None:
@@ -73,7 +85,8 @@ def locate(
             counted(len(rows), "pair"),
             named,
         )
-    rows = rows[~lost]
+    codings = first_coding(encoding) if wanted.codings is None else wanted.codings
+    rows = feature_ids(rows, codings)[~lost]
     first = np.sort(np.unique(np.sort(rows, axis=1), axis=0, return_index=True)[1])
     return rows[first], _recounted(dataset, swap, encoding) if swap.any() else dataset
 

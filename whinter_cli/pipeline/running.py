@@ -12,12 +12,16 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.errors import InputError
+from whinter_cli.inference.groundwork import Groundwork
 from whinter_cli.inference.scores import normal_scores
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, claim_folder
 from whinter_cli.io.results.manifest import FolderFormat
+from whinter_cli.io.results.model_folder import MODEL
 from whinter_cli.pipeline.terms import genome_extents
+from whinter_cli.pipeline.testing import build_groundwork, warn_of_local_pcs
+from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.progress import Progress, counted, listed, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
@@ -74,8 +78,15 @@ class Run:
         if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
             checkpoint.save_dataset(dataset)
         design = build_design(dataset.pcs, self.inputs.study.covariates)
-        log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
+        if self.folder.kind is MODEL:
+            log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
+        if self.folder.kind is MODEL or self.inputs.variant_options.pcs_given:
+            warn_of_local_pcs(dataset, self.workers)
         return dataset, design
+
+    def groundwork(self, dataset: Dataset, mixed: bool | Kinship) -> Groundwork:
+        groundwork = build_groundwork(dataset, self.inputs.variant_options, mixed, self.workers)
+        return groundwork.for_trait(self.inputs.study.y)
 
     def details(self, dataset: Dataset, options: dict[str, Any]) -> dict[str, Any]:
         """What every manifest says."""
@@ -99,6 +110,18 @@ class Run:
             yield
         except SeparationError as error:
             named = SeparationError(error.column, error.where, f"'{design.names[error.column]}'")
+            if error.column < len(design.names) - sum(
+                len(own.column_names()) for own in design.covariates
+            ):
+                raise InputError(
+                    f"{label}: {design.names[error.column]} separates cases from"
+                    f" controls{error.where},"
+                    " so ancestry and the trait cannot be told apart. Add cases and controls of"
+                    " like"
+                    f" ancestry, or pass --pcs {int(design.names[error.column][2:]) - 1} to leave"
+                    " that PC"
+                    " out at the risk of false findings."
+                ) from None
             if design.names[error.column] == "sex" and self.inputs.study.has_own_sex:
                 raise InputError(
                     f"{label}: {named} To leave it out, pass --no-sex-covar."

@@ -6,16 +6,14 @@ import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.errors import WhinterError
-from whinter_cli.genetics.codings import snps_of
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline import findings
+from whinter_cli.pipeline import findings, testing
 from whinter_cli.pipeline.running import Run
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.settings.analysis import EvidenceOptions
 from whinter_cli.solver.problem import Problem
-from whinter_cli.study.covariates import Design
 
 log = logging.getLogger(__name__)
 
@@ -26,28 +24,32 @@ def judge_terms(
     options: EvidenceOptions,
     run: Run,
     dataset: Dataset,
-    design: Design,
+    _: object = None,
 ) -> tuple[Columns, findings.Findings]:
     """The evidence columns for rows of two feature IDs. A fit is not lost for want of them."""
-    terms, study = snps_of(ids), run.inputs.study
-    columns = {name: np.full(len(terms), None) for name in findings.EVIDENCE_COLUMNS}
-    is_pair, sides = terms[:, 1] >= 0, np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
+    study, snps, is_pair = run.inputs.study, dataset.snps, ids[:, 1] >= 0
+    columns = {
+        name: np.full(len(ids), None) for name in findings.EVIDENCE_COLUMNS + findings.LATER_COLUMNS
+    }
     try:
-        judge = findings.build_judge(
-            run.inputs, dataset, design, options, mixed, sides, run.workers
+        groundwork = run.groundwork(dataset, mixed)
+        design = testing.design_for_tests(groundwork, study)
+        adjusted = Problem(study.y, design.matrix, study.family).null_theta + study.y.mean()
+        baseline = testing.build_baseline(
+            groundwork, study, design, options.min_group, run.call.progress
         )
-        judge.discover(terms[is_pair])
-        verdicts = judge.judge(terms[is_pair])
+        sides = np.full(len(snps), BOTH_SIDES, np.uint8)
+        judge = testing.build_judge(baseline, options, sides, choose_pattern=False)
+        judge.discover(ids[is_pair])
+        verdicts = judge.verdicts(ids[is_pair])
     except (WhinterError, np.linalg.LinAlgError, MemoryError) as error:
         reason = str(error) or "there is too little memory."
         log.warning("There is no evidence for this model, as %s", reason)
         return dict(columns), findings.Findings(lines=["The pairs could not be tested."])
-    for name, values in findings.evidence_columns(verdicts, dataset.snps).items():
+    for name, values in findings.evidence_columns(verdicts, snps, design).items():
         columns[name][is_pair] = values
-    found = findings.findings(
-        judge, verdicts, dataset, Problem(study.y, design.matrix, study.family), study.y
-    )
-    if not is_pair.any():
-        found.lines[1:] = ["No pair was selected. To test every pair, run whinter epistasis."]
-    found.lines += findings.other_verdicts(verdicts, "selected pair")
-    return dict(columns), found
+    lines = ["No pair was selected. To test every pair, run whinter epistasis."]
+    if is_pair.any():
+        lines = findings.pair_lines(judge, verdicts, snps, run.inputs.variant_options.encoding)
+    lines += findings.other_verdicts(verdicts, "selected pair")
+    return dict(columns), findings.describe(judge, verdicts, dataset, adjusted, lines)

@@ -35,10 +35,10 @@ Scratch = tuple[Bytes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def signature(lane: str, total: str, own: str) -> str:
-    """A scan's arguments: the features' bits, a `Layout`, a `Scratch`, and its `own`."""
+    """A scan's arguments: a `Layout`, a `Scratch`, and its `own`."""
     layout = "u1[:,:,::1], u8[:,:,::1], i1[::1], i8[::1], u4[:,::1], i8[::1], i8[::1]"
     scratch = f"u1[:,::1], {lane}[:,::1], {lane}[:,::1], {total}[:,::1], {total}[:,::1]"
-    return f"void(u8[:,:,::1], Tuple(({layout})), Tuple(({scratch})), {own})"
+    return f"void(Tuple(({layout})), Tuple(({scratch})), {own})"
 
 
 @kernel("void(u1[:,:,::1], i8[::1], u8[:,:,::1])")

@@ -1,7 +1,7 @@
-"""A pair's interaction contrast, from the table of its two features and nothing else.
+"""A pair's interaction contrast, from the table of its two SNPs and nothing else.
 
-It is the z of the pair's product after both features' own levels, with the larger of the
-ordinary variance and one that lets each cell of the table have its own.
+It is the z of a pattern's product after both SNPs' own levels, for the pattern that fits best.
+A table's entry (a, b) is a total over the samples with at least a and b planes set.
 """
 
 from typing import NamedTuple
@@ -14,40 +14,52 @@ from whinter_cli.packed.masked_sums import masked_sum
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers
 
-COUNT, SUM, SPREAD, PRODUCT, LEVEL = range(5)
-#: The numba types of a `Residual`'s arrays, its smallest group, and the scratch tables.
-ARGUMENTS = "f8[:,::1], f8[:,:,::1], i8, f8[:,:,::1]"
+COUNT, SUM, WEIGHT, GRAM = range(4)
+#: The numba type of what `Residual.arguments` returns.
+ARGUMENTS = "Tuple((f8[:,::1], f8[:,:,::1], f8[:,:,::1], i8, f8[:,:,::1]))"
+Arguments = tuple[Floats, Floats, Floats, int, Floats]
+#: A pair is weighed only if its plain contrast has this share of the floor.
+WORTH_WEIGHING = 0.7
+# The entries of a two-plane table: those of one SNP alone, and then the four products.
+_FIRST, _SECOND = (0, 1, 2, 0, 0, 1, 1, 2, 2), (0, 0, 0, 1, 2, 1, 2, 1, 2)
+_OWN, _ENTRIES = 5, 9
 
 
 class Residual(NamedTuple):
-    #: Two padded rows: the residual, scaled so that a contrast is a z, and its relative variances.
+    #: Padded rows: the residual, scaled so that a contrast is a z, and any relative weights.
     values: Floats
-    #: (feature, plane, 3): the count and the sums of both rows. The last feature is all samples.
+    #: (SNP, plane, 3): the count and the sums of both rows. The last SNP is all samples.
     margins: Floats
+    #: (coding, 2, plane): the multiples of the planes that give its values, and its carriers.
+    codings: Floats
     min_group: int
 
     @classmethod
     def of(
-        cls, bits: Words, theta: Floats, variances: Floats, min_group: int, workers: Workers
+        cls, bits: Words, values: Floats, codings: Floats, min_group: int, workers: Workers
     ) -> "Residual":
-        values = padded(np.stack([theta, variances]))
         margins = np.empty((len(bits) + 1, bits.shape[1], 3))
-        margins[-1] = len(theta), theta.sum(), variances.sum()
+        margins[-1] = values.shape[1], values[0].sum(), values[-1].sum()
+        values = padded(values)
         workers.each(
             lambda part: _sum_planes(bits[part], values, margins[part]),
             len(bits),
             (1 << 18) // bits[0].size,
         )
-        return cls(values, margins, min_group)
+        return cls(values, margins, codings, min_group)
 
-    def arguments(self) -> tuple[Floats, Floats, int, Floats]:
-        return self.values, self.margins, self.min_group, np.empty((LEVEL + 2, 3, 3))
+    def arguments(self) -> Arguments:
+        """With scratch tables. Dask delivers arrays read-only, which numba takes for another
+        type."""
+        values, margins, codings = (np.require(own, float, ["A", "C", "W"]) for own in self[:3])
+        scratch = np.empty((GRAM + 1, _ENTRIES + 1, _ENTRIES + 1))
+        return values, margins, codings, self.min_group, scratch
 
     def contrasts(self, bits: Words, pairs: Ints, workers: Workers) -> Floats:
-        """|z| for rows (first, second), or 0 where a carrier group is too small."""
+        """|z| for rows (first, second), or 0 where every pattern has too small a group."""
         sizes, pairs = np.empty(len(pairs)), np.ascontiguousarray(pairs)
         workers.each(
-            lambda part: _contrast_pairs(bits, pairs[part], *self.arguments(), sizes[part]),
+            lambda part: _contrast_pairs(bits, pairs[part], self.arguments(), sizes[part]),
             len(pairs),
             (1 << 17) // bits[0].size,
         )
@@ -56,122 +68,124 @@ class Residual(NamedTuple):
 
 @kernel("void(u8[:,:,::1], f8[:,::1], f8[:,:,::1])")
 def _sum_planes(bits: Words, values: Floats, margins: Floats) -> None:
-    for feature in range(len(bits)):
+    for snp in range(len(bits)):
         for plane in range(bits.shape[1]):
-            row = bits[feature, plane]
-            margins[feature, plane, COUNT] = shared_count(row, row)
-            margins[feature, plane, SUM] = masked_sum(row, row, values[0])
-            margins[feature, plane, SPREAD] = masked_sum(row, row, values[1])
+            row = bits[snp, plane]
+            margins[snp, plane, COUNT] = shared_count(row, row)
+            for at in range(len(values)):
+                margins[snp, plane, SUM + at] = masked_sum(row, row, values[at])
 
 
 @helper
-def _split_cells(table: Floats, levels: int) -> None:
-    """From totals over levels of at least (a, b), to totals at exactly (a, b)."""
-    for a in range(levels):
-        for b in range(levels - 1):
-            table[a, b] -= table[a, b + 1]
-    for a in range(levels - 1):
-        for b in range(levels):
-            table[a, b] -= table[a + 1, b]
-
-
-@helper
-def _fill_cells(
-    bits: Words, first: int, second: int, values: Floats, margins: Floats, kind: int, table: Floats
-) -> None:
-    planes = bits.shape[1]
+def _fill_table(bits: Words, first: int, second: int, residual: Arguments, kind: int) -> None:
+    values, margins, _, _, tables = residual
+    table = tables[kind]
     table[0, 0] = margins[-1, 0, kind]
-    for a in range(planes):
-        table[a + 1, 0], table[0, a + 1] = margins[first, a, kind], margins[second, a, kind]
-        for b in range(planes):
+    for a in range(bits.shape[1]):
+        table[a + 1, 0] = margins[first, a, kind]
+        table[0, a + 1] = margins[second, a, kind]
+        for b in range(bits.shape[1]):
             one, other = bits[first, a], bits[second, b]
             table[a + 1, b + 1] = (
                 masked_sum(one, other, values[kind - 1]) if kind else shared_count(one, other)
             )
-    _split_cells(table, planes + 1)
 
 
 @helper
-def _inner(weights: Floats, first: Floats, second: Floats, levels: int) -> float:
-    total = 0.0
-    for a in range(levels):
-        for b in range(levels):
-            total += weights[a, b] * first[a, b] * second[a, b]
-    return total
+def _four_groups(everyone: float, one: float, other: float, both: float) -> tuple[float, ...]:
+    return everyone - one - other + both, one - both, other - both, both
 
 
 @helper
-def _centre_product(tables: Floats, levels: int) -> None:
-    """The product of the two levels, less its least-squares fit by rows and columns."""
-    counts = tables[COUNT]
-    for own in range(levels):
-        table = tables[PRODUCT + own]
-        for a in range(levels):
-            total = size = 0.0
-            for b in range(levels):
-                table[a, b] = (b == own) if own else a * b
-                total, size = total + counts[a, b] * table[a, b], size + counts[a, b]
-            for b in range(levels):
-                table[a, b] -= total / max(size, 1.0)
-    for own in range(levels - 1, 0, -1):
-        column = tables[PRODUCT + own]
-        length = _inner(counts, column, column, levels)
-        for earlier in range(own if length > 1e-6 else 0):
-            table = tables[PRODUCT + earlier]
-            slope = _inner(counts, table, column, levels) / length
-            for a in range(levels):
-                for b in range(levels):
-                    table[a, b] -= slope * column[a, b]
+def _corners(table: Floats) -> tuple[float, ...]:
+    return _four_groups(table[0, 0], table[1, 0], table[0, 1], table[1, 1])
 
 
 @helper
-def contrast(
-    bits: Words,
-    first: int,
-    second: int,
-    floor: float,
-    values: Floats,
-    margins: Floats,
-    min_group: int,
-    tables: Floats,
-) -> float:
-    """|z|, or 0 if it is under `floor` or a carrier group is too small."""
-    levels, both = bits.shape[1] + 1, shared_count(bits[first, 0], bits[second, 0])
-    only1, only2 = margins[first, 0, COUNT] - both, margins[second, 0, COUNT] - both
-    neither = margins[-1, 0, COUNT] - both - only1 - only2
-    if min(both, only1, only2, neither) < min_group:
+def _only_pattern(weights: Floats, sums: Floats) -> float:
+    """z squared, for features of one plane."""
+    w, s = _corners(weights), _corners(sums)
+    effect = s[0] / w[0] - s[1] / w[1] - s[2] / w[2] + s[3] / w[3]
+    return effect * effect / (1 / w[0] + 1 / w[1] + 1 / w[2] + 1 / w[3])
+
+
+@helper
+def _eliminate_own(weights: Floats, sums: Floats, gram: Floats) -> None:
+    """Leave the four products' Gram matrix, and a last row of scores, given both SNPs' levels."""
+    for row in range(_ENTRIES):
+        gram[_ENTRIES, row] = sums[_FIRST[row], _SECOND[row]]
+        for column in range(row + 1):
+            a, b = max(_FIRST[row], _FIRST[column]), max(_SECOND[row], _SECOND[column])
+            gram[row, column] = weights[a, b]
+    for own in range(_OWN):
+        inverse = 1 / gram[own, own] if gram[own, own] > 1e-7 else 0.0
+        for row in range(own + 1, _ENTRIES + 1):
+            share = gram[row, own] * inverse
+            for column in range(own + 1, min(row + 1, _ENTRIES)):
+                gram[row, column] -= share * gram[column, own]
+
+
+@helper
+def _best_pattern(residual: Arguments, kind: int, least: float) -> float:
+    """z squared for SNPs of two planes, or 0 if no pattern with large enough groups has `least`."""
+    _, _, codings, min_group, tables = residual
+    counts, gram, best = tables[COUNT], tables[GRAM], 0.0
+    _eliminate_own(tables[kind], tables[SUM], gram)
+    g, s = gram[_OWN:, _OWN:], gram[_ENTRIES, _OWN:]
+    for first in range(len(codings)):
+        a, b = codings[first, 0, 0], codings[first, 0, 1]
+        # The first coding's products with the second SNP's two planes.
+        s0, s1 = a * s[0] + b * s[2], a * s[1] + b * s[3]
+        g00 = a * a * g[0, 0] + 2 * a * b * g[2, 0] + b * b * g[2, 2]
+        g11 = a * a * g[1, 1] + 2 * a * b * g[3, 1] + b * b * g[3, 3]
+        g01 = a * a * g[1, 0] + a * b * (g[3, 0] + g[2, 1]) + b * b * g[3, 2]
+        for second in range(len(codings)):
+            c, d = codings[second, 0, 0], codings[second, 0, 1]
+            score, length = c * s0 + d * s1, c * c * g00 + 2 * c * d * g01 + d * d * g11
+            if length < 1e-6 or score * score <= max(best, least) * length:
+                continue
+            if _smallest_group(counts, codings[first, 1], codings[second, 1]) >= min_group:
+                best = score * score / length
+    return best
+
+
+@helper
+def _smallest_group(counts: Floats, first: Floats, second: Floats) -> float:
+    one = other = both = 0.0
+    for a in range(2):
+        one += first[a] * counts[a + 1, 0]
+        other += second[a] * counts[0, a + 1]
+        for b in range(2):
+            both += first[a] * second[b] * counts[a + 1, b + 1]
+    return min(_four_groups(counts[0, 0], one, other, both))
+
+
+@helper
+def contrast(bits: Words, first: int, second: int, floor: float, residual: Arguments) -> float:
+    """|z|, or 0 if it is under `floor` or every pattern has too small a group."""
+    values, _, _, min_group, tables = residual
+    # As a plain integer, or numba would compile the helpers once for each constant.
+    kind, planes = first - first + COUNT, bits.shape[1]
+    _fill_table(bits, first, second, residual, kind)
+    if planes == 1 and min(_corners(tables[COUNT])) < min_group:
         return 0.0
-    product, zero = tables[PRODUCT], levels - levels
-    if levels == 2:
-        length = 1 / (1 / both + 1 / only1 + 1 / only2 + 1 / neither)
-        product[0, 0], product[0, 1] = length / neither, -length / only2
-        product[1, 0], product[1, 1] = -length / only1, length / both
-    else:
-        _fill_cells(bits, first, second, values, margins, zero + COUNT, tables[COUNT])
-        _centre_product(tables, levels)
-        length = _inner(tables[COUNT], product, product, levels)
-    _fill_cells(bits, first, second, values, margins, zero + SUM, tables[SUM])
-    score = 0.0
-    for a in range(levels):
-        for b in range(levels):
-            score += product[a, b] * tables[SUM, a, b]
-    if length < 1e-6 or score * score < floor * floor * length:
-        return 0.0
-    _fill_cells(bits, first, second, values, margins, zero + SPREAD, tables[SPREAD])
-    size = abs(score) / np.sqrt(max(length, _inner(tables[SPREAD], product, product, levels)))
-    return size if size >= floor else 0.0
+    _fill_table(bits, first, second, residual, kind + SUM)
+    square = 0.0
+    for is_weighed in range(len(values)):
+        least = floor**2 if is_weighed == len(values) - 1 else (WORTH_WEIGHING * floor) ** 2
+        if is_weighed:
+            kind += WEIGHT
+            _fill_table(bits, first, second, residual, kind)
+        if planes == 1:
+            square = _only_pattern(tables[kind], tables[SUM])
+        else:
+            square = _best_pattern(residual, kind, least)
+        if not square >= least:
+            return 0.0
+    return np.sqrt(square)
 
 
 @kernel(f"void(u8[:,:,::1], i8[:,::1], {ARGUMENTS}, f8[::1])")
-def _contrast_pairs(
-    bits: Words,
-    pairs: Ints,
-    values: Floats,
-    margins: Floats,
-    min_group: int,
-    tables: Floats,
-    sizes: Floats,
-) -> None:
+def _contrast_pairs(bits: Words, pairs: Ints, residual: Arguments, sizes: Floats) -> None:
     for at in range(len(pairs)):
-        first, second = pairs[at, 0], pairs[at, 1]
-        sizes[at] = contrast(bits, first, second, 0.0, values, margins, min_group, tables)
+        sizes[at] = contrast(bits, pairs[at, 0], pairs[at, 1], 0.0, residual)

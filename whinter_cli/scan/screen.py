@@ -1,8 +1,11 @@
 """The interaction screen: each branch's pairs with the largest contrast.
 
-The vector pass takes the product of the centred features, whose variance is known if the two are
-independent. It flags generously, and a flagged pair gets the contrast of its own table. Strongly
-correlated features could slip through that, so near neighbours are also tried one by one.
+The vector pass takes the products of the centred features, whose variances are known if the two
+SNPs are independent. It flags generously, and a flagged pair gets the contrast of its own table.
+Strongly correlated SNPs could slip through that, so near neighbours are also tried one by one.
+
+For a search of every pattern, a SNP's two planes are scanned as rows of their own. The four
+products then give a chi-square that no pattern's squared z exceeds.
 """
 
 from dataclasses import dataclass
@@ -23,19 +26,19 @@ from whinter_cli.scan.block_scores import (
     signature,
     start_block,
 )
-from whinter_cli.scan.contrast import ARGUMENTS, COUNT, SUM, Residual, contrast
+from whinter_cli.scan.contrast import ARGUMENTS, COUNT, SUM, Arguments, Residual, contrast
 from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
-from whinter_cli.scan.table_vectors import flag_centred
+from whinter_cli.scan.table_vectors import LIMIT, flag_products, flag_tables
 from whinter_cli.scan.tiles import ScanMatrix
 
-#: The share of the floor at which the vector pass flags. Squared, it is how far a pair's variance
-#: can fall short of that of independent features before the pair could be lost.
-FLAGGING = 0.6
-#: Features this near in the file and this correlated do not rely on the vector pass.
+#: For one row a SNP and for two, the share of the floor at which the vector pass flags. It sets
+#: how far a pair's variance can fall short of that of independent SNPs before it could be lost.
+FLAGGING = 0.6, 0.85
+#: SNPs this near in the file and this correlated do not rely on the vector pass.
 NEIGHBOURS, NEIGHBOUR_R2 = 128, 0.25
 #: The rounding noise, as a share of a z's standard error, up to which 8-bit tables are used.
 COARSE_NOISE = 0.2
-#: Bits of `sides`. A pair is searched if it has one feature from each side.
+#: Bits of `sides`. A pair is searched if it has one SNP from each side.
 FIRST_SIDE, SECOND_SIDE, BOTH_SIDES = 1, 2, 3
 
 
@@ -47,16 +50,22 @@ class Screened(NamedTuple):
     crowded_out: float
 
 
+def scanned_rows(bits: Words, codings: Floats) -> Words:
+    """What the scanner must hold, for SNPs that are to be screened under these codings."""
+    return bits.reshape(-1, 1, bits.shape[2]) if len(codings) > 1 else bits
+
+
 @dataclass(frozen=True)
 class Screen:
     """Asks for each branch's best `kept` pairs with a contrast above `floor`."""
 
     dual: RoundedDual
     residual: Residual
-    #: (feature, 3): mean, rounded score and standard deviation.
+    #: (SNP, row, 4): the mean, the rounded score, and the multiples of the row and of the SNP's
+    #: first row whose difference is standardised and independent of that first row.
     moments: Singles
     sides: Bytes
-    #: Each feature's place in the file, and the feature at each place.
+    #: Each SNP's place in the file, and the SNP at each place.
     places: Ints
     in_file: Ints
     floor: float
@@ -73,20 +82,23 @@ class Screen:
         kept: int,
         workers: Workers,
     ) -> "Screen":
-        samples, planes = int(residual.margins[-1, 0, COUNT]), residual.margins.shape[1]
-        theta = residual.values[0, :samples]
+        samples = int(residual.margins[-1, 0, COUNT])
+        theta, planes = residual.values[0, :samples], scanned_rows(bits, residual.codings).shape[1]
         dual = round_dual(theta, planes, COARSE)
         if np.linalg.norm(dual.error) > COARSE_NOISE * np.linalg.norm(theta) / 2:
             dual = round_dual(theta, planes, FINE)
-        unit, shares = dual.step / planes**2, residual.margins[:-1, :, COUNT] / samples
-        mean, square = shares.mean(axis=1), shares @ ([1.0] if planes == 1 else [0.25, 0.75])
-        spread = np.sqrt(np.maximum(square - mean**2, 0) * np.sqrt(samples) / unit)
-        rounded = Residual.of(bits, dual.levels * np.float64(planes**2), theta, 0, workers).margins
-        # Each feature takes half of the term that centres the rounded residual itself.
-        scores = rounded[:-1, :, SUM].mean(axis=1) - mean * rounded[-1, 0, SUM] / 2
-        moments = np.column_stack([mean, scores, spread]).astype(np.float32)
+        levels = dual.levels[None] * np.float64(planes**2)
+        margins = Residual.of(bits, levels, residual.codings, 0, workers).margins
+        moments = _moments(margins, planes, residual.min_group)
+        moments[..., 2:] *= np.sqrt(dual.step / planes**2 / np.sqrt(samples))
         in_file = np.argsort(file_order, kind="stable")
-        return cls(dual, residual, moments, sides, np.argsort(in_file), in_file, floor, kept)
+        own = moments.astype(np.float32), sides, np.argsort(in_file), in_file
+        return cls(dual, residual, *own, floor, kept)
+
+    @property
+    def block_size(self) -> int:
+        """The branches that are scanned together."""
+        return self.dual.lanes // self.moments.shape[1]
 
     def prepare(self, matrix: ScanMatrix) -> object:
         return matrix.tables()
@@ -96,24 +108,41 @@ class Screen:
         partners, rest = np.full((len(branches), self.kept), -1), np.zeros(len(branches))
         sizes = np.zeros(partners.shape)
         # Dask delivers arrays read-only, which numba takes for another type.
-        arrays: list[Any] = [
-            self.moments,
-            self.sides,
-            self.places,
-            self.in_file,
-            *self.residual[:2],
-        ]
-        moments, sides, places, in_file, values, margins = (
-            np.require(array, requirements=["A", "C", "W"]) for array in arrays
-        )
-        contrasting = Residual(values, margins, self.residual.min_group).arguments()
-        own = sides, self.floor, branches, partners, sizes, rest, *contrasting
-        lanes = np.zeros((3, self.dual.lanes), np.float32)
-        matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, *own)
-        _screen_neighbours(matrix.bits, places, in_file, *own)
+        arrays: list[Any] = [self.moments, self.sides, self.places, self.in_file]
+        moments, sides, places, in_file = (np.require(own, None, ["A", "C", "W"]) for own in arrays)
+        bits = matrix.bits.reshape(len(sides), -1, matrix.bits.shape[2])
+        own = bits, sides, self.floor, branches, (partners, sizes, rest), self.residual.arguments()
+        lanes = np.zeros((LIMIT + 1, self.dual.lanes), np.float32)
+        block = np.zeros(self.dual.lanes, np.int64)
+        matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, *own)
+        _screen_neighbours(places, in_file, *own)
         rows, slots = np.nonzero(partners >= 0)
         pairs = np.column_stack([branches[rows], partners[rows, slots]])
         return Screened(pairs, sizes[rows, slots], float(rest.max(initial=0.0)))
+
+
+def _moments(margins: Floats, planes: int, min_group: int) -> Floats:
+    """From the margins of the rounded residual, for rows of so many `planes`."""
+    samples, total = margins[-1, 0, COUNT], margins[-1, 0, SUM]
+    by_row = margins[:-1].reshape(len(margins) - 1, -1, planes, 3)
+    shares = by_row[..., COUNT] / samples
+    mean = shares.mean(axis=2)
+    variance = shares @ ([1.0] if planes == 1 else [0.25, 0.75]) - mean**2
+    # Each row takes half of the term that centres the rounded residual itself.
+    scores = by_row[..., SUM].mean(axis=2) - mean * total / 2
+    slope = np.zeros(mean.shape)
+    if mean.shape[1] == 2:
+        some, two = mean.T
+        slope[:, 1] = two / np.maximum(some, 1e-12)
+        # With few homozygotes or few heterozygotes, the first row says all that can be tested.
+        has_both = samples * np.minimum(two, some - two) >= min_group
+        variance[:, 1] = np.where(has_both, two * (1 - slope[:, 1]), 0)
+    scale = 1 / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+    return np.stack([mean, scores, scale, slope * scale], axis=2)
+
+
+#: Each branch's kept partners, their contrasts, and the largest contrast that was pushed out.
+Kept = tuple[Ints, Floats, Floats]
 
 
 @helper
@@ -122,75 +151,76 @@ def is_searched(one: int, other: int) -> bool:
 
 
 def _screen(
-    bits: Words,
     layout: Layout,
     scratch: Scratch,
     moments: Singles,
     lanes: Singles,
+    rows: Ints,
+    bits: Words,
     sides: Bytes,
     floor: float,
     branches: Ints,
-    partners: Ints,
-    sizes: Floats,
-    rest: Floats,
-    values: Floats,
-    margins: Floats,
-    min_group: int,
-    tables: Floats,
+    kept: Kept,
+    residual: Arguments,
 ) -> None:
-    width, recent = lanes.shape[1], scratch[-1]
+    partners, sizes, rest = kept
+    span, recent = moments.shape[1], scratch[-1]
+    width, flagging = lanes.shape[1] // span, FLAGGING[span - 1]
     for stop in range(len(branches), 0, -width):
         first = max(stop - width, 0)
         block = branches[first:stop]
-        for lane in range(width):
-            lanes[2, lane] = np.inf
+        for lane in range(lanes.shape[1]):
+            lanes[LIMIT, lane] = np.inf
         for lane in range(len(block)):
-            lanes[0, lane], lanes[1, lane] = moments[block[lane], 1], moments[block[lane], 0]
-            lanes[2, lane] = FLAGGING * floor * moments[block[lane], 2]
-        roots, bias = start_block(layout, scratch, block)
+            lanes[LIMIT, lane] = (flagging * floor) ** 2
+            for row in range(span):
+                rows[row * width + lane] = span * block[lane] + row
+                for moment in range(LIMIT):
+                    lanes[moment, row * width + lane] = moments[block[lane], row, moment]
+        roots, bias = start_block(layout, scratch, rows[: (span - 1) * width + len(block)])
         partner = root = roots - roots
         for ending in range(len(block)):
             while partner < block[ending]:
-                root = score_partner(layout, scratch, roots, bias, root, partner)
-                flags = flag_centred(recent, partner & (RING - 1), lanes, moments[partner])
+                for row in range(span * partner, span * partner + span):
+                    root = score_partner(layout, scratch, roots, bias, root, row)
+                slot = span * partner & (RING - 1)
+                if span == 1:
+                    flags = flag_products(recent, slot, lanes, moments[partner])
+                else:
+                    flags = flag_tables(recent, slot, lanes, moments[partner])
                 while flags:
                     lane = lowest_bit(flags)
                     flags &= flags - np.uint64(1)
                     at, branch = first + lane, block[lane]
                     if not is_searched(sides[branch], sides[partner]):
                         continue
-                    least = max(floor, rest[at])
-                    size = contrast(
-                        bits, branch, partner, least, values, margins, min_group, tables
-                    )
+                    size = contrast(bits, branch, partner, max(floor, rest[at]), residual)
                     if size:
                         rest[at] = max(rest[at], keep_best(size, partner, sizes[at], partners[at]))
-                        lanes[2, lane] = FLAGGING * max(floor, rest[at]) * moments[branch, 2]
+                        lanes[LIMIT, lane] = (flagging * max(floor, rest[at])) ** 2
                 partner += 1
-            lanes[2, ending] = np.inf
+            lanes[LIMIT, ending] = np.inf
 
 
-_OWN = f"u1[::1], f8, i8[::1], i8[:,::1], f8[:,::1], f8[::1], {ARGUMENTS}"
-screen_coarse = kernel(signature("u1", "i2", f"f4[:,::1], f4[:,::1], {_OWN}"), "coarse")(_screen)
-screen_fine = kernel(signature("u2", "i4", f"f4[:,::1], f4[:,::1], {_OWN}"), "fine")(_screen)
+_OWN = f"u8[:,:,::1], u1[::1], f8, i8[::1], Tuple((i8[:,::1], f8[:,::1], f8[::1])), {ARGUMENTS}"
+_SWEPT = f"f4[:,:,::1], f4[:,::1], i8[::1], {_OWN}"
+screen_coarse = kernel(signature("u1", "i2", _SWEPT), "coarse")(_screen)
+screen_fine = kernel(signature("u2", "i4", _SWEPT), "fine")(_screen)
 
 
-@kernel(f"void(u8[:,:,::1], i8[::1], i8[::1], {_OWN})")
+@kernel(f"void(i8[::1], i8[::1], {_OWN})")
 def _screen_neighbours(
-    bits: Words,
     places: Ints,
     in_file: Ints,
+    bits: Words,
     sides: Bytes,
     floor: float,
     branches: Ints,
-    partners: Ints,
-    sizes: Floats,
-    rest: Floats,
-    values: Floats,
-    margins: Floats,
-    min_group: int,
-    tables: Floats,
+    kept: Kept,
+    residual: Arguments,
 ) -> None:
+    partners, sizes, rest = kept
+    margins = residual[1]
     samples = margins[-1, 0, COUNT]
     for at in range(len(branches)):
         branch = branches[at]
@@ -203,7 +233,7 @@ def _screen_neighbours(
             excess = samples * shared_count(bits[branch, 0], bits[partner, 0]) - own * other
             if excess**2 < NEIGHBOUR_R2 * own * (samples - own) * other * (samples - other):
                 continue
-            size = contrast(bits, branch, partner, floor, values, margins, min_group, tables)
+            size = contrast(bits, branch, partner, floor, residual)
             for slot in range(partners.shape[1] if size else 0):
                 size *= partners[at, slot] != partner
             if size:

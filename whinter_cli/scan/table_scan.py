@@ -24,9 +24,9 @@ LIMIT, TOP = range(2)
 
 
 def _scan(
-    bits: Words,
     layout: Layout,
     scratch: Scratch,
+    bits: Words,
     theta: Floats,
     errors: Floats,
     unit: float,
@@ -86,7 +86,7 @@ def _scan(
 
 def _signature(lane: str, total: str) -> str:
     own = "f8[::1], f8[:,::1], f8, f8, b1, i8[::1], i8[:,::1], f8[:,::1], f8[::1], f8[::1]"
-    return signature(lane, total, f"{own}, {total}[:,::1]")
+    return signature(lane, total, f"u8[:,:,::1], {own}, {total}[:,::1]")
 
 
 scan_coarse = kernel(_signature("u1", "i2"), variant="coarse")(_scan)

@@ -4,6 +4,7 @@ A table row is 64 bytes: one lane a branch, 64 lanes of 8 bits or 32 lanes of 16
 are twice as wide. They hold the even lanes first and the odd lanes after.
 """
 
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -232,37 +233,63 @@ def flag_scores(_: Any, recent: Any, slot: Any, state: Any) -> Any:
     return types.uint64(recent, types.int64, state), emit
 
 
-@intrinsic
-def flag_centred(_: Any, recent: Any, slot: Any, lanes: Any, partner: Any) -> Any:
-    """Flag the lanes in which |score - a0 b0 - a1 b1| > a2 b2.
+#: The float32 rows of a screen's `lanes`. A partner's rows have the first four as columns.
+MEAN, SCORE, SCALE, LEAN, LIMIT = range(5)
 
-    The a are the float32 rows of `lanes`, and the b are the three numbers of `partner`.
-    """
+
+def _flagger(span: int) -> Any:
+    """For SNPs of `span` rows, an intrinsic that flags the lanes whose chi-square is over their
+    limit. With two, a branch's second row is in the second half of the lanes."""
+
+    def flag(_: Any, recent: Any, slot: Any, lanes: Any, partner: Any) -> Any:
+        return types.uint64(recent, types.int64, lanes, partner), emit
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _Rows(context, builder, signature.args[0], args[0])
         own, other = (
             context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
         )
-        count, flags = wide.vector.count, _I64(0)
+        count = wide.vector.count
         singles = ir.VectorType(ir.FloatType(), count)
-        factors = [
-            broadcast(builder, builder.load(builder.gep(other, [_I64(row)])), count)
-            for row in range(3)
+        add, subtract, times = (
+            partial(step, flags=["contract"]) for step in (builder.fadd, builder.fsub, builder.fmul)
+        )
+
+        def of_branch(half: int, moment: int) -> Any:
+            address = builder.gep(own, [_I64((2 * moment + half) * count)])
+            return builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
+
+        def of_partner(row: int, moment: int) -> Any:
+            return broadcast(
+                builder, builder.load(builder.gep(other, [_I64(LIMIT * row + moment)])), count
+            )
+
+        def centred(half: int, row: int) -> Any:
+            score = builder.sitofp(
+                wide.load(builder.shl(args[1], _I64(1)), 2 * row + half), singles
+            )
+            score = subtract(score, times(of_branch(half, SCORE), of_partner(row, MEAN)))
+            return subtract(score, times(of_branch(half, MEAN), of_partner(row, SCORE)))
+
+        def standardised(scores: Any, moments: Any) -> list[Any]:
+            result = [times(score, moments(row, SCALE)) for row, score in enumerate(scores)]
+            if span == 2:
+                result[1] = subtract(result[1], times(scores[0], moments(1, LEAN)))
+            return result
+
+        halves = [
+            standardised([centred(half, row) for row in range(span)], of_partner)
+            for half in range(2)
         ]
-        for part in range(2):
-            products = []
-            for row, factor in enumerate(factors):
-                address = builder.gep(own, [_I64((2 * row + part) * count)])
-                values = builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
-                products.append(builder.fmul(values, factor, flags=["contract"]))
-            score = builder.sitofp(wide.load(builder.shl(args[1], _I64(1)), part), singles)
-            for product in products[:2]:
-                score = builder.fsub(score, product, flags=["contract"])
-            as_bits = builder.bitcast(score, _vector(32, 4 * count))
-            size = builder.bitcast(builder.and_(as_bits, _splat(as_bits.type, 2**31 - 1)), singles)
-            over = builder.fcmp_ordered(">", size, products[2])
-            flags = builder.or_(flags, _as_flags(builder, over, part * count))
+        z = [standardised(column, of_branch) for column in zip(*halves, strict=True)]
+        squares = [times(each, each) for column in z for each in column]
+        totals, flags = squares if span == 1 else [reduce(add, squares)], _I64(0)
+        for half, total in enumerate(totals):
+            over = builder.fcmp_ordered(">", total, of_branch(half, LIMIT))
+            flags = builder.or_(flags, _as_flags(builder, over, half * count))
         return flags
 
-    return types.uint64(recent, types.int64, lanes, partner), emit
+    return intrinsic(flag)
+
+
+flag_products, flag_tables = _flagger(1), _flagger(2)

@@ -69,7 +69,7 @@ class ScanMatrix:
             aligned_zeros((STRIP, dual.lanes), dual.total_type),
             aligned_zeros((SLOTS, dual.lanes), dual.total_type),
         )
-        variants[dual.lane_bits != COARSE](self.bits, layout, scratch, *own)
+        variants[dual.lane_bits != COARSE](layout, scratch, *own)
 
 
 @dataclass(frozen=True)
@@ -209,5 +209,7 @@ def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Float
         matrix.counted().scan(dual, *own)
     else:
         scratch = np.empty(dual.lanes), aligned_zeros((2, dual.lanes), dual.total_type)
-        matrix.sweep((table_scan.scan_coarse, table_scan.scan_fine), dual, *own, *scratch)
+        matrix.sweep(
+            (table_scan.scan_coarse, table_scan.scan_fine), dual, matrix.bits, *own, *scratch
+        )
     return partners, rest, np.maximum(rest, scores.max(axis=1))

@@ -5,7 +5,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from whinter_cli.arrays import Texts
+from whinter_cli.arrays import Ints, Texts
+from whinter_cli.genetics.codings import CODINGS
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.io.tables.numbers import to_number
 from whinter_cli.io.tables.records import (
@@ -28,6 +29,8 @@ class PairList:
     ids: Texts
     #: The same SNPs in one run, if the file gives their places and alleles.
     variants: Variants | None
+    #: (pair, 2), as places in CODINGS, if the file gives each pair's pattern.
+    codings: Ints | None = None
 
 
 def read_pairs(source: Source, known: set[str]) -> PairList:
@@ -71,8 +74,17 @@ def read_pairs(source: Source, known: set[str]) -> PairList:
             f"lacks the column {lacking[0]}, without which its alleles cannot be matched. Give the"
             " whole table, or only two SNP IDs on each line."
         )
+    codings = None
+    if {"coding1", "coding2"} <= set(names):
+        named = [cell.lower() for cell in column("coding")]
+        if unknown := [at for at, cell in enumerate(named) if cell not in CODINGS]:
+            raise source.error(
+                f"'{named[unknown[0]][:40]}' is no coding. Write one of {', '.join(CODINGS)}.",
+                body[unknown[0] // 2][0],
+            )
+        codings = np.array(list(map(CODINGS.index, named))).reshape(-1, 2)
     if lacking:
-        return PairList(column("snp").reshape(-1, 2), None)
+        return PairList(column("snp").reshape(-1, 2), None, codings)
     chrom, snp, given, allele, other = map(column, _FIELDS)
     positions = list(map(to_number, given))
     if None in positions:
@@ -83,6 +95,7 @@ def read_pairs(source: Source, known: set[str]) -> PairList:
     return PairList(
         snp.reshape(-1, 2),
         Variants(chrom, snp, np.array(positions).astype(np.int64), allele, other),
+        codings,
     )
 
 

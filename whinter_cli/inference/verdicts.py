@@ -1,0 +1,54 @@
+"""What the tests conclude about some pairs."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.settings.analysis import SIGNIFICANT
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """One row a pair."""
+
+    #: Its two SNPs.
+    pairs: Ints
+    effect: Floats
+    se: Floats
+    p: Floats
+    p_adjusted: Floats
+    tier: Ints
+    verdict: Texts
+    #: The pair or the locus that it tags, with -1 for no SNP.
+    lead: Ints
+    #: The names of its two codings.
+    codings: Texts
+    neglog10_p: Floats
+    variance: Floats
+    #: What it failed against: a SNP, and the covariate column that multiplies it, with -1 for none.
+    rival: Ints
+    #: NaN unless a false discovery rate decides the verdicts.
+    q: Floats
+
+    def __getitem__(self, chosen: np.ndarray) -> "Verdicts":
+        return Verdicts(*(getattr(self, field.name)[chosen] for field in fields(Verdicts)))
+
+    @property
+    def is_significant(self) -> np.ndarray:
+        return np.isin(self.verdict, SIGNIFICANT)
+
+    def best(self, most: int) -> "Verdicts":
+        """Every significant pair and then the best others, up to `most`, in order.
+
+        Pairs that fell to a rival may have a tenth of the room, however weak it left them.
+        """
+        order = np.lexsort((-self.neglog10_p, self.p_adjusted))
+        significant, defeated = self.is_significant[order], self.rival[order, 0] >= 0
+        room = most - int(significant.sum())
+        strongest = np.argsort(
+            -np.nan_to_num(np.abs(self.effect / self.se))[order] * defeated, kind="stable"
+        )
+        kept = significant.copy()
+        kept[strongest[: max(min(int(defeated.sum()), -(-room // 10)), 0)]] = True
+        return self[order[kept | (np.cumsum(~kept) <= most - kept.sum())]]
