@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from running import attempt, refused, results, whinter
 
 from whinter_cli.errors import WhinterError
 from whinter_cli.pipeline.monitor import Monitor
-from whinter_cli.scan import tiles
+from whinter_cli.scan import remote, tiles
 from whinter_cli.scan.cluster import TASK_WORK, ClusterScanner, deal_tiles
 
 LOOPBACK = [
@@ -135,6 +136,13 @@ def test_every_tile_goes_to_one_task(work, threads, count):
     assert sorted(number for task in tasks for number in task) == list(numbered)
 
 
+def test_no_message_holds_much_more_than_a_piece_of_the_features(monkeypatch):
+    monkeypatch.setattr(remote, "PIECE_BYTES", 10_000)
+    plugins = remote.feature_plugins("f", np.ones((1001, 2, 5), np.uint64), 320)
+    sizes = [len(pickle.dumps(plugin)) for plugin in plugins.values()]
+    assert max(sizes) < 11_000 < 80_080 < sum(sizes)
+
+
 def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):
     line, expected = job
     cluster.add_workers(2)
@@ -170,7 +178,9 @@ def test_workers_count_the_bits_of_many_samples_as_threads_do(cluster):
     assert results("m") == results("local")
 
 
-def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan):
+def test_replacing_every_worker_changes_nothing(cluster, job, in_mid_scan, monkeypatch):
+    """The features go in pieces, as a biobank's must, to the first worker and to the late ones."""
+    monkeypatch.setattr(remote, "PIECE_BYTES", 100_000)
     line, expected = job
     cluster.add_workers(1)
     in_mid_scan(lambda: (cluster.kill(*cluster.workers), cluster.add_workers(1)))

@@ -21,9 +21,9 @@ from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.scan.remote import (
     Cleanup,
     FeaturesLostError,
-    HeldFeatures,
     Request,
     View,
+    feature_plugins,
     installed_version,
     run_tiles,
     version_mismatch,
@@ -54,6 +54,7 @@ class ClusterScanner:
     def __init__(self, address: str, timeout: float):
         self._address, self._timeout = address, timeout
         self._features = ""
+        self._plugin_names: list[str] = []
         self._held: Words | None = None
         self._is_sent = False
         # Its retries and tracebacks say nothing that our own messages do not.
@@ -88,7 +89,8 @@ class ClusterScanner:
         self._view = View(name, origin.rows, origin.chosen) if origin else View(name)
         bits, samples = (origin.bits, origin.samples) if origin else (bits, samples)
         if bits is not self._held:
-            self._held, self._plugin, self._is_sent = bits, HeldFeatures(bits, samples), False
+            self._held, self._held_samples = bits, samples
+            self._is_sent = False
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         left, failures = dict(enumerate(tiles)), 0
@@ -121,13 +123,17 @@ class ClusterScanner:
             return
         # Each time, since a broken connection removes it.
         self._client.register_plugin(Cleanup(self._client.id))
-        if self._features:
+        for name in self._plugin_names:
             # After a failed call, the scheduler (ValueError) or a worker (KeyError) may lack them.
             with contextlib.suppress(ValueError, KeyError):
-                self._client.unregister_worker_plugin(self._features)
+                self._client.unregister_worker_plugin(name)
         # Under a new name, so that no task can meet the earlier features.
         self._features = f"{self._client.id}-{uuid.uuid4().hex}"
-        self._client.register_plugin(self._plugin, name=self._features)
+        assert self._held is not None
+        plugins = feature_plugins(self._features, self._held, self._held_samples)
+        self._plugin_names = list(plugins)
+        for name, plugin in plugins.items():
+            self._client.register_plugin(plugin, name=name)
         self._is_sent = True
 
     def _submit(self, query: Search[Found], tiles: dict[int, Ints], round_name: str) -> set[Any]:

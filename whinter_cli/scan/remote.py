@@ -1,6 +1,7 @@
 """The code that runs inside a Dask cluster's workers and scheduler."""
 
 import asyncio
+import math
 import threading
 from dataclasses import dataclass
 from typing import Any, Generic
@@ -13,6 +14,9 @@ from whinter_cli.errors import InputError
 from whinter_cli.scan.tiles import Found, Origin, ScanMatrix, Search
 from whinter_cli.version import __version__
 
+#: Dask sends a plugin as one string of msgpack, and reads none of 2 GiB or more.
+PIECE_BYTES = 1 << 28
+
 _building = threading.Lock()
 _cleanups: set[asyncio.Task] = set()
 
@@ -21,25 +25,55 @@ class FeaturesLostError(Exception):
     """A worker lacks the features, as all do once the job's connection has broken."""
 
 
+class MoreFeatures(WorkerPlugin):
+    """Rows that follow those of a `HeldFeatures`."""
+
+    def __init__(self, bits: Words):
+        self.bits: Words | None = bits
+
+
 class HeldFeatures(WorkerPlugin):
     """Reaches each worker once, whenever it joins. Dask would thin out copies of scattered data."""
 
-    def __init__(self, bits: Words, samples: int):
-        self._bits, self._samples = bits, samples
+    def __init__(self, first_rows: Words, rows: int, samples: int, more: list[str]):
+        """`more` names the plugins that hold the rest of the `rows`."""
+        self._bits, self._rows, self._samples, self._more = first_rows, rows, samples, more
         self._view = ""
         self._matrix: ScanMatrix | None = None
 
-    def matrix(self, view: "View") -> ScanMatrix:
+    def matrix(self, view: "View", plugins: dict[str, Any]) -> ScanMatrix:
         with _building:
             if self._matrix is None or self._view != view.name:
                 self._matrix = None  # Free the old one before making the new.
-                bits = np.require(self._bits, requirements=["A", "C", "W"])
+                bits = np.require(self._whole(plugins), requirements=["A", "C", "W"])
                 if view.rows is None:
                     self._matrix = ScanMatrix(bits, self._samples)
                 else:
                     self._matrix = Origin(bits, self._samples, view.rows, view.chosen).derive()
                 self._view = view.name
             return self._matrix
+
+    def _whole(self, plugins: dict[str, Any]) -> Words:
+        start = len(self._bits)
+        if start == self._rows:
+            return self._bits
+        if not all(name in plugins for name in self._more):
+            raise FeaturesLostError
+        whole = np.empty((self._rows, *self._bits.shape[1:]), np.uint64)
+        whole[:start] = self._bits
+        for piece in [plugins[name] for name in self._more]:
+            whole[start : start + len(piece.bits)] = piece.bits
+            start += len(piece.bits)
+            piece.bits = None  # So the features are never held twice.
+        self._bits = whole
+        return whole
+
+
+def feature_plugins(name: str, bits: Words, samples: int) -> dict[str, WorkerPlugin]:
+    """By name, in the order in which to send them. The last is the `HeldFeatures`."""
+    first, *rest = np.array_split(bits, max(math.ceil(bits.nbytes / PIECE_BYTES), 1))
+    more = {f"{name}-{at}": MoreFeatures(piece) for at, piece in enumerate(rest)}
+    return {**more, name: HeldFeatures(first, len(bits), samples, list(more))}
 
 
 @dataclass(frozen=True)
@@ -92,8 +126,9 @@ def run_tiles(
 ) -> dict[int, Found]:
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))
-    held = get_worker().plugins.get(features)
+    plugins = get_worker().plugins
+    held = plugins.get(features)
     if held is None:
         raise FeaturesLostError
-    matrix = held.matrix(request.view)
+    matrix = held.matrix(request.view, plugins)
     return {number: request.query.run(matrix, tile) for number, tile in tiles.items()}
