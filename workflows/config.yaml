@@ -1,10 +1,11 @@
 # Runs on the simulated example. Paths are relative to the folder where snakemake is run.
-bed: [example_data/chr22]        # one prefix, or one for each chromosome
+bed: [example_data/chr22]        # a prefix or a .pgen, .bgen, VCF or BCF; or one a chromosome
 heldout: [example_data/heldout]  # [] skips predict
 pheno: example_data/tox.tsv
 covar: null
 traits: [trait, status]
 regions: [genome]                # genome, chromosomes, or both: [genome, 21, 22]
+encoding: null                   # for both steps; null fits with dominant and searches with any
 epistasis: true                  # false skips the search of all pairs
 out: results
 threads: 2

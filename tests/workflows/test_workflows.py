@@ -32,13 +32,16 @@ def test_snakemake_runs_on_the_example():
     assert [row["verdict"] for row in table("results/trait/genome/interactions.tsv")] == [
         "interaction"
     ] * 3
+    search = json.loads(Path("results/trait/genome/epistasis/search.json").read_text())
+    assert search["options"]["encoding"] == "any"
     assert "Nothing to be done" in snakemake()
 
 
 def test_snakemake_fits_each_chromosome(cohort):
-    cohort.write("c").write_table("t.tsv", y=cohort.y)
+    cohort.write("cohort").write_table("t.tsv", y=cohort.y)
     config = {
-        "bed": ["c"],
+        "bed": "cohort",
+        "encoding": "additive",
         "heldout": [],
         "pheno": "t.tsv",
         "traits": ["y"],
@@ -49,6 +52,19 @@ def test_snakemake_fits_each_chromosome(cohort):
     snakemake("--configfile", "config.json")
     for chrom in "12":
         assert {row["chrom1"] for row in table(f"results/y/{chrom}/model/support.tsv")} == {chrom}
+    for name in ("model/model.json", "epistasis/search.json"):
+        assert (
+            json.loads(Path("results/y/1", name).read_text())["options"]["encoding"] == "additive"
+        )
+
+
+def test_snakemake_knows_a_format_by_its_name():
+    for name in ("a.bgen", "b.vcf.gz", "t.tsv"):
+        Path(name).touch()
+    settings = ["bed=a.bgen", "heldout=b.vcf.gz", "pheno=t.tsv", "traits=ldl"]
+    planned = snakemake("--dry-run", "--printshellcmds", "--config", *settings)
+    assert "whinter preprocess --bgen a.bgen " in planned
+    assert "--model results/ldl/genome/model --vcf b.vcf.gz " in planned
 
 
 @pytest.mark.parametrize("runs", [1, 2])
@@ -112,6 +128,20 @@ def test_the_profile_lets_slurm_requeue():
 
     _, options = parse_args(["--profile", f"{ROOT}/workflows/slurm_profile"])
     assert options.slurm_requeue
+
+
+def test_a_preempted_job_has_failed_once_it_has_left_the_queue():
+    """The Slurm plugin itself asks, from within the workflow. It retries what is CANCELLED."""
+    env = stand_ins(sacct="printf '1|PREEMPTED\\n2|PREEMPTED\\n3|COMPLETED\\n'", squeue="echo 2")
+    shutil.copytree(ROOT / "workflows", "workflows")
+    with open("workflows/Snakefile", "a") as snakefile:
+        snakefile.write(
+            "import asyncio, snakemake_executor_plugin_slurm as slurm\n"
+            "asked = slurm.query_job_status(slurm.query_job_status_sacct('run'), logger)\n"
+            "print(*asyncio.run(asked)[0].values())\n"
+        )
+    done = subprocess.run(["snakemake", "--list-rules"], env=env, capture_output=True, text=True)
+    assert "CANCELLED PREEMPTED COMPLETED" in done.stdout, done.stderr
 
 
 def launcher(*options):

@@ -1,7 +1,7 @@
 # snakemake --snakefile workflows/Snakefile --profile workflows/slurm_profile
 executor: slurm
 jobs: 50
-# Snakemake does not retry a preempted job: it waits for Slurm to requeue it.
+# Slurm requeues a preempted job. Where it cancels the job instead, the Snakefile has it retried.
 slurm-requeue: true
 # A fit or search that runs out of time resumes from its checkpoint when it is retried.
 retries: 3
