@@ -1,7 +1,6 @@
 """PLINK 2 filesets, VCF and BCF, as plink2 writes them."""
 
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cohorts import make_cohort
+from genotype_files import calls, needs_plink2, plink2, write_vcf
 from hypothesis import given
 from hypothesis import strategies as st
 from running import refused, results, table, whinter
@@ -16,7 +16,6 @@ from running import refused, results, table, whinter
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.settings.data import GenotypeFiles
 
-needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
 FIT = "--pheno t.tsv --pcs 2 --cv 2 --max-terms 6 --force"
 EXPORTS = {
     "--pfile x": "--make-pgen",
@@ -27,42 +26,12 @@ EXPORTS = {
 }
 
 
-def plink2(line):
-    subprocess.run(["plink2", "--silent", *shlex.split(line)], check=True)
-
-
 @pytest.fixture
 def exported():
     cohort = make_cohort(130, 70, seed=1)
     cohort.ids[:] = [(iid, iid) for _, iid in cohort.ids]
     cohort.write("c").write_table("t.tsv", y=cohort.y)
     return cohort
-
-
-def write_vcf(rows, samples="abc", name="v.vcf"):
-    header = [
-        "##fileformat=VCFv4.2",
-        "##contig=<ID=1>",
-        '##FORMAT=<ID=GT,Number=1,Type=String,Description="">',
-        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">',
-        "\t".join(
-            ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *samples]
-        ),
-    ]
-    body = [
-        "\t".join(["1", str(at), f"v{at}", "A", alt, ".", ".", ".", *cells.split()])
-        for at, (alt, cells) in enumerate(rows, 1)
-    ]
-    Path(name).write_text("\n".join([*header, *body, ""]))
-
-
-def calls(**files):
-    cohort = Cohort(GenotypeFiles(**files))
-    variants, samples = np.flatnonzero(~cohort.is_multiallelic), np.arange(len(cohort.samples))
-    assert np.array_equal(
-        cohort.read(variants, samples).clip(min=-1), cohort.packed(variants, samples).calls()
-    )
-    return cohort.read(variants, samples).clip(min=-1).tolist()
 
 
 @given(n=st.integers(1, 200), seed=st.integers(0, 99), shuffled=st.booleans())
@@ -139,7 +108,7 @@ CALLS = [
 
 def test_haploid_phased_and_half_calls():
     write_vcf(CALLS)
-    assert calls(vcf=["v.vcf"]) == [[0, 1, 2], [0, 2, -1], [2, -1, 1], [0, -1, 0]]
+    assert calls(vcf=["v.vcf"]) == [[0, 1, 2], [0, 1, 1], [0, 2, -1], [2, -1, 1], [0, -1, 0]]
 
 
 @needs_plink2
@@ -168,7 +137,8 @@ def test_dosages_and_multiallelic_variants_are_read_as_plink2_reads_them():
     rows = [("G", " ".join(["GT", *own])) for own in guesses]
     write_vcf([rows[0], ("G,T", "GT" + " 0/2 1/1 0/0" * 20), *rows[1:]], names)
     plink2("--vcf v.vcf --double-id --make-pgen --out x")
-    assert calls(vcf=["v.vcf"]) == calls(pfile=["x"]) == dosages.round().tolist()
+    first, *rest = dosages.round().tolist()
+    assert calls(vcf=["v.vcf"]) == calls(pfile=["x"]) == [first, [0, 2, 0] * 20, *rest]
     for option in ("--vcf v.vcf", "--pfile x"):
         assert "Removed 1 SNP: multiallelic" in whinter(f"fit {option} {FIT}").err
 
@@ -195,6 +165,38 @@ def test_the_conversion_hint_works(exported):
     for prefix in ("c", "'my x'"):
         whinter(f"fit --bed {prefix} {FIT} --out {prefix}_model")
     assert results("c_model")["path.tsv"] == results("my x_model")["path.tsv"]
+
+
+@needs_plink2
+def test_a_pgen_is_read_with_a_bim_and_a_fam(exported):
+    plink2("--bfile c --make-bpgen --out x")
+    assert calls(pfile=["x"]) == calls(bed=["c"])
+    refused("fit --bed x", "--pfile x")
+
+
+@needs_plink2
+def test_a_list_of_snps_needs_no_header_and_no_centimorgans(exported):
+    plink2("--bfile c --make-pgen --out x")
+    Path("x.pvar").write_text("".join("\t".join(map(str, row)) + "\n" for row in exported.bim))
+    plink2("--pfile x --make-bed --out theirs")
+    ours, theirs = (
+        Cohort(files).variants for files in (GenotypeFiles(pfile=["x"]), GenotypeFiles(["theirs"]))
+    )
+    for column in ("snp", "pos", "allele", "other"):
+        assert getattr(ours, column).tolist() == getattr(theirs, column).tolist()
+
+
+@needs_plink2
+def test_a_pgen_may_keep_its_index_apart(exported):
+    plink2("--bfile c --make-pgen --out x")
+    whole = Path("x.pgen").read_bytes()
+    first_record = int.from_bytes(whole[12:20], "little")
+    Path("x.pgen").write_bytes(whole[:2] + b"\x20" + whole[first_record:])
+    refused("fit --pfile x", "needs its index", "x.pgen.pgi")
+    index = whole[:2] + b"\x30" + whole[3:12] + (3).to_bytes(8, "little") + whole[20:first_record]
+    Path("x.pgen.pgi").write_bytes(index)
+    plink2("--pfile x --make-bed --out theirs")
+    assert calls(pfile=["x"]) == calls(bed=["theirs"]) == calls(bed=["c"])
 
 
 def test_a_missing_library_names_its_extra(monkeypatch):

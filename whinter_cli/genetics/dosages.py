@@ -12,6 +12,8 @@ from whinter_cli.runtime.jit import kernel
 UNITS = 16384
 #: A dosage farther than this from a whole number is uncertain: plink2 would not call it.
 SURE = UNITS // 10
+#: A heterozygote's reach. Ties go to the homozygote, so it does not matter which allele is counted.
+MIDDLE = UNITS // 2 - 1
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def expected_dosages(probabilities: np.ndarray, alleles: int, ploidy: Bytes) -> 
 def _call(
     dosages: Singles, ploidy: Bytes, farthest: int, calls: Calls, r2: Singles, counts: np.ndarray
 ) -> None:
+    # A haploid is heterozygous only where plink2 would call it so.
+    haploid_middle = farthest if farthest < UNITS else SURE
     for variant in range(len(dosages)):
         given = haploids = total = squares = fractions = uncertain = lost = 0
         for sample in range(dosages.shape[1]):
@@ -73,9 +77,7 @@ def _call(
             dosage = min(max(dosage, np.float32(0)), np.float32(2)) if is_given else np.float32(0)
             units: Any = np.int32(dosage * np.float32(UNITS) + np.float32(0.5))
             is_haploid = is_given & (ploidy[variant, sample] == 1)
-            # Ties go to the homozygote, so it does not matter which allele is counted. A haploid
-            # is heterozygous only where plink2 calls it so.
-            middle = SURE if is_haploid else UNITS // 2 - 1
+            middle = haploid_middle if is_haploid else MIDDLE
             call = (units >= UNITS - middle) + (units > UNITS + middle)
             distance = abs(units - call * UNITS)
             calls[variant, sample] = call if is_given & (distance <= farthest) else -1
