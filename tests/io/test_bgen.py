@@ -69,6 +69,15 @@ def test_samples_come_from_the_option_the_file_or_beside_it():
     assert cohort(sample=["ids"]).samples.iid.tolist() == ["p", "q", "r"]
 
 
+def test_a_sample_file_may_have_been_through_a_spreadsheet():
+    write(np.eye(3))
+    rows = ["Study 7;;", "ldl;ID_2;ID_1", "P;0.0;0.0", "1.5;a;F", ";b;F", "2;c;G", ";;"]
+    Path("s.csv").write_text("\r\n".join(rows), "utf-16")
+    roster = cohort(sample=["s.csv"]).roster
+    assert roster.samples.ids() == [("F", "a"), ("F", "b"), ("G", "c")]
+    assert roster.traits.tolist() == ["1.5", "", "2"]
+
+
 @pytest.mark.parametrize(
     ("text", "phrase"),
     [

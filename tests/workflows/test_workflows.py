@@ -140,7 +140,8 @@ def test_a_preempted_job_has_failed_once_it_has_left_the_queue():
             "asked = slurm.query_job_status(slurm.query_job_status_sacct('run'), logger)\n"
             "print(*asyncio.run(asked)[0].values())\n"
         )
-    done = subprocess.run(["snakemake", "--list-rules"], env=env, capture_output=True, text=True)
+    line = ["snakemake", "--snakefile", "workflows/Snakefile", "--list-rules"]
+    done = subprocess.run(line, env=env, capture_output=True, text=True)
     assert "CANCELLED PREEMPTED COMPLETED" in done.stdout, done.stderr
 
 

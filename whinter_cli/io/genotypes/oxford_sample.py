@@ -4,7 +4,7 @@ import numpy as np
 
 from whinter_cli.genetics.cohort import Roster, sex_codes
 from whinter_cli.io.genotypes.plink_text import distinct_samples
-from whinter_cli.io.tables.layout import FID_NAMES, IID_NAMES, OXFORD_TYPES, trimmed
+from whinter_cli.io.tables.layout import FID_NAMES, IID_NAMES, trimmed
 from whinter_cli.io.tables.records import SEPARATORS, Record, split_line, text_records
 from whinter_cli.io.tables.roles import is_pedigree, is_sex, plain_name
 from whinter_cli.io.text import Source
@@ -17,10 +17,12 @@ def read_sample_file(source: Source) -> Roster:
     """Both the original form, with two IDs, and that of QCTOOL 2, with one."""
     (_, names), *rows = _records(source)
     names = trimmed(names)
-    types = [""] * len(names)
-    if rows and rows[0][1][0] == "0" and set(trimmed(rows[0][1])) <= OXFORD_TYPES:
-        types = rows[0][1] + types
-        rows = rows[1:]
+    fid, iid = _id_columns(names)
+    types: list[str] = []
+    # The line of column types has 0 for an ID.
+    for at, (_, cells) in enumerate(rows[:2]):
+        if not types and cells[iid : iid + 1] in (["0"], ["0.0"]):
+            types, rows = cells, rows[at + 1 :]
     if not rows:
         raise source.error("lists no samples. Check that it was written completely.")
     for line, cells in rows:
@@ -32,8 +34,7 @@ def read_sample_file(source: Source) -> Roster:
             )
     lines = np.array([line for line, _ in rows])
     columns = np.array([cells[: len(names)] for _, cells in rows], object).T
-    has_two_ids = len(names) > 1 and plain_name(names[1]) in IID_NAMES
-    samples = distinct_samples(source, columns[0], columns[int(has_two_ids)], lines)
+    samples = distinct_samples(source, columns[fid], columns[iid], lines)
     traits = {
         name: cells
         for name, kind, cells in zip(names, types, columns, strict=False)
@@ -45,16 +46,24 @@ def read_sample_file(source: Source) -> Roster:
     return Roster(source.name, samples, first_trait, lines, sex_codes(sex), traits)
 
 
+def _id_columns(names: list[str]) -> tuple[int, int]:
+    """Of the FID and the IID. A single ID is both."""
+    plain = list(map(plain_name, names))
+    found = [plain.index(name) for name in (*IID_NAMES, *FID_NAMES) if name in plain]
+    fid = next((plain.index(name) for name in FID_NAMES if name in plain), found[0])
+    return fid, found[0]
+
+
 def _records(source: Source) -> list[Record]:
     """From the header on."""
     lines = source.lines()
     for at, line in enumerate(lines):
         for separator in SEPARATORS:
             cells = split_line(line, separator)
-            if cells and plain_name(cells[0]) in ID_NAMES:
+            if not ID_NAMES.isdisjoint(map(plain_name, cells)):
                 is_split = len(cells) > 1
                 return list(text_records(source, lines, separator if is_split else " ", at))
     raise source.error(
-        "is not an Oxford sample file, whose header starts with ID_1 ID_2 or with ID. Give the"
+        "is not an Oxford sample file, whose header has ID_1 and ID_2, or ID. Give the"
         " .sample that was written with the BGEN."
     )
