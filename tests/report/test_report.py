@@ -2,9 +2,13 @@ import base64
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cohorts import make_families
 from running import refused, table, whinter
+
+from whinter_cli.report import pairs
+from whinter_cli.report.genome import Genome
 
 
 class Page(HTMLParser):
@@ -36,6 +40,7 @@ def test_the_page_is_complete_self_contained_and_inert(cohort, table_format):
     assert [name for name in page.images if name != "Genotypes"] == [
         "Manhattan",
         "Map",
+        "QQ",
         "Coefficient",
         "Validation",
         "Principal",
@@ -74,7 +79,7 @@ def test_the_findings_come_first_and_each_interaction_is_drawn(command):
     whinter(f"{command} --bed c --pcs 0 --out m")
     whinter("report --model m")
     page = Page("m/report.html")
-    assert list(page.images)[:3] == ["Manhattan", "Map", "Genotypes"]
+    assert list(page.images)[:4] == ["Manhattan", "Map", "QQ", "Genotypes"]
     after = page.text[page.text.index("Findings") :]
     assert any(text.startswith("1 interaction: rs0*rs20") for text in after[:8])
     for row in table("m/genotype_means.tsv"):
@@ -83,3 +88,35 @@ def test_the_findings_come_first_and_each_interaction_is_drawn(command):
         )
         assert int(row["n"]) == cell.sum()
         assert cell.sum() < 3 or float(row["mean"]) == pytest.approx(cohort.y[cell].mean())
+
+
+def test_a_search_maps_its_findings_and_few_other_pairs(monkeypatch):
+    make_families(300, 2, 40, seed=1, share=0.2, effect=1.8).write("c")
+    whinter("epistasis --bed c --pcs 0 --encoding any --fdr 0.05 --out m")
+    mapped, draw = [], pairs.pair_map
+    monkeypatch.setattr(pairs, "pair_map", lambda *own: mapped.append(own[0]) or draw(*own))
+    whinter("report --model m")
+    rows, text = table("m/pairs.tsv"), Page("m/report.html").text
+    assert len(rows) > 500
+    assert mapped[0]["verdict"][0] == "interaction"
+    assert len(mapped[0]["verdict"]) == 21
+    assert {"pattern", "q", "variance", "neglog10 p", "dominant by dominant"} <= set(text)
+    assert f"pairs {float(rows[0]['variance']):.1%}" in text
+
+
+def test_a_pair_that_fails_to_replicate_is_drawn():
+    make_families(300, 2, 40, seed=1, share=0.2, effect=0).write("c")
+    Path("list.txt").write_text("rs0 rs20\n")
+    whinter("epistasis --bed c --pcs 0 --pairs list.txt --out m")
+    whinter("report --model m")
+    captions = Page("m/report.html").text
+    assert any(own.startswith("Genotypes of rs0 and rs20: no evidence") for own in captions)
+
+
+@pytest.mark.parametrize("mapped", [[], [{"chrom": "1", "first": 100, "last": 9_000_000}]])
+def test_snps_with_no_map_are_spread_in_the_order_of_the_file(mapped):
+    snps = {"chrom": ["0"] * 4, "pos": [0] * 4, "index": [10, 11, 12, 13]}
+    genome = Genome([*mapped, {"chrom": "0", "first": 0, "last": 0}], snps)
+    start, end = genome.edges[-2:]
+    assert (genome.places(snps) - start) / (end - start) == pytest.approx(np.arange(1, 8, 2) / 8)
+    assert end - start >= np.ptp(genome.edges) / 2

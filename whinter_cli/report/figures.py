@@ -21,6 +21,14 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (5.6, 4.2))
     return axes
 
 
+def rows_of(table: Table) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def take(table: Table, rows: list[int]) -> Table:
+    return {name: [column[row] for row in rows] for name, column in table.items()}
+
+
 def plain_label(name: str | None, width: int = 30) -> str:
     """A user's name, which matplotlib must not read as mathematics. NA reads back as None."""
     return escape_message(name or "NA")[:width].replace("$", r"\$")

@@ -2,9 +2,11 @@
 
 import base64
 import hashlib
+from collections.abc import Collection
 from html import escape
 from io import BytesIO
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from matplotlib.axes import Axes
 
@@ -12,18 +14,25 @@ from whinter_cli.io.escaping import escape_message
 from whinter_cli.io.results.result_folder import REPORT_MARK
 from whinter_cli.report.figures import Table
 
+#: Longer text in a cell wraps, and is cut short.
+LONG, LONGEST = 20, 300
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 84rem; margin: 2rem auto;
   padding: 0 1rem; }
 .figures, .counts, .panels { display: grid; gap: 1.5rem; align-items: start;
   grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr)); }
 .panels { grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); }
-figure { margin: 0; } img { width: 100%; } figcaption, .small { color: #555; font-size: 0.9em; }
+figure { margin: 0 0 1rem; } label { margin-right: 1rem; }
+img { width: 100%; } figcaption, .small { color: #555; font-size: 0.9em; }
 .note { background: #fff4d6; padding: 0.5rem 1rem; } .wide { overflow: auto; max-height: 40rem; }
 .findings { background: #eef5fa; padding: 0.8rem 1rem 0.8rem 2rem; overflow-wrap: anywhere; }
 table { border-collapse: collapse; font-size: 0.85em; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.5rem; border-bottom: 1px solid #ddd; text-align: right; }
-td { white-space: nowrap; } thead th { position: sticky; top: 0; background: #fff; }
+td { white-space: nowrap; } td.long { white-space: normal; overflow-wrap: anywhere; }
+.browser:not(:has(.details:checked)) .detail { display: none; }
+.shares { display: flex; height: 1.1rem; background: #e6e6e6; } .key { margin-right: 1.2rem; }
+.key i { display: inline-block; width: 0.8em; height: 0.8em; margin-right: 0.3em; }
+thead th { position: sticky; top: 0; background: #fff; }
 th button { all: unset; cursor: pointer; } th button:focus-visible { outline: 2px solid #0072b2; }
 th[aria-sort=ascending]::after { content: " \\25b2"; }
 th[aria-sort=descending]::after { content: " \\25bc"; }
@@ -65,6 +74,13 @@ POLICY = (
 )
 
 
+class Link(NamedTuple):
+    """A cell that leads to a file, by its path from this page."""
+
+    words: str
+    path: str
+
+
 def document(title: str, parts: list[str]) -> str:
     return "\n".join(
         [
@@ -100,20 +116,36 @@ def figure(axes: Axes, caption: str) -> str:
     )
 
 
-def table(columns: Table, sortable: bool = False) -> str:
-    kinds = [
-        ' class="text"' if any(isinstance(v, str) for v in own) else "" for own in columns.values()
-    ]
-    names = [text(name.replace("_", " ")) for name in columns]
-    names = [f"<button>{name}</button>" for name in names] if sortable else names
-    head = "".join(f"<th{kind}>{name}</th>" for kind, name in zip(kinds, names, strict=True))
-    rows = ("".join(map(_cell, row)) for row in zip(*columns.values(), strict=True))
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+def shares(parts: dict[str, tuple[float, str]], caption: str) -> str:
+    """One bar, with each part's share of it and its colour."""
+    bar, keys = [], []
+    for name, (share, colour) in parts.items():
+        bar.append(f'<div style="width: {share:.2%}; background: {colour}"></div>')
+        swatch = f'<i style="background: {colour}"></i>'
+        keys.append(f'<span class="key">{swatch}{text(name)} {share:.1%}</span>')
+    return f'{group("shares", bar)}<p class="small">{"".join(keys)}{text(caption)}</p>'
 
 
-def browser(columns: Table) -> str:
-    """A table that sorts by any column, and filters by words and by verdict."""
+def table(columns: Table, sortable: bool = False, details: Collection[str] = ()) -> str:
+    heads, cells = [], []
+    for name, column in columns.items():
+        kinds = ["text"] if any(isinstance(value, str | Link) for value in column) else []
+        kinds += ["detail"] if name in details else []
+        title = text(name.replace("_", " "))
+        title = f"<button>{title}</button>" if sortable else title
+        heads.append(f"<th{_classes(kinds)}>{title}</th>")
+        cells.append([_cell(value, kinds) for value in column])
+    body = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*cells, strict=True))
+    return f"<table><thead><tr>{''.join(heads)}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def browser(columns: Table, details: Collection[str] = ()) -> str:
+    """A table that sorts by any column, and filters by words and by verdict.
+
+    The columns `details` are shown on request, and those with no value never.
+    """
+    if any(value is not None for column in columns.values() for value in column):
+        columns = {name: own for name, own in columns.items() if set(own) != {None}}
     controls = '<label>Filter <input type="search"></label> '
     if "verdict" in columns:
         options = "".join(
@@ -123,15 +155,24 @@ def browser(columns: Table) -> str:
             f'<label>Verdict <select data-column="{list(columns).index("verdict")}">'
             f'<option value="">any</option>{options}</select></label> '
         )
-    return group(
-        "browser", [f"<p>{controls}<output></output></p>", group("wide", [table(columns, True)])]
-    )
+    if columns.keys() & set(details):
+        controls += '<label><input type="checkbox" class="details"> All columns</label> '
+    rows = group("wide", [table(columns, True, details)])
+    return group("browser", [f"<p>{controls}<output></output></p>", rows])
 
 
-def _cell(value: Any) -> str:
+def _classes(kinds: list[str]) -> str:
+    return f' class="{" ".join(kinds)}"' if kinds else ""
+
+
+def _cell(value: Any, kinds: list[str]) -> str:
     if value is None:
-        return "<td></td>"
-    if isinstance(value, str):
-        return f'<td class="text">{text(value if len(value) <= 80 else value[:77] + "...")}</td>'
+        return f"<td{_classes(kinds)}></td>"
+    if isinstance(value, str | Link):
+        words = value.words if isinstance(value, Link) else value
+        shown = text(words if len(words) <= LONGEST else words[: LONGEST - 3] + "...")
+        if isinstance(value, Link):
+            shown = f'<a href="{quote(value.path)}">{shown}</a>'
+        return f"<td{_classes([*kinds, 'long'] if len(words) > LONG else kinds)}>{shown}</td>"
     shown = f"{int(value):,}" if float(value).is_integer() and abs(value) < 1e15 else f"{value:.4g}"
-    return f'<td data-value="{min(value, 1e308)!r}">{shown}</td>'
+    return f'<td{_classes(kinds)} data-value="{min(value, 1e308)!r}">{shown}</td>'

@@ -6,17 +6,21 @@ from whinter_cli.runtime.progress import counted
 
 # fmt: off
 TERM_COLUMNS = [
-    "snp1", "chrom1", "snp2", "chrom2", "verdict", "p_adjusted", "p", "effect", "se", "tier",
-    "lead", "coefficient", "refit", "entry_step", "carriers", "mean_neither", "mean_only1",
-    "mean_only2", "mean_both", "distance", "r2", "flag", "aliases",
+    "snp1", "chrom1", "snp2", "chrom2", "pattern", "verdict", "p_adjusted", "q", "neglog10_p",
+    "coefficient", "effect", "variance", "lead", "rival",
+]
+TERM_DETAILS = [
+    "se", "p", "tier", "pos1", "pos2", "refit", "entry_step", "carriers",
+    "mean_neither", "mean_only1", "mean_only2", "mean_both", "distance", "r2", "flag", "aliases",
 ]
 # fmt: on
-MOST_PANELS = 120
 VERDICTS = (
     "interaction: significant over all pairs searched. linked: as significant, but one untyped"
     " variant could explain it. proxy: tags the reported pair in lead. single_snp: only tags the"
-    " locus in lead. none: no evidence. untestable: a carrier group is too small. A verdict holds"
-    " on this trait's scale, and the effects of pairs picked for their strength are overestimated."
+    " locus in lead. none: no evidence. untestable: a carrier group is too small. A pair with a"
+    " rival passed by itself, but not against that term. variance is the share of the trait that"
+    " the pair explains. A verdict holds on this trait's scale, and the effects of pairs picked for"
+    " their strength are overestimated."
 )
 UNTESTED = (
     "These pairs were not tested. A pair's term can stand in for its SNPs' own effects, or tag a"
@@ -26,7 +30,7 @@ UNTESTED = (
 
 def render(folder: ResultFolder) -> str:
     about, is_search = folder.manifest, folder.kind is SEARCH
-    terms = folder.table("pairs" if is_search else "support")
+    terms = with_patterns(folder.table("pairs" if is_search else "support"))
     cohort = (
         f"{counted(about['samples']['kept'], 'sample')} and"
         f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} family,"
@@ -46,10 +50,10 @@ def render(folder: ResultFolder) -> str:
         f'<h2>Findings</h2><ul class="findings">{lines}</ul>' if lines else "",
         html.paragraph(cohort),
         *(html.paragraph(note, "note") for note in about["notes"]),
-        *_findings(folder, terms),
+        *findings.sections(folder, terms),
         f"<h2>{'Pairs' if is_search else 'Terms'}</h2>",
         html.paragraph(VERDICTS if about.get("evidence") else UNTESTED),
-        html.browser({name: terms[name] for name in TERM_COLUMNS if name in terms}),
+        _terms_table(terms, bool(about.get("evidence"))),
     ]
     if (loci := folder.table("loci")).get("snp"):
         parts += ["<h2>Loci</h2>", html.browser({k: v for k, v in loci.items() if k != "index"})]
@@ -63,42 +67,21 @@ def render(folder: ResultFolder) -> str:
     return html.document(f"whinter: {about['trait']}", parts)
 
 
-def _findings(folder: ResultFolder, terms: figures.Table) -> list[str]:
-    about, genome = folder.manifest, findings.Genome(folder.manifest["genome"])
-    caption = "Map of the pairs. A SNP with no position is drawn at the start of its chromosome."
-    maps = [html.figure(findings.pair_map(terms, genome), caption)]
-    if not about.get("evidence"):
-        return [html.group("figures", maps)]
-    singles, loci = folder.table("single_snps"), folder.table("loci")
-    plot = findings.manhattan(singles, loci, about["evidence"]["locus_threshold"], genome)
-    caption = "Manhattan plot. Grey points allow for the covariates alone, and not for relatives."
-    maps.insert(0, html.figure(plot, caption))
-    rows = [dict(zip(terms, row, strict=True)) for row in zip(*terms.values(), strict=True)]
-    rows = sorted(
-        (row for row in rows if row["verdict"] in ("interaction", "linked")),
-        key=lambda row: (row["verdict"], row["p_adjusted"]),
-    )
-    if not rows:
-        return [html.group("figures", maps)]
-    means, trait = folder.table("genotype_means"), about["trait"]
-    label = "share of cases" if about["family"] == "binomial" else trait
-    panels = [
-        html.figure(
-            findings.genotype_plot(row, means, label),
-            f"Genotypes of {row['snp1']} and {row['snp2']}: {row['verdict']}, adjusted p"
-            f" {row['p_adjusted']:.1e}",
-        )
-        for row in rows[:MOST_PANELS]
-    ]
-    note = "Means are adjusted for the covariates, with 95% intervals. Group sizes are at the foot."
-    note += f" Only the first {MOST_PANELS} pairs are drawn." if len(rows) > MOST_PANELS else ""
-    heading = "<h2>The trait by genotype</h2>"
-    return [
-        html.group("figures", maps),
-        heading,
-        html.paragraph(note),
-        html.group("panels", panels),
-    ]
+def with_patterns(terms: figures.Table) -> figures.Table:
+    """The two codings as one column. Older folders have none."""
+    codings = zip(terms.get("coding1", ()), terms.get("coding2", ()), strict=True)
+    patterns = [" by ".join(filter(None, own)) for own in codings]
+    return terms | {"pattern": patterns} if patterns else terms
+
+
+def _terms_table(terms: figures.Table, is_tested: bool) -> str:
+    details = TERM_DETAILS.copy()
+    if not is_tested:
+        details = [name for name in details if name not in ("entry_step", "carriers", "flag")]
+    if len({*terms.get("coding1", ()), *terms.get("coding2", ())} - {None}) == 1:
+        details.append("pattern")
+    names = [name for name in TERM_COLUMNS + TERM_DETAILS if name in terms]
+    return html.browser({name: terms[name] for name in names}, details)
 
 
 def _model(folder: ResultFolder, support: figures.Table) -> list[str]:
