@@ -4,15 +4,16 @@ import numpy as np
 
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.packed.bits import count_bits, pack_bits, popcount, unpack_bits
+from whinter_cli.packed.bits import WORD_BITS, count_bits, pack_bits, popcount, unpack_bits
 from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.workers import spans
 
 #: Samples are compared at so many SNPs, spread over the genome.
 COMPARED_SNPS = 1024
 #: Copies differ at under this share of the calls at which two samples typically do.
 ERRORS = 0.1
 #: Up to so many samples all pairs are compared. Beyond, the neighbours in some sorted orders are.
-ALL_PAIRS, ORDERS, SORTED_SNPS, NEIGHBOURS = 3000, 16, 28, 3
+ALL_PAIRS, ORDERS, SORTED_SNPS, NEIGHBOURS = 3000, 32, 32, 3
 #: Matches count only if they are this many times as common as two halves' chance matches imply.
 BEYOND_CHANCE, SAMPLED_PAIRS = 4, 20_000
 
@@ -20,12 +21,15 @@ BEYOND_CHANCE, SAMPLED_PAIRS = 4, 20_000
 def find_lines(genotypes: Genotypes) -> Ints:
     """For each sample, the first sample that has its genome."""
     samples, random = genotypes.samples, np.random.default_rng(0)
-    chosen = genotypes[np.unique(np.linspace(0, len(genotypes) - 1, COMPARED_SNPS).astype(int))]
-    by_sample = np.ascontiguousarray(unpack_bits(chosen.bits, samples).T)
-    whole, *halves = (pack_bits(own) for own in (by_sample, *np.array_split(by_sample, 2, axis=2)))
+    chosen = np.unique(np.linspace(0, len(genotypes) - 1, COMPARED_SNPS).astype(np.int64))
+    if len(chosen) < 2:
+        return np.arange(samples)
+    parts = np.array_split(chosen, 2)
+    halves = [_by_sample(genotypes, random.permutation(own)) for own in parts]
+    whole = np.concatenate(halves, axis=2)
     first = random.integers(samples, size=SAMPLED_PAIRS)
     second = (first + random.integers(1, samples, SAMPLED_PAIRS)) % samples
-    widths = len(chosen), -(-len(chosen) // 2), len(chosen) // 2
+    widths = len(chosen), *map(len, parts)
     rates = [
         _differences(own[first], own[second], size)
         for own, size in zip((whole, *halves), widths, strict=True)
@@ -34,22 +38,25 @@ def find_lines(genotypes: Genotypes) -> Ints:
     if samples <= ALL_PAIRS:
         _join(whole, len(chosen), np.arange(samples), samples, most, lines)
     else:
-        for _ in range(ORDERS):
-            keys = by_sample[:, 0, random.permutation(len(chosen))[:SORTED_SNPS]]
-            _join(
-                whole,
-                len(chosen),
-                np.argsort(pack_bits(keys)[:, 0], kind="stable"),
-                NEIGHBOURS,
-                most,
-                lines,
-            )
+        for at in range(ORDERS):
+            mask = pack_bits(random.permutation(WORD_BITS) < SORTED_SNPS)
+            order = np.argsort(whole[:, 0, at % whole.shape[2]] & mask, kind="stable")
+            _join(whole, len(chosen), order, NEIGHBOURS, most, lines)
     while not np.array_equal(further := lines[lines], lines):
         lines = further
     # A small panel has few haplotypes, and so different individuals can match.
     sizes, chance = np.bincount(lines), np.mean(rates[1] <= most) * np.mean(rates[2] <= most)
     is_real = sizes @ (sizes - 1) > BEYOND_CHANCE * chance * samples * (samples - 1)
     return lines if is_real and np.sum(sizes > 0) > 1 else np.arange(samples)
+
+
+def _by_sample(genotypes: Genotypes, snps: Ints) -> Words:
+    """(sample, plane, word of SNPs)."""
+    result = np.empty((genotypes.samples, 2, -(-len(snps) // WORD_BITS)), np.uint64)
+    for word, part in enumerate(spans(len(snps), WORD_BITS)):
+        flags = unpack_bits(genotypes.bits[snps[part]], genotypes.samples)
+        result[:, :, word] = pack_bits(np.ascontiguousarray(flags.T))[..., 0]
+    return result
 
 
 def _differences(first: Words, second: Words, snps: int) -> np.ndarray:

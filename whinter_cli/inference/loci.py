@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.inference.background import Background
+from whinter_cli.inference.background import Background, plain_basis
 from whinter_cli.inference.groundwork import Groundwork
 from whinter_cli.inference.locus_test import LocusTest
 from whinter_cli.inference.panel import Panel, correlations
@@ -44,31 +44,37 @@ class _Ranking:
     """Every SNP's z under both codings, from sums over its two planes."""
 
     def __init__(self, panel: Panel, background: Background):
-        bits = panel.doses.bits
-        self._planes = Columns(bits.reshape(-1, 1, bits.shape[2]), len(background.y), panel.workers)
-        self._background = background
-        some, two = self._planes.dot(background.scales[None] ** 2).reshape(-1, 2).T
+        self._panel, self._background = panel, background
+        some, two = self._plane_sums(background.scales**2, slice(None)).T
         self._lengths = np.column_stack([some + 3 * two, some - two])
         self._least = 1e-6 * self._lengths
-        self._remove(background.basis)
+        self._remove(background.basis, slice(None))
 
-    def condition_on(self, columns: Floats) -> Background:
-        known = len(self._background.basis)
-        self._background = self._background.extended(self._background.solve(columns))
-        self._remove(self._background.basis[known:])
+    def condition_on(self, snps: Ints) -> Background:
+        """Several come from different chromosomes, and each takes only from the SNPs of its own."""
+        panel, added = self._panel, self._background.solve(self._panel.genotype_columns(snps))
+        for snp, rows in zip(snps, np.split(added.columns, len(snps)), strict=True):
+            near = np.flatnonzero(panel.chrom == panel.chrom[snp]) if len(snps) > 1 else slice(None)
+            self._remove(plain_basis(rows), near)
+        self._background = self._background.extended(added)
         return self._background
 
     def z(self, model: Background) -> Floats:
         lengths = np.where(self._lengths > self._least, self._lengths, np.inf)
-        return np.abs(self._sums(model.theta)) / np.sqrt(lengths * model.variance)
+        return np.abs(self._sums(model.theta, slice(None))) / np.sqrt(lengths * model.variance)
 
-    def _remove(self, basis: Floats) -> None:
+    def _remove(self, basis: Floats, snps: Ints | slice) -> None:
         for row in basis:
-            self._lengths -= self._sums(row * self._background.scales) ** 2
+            self._lengths[snps] -= self._sums(row * self._background.scales, snps) ** 2
 
-    def _sums(self, vector: Floats) -> Floats:
-        some, two = self._planes.dot(vector[None]).reshape(-1, 2).T
+    def _sums(self, vector: Floats, snps: Ints | slice) -> Floats:
+        some, two = self._plane_sums(vector, snps).T
         return np.column_stack([some + two, some - two])
+
+    def _plane_sums(self, vector: Floats, snps: Ints | slice) -> Floats:
+        bits = self._panel.doses.bits[snps]
+        planes = Columns(bits.reshape(-1, 1, bits.shape[2]), len(vector), self._panel.workers)
+        return planes.dot(vector[None]).reshape(-1, 2)
 
 
 def find_loci(groundwork: Groundwork, null: Background, covariates: Floats) -> Loci:
@@ -95,7 +101,7 @@ def find_loci(groundwork: Groundwork, null: Background, covariates: Floats) -> L
         if passes.any():
             chosen |= dict(zip(snps[passes].tolist(), codings[passes].tolist(), strict=True))
             blocked[snps[passes]] = True
-            extended = ranking.condition_on(panel.genotype_columns(snps[passes]))
+            extended = ranking.condition_on(snps[passes])
             model = extended if null.odds is None else test.model(np.array([*chosen]), model.odds)
             z = ranking.z(model)
     is_cut_short = bool(len(chosen) == room and z.max() >= needed)

@@ -13,13 +13,14 @@ from whinter_cli.inference.exact_test import SEPARATED, Reduced, refit_logistic
 from whinter_cli.inference.groundwork import Groundwork
 from whinter_cli.inference.panel import LINKED_R2
 from whinter_cli.inference.table_test import Scores, least_squares
+from whinter_cli.polygenic.reml import SHARES
 
 #: By coding, a locus's column at each level of a genotype.
 VALUES = np.array([[0.0, 1, 2, 0], [0, 1, 0, 0]])
 #: Each locus of cases and controls is refitted while samples x columns^2 x loci is under this.
 REFITTING_WORK = 1e9
-#: Where REML is slow, it is not run for relatives who could raise a variance by less than this.
-SLIGHT_EXCESS = 0.05
+#: Random vectors, from which the trace of K squared is estimated.
+PROBES = 4
 
 
 class LocusTest:
@@ -119,17 +120,28 @@ class LocusTest:
             if not elsewhere.any():
                 elsewhere = own < LINKED_R2 * own.max()
             excess = kinship.scale * own[elsewhere].sum() - elsewhere.mean()
-            if excess > (SLIGHT_EXCESS if kinship.matrix is None else 0):
+            if excess > 0:
                 factor = np.sqrt(1 + self._share * excess)
                 row[1:] *= factor, 1 / factor
         return result
 
     @cached_property
     def _share(self) -> float:
-        """On the trait's own scale."""
-        assert self._groundwork.kinship is not None
-        plain = Background.fit(self._y, "gaussian", self._covariates)
-        return plain.polygenic_share(self._groundwork.kinship)
+        """On the trait's own scale. Where REML is slow, Haseman and Elston's moments serve."""
+        kinship, plain = (
+            self._groundwork.kinship,
+            Background.fit(self._y, "gaussian", self._covariates),
+        )
+        assert kinship is not None
+        if kinship.matrix is not None:
+            return plain.polygenic_share(kinship)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(self._y)))
+        rows = plain.without_fixed(np.vstack([plain.residual.columns, probes]))
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        images = plain.without_fixed(kinship.times(rows.astype(np.float32)).astype(np.float64))
+        forms = np.sum(rows * images, axis=1)
+        spread = np.sum(images[1:] ** 2) / PROBES - forms[1:].mean() ** 2
+        return float(np.clip((forms[0] - forms[1:].mean()) / spread, 0, SHARES[-1]))
 
 
 def _refit(model: Background, term: Solved) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from whinter_cli.polygenic.inverse import Operator, conjugate_gradients, inverse
 from whinter_cli.polygenic.kinship import Kinship
 
 #: A score is then right to this share of its standard error, and its variance to the square of it.
-TOLERANCE = 3e-4
+TOLERANCE = 1e-3
 
 
 def restricted_inverse(kinship: Kinship, ratio: float, scales: Floats, basis: Floats) -> Operator:
