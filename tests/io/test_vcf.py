@@ -129,12 +129,16 @@ def test_many_batches_read_as_one(study, monkeypatch):
 
 
 @needs_plink2
-def test_a_bcf_record_on_an_undeclared_contig_is_refused(study):
+@pytest.mark.parametrize("part", ["contig", "GT"])
+def test_a_bcf_record_that_htslib_would_die_of_is_refused(study, part):
+    """Its contig is undeclared, or its GT is stored as characters."""
     plink2("--vcf v.vcf --export bcf --out v")
     data = bytearray(gzip.decompress(Path("v.bcf").read_bytes()))
-    data[9 + int.from_bytes(data[5:9], "little") + 8] = 7
+    site = 9 + int.from_bytes(data[5:9], "little") + 8
+    fields = site + int.from_bytes(data[site - 8 : site - 4], "little")
+    data[site if part == "contig" else fields + 2] = 0x27
     Path("v.bcf").write_bytes(data)
-    refused("fit --vcf v.bcf", "v.bcf, record 1", "contig")
+    refused("fit --vcf v.bcf", "v.bcf, record 1", part)
 
 
 def test_a_gvcf_is_scored(study):

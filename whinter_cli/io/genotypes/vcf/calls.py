@@ -13,6 +13,7 @@ from whinter_cli.genetics.cohort import ANY_OTHER_ALLELE
 from whinter_cli.genetics.dosages import Quality, call_dosages, expected_dosages
 from whinter_cli.io.genotypes.vcf.records import Record
 from whinter_cli.io.genotypes.vcf.stream import Header
+from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.progress import counted
 
 log = logging.getLogger(__name__)
@@ -97,27 +98,22 @@ class Caller:
             )
 
     def _genotypes(self, record: Record) -> _HardCalls:
-        """A haploid call counts double, as in PLINK, and a half call is missing."""
+        hard = _HardCalls(np.full(self._samples, -1, np.int8), np.zeros(self._samples, bool))
         if "GT" not in record.cells.FORMAT:
-            return _HardCalls(np.full(self._samples, -1, np.int8), np.zeros(self._samples, bool))
+            return hard
         try:
-            alleles = record.cells.genotype.array()[:, :-1]
+            alleles = record.cells.genotype.array()
         except Exception:  # cyvcf2 raises the base class.
             raise record.fault("has a GT that cannot be read") from None
-        if alleles.max() > len(record.site.alts) or alleles.min() < NO_ALLELE:
+        if not _count_alleles(alleles, _copies(record.site.alts), hard.calls, hard.is_single):
             raise record.fault("has a call of an allele that it does not list")
-        copies = _copies(record.site.alts)
-        first = copies.take(alleles[:, 0])
-        if alleles.shape[1] == 1:
-            return _HardCalls((2 * first).clip(min=-1), np.ones(self._samples, bool))
-        is_single = alleles[:, 1] == NO_ALLELE
-        calls = np.maximum(first + np.where(is_single, first, copies.take(alleles[:, 1])), -1)
-        if alleles.shape[1] > 2:
-            is_polyploid = (alleles[:, 2] != NO_ALLELE) & (alleles.max(axis=1) >= 0)
+        # The last column is the phase.
+        if alleles.shape[1] > 3:
+            is_polyploid = (alleles[:, 2] != NO_ALLELE) & (alleles[:, :-1].max(axis=1) >= 0)
             for sample in np.flatnonzero(is_polyploid).tolist():
                 self.polyploids.setdefault(sample, record.place)
-            calls[is_polyploid] = -1
-        return _HardCalls(calls, is_single)
+            hard.calls[is_polyploid] = -1
+        return hard
 
     def _without_unread(self, record: Record, calls: Calls) -> Calls:
         """Some releases of GATK write 0/0 where a sample has no reads."""
@@ -202,9 +198,26 @@ def _splitting_advice(field: str) -> str:
 
 
 def _copies(alts: list[str]) -> Calls:
-    """Of the first ALT in each allele. cyvcf2's negative codes index the last two."""
+    """Of the first ALT in each allele."""
     copies = [_UNCALLED if alt in ANY_OTHER_ALLELE else at == 0 for at, alt in enumerate(alts)]
-    return np.array([0, *copies, _UNCALLED, _UNCALLED], np.int8)
+    return np.array([0, *copies], np.int8)
+
+
+@kernel("b1(i2[:,::1], i1[::1], i1[::1], b1[::1])")
+def _count_alleles(alleles: np.ndarray, copies: Calls, calls: Calls, is_single: Flags) -> bool:
+    """A haploid call counts double, as in PLINK, and a half call is missing.
+
+    Returns whether the record lists every allele that is called.
+    """
+    for sample in range(len(calls)):
+        is_single[sample] = alleles.shape[1] < 3 or alleles[sample, 1] == NO_ALLELE
+        first = alleles[sample, 0]
+        second = first if is_single[sample] else alleles[sample, 1]
+        if max(first, second) >= len(copies):
+            return False
+        if min(first, second) >= 0:
+            calls[sample] = max(copies[first] + copies[second], -1)
+    return True
 
 
 def _numbers(record: Record, field: str) -> Singles | None:

@@ -10,16 +10,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Generic, TypeVar
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.genotypes.source import lacks_library
 from whinter_cli.io.genotypes.vcf.scratch import Scratch
 from whinter_cli.io.genotypes.vcf.stream import Header
 
-BATCH_BYTES = 1 << 24
+BATCH_BYTES, BATCH_RECORDS = 1 << 24, 1 << 14
 #: The fields that bear on a call.
 FIELDS = ("GT", "DS", "GP", "DP", "AD")
+#: What vetting found out about a record.
+Note = TypeVar("Note")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Record:
         return InputError(f"{self.place} {problem}. {remedy}.")
 
 
-class RecordReader(ABC):
+class RecordReader(ABC, Generic[Note]):
     #: What the file has one of for each SNP, for messages.
     unit: str
 
@@ -55,8 +57,12 @@ class RecordReader(ABC):
         """The header of every batch."""
 
     @abstractmethod
-    def vetted(self, stream: IO[bytes]) -> Iterator[tuple[int, Site | None, bytes]]:
-        """Each record's number, its site unless htslib is to read that, and its bytes."""
+    def vetted(self, stream: IO[bytes]) -> Iterator[tuple[int, Note, bytes]]:
+        """Each record's number, a note for `site`, and its bytes."""
+
+    @abstractmethod
+    def site(self, note: Note, cells: Any) -> Site:
+        """Raises ValueError if the record that htslib parsed is not safe to read."""
 
     def place(self, number: int) -> str:
         return f"{self.path}, {self.unit} {number}"
@@ -69,24 +75,22 @@ class RecordReader(ABC):
         while True:
             with contextlib.closing(Scratch(self.path)) as batch:
                 batch.append(preamble)
-                sites = {}
-                for number, site, data in vetted:
-                    sites[number] = site
+                notes = {}
+                for number, note, data in vetted:
+                    notes[number] = note
                     batch.append(data)
-                    if batch.size > most:
+                    if batch.size > most or len(notes) == BATCH_RECORDS:
                         break
-                if not sites:
+                if not notes:
                     return
-                yield from self._parse(batch, sites)
+                yield from self._parse(batch, notes)
 
-    def _parse(self, batch: Scratch, sites: dict[int, Site | None]) -> Iterator[Record]:
+    def _parse(self, batch: Scratch, notes: dict[int, Note]) -> Iterator[Record]:
         with contextlib.closing(self._open(batch)) as reader:
-            for number, site in sites.items():
+            for number, note in notes.items():
                 try:
                     cells = next(reader)
-                    site = site or Site(
-                        cells.CHROM, cells.ID or ".", cells.POS, cells.REF, cells.ALT
-                    )
+                    site = self.site(note, cells)
                 except Exception:  # cyvcf2 raises the base class.
                     raise InputError(
                         f"{self.place(number)}: is damaged, or has a sample whose"

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ TAB, COLON, COMMA, DOT, SLASH, BAR = b"\t:,./|"
 _NO_SITE = b"1\t1\t.\tN\t.\t.\t.\t.\t"
 
 
-class TextRecords(RecordReader):
+class TextRecords(RecordReader[Site]):
     unit = "line"
 
     def preamble(self) -> bytes:
@@ -51,9 +51,16 @@ class TextRecords(RecordReader):
             cells = self._tidied(number, line, cells.rstrip(b"\r\n"), is_wanted)
             if not line.endswith(b"\n"):
                 self._check_last_cell(number, line)
-            yield number, self._site(number, fixed), b"".join([_NO_SITE, keys, b"\t", cells, b"\n"])
+            yield (
+                number,
+                self._read_site(number, fixed),
+                b"".join([_NO_SITE, keys, b"\t", cells, b"\n"]),
+            )
 
-    def _site(self, number: int, fixed: list[bytes]) -> Site:
+    def site(self, note: Site, cells: Any) -> Site:
+        return note
+
+    def _read_site(self, number: int, fixed: list[bytes]) -> Site:
         text = b"\t".join(fixed[:5]).decode(errors="backslashreplace")
         chrom, pos, snp, ref, alt = text.split("\t")
         if not re.fullmatch(r"[-+]?[0-9]{1,18}", pos):
