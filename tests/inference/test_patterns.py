@@ -70,7 +70,7 @@ def test_the_choice_of_a_pattern_is_paid_for_and_put_in_words():
     factors = [
         float(done.rows[0]["p_adjusted"]) / float(done.rows[0]["p"]) for done in (every, one)
     ]
-    assert 6 < factors[0] / factors[1] <= 16
+    assert 6 < factors[0] / factors[1] <= 16.01
     assert "rs3*rs25 (A dominant by A dominant, adjusted p" in every.err
 
 

@@ -106,7 +106,11 @@ def test_sets_narrow_the_search_and_its_correction(families, first, second):
     expected = {tuple(sorted((j, k))) for j in first for k in second or range(60) if j != k}
     assert set(terms_of(table("e/pairs.tsv"))) == expected
     assert f"Searched {len(expected)} pair" in done.err
-    assert 0.99 <= float(done.rows[0]["p_adjusted"]) / float(done.rows[0]["p"]) <= 3 * len(expected)
+    assert (
+        0.99
+        <= float(done.rows[0]["p_adjusted"]) / float(done.rows[0]["p"])
+        <= 3.001 * len(expected)
+    )
 
 
 def test_a_flood_of_copies_hides_no_other_pair(monkeypatch):

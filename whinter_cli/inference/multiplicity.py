@@ -19,6 +19,8 @@ SIDES = (FIRST_SIDE, SECOND_SIDE, BOTH_SIDES)
 SAMPLED_SNPS, REACH, DRAWS = 300, 150, 48
 #: LD is measured in at most so many words of samples. Below this correlation it hardly clumps.
 SAMPLED_WORDS, CLUMPING = 32, 0.6
+#: Counts of tests are raised by this, as no real trait quite follows its background's model.
+SAFETY = 1.5
 
 
 class Clumps:
@@ -150,6 +152,7 @@ class Correction:
 
     def __init__(self, panel: Panel, sides: Bytes, alpha: float, min_group: int):
         self._sides, sizes = sides, side_sizes(sides)
+        self._patterns = len(panel.codings) ** 2
         # The thresholds are not known yet, and the counts hardly depend on them.
         z = z_of(alpha / max(pairs_within(sizes), 1)), z_of(alpha / 10 / max(sizes.sum(), 1))
         self._features, self._of_one, self._testable = np.zeros((2, len(SIDES))), 1.0, 1.0
@@ -170,4 +173,17 @@ class Correction:
             _crossed(own, self._features[1]) * self._of_one,
             pairs_within(own) * self._of_one**2,
         ]
-        return np.maximum(tests, 1) * max(present.sum(), 1)
+        every = side_sizes(self._sides)
+        counts = np.array([pairs_within(every), _crossed(own, every), pairs_within(own)])
+        most = len(tests) * self._patterns * counts
+        return np.maximum(np.minimum(SAFETY * present.sum() * np.array(tests), most), 1)
+
+
+def q_values(expected: Floats, own: Ints) -> Floats:
+    """Benjamini and Hochberg's, from the false signals `expected` at each row's p. Only the
+    reported rows `own` are distinct signals, so any other ranks just after them."""
+    q = expected / (len(own) + 1)
+    order = own[np.argsort(expected[own], kind="stable")]
+    ranked = expected[order] / np.arange(1, len(own) + 1)
+    q[order] = np.minimum.accumulate(ranked[::-1])[::-1]
+    return np.minimum(q, 1.0)
