@@ -10,7 +10,7 @@ from whinter_cli.io.escaping import escape_message
 from whinter_cli.runtime import signals
 from whinter_cli.runtime.resources import silence_library_threads
 
-RESUMING = (["fit"], ["epistasis"])
+RESUMING = (["fit"], ["epistasis"], ["gxe"])
 
 
 def run(arguments: list[str]) -> int:

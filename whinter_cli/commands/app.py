@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from whinter_cli.commands import bench, epistasis, fit, predict, preprocess, report, simulate
+from whinter_cli.commands import bench, epistasis, fit, gxe, predict, preprocess, report, simulate
 from whinter_cli.commands.options import PlainGroup, StrictCommand, expand_groups
 from whinter_cli.version import __version__
 
@@ -38,6 +38,7 @@ def whinter(
 for command in (
     fit.fit,
     epistasis.epistasis,
+    gxe.gxe,
     predict.predict,
     report.report,
     preprocess.preprocess,

@@ -1,6 +1,7 @@
 """Products with standardised allele counts, which are never decoded whole."""
 
 from collections.abc import Callable
+from copy import copy
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -54,6 +55,12 @@ class Standardised:
 
     def of_snps(self, places: Ints) -> "Standardised":
         return Standardised(self.genotypes, self.frequency, self.workers, self._snps[places])
+
+    def recoded(self, values: Floats) -> "Standardised":
+        """The matrix that has each SNP's `values` for 0, 1 and 2 copies and for a missing call."""
+        other = copy(self)
+        other._values = np.ascontiguousarray(values[:, [0, 1, 3, 2]])
+        return other
 
     def sum_of_squares(self) -> float:
         return float(np.sum(self.genotypes.tallies()[self._snps] * self._values[:, [0, 1, 3]] ** 2))

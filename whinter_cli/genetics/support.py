@@ -70,13 +70,13 @@ def _linkage(first: Words, second: Words, everyone: Words) -> Floats:
     return (n * xy - x.sum(axis=1) * y.sum(axis=1)) ** 2 / np.where(spread > 0, spread, np.nan)
 
 
-def genotype_means(
-    pair: Ints, genotypes: Genotypes, adjusted: Floats
+def group_means(
+    first: np.ndarray, second: np.ndarray, adjusted: Floats
 ) -> list[tuple[int, int, int, float, float]]:
-    """Rows of the two allele counts, the samples called so, their mean and its standard error."""
-    first, second = genotypes[pair].calls()
+    """Rows of a group, an allele count, the samples with both, their mean and its standard
+    error."""
     rows = []
-    for a, b in np.ndindex(3, 3):
+    for a, b in np.ndindex(int(first.max()) + 1, 3):
         own = adjusted[(first == a) & (second == b)]
         if len(own) >= SMALLEST_SHOWN:
             rows.append((a, b, len(own), own.mean(), own.std(ddof=1) / np.sqrt(len(own))))

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,6 +78,19 @@ class Groundwork:
         """The samples that merging has taken away."""
         return len(self.lines) - self.panel.doses.samples
 
+    def split_by(self, values: np.ndarray) -> "Groundwork":
+        """With copies of a genome as one line only if they also share one of these values."""
+        keys = self.lines * len(values) + np.unique(values, return_inverse=True)[1]
+        _, firsts, lines = np.unique(keys, return_index=True, return_inverse=True)
+        return replace(self, lines=np.argsort(np.argsort(firsts))[lines], _kept={})
+
+    def linkage_distance(self, given_kb: float | None) -> float:
+        return (
+            self.once("linkage", self.panel.linkage_distance)
+            if given_kb is None
+            else 1000 * given_kb
+        )
+
     def for_trait(self, y: Floats) -> "Groundwork":
         """With the copies of each genome merged, unless they are few and as unlike as strangers."""
         sizes, scores = np.bincount(self.lines), (y - y.mean()) / y.std()
@@ -94,7 +107,7 @@ class Groundwork:
         panel = self.panel.of_samples(is_first)
         return Groundwork(panel, kinship, self.kinship_chrom, self.lines, self.pcs, self.is_used)
 
-    def by_line(self, values: Floats, family: str) -> Floats:
+    def by_line(self, values: np.ndarray, family: str) -> np.ndarray:
         """Each line's mean of these rows. A case or a control has no mean, so there it is the
         first."""
         if not self.copies:

@@ -8,7 +8,7 @@ from whinter_cli.inference.background import Background, Solved
 from whinter_cli.inference.baseline import LEAST_FREEDOM, Baseline
 from whinter_cli.inference.exact_test import OWN, pair_columns
 from whinter_cli.inference.examiner import Examiner
-from whinter_cli.inference.multiplicity import Correction
+from whinter_cli.inference.multiplicity import Correction, q_values
 from whinter_cli.inference.panel import LINKED_R2
 from whinter_cli.inference.tails import neglog10_p, p_of, z_of
 from whinter_cli.inference.verdicts import Verdicts
@@ -50,11 +50,7 @@ class Judge:
                 (searched.tobytes(), given), lambda: Correction(self.panel, searched, *given)
             )
             self.factors = correction.factors(baseline.loci.snps)
-        self.linkage_distance = (
-            once("linkage", self.panel.linkage_distance)
-            if options.linked_kb is None
-            else 1000 * options.linked_kb
-        )
+        self.linkage_distance = baseline.groundwork.linkage_distance(options.linked_kb)
         # Where solving with V is slow, only the reported pairs are solved for, and only at the end.
         self._working = baseline.model.approximated() if baseline.is_slow else baseline.model
         self._columns: dict[tuple[bool, int, int], Solved] = {}
@@ -258,19 +254,9 @@ class Judge:
             neglog10_p=neglog10_p(z),
             variance=rows["variance"],
             rival=rows["rival"],
-            q=_q_values(expected, own) if self.options.fdr else np.full(len(ids), np.nan),
+            q=q_values(expected, own) if self.options.fdr else np.full(len(ids), np.nan),
         )
 
 
 def _extended(model: Background, solved: list[Solved]) -> Background:
     return model.extended(Solved.join(solved)) if solved else model
-
-
-def _q_values(expected: Floats, own: Ints) -> Floats:
-    """Benjamini and Hochberg's, from the false signals `expected` at each row's p. Only the
-    reported pairs `own` are distinct signals, so any other ranks just after them."""
-    q = expected / (len(own) + 1)
-    order = own[np.argsort(expected[own], kind="stable")]
-    ranked = expected[order] / np.arange(1, len(own) + 1)
-    q[order] = np.minimum.accumulate(ranked[::-1])[::-1]
-    return np.minimum(q, 1.0)

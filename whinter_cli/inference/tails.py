@@ -35,12 +35,25 @@ def neglog10_p(z: Floats) -> Floats:
     return np.abs(log_ndtr(-z) + np.log(2)) / np.log(10)
 
 
-def student_deviate(t: Floats, freedom: Floats) -> Floats:
+def student_deviate(t: Floats, freedom: np.ndarray) -> Floats:
     from scipy.special import ndtri, stdtr
 
     tail = stdtr(freedom, -np.abs(t))
     far = np.sqrt((freedom - 0.5) * np.log1p(t**2 / freedom))
     return np.where(tail > 1e-300, np.abs(ndtri(np.maximum(tail, 1e-300))), far)
+
+
+def chi_deviate(chi: Floats, df: np.ndarray, freedom: np.ndarray | None = None) -> Floats:
+    """For the root of a chi-square, whose variance is known or has so much `freedom`."""
+    from scipy.special import chdtrc, fdtrc, ndtri
+
+    if np.all(df <= 1):
+        return chi if freedom is None else student_deviate(chi, freedom)
+    df, squares = np.maximum(df, 1), chi**2
+    tail = chdtrc(df, squares) if freedom is None else fdtrc(df, freedom, squares / df)
+    squares = squares if freedom is None else freedom * np.log1p(squares / freedom)
+    far = np.sqrt(np.maximum(squares - (df - 1) * np.log1p(squares / df), 0))
+    return np.where(tail > 1e-300, np.abs(ndtri(np.maximum(tail, 1e-300) / 2)), far)
 
 
 def saddlepoint(z: Floats, contrasts: Floats, sizes: Floats, cumulants: Cumulants) -> Floats:

@@ -8,8 +8,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.genetics.support import genotype_means
+from whinter_cli.genetics.support import group_means
 from whinter_cli.inference.judge import Judge
+from whinter_cli.inference.loci import Loci
 from whinter_cli.inference.shares import POWER, shares_of
 from whinter_cli.inference.tails import neglog10_p, p_of
 from whinter_cli.inference.verdicts import Verdicts
@@ -84,15 +85,9 @@ def describe(
             "The loci all but decide who is a case, and then the log odds cannot show one gene"
             " masking another. To test the share of cases instead, pass --family gaussian."
         )
-    effect, se, z = loci.estimates.T
     drawn = verdicts.best(MOST_DRAWN if draw_all else 0)
     tables: dict[str, Columns] = {
-        "loci": snp_columns(loci.snps, snps)
-        | {"effect": effect, "se": se, "p": p_of(z)}
-        | {
-            "coding": [LOCUS_CODINGS[coding] for coding in loci.codings],
-            "neglog10_p": neglog10_p(z),
-        },
+        "loci": loci_table(loci, snps),
         "single_snps": _single_snps(loci.marginal, snps),
         "genotype_means": _genotype_means(drawn.pairs, dataset, adjusted),
     }
@@ -110,6 +105,13 @@ def describe(
     return Findings(tables, lines, facts)
 
 
+def loci_table(loci: Loci, snps: KeptSnps) -> Columns:
+    effect, se, z = loci.estimates.T
+    codings = [LOCUS_CODINGS[coding] for coding in loci.codings]
+    figures: Columns = {"effect": effect, "se": se, "p": p_of(z), "coding": codings}
+    return snp_columns(loci.snps, snps) | figures | {"neglog10_p": neglog10_p(z)}
+
+
 def pair_lines(judge: Judge, verdicts: Verdicts, snps: KeptSnps, encoding: str | None) -> list[str]:
     """`encoding` is the one that was searched, or None where each pair came with its pattern."""
     significant, options, lines = verdicts.best(0), judge.options, []
@@ -122,9 +124,8 @@ def pair_lines(judge: Judge, verdicts: Verdicts, snps: KeptSnps, encoding: str |
             lines.append(f"{counted(len(named), noun)}{caveat}: {listed(named, MOST_NAMED, None)}.")
     if "interaction" in significant.verdict:
         return lines
-    rate = "false discovery rate" if options.fdr else "family-wise error"
     nothing = [
-        f"No interaction at a {rate} of {options.fdr or options.alpha:g}. This study had"
+        f"No interaction at {options.error_rate}. This study had"
         f" {POWER:.0%} power for a pair that explains {shares_of(judge, verdicts).detectable:.2%}"
         " of"
         f" the {_whole(judge)}."
@@ -183,10 +184,11 @@ def _single_snps(z: Floats, snps: KeptSnps) -> Columns:
 
 
 def _genotype_means(pairs: Ints, dataset: Dataset, adjusted: Floats) -> Columns:
-    rows = [
-        (*dataset.snps.index[pair], *cell)
-        for pair in np.array(list(dict.fromkeys(map(tuple, pairs.tolist()))))
-        for cell in genotype_means(pair, dataset.genotypes, adjusted)
-    ]
+    rows = []
+    for pair in map(np.array, dict.fromkeys(map(tuple, pairs.tolist()))):
+        first, second = dataset.genotypes[pair].calls()
+        rows += [
+            (*dataset.snps.index[pair], *cell) for cell in group_means(first, second, adjusted)
+        ]
     names = ("index1", "index2", "count1", "count2", "n", "mean", "se")
     return {name: [row[at] for row in rows] for at, name in enumerate(names)}

@@ -1,5 +1,7 @@
 """One HTML page about a fit or a search, which opens with what was found."""
 
+from typing import Any
+
 from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
 from whinter_cli.report import figures, findings, html
 from whinter_cli.runtime.progress import counted
@@ -31,6 +33,20 @@ UNTESTED = (
 def render(folder: ResultFolder) -> str:
     about, is_search = folder.manifest, folder.kind is SEARCH
     terms = with_patterns(folder.table("pairs" if is_search else "support"))
+    parts = [
+        *findings.sections(folder, terms),
+        f"<h2>{'Pairs' if is_search else 'Terms'}</h2>",
+        html.paragraph(VERDICTS if about.get("evidence") else UNTESTED),
+        _terms_table(terms, bool(about.get("evidence"))),
+    ]
+    if (loci := folder.table("loci")).get("snp"):
+        parts += ["<h2>Loci</h2>", html.browser({k: v for k, v in loci.items() if k != "index"})]
+    parts += [] if is_search else _model(folder, terms)
+    return framed(about, parts)
+
+
+def framed(about: dict[str, Any], body: list[str]) -> str:
+    """Between the summary and the filters of the manifest `about`."""
     cohort = (
         f"{counted(about['samples']['kept'], 'sample')} and"
         f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} family,"
@@ -50,15 +66,7 @@ def render(folder: ResultFolder) -> str:
         f'<h2>Findings</h2><ul class="findings">{lines}</ul>' if lines else "",
         html.paragraph(cohort),
         *(html.paragraph(note, "note") for note in about["notes"]),
-        *findings.sections(folder, terms),
-        f"<h2>{'Pairs' if is_search else 'Terms'}</h2>",
-        html.paragraph(VERDICTS if about.get("evidence") else UNTESTED),
-        _terms_table(terms, bool(about.get("evidence"))),
-    ]
-    if (loci := folder.table("loci")).get("snp"):
-        parts += ["<h2>Loci</h2>", html.browser({k: v for k, v in loci.items() if k != "index"})]
-    parts += [] if is_search else _model(folder, terms)
-    parts += [
+        *body,
         "<h2>Filters</h2>",
         html.group("counts", counts),
         f'<p class="small">whinter {html.text(about["whinter_version"])}:',

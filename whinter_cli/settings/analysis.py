@@ -76,6 +76,13 @@ class EvidenceOptions:
         require(self.min_group >= 1, "--min-group", self.min_group, "1 or more")
         require(0 <= (self.linked_kb or 0) < 1e12, "--linked-kb", self.linked_kb, "0 or more")
 
+    @property
+    def error_rate(self) -> str:
+        """In words."""
+        if self.fdr:
+            return f"a false discovery rate of {self.fdr:g}"
+        return f"a family-wise error of {self.alpha:g}"
+
 
 @dataclass(frozen=True)
 class SearchOptions:

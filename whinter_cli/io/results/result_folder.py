@@ -10,6 +10,7 @@ from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.output_tables import Columns, read_table, write_table
 
 SEARCH = FolderFormat("search", "epistasis", version=2)
+GXE = FolderFormat("gxe", "gxe", version=1)
 EVIDENCE_TABLES = ("loci", "single_snps", "genotype_means")
 REPORT_NAME, REPORT_MARK = "report.html", '<meta name="generator" content="whinter">'
 

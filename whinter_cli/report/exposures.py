@@ -1,0 +1,93 @@
+"""One HTML page about SNPs that were tested against exposures."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.report import html, page, single_snps
+from whinter_cli.report.figures import Table, new_axes, plain_label, rows_of, take
+from whinter_cli.report.genome import Genome
+
+#: The table's rows on the page, and the best and the other SNPs in a Manhattan plot.
+MOST_ROWS, MOST_POINTS = 500, 20_000
+VERDICTS = (
+    "interaction: the SNP's effect changes with the exposure, significantly over the whole table."
+    " proxy: tags the SNP in lead. none: no evidence. untestable: too few carriers in the"
+    " exposure's"
+    " groups. effect is the change in the allele's effect for one unit, or from the first label to"
+    " the second. A verdict holds on this trait's scale."
+)
+
+
+def render(folder: ResultFolder) -> str:
+    about, table = folder.manifest, folder.table("exposures")
+    means, parts = rows_of(folder.table("exposure_means")), []
+    for name, quantiles in about["evidence"]["quantiles"].items():
+        # An exposure called NA reads back from a TSV as a missing value.
+        rows = [at for at, own in enumerate(table["exposure"]) if (own or "NA") == name]
+        points = take(table, rows[:MOST_POINTS] + rows[MOST_POINTS :: len(rows) // MOST_POINTS + 1])
+        found = take(table, [at for at in rows if table["verdict"][at] == "interaction"])
+        genome = Genome(about["genome"], points)
+        axes = new_axes(genome.unit, "-log10 p", (11.5, 3.4))
+        single_snps.manhattan(axes, genome, points, found, about["evidence"]["threshold"])
+        drawn = [html.figure(single_snps.qq_plot(**quantiles), "QQ plot of all SNPs tested.")]
+        for row in rows_of(found):
+            if own := [
+                cell
+                for cell in means
+                if (cell["exposure"], cell["index"]) == (row["exposure"], row["index"])
+            ]:
+                caption = (
+                    f"{row['snp']} by {name}: adjusted p {row['p_adjusted']:.2g}. Means are"
+                    " adjusted for the other covariates, with 95% intervals."
+                )
+                drawn.append(html.figure(_means_plot(row, own, name, about), caption))
+        parts += [
+            f"<h2>{html.text(name)}</h2>",
+            html.figure(axes, f"Manhattan plot of the change in each SNP's effect with {name}."),
+            html.group("panels", drawn),
+        ]
+    best: Table = {name: column[:MOST_ROWS] for name, column in table.items() if name != "index"}
+    return page.framed(
+        about, [*parts, "<h2>The best SNPs</h2>", html.paragraph(VERDICTS), html.browser(best)]
+    )
+
+
+def _means_plot(
+    row: dict[str, Any], cells: list[dict[str, Any]], exposure: str, about: dict[str, Any]
+) -> Axes:
+    trait = "share of cases" if about["family"] == "binomial" else about["trait"]
+    axes = new_axes(
+        f"copies of {plain_label(row['allele'], 8)} at {plain_label(row['snp'])}",
+        plain_label(trait),
+        (4.4, 3.6),
+    )
+    groups = list(dict.fromkeys(cell["name"] for cell in cells))
+    for at, group in enumerate(groups):
+        figures = [
+            [cell[name] for name in ("count", "mean", "se")]
+            for cell in cells
+            if cell["name"] == group
+        ]
+        copies, mean, se = np.array(figures, float).T
+        shift = 0.3 * (at / max(len(groups) - 1, 1) - 0.5)
+        # A label that starts with an underscore would be left out of the legend.
+        axes.errorbar(
+            copies + shift,
+            mean,
+            1.96 * se,
+            marker="o",
+            markersize=4,
+            label=f" {plain_label(group, 20)}",
+        )
+    axes.set(xticks=[0, 1, 2], xlim=(-0.45, 2.45))
+    axes.figure.legend(
+        title=plain_label(exposure),
+        frameon=False,
+        loc="outside upper center",
+        ncols=min(len(groups), 2 if len(groups) < 5 else 4),
+        fontsize=8,
+    )
+    return axes

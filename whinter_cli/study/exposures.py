@@ -1,0 +1,93 @@
+"""Takes the exposures from among a study's covariates, and checks that each can be tested."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.errors import InputError
+from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.settings.checks import split_commas
+
+MOST_LABELS = 20
+#: A number with more values than this is drawn in so many groups of equal size.
+DRAWN_GROUPS = 4
+
+
+@dataclass(frozen=True)
+class StudyExposure:
+    name: str
+    #: Numbers, or labels.
+    values: np.ndarray
+
+    @property
+    def labels(self) -> list[str]:
+        """In sorted order. A number has none."""
+        return np.unique(self.values).tolist() if self.values.dtype == object else []
+
+    def columns(self) -> Floats:
+        """Centred rows: its value, or an indicator for each label but the first."""
+        rows = np.array([self.values == label for label in self.labels[1:]] or [self.values], float)
+        return rows - rows.mean(axis=1, keepdims=True)
+
+    def groups(self) -> Ints:
+        """Each sample's label, or the side of the most even cut that its number is on."""
+        _, places, counts = np.unique(self.values, return_inverse=True, return_counts=True)
+        if self.labels:
+            return places
+        cut = np.abs(np.cumsum(counts)[:-1] - len(places) / 2).argmin()
+        return (places > cut).astype(np.int64)
+
+    def drawn_groups(self) -> tuple[Ints, list[str]]:
+        """Each sample's group for a plot, and the groups' names."""
+        seen, places = np.unique(self.values, return_inverse=True)
+        if self.labels or len(seen) <= DRAWN_GROUPS:
+            return places, self.labels or [f"{value:g}" for value in seen]
+        edges = np.quantile(self.values, np.arange(1, DRAWN_GROUPS) / DRAWN_GROUPS)
+        places = np.unique(np.searchsorted(edges, self.values), return_inverse=True)[1]
+        ranges = (self.values[places == group] for group in range(places.max() + 1))
+        return places, [f"{own.min():.3g} to {own.max():.3g}" for own in ranges]
+
+
+def find_exposures(
+    given: list[str], covariates: dict[str, np.ndarray], file: str | None, min_group: int
+) -> list[StudyExposure]:
+    if not file:
+        raise InputError("--exposure names a column of --covar. Pass that file too.")
+    known = {name.casefold(): name for name in covariates} | {name: name for name in covariates}
+
+    def find(name: str) -> str | None:
+        return known.get(name, known.get(name.casefold()))
+
+    names = [name for item in given for name in ([item] if find(item) else split_commas([item]))]
+    if absent := [name for name in names if not find(name)] or ([] if names else [""]):
+        raise InputError(
+            f"{file}: the exposure '{absent[0][:60]}' is not among its covariates, or is the trait."
+            f" Give --exposure one of: {listed(list(covariates), 20)}."
+        )
+    found = dict.fromkeys(filter(None, map(find, names)))
+    return [_checked(StudyExposure(name, covariates[name]), file, min_group) for name in found]
+
+
+def _checked(exposure: StudyExposure, file: str, min_group: int) -> StudyExposure:
+    about, labels = f"{file}: the exposure '{exposure.name}'", exposure.labels
+    if len(np.unique(exposure.values)) < 2:
+        raise InputError(f"{about} is constant in the samples kept. Choose one that varies.")
+    if len(labels) > MOST_LABELS:
+        raise InputError(
+            f"{about} has {len(labels)} labels, and at most {MOST_LABELS} can be tested. Merge"
+            " some."
+        )
+    groups = exposure.groups()
+    sizes = np.bincount(groups)
+    if sizes.min() < min_group:
+        rare = (
+            f"the label '{labels[sizes.argmin()][:60]}'"
+            if labels
+            else "all but its commonest value"
+        )
+        raise InputError(
+            f"{about} has only {counted(int(sizes.min()), 'sample')} with {rare}, which is too rare"
+            f" to test (--min-group is {min_group}). Merge it with another, or set it to NA."
+        )
+    return exposure
