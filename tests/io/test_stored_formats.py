@@ -54,3 +54,13 @@ def test_search_version_1_is_drawn_and_replicated():
     assert [row[name] for name in same] == [stored[name] for name in same]
     # The stored effect also counted the samples whose calls were filled in.
     assert float(row["effect"]) == pytest.approx(float(stored["effect"]), rel=0.03)
+
+
+def test_study_version_1_is_drawn_and_replicated():
+    whinter(f"report --model {STORED}/study_v1 --out r.html")
+    assert "y, minus/y" in Path("r.html").read_text()
+    assert ["rs0*rs20" in page.read_text() for page in Path("r_traits").iterdir()] == [True] * 2
+    (row,) = whinter(
+        f"epistasis --data {STORED}/dataset_v2 --pairs {STORED}/study_v1/pairs.tsv"
+    ).rows
+    assert (row["snp1"], row["snp2"]) == ("rs0", "rs20")

@@ -16,6 +16,7 @@ from distributed import Client, get_worker
 from running import attempt, refused, results, whinter
 
 from whinter_cli.errors import WhinterError
+from whinter_cli.pipeline import trait_runs
 from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.scan import remote, tiles
 from whinter_cli.scan.cluster import TASK_WORK, ClusterScanner, deal_tiles
@@ -312,3 +313,25 @@ def test_an_unreachable_scheduler(job):
             f"{job[0]} --scheduler {address} --scheduler-timeout 1", address, "cannot be reached"
         )
     refused(f"{job[0]} --scheduler absent.json --scheduler-timeout 0.2", "no scheduler file")
+
+
+def test_many_traits_run_on_the_workers_whole_or_by_their_scans(cluster, monkeypatch):
+    cohort = make_families(100, 2, 40, seed=1).write("c")
+    gappy = np.where(np.arange(200) % 7, cohort.y, np.nan)
+    cohort.write_table("t.tsv", y=cohort.y, gappy=gappy, minus=-cohort.y, flat=[3] * 200)
+    line = "epistasis --bed c --pheno t.tsv --all-traits --top 20"
+    expected = whinter(f"{line} --out local").out
+    cluster.add_workers(1)
+    for out, small in (("whole", trait_runs.SMALL_SCAN), ("scans", 0)):
+        monkeypatch.setattr(trait_runs, "SMALL_SCAN", small)
+        assert whinter(f"{line} --scheduler s.json --out {out}").out == expected
+        for trait in ("y", "gappy", "minus"):
+            assert results(f"{out}/{trait}") == results(f"local/{trait}")
+        tasks = {
+            event[0]
+            for event in cluster.client.run_on_scheduler(
+                lambda dask_scheduler: list(dask_scheduler.transition_log)
+            )
+        }
+        assert any("scan-" in str(key) for key in tasks) == (out == "scans")
+        assert tasks

@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.escaping import escape_message
+from whinter_cli.runtime.listeners import listening
 from whinter_cli.runtime.progress import Progress, duration
 
 if TYPE_CHECKING:
     from whinter_cli.io.results.output_tables import Columns
+    from whinter_cli.pipeline.many_traits import Overview
 
 log = logging.getLogger(__name__)
 
@@ -80,18 +82,9 @@ def _progress_bar() -> Iterator[Progress]:
 @contextlib.contextmanager
 def reporting() -> Iterator[Progress]:
     """Send the log to standard error, with a progress bar if that is a terminal."""
-    logger, handler = logging.getLogger("whinter_cli"), _StderrHandler()
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        with (
-            _progress_bar()
-            if sys.stderr.isatty()
-            else contextlib.nullcontext(_ProgressLines()) as progress
-        ):
-            yield progress
-    finally:
-        logger.removeHandler(handler)
+    bar = _progress_bar() if sys.stderr.isatty() else contextlib.nullcontext(_ProgressLines())
+    with listening(_StderrHandler()), bar as progress:
+        yield progress
 
 
 def write_tsv(columns: "Columns") -> None:
@@ -118,6 +111,18 @@ def conclude(lines: list[str]) -> None:
                     escape_message(line), width, subsequent_indent="  ", break_on_hyphens=False
                 )
             )
+
+
+def show_traits(overview: "Overview") -> None:
+    """On a terminal the reasons for leaving traits out, which the log has given, are cut short."""
+    table = overview.traits
+    if sys.stdout.isatty():
+        table = table | {"status": [own if own == "ok" else "left out" for own in table["status"]]}
+        table = {name.removeprefix("n_"): own for name, own in table.items()}
+    show(table, [name for name in table if name not in ("folder", "family")])
+    conclude(overview.summary)
+    if overview.error:
+        raise overview.error
 
 
 def show(

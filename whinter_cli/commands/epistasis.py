@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.cohort import invocation
-from whinter_cli.commands.options import Data
+from whinter_cli.commands.cohort import invocation, trait_choice
+from whinter_cli.commands.options import AllTraits, Data
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
     RunOptions,
@@ -25,6 +25,7 @@ def epistasis(
         "whinter_epistasis"
     ),
     samples: SampleOptions,
+    all_traits: AllTraits = False,
     variants: VariantOptions,
     search: SearchOptions,
     tests: EvidenceOptions,
@@ -33,9 +34,16 @@ def epistasis(
     """Test every pair of SNPs, and print those that interact. Rerun to resume."""
     with console.reporting() as progress:
         call = invocation(context, files, data, samples, variants, run, out, progress)
+        traits = trait_choice(context, files, data, samples, variants, all_traits)
 
+        from whinter_cli.io.results.result_folder import SEARCH
         from whinter_cli.pipeline.epistasis import epistasis
+        from whinter_cli.pipeline.many_traits import Analysis, Overview, analyse
 
-        significant, summary = epistasis(call, search, tests)
+        result = analyse(call, Analysis(SEARCH, epistasis, (search, tests)), traits)
+    if isinstance(result, Overview):
+        console.show_traits(result)
+        return
+    significant, summary = result
     console.show(significant, SHOWN, most=20)
     console.conclude(summary)

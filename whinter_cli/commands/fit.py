@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.cohort import invocation
-from whinter_cli.commands.options import Data, given_options
+from whinter_cli.commands.cohort import invocation, trait_choice
+from whinter_cli.commands.options import AllTraits, Data, given_options
 from whinter_cli.errors import InputError
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
@@ -28,6 +28,7 @@ def fit(
         "whinter_out"
     ),
     samples: SampleOptions,
+    all_traits: AllTraits = False,
     variants: VariantOptions,
     path: PathOptions,
     selection: SelectionOptions,
@@ -43,16 +44,22 @@ def fit(
         raise InputError("--split-col takes the place of --cv. Pass only one.")
     with console.reporting() as progress:
         call = invocation(context, files, data, samples, variants, run, out, progress)
+        traits = trait_choice(context, files, data, samples, variants, all_traits)
 
+        from whinter_cli.io.results.model_folder import MODEL
         from whinter_cli.pipeline.fit import fit
+        from whinter_cli.pipeline.many_traits import Analysis, Overview, analyse
         from whinter_cli.selection.tuning import Freedom
 
         freedom = Freedom(
             *(name not in given for name in ("pair_penalty", "max_terms", "n_lambda"))
         )
-        support, summary = fit(
-            call, path, selection, tests, evidence, freedom if selection.tune else None
-        )
+        arguments = path, selection, tests, evidence, freedom if selection.tune else None
+        result = analyse(call, Analysis(MODEL, fit, arguments), traits)
+    if isinstance(result, Overview):
+        console.show_traits(result)
+        return
+    support, summary = result
     shown = SHOWN + (WITH_EVIDENCE if evidence else WITHOUT_EVIDENCE)
     if len({*support["coding1"], *support["coding2"]} - {None}) > 1 or variants.encoding == "any":
         shown += ["coding1", "coding2"]

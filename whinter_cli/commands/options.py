@@ -50,6 +50,14 @@ Data = Annotated[
     ),
 ]
 Model = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
+AllTraits = Annotated[
+    bool,
+    typer.Option(
+        "--all-traits",
+        help="Analyse every column of --pheno that could be a trait and is no covariate.",
+        rich_help_panel=PANELS[SampleOptions],
+    ),
+]
 Force = Annotated[bool, option("force")]
 Threads = Annotated[int | None, option("threads")]
 

@@ -27,9 +27,8 @@ def predict(
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
     from whinter_cli.io.genotypes.cohort import Cohort
-    from whinter_cli.io.results.model_folder import ModelFolder
     from whinter_cli.io.results.output_tables import Columns, check_table_name, save_table
-    from whinter_cli.prediction.predict import predict
+    from whinter_cli.prediction.many_models import open_models, predict_all
     from whinter_cli.runtime.workers import Workers
 
     def report_matches(table: Columns) -> None:
@@ -37,7 +36,7 @@ def predict(
             save_table(match_report, table)
 
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
-        folder, cohort = ModelFolder(model), Cohort(files, options.chr_set)
+        folder, cohort = open_models(model), Cohort(files, options.chr_set)
         inputs = [
             *folder.files(),
             *cohort.files(),
@@ -49,7 +48,7 @@ def predict(
         for path in filter(None, (out, match_report)):
             check_table_name(path)
             check_destination(path, force, inputs)
-        table = predict(folder, cohort, options, workers, report_matches, progress)
+        table = predict_all(folder, cohort, options, workers, report_matches, progress)
     if out:
         save_table(out, table)
     else:

@@ -20,18 +20,8 @@ def report(
     ] = None,
     force: Force = False,
 ) -> None:
-    """Write one self-contained HTML page about a fit or a search."""
-    from whinter_cli.io.files import check_destination, whole_files
-    from whinter_cli.io.results.model_folder import MODEL
-    from whinter_cli.io.results.result_folder import GXE, REPORT_NAME, SEARCH, ResultFolder
-    from whinter_cli.report import exposures
-    from whinter_cli.report.page import render
+    """Write one self-contained HTML page about a result, or one for each of its traits."""
+    from whinter_cli.report.writing import write_report
 
-    with console.reporting():
-        kind = next((own for own in (SEARCH, GXE) if (model / own.manifest_name).exists()), MODEL)
-        folder, out = ResultFolder(model, kind), out or model / REPORT_NAME
-        check_destination(out, force, folder.files())
-        page = exposures.render(folder) if kind is GXE else render(folder)
-        with whole_files(out) as (handle,):
-            handle.write(page.encode(errors="backslashreplace"))
-        log.info("Wrote %s", out)
+    with console.reporting() as progress:
+        log.info("Wrote %s", write_report(model, out, force, progress))

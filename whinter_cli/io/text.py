@@ -14,6 +14,7 @@ from io import BytesIO
 from typing import IO
 
 from whinter_cli.errors import InputError
+from whinter_cli.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,12 @@ class Source:
     @cached_property
     def checksum(self) -> str:
         return hashlib.sha256(self.content).hexdigest()
+
+    def without_content(self) -> "Source":
+        """Only its name and checksum, for where it has been read already."""
+        emptied = Source(self.name, b"")
+        vars(emptied)["checksum"] = self.checksum
+        return emptied
 
     def error(self, problem: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}{f', line {line}' if line else ''}: {problem}")
@@ -150,6 +157,8 @@ class Sources:
 
     def __init__(self, known: dict[str, Source] | None = None):
         self.known = known or {}
+        #: Set where many traits read the same tables, which are then parsed once.
+        self.tables: Shared | None = None
 
     def __getitem__(self, path: str) -> Source:
         if path not in self.known:

@@ -32,7 +32,7 @@ from whinter_cli.runtime.progress import Progress, counted, duration, log_findin
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import FIRST_SIDE, SECOND_SIDE
 from whinter_cli.scan.tiles import Scanner
-from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SearchOptions
+from whinter_cli.settings.analysis import PAIR_LISTS, EvidenceOptions, PathOptions, SearchOptions
 from whinter_cli.solver.problem import Problem
 from whinter_cli.study.covariates import Design
 
@@ -47,9 +47,7 @@ def epistasis(
     with running(call, SEARCH, files, tests.rank_normal) as run:
         inputs, study, encoding = run.inputs, run.inputs.study, run.inputs.variant_options.encoding
         given = asdict(options) | asdict(tests)
-        lists = {
-            name: inputs.sources[given[name]] for name in ("set", "set2", "pairs") if given[name]
-        }
+        lists = {name: inputs.sources[given[name]] for name in PAIR_LISTS if given[name]}
         sets = {
             name: _read_set(own, inputs.snp_ids()) for name, own in lists.items() if name != "pairs"
         }

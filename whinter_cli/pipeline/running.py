@@ -4,10 +4,11 @@ import contextlib
 import json
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -37,6 +38,7 @@ log = logging.getLogger(__name__)
 
 # Preparation that took longer than this is worth a place in the checkpoint.
 SLOW_PREPARATION_SECONDS = 5
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Invocation:
     out: Path
     command: str
     progress: Progress
+    #: For one trait among many: the threads and the connection that they all use.
+    workers: Workers | None = None
+    cluster: Scanner | None = None
 
 
 @dataclass
@@ -81,12 +86,17 @@ class Run:
         if self.folder.kind is MODEL:
             log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
         if self.folder.kind is MODEL or self.inputs.variant_options.pcs_given:
-            warn_of_local_pcs(dataset, self.workers)
+            self._once("local PCs", dataset, lambda: warn_of_local_pcs(dataset, self.workers))
         return dataset, design
 
     def groundwork(self, dataset: Dataset, mixed: bool | Kinship) -> Groundwork:
-        groundwork = build_groundwork(dataset, self.inputs.variant_options, mixed, self.workers)
-        return groundwork.for_trait(self.inputs.study.y)
+        build = partial(build_groundwork, dataset, self.inputs.variant_options, mixed, self.workers)
+        kinship = mixed if isinstance(mixed, bool) else "given"
+        return self._once(("groundwork", kinship), dataset, build).for_trait(self.inputs.study.y)
+
+    def _once(self, key: Hashable, dataset: Dataset, compute: Callable[[], Result]) -> Result:
+        """Traits with the same samples have the same dataset, unless a command has altered it."""
+        return self.inputs.shared.once(key, compute) if dataset is self.inputs.origin else compute()
 
     def details(self, dataset: Dataset, options: dict[str, Any]) -> dict[str, Any]:
         """What every manifest says."""
@@ -132,15 +142,21 @@ class Run:
 
     def _scanner(self) -> Scanner:
         run = self.call.run
+        if self.call.cluster:
+            return self.call.cluster
         if not run.scheduler:
             return ThreadScanner(self.workers)
-        try:
+        with needing_dask():
             from whinter_cli.scan.cluster import ClusterScanner
-        except ImportError:
-            raise InputError(
-                "--scheduler needs Dask. Install whinter with its dask extra."
-            ) from None
         return self.stack.enter_context(ClusterScanner(run.scheduler, run.scheduler_timeout))
+
+
+@contextlib.contextmanager
+def needing_dask() -> Iterator[None]:
+    try:
+        yield
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install whinter with its dask extra.") from None
 
 
 @contextlib.contextmanager
@@ -148,7 +164,9 @@ def running(
     call: Invocation, kind: FolderFormat, files: Iterable[str], rank_normal: bool
 ) -> Iterator[Run]:
     with (
-        Workers(thread_count(call.run.threads)) as workers,
+        contextlib.nullcontext(call.workers)
+        if call.workers
+        else Workers(thread_count(call.run.threads)) as workers,
         claim_folder(call.out, kind, files, call.run.force) as folder,
         contextlib.ExitStack() as stack,
     ):

@@ -15,7 +15,7 @@ from whinter_cli.inference.scores import normal_scores
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.model_folder import ModelFolder, Predictor
 from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
 from whinter_cli.prediction.alignment import Alignment
@@ -42,9 +42,10 @@ def predict(
     workers: Workers,
     report_matches: Callable[[Columns], None],
     progress: Progress,
+    sources: Sources,
 ) -> Columns:
     """`report_matches` gets the table of matches even when a missing SNP then stops the run."""
-    model, sources = folder.predictor(), Sources()
+    model = folder.predictor()
     steps = _steps(options.step, model, folder.path)
     filters = listed_filters(cohort.samples, sources, options.keep, options.remove)
     rates = _missing_rates(cohort, every_snp=options.mind is not None, workers=workers)
@@ -54,7 +55,11 @@ def predict(
     y = None
     if options.pheno:
         y = _trait(
-            Table(sources[options.pheno], cohort.samples), model, options.pheno_name, cohort, codes
+            open_table(sources, options.pheno, cohort.samples),
+            model,
+            options.pheno_name,
+            cohort,
+            codes,
         )[rows]
     if folder.manifest["options"].get("rank_normal"):
         log.info("The model was fitted to normal scores, and predicts on their scale")
@@ -132,7 +137,7 @@ def _covariates(
             f"{folder.path}: the model has covariates ({listed(names)}). Give them with --covar, or"
             " pass --score-only."
         )
-    table = Table(sources[options.covar], cohort.samples) if options.covar else None
+    table = open_table(sources, options.covar, cohort.samples) if options.covar else None
     columns = covariate_columns(model.covariates, table, cohort.roster, rows, codes)
     if lacking := int(np.isnan(columns).any(axis=1).sum()):
         log.warning(

@@ -103,6 +103,16 @@ def paragraph(value: str, kind: str = "small") -> str:
     return f'<p class="{kind}">{text(value)}</p>'
 
 
+def findings(lines: list[str]) -> str:
+    items = "".join(f"<li>{text(line)}</li>" for line in lines)
+    return f'<h2>Findings</h2><ul class="findings">{items}</ul>' if lines else ""
+
+
+def provenance(manifest: dict[str, Any]) -> str:
+    version, command = text(manifest["whinter_version"]), text(manifest["command"])
+    return f'<p class="small">whinter {version}: <code>{command}</code></p>'
+
+
 def group(kind: str, parts: list[str]) -> str:
     return f'<div class="{kind}">{"".join(parts)}</div>'
 

@@ -8,8 +8,8 @@ from whinter_cli.runtime.progress import counted
 
 # fmt: off
 TERM_COLUMNS = [
-    "snp1", "chrom1", "snp2", "chrom2", "pattern", "verdict", "p_adjusted", "q", "neglog10_p",
-    "coefficient", "effect", "variance", "lead", "rival",
+    "trait", "snp1", "chrom1", "snp2", "chrom2", "pattern", "verdict", "p_adjusted", "p_study", "q",
+    "neglog10_p", "coefficient", "effect", "variance", "lead", "rival",
 ]
 TERM_DETAILS = [
     "se", "p", "tier", "pos1", "pos2", "refit", "entry_step", "carriers",
@@ -37,7 +37,7 @@ def render(folder: ResultFolder) -> str:
         *findings.sections(folder, terms),
         f"<h2>{'Pairs' if is_search else 'Terms'}</h2>",
         html.paragraph(VERDICTS if about.get("evidence") else UNTESTED),
-        _terms_table(terms, bool(about.get("evidence"))),
+        terms_table(terms, bool(about.get("evidence"))),
     ]
     if (loci := folder.table("loci")).get("snp"):
         parts += ["<h2>Loci</h2>", html.browser({k: v for k, v in loci.items() if k != "index"})]
@@ -52,7 +52,6 @@ def framed(about: dict[str, Any], body: list[str]) -> str:
         f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} family,"
         f" {about['options']['encoding']} encoding."
     )
-    lines = "".join(f"<li>{html.text(line)}</li>" for line in about.get("summary", []))
     counts = [
         html.table(
             {
@@ -63,14 +62,13 @@ def framed(about: dict[str, Any], body: list[str]) -> str:
         for noun, own in (("Samples", about["samples"]), ("SNPs", about["snps"]))
     ]
     parts = [
-        f'<h2>Findings</h2><ul class="findings">{lines}</ul>' if lines else "",
+        html.findings(about.get("summary", [])),
         html.paragraph(cohort),
         *(html.paragraph(note, "note") for note in about["notes"]),
         *body,
         "<h2>Filters</h2>",
         html.group("counts", counts),
-        f'<p class="small">whinter {html.text(about["whinter_version"])}:',
-        f"<code>{html.text(about['command'])}</code></p>",
+        html.provenance(about),
     ]
     return html.document(f"whinter: {about['trait']}", parts)
 
@@ -82,7 +80,7 @@ def with_patterns(terms: figures.Table) -> figures.Table:
     return terms | {"pattern": patterns} if patterns else terms
 
 
-def _terms_table(terms: figures.Table, is_tested: bool) -> str:
+def terms_table(terms: figures.Table, is_tested: bool) -> str:
     details = TERM_DETAILS.copy()
     if not is_tested:
         details = [name for name in details if name not in ("entry_step", "carriers", "flag")]

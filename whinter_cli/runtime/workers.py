@@ -1,5 +1,6 @@
 """The one thread pool. Work is cut the same way for any thread count, so results never vary."""
 
+import contextvars
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,8 @@ class Workers:
             return
         running: deque[Future[Result]] = deque()
         for item in items:
-            running.append(self._pool.submit(function, item))
+            # The context says who listens to the log.
+            running.append(self._pool.submit(contextvars.copy_context().run, function, item))
             if len(running) > 4 * self.threads:
                 yield running.popleft().result()
         while running:

@@ -10,6 +10,9 @@ from whinter_cli.settings.checks import refuse_empty, require, require_choice
 #: The verdicts of pairs whose adjusted p is at most alpha.
 SIGNIFICANT = ("interaction", "linked")
 
+#: The options of a search that name files.
+PAIR_LISTS = ("set", "set2", "pairs")
+
 Bound = Literal["l2", "one", "min"]
 Rule = Literal["min", "1se"]
 TableFormat = Literal["tsv", "parquet"]

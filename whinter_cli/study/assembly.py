@@ -11,7 +11,7 @@ from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.genetics.covariates import is_present
-from whinter_cli.io.tables.table import Table
+from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes, label_column
 from whinter_cli.io.text import Sources
 from whinter_cli.runtime.progress import counted, listed
@@ -119,9 +119,10 @@ def assemble_study(
         raise InputError(
             "--covar-name and --categorical name columns of --covar. Pass that file too."
         )
-    samples, tables = roster.samples, functools.cache(lambda source: Table(source, roster.samples))
-    pheno = tables(sources[options.pheno]) if options.pheno else None
-    covar = tables(sources[options.covar]) if options.covar else None
+    samples = roster.samples
+    tables = functools.cache(lambda path: open_table(sources, path, roster.samples))
+    pheno = tables(options.pheno) if options.pheno else None
+    covar = tables(options.covar) if options.covar else None
     filters = listed_filters(samples, sources, options.keep, options.remove)
     filters |= mind_filter(options.mind, missing_rates)
     codes = MissingCodes(options.missing_code)

@@ -33,10 +33,8 @@ def _named(table: Table, given: list[str] | None, option: str) -> list[str]:
     return list(dict.fromkeys(table.require(name, option) for name in names))
 
 
-def read_covariates(
-    table: Table, options: SampleOptions, codes: MissingCodes, trait: str | None, taken: list[str]
-) -> dict[str, np.ndarray]:
-    """Numbers or labels for every sample. `trait` is never used, and `taken` not by default."""
+def covariate_names(table: Table, options: SampleOptions, taken: list[str]) -> list[str]:
+    """The columns `taken` are not used by default."""
     names = _named(table, options.covar_name, "--covar-name")
     if parents := list(filter(table.is_parent, names)):
         raise table.source.error(
@@ -58,6 +56,14 @@ def read_covariates(
             if is_parent(name) or name in unused - {table.find(n) for n in taken}
         ]:
             log.info("%s: not used as covariates: %s", table.source.name, listed(skipped))
+    return names
+
+
+def read_covariates(
+    table: Table, options: SampleOptions, codes: MissingCodes, trait: str | None, taken: list[str]
+) -> dict[str, np.ndarray]:
+    """Numbers or labels for every sample. `trait` is never used, and `taken` not by default."""
+    names = covariate_names(table, options, taken)
     if trait and (own := table.find(trait)) in names:
         (log.warning if options.covar_name else log.info)(
             "%s: '%s' is the trait, so it is not a covariate", table.source.name, own

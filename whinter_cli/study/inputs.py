@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +16,8 @@ from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.genotypes.source import LOCATIONS
 from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
-from whinter_cli.runtime.progress import Progress, counted, listed
+from whinter_cli.runtime.progress import Progress, counted, listed, silent
+from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.checks import flag
@@ -35,6 +36,7 @@ FILE_OPTIONS = ("pheno", "covar", "keep", "remove", "extract", "exclude")
 _DEPENDENT = {
     "pheno": ("pheno_name", "family"),
     "pheno_name": ("family",),
+    "all_traits": ("pheno_name", "family"),
     "covar": ("covar_name", "categorical"),
     "pcs": ("pcs_given",),
 }
@@ -42,8 +44,10 @@ Options = TypeVar("Options", Calling, SampleOptions, VariantOptions)
 
 
 @dataclass
-class Inputs:
-    #: A stored dataset that suits the study, or the files to make one from.
+class Opened:
+    """A run's genotypes and options, before its trait is read."""
+
+    #: A stored dataset, or the files to make one from.
     origin: Dataset | Cohort
     filesets: list[dict[str, str]]
     roster: Roster
@@ -51,63 +55,35 @@ class Inputs:
     sample_options: SampleOptions
     variant_options: VariantOptions
     sources: Sources
-    study: Study
     #: For each sample of the roster, if --mind was given.
     missing_rates: Floats | None = None
+    #: For a stored dataset: the options that differ from its own, and how to open its files.
+    changes: tuple[str, ...] = ()
+    reopen: Callable[[str], Cohort] | None = None
 
-    def __post_init__(self) -> None:
-        columns = sum(len(describe(*each).column_names()) for each in self.study.covariates.items())
-        needed = 3 + columns + self.variant_options.pcs
-        if len(self.study.rows) < needed:
-            raise InputError(
-                f"{self.study.label}: too few samples. There are {len(self.study.rows)}, and"
-                f" {counted(self.variant_options.pcs, 'PC')} with"
-                f" {counted(columns, 'covariate column')} need at least {needed}. Lower --pcs, or"
-                " use fewer covariates."
-            )
-
-    def dataset(
-        self,
-        path: PathOptions | None,
-        folds: int,
-        workers: Workers,
-        progress: Progress,
-        kinship: bool = False,
-    ) -> Dataset:
-        origin, rows = self.origin, self.study.rows
-        in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
-
-        def memory_for(kept: int) -> int:
-            return memory.estimate(
-                len(rows), in_bim, kept, self.variant_options, path, folds, workers.threads
-            ) + kinship * memory.for_kinship(len(rows), kept, folds * bool(path and path.mixed))
-
-        if isinstance(origin, Cohort):
-            origin = self.origin = prepare(
-                origin, rows, self.variant_options, self.sources, memory_for, workers, progress
-            )
-        else:
-            sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
-            memory.require_memory(memory_for(in_bim), sizes, workers.threads)
-        self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
-        name = listed([each["prefix"] for each in self.filesets], 3, width=None)
-        review_calls(
-            name,
-            self.study.samples,
-            origin.genotypes,
-            origin.snps.variants,
-            self._adjusted_trait(),
-            workers,
+    def study_of(self, trait: str | None, needs_trait: bool = True) -> Study:
+        """With no `trait`, the options choose it."""
+        return assemble_study(
+            self.roster, self._naming(trait), self.sources, needs_trait, self.missing_rates
         )
-        return origin
 
-    def _adjusted_trait(self) -> Floats | None:
-        y = self.study.y
-        if np.isnan(y).any():
-            return None
-        design = build_design(np.zeros((len(y), 0)), self.study.covariates, warn=False).matrix
-        design, y = design - design.mean(axis=0), y - y.mean()
-        return y - design @ np.linalg.lstsq(design, y)[0] if design.size else y
+    def inputs(
+        self, trait: str | None = None, shared: Shared | None = None, needs_trait: bool = True
+    ) -> "Inputs":
+        """`shared` is for the traits that have the same samples."""
+        study, origin, changes = self.study_of(trait, needs_trait), self.origin, [*self.changes]
+        if self.reopen and isinstance(origin, Dataset):
+            if not np.array_equal(study.rows, origin.rows):
+                changes.append(
+                    f"its samples ({len(origin.rows):,} prepared, {len(study.rows):,} now)"
+                )
+            origin = self.reopen(listed(changes)) if changes else origin
+        roster = origin.roster if isinstance(origin, Cohort) else self.roster
+        own = replace(self, origin=origin, roster=roster, sample_options=self._naming(trait))
+        return Inputs(**vars(own), study=study, shared=shared or Shared())
+
+    def _naming(self, trait: str | None) -> SampleOptions:
+        return replace(self.sample_options, pheno_name=trait or self.sample_options.pheno_name)
 
     def variant_checksums(self) -> list[str]:
         """Of the files that list the variants."""
@@ -139,6 +115,82 @@ class Inputs:
             | _contents(self.variant_options, self.sources)
         )
 
+
+@dataclass(kw_only=True)
+class Inputs(Opened):
+    """With a trait. An origin that is a dataset suits its study."""
+
+    study: Study
+    #: The work that the traits with these samples have in common.
+    shared: Shared
+
+    def __post_init__(self) -> None:
+        columns = sum(len(describe(*each).column_names()) for each in self.study.covariates.items())
+        needed = 3 + columns + self.variant_options.pcs
+        if len(self.study.rows) < needed:
+            raise InputError(
+                f"{self.study.label}: too few samples. There are {len(self.study.rows)}, and"
+                f" {counted(self.variant_options.pcs, 'PC')} with"
+                f" {counted(columns, 'covariate column')} need at least {needed}. Lower --pcs, or"
+                " use fewer covariates."
+            )
+
+    def dataset(
+        self,
+        path: PathOptions | None,
+        folds: int,
+        workers: Workers,
+        progress: Progress,
+        kinship: bool = False,
+    ) -> Dataset:
+        origin, rows = self.origin, self.study.rows
+        in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
+
+        def memory_for(kept: int) -> int:
+            return memory.estimate(
+                len(rows), in_bim, kept, self.variant_options, path, folds, workers.threads
+            ) + kinship * memory.for_kinship(len(rows), kept, folds * bool(path and path.mixed))
+
+        if isinstance(origin, Cohort):
+            origin = self.origin = self._prepared(origin, memory_for, workers, progress)
+        else:
+            sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
+            memory.require_memory(memory_for(in_bim), sizes, workers.threads)
+        self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
+        name = listed([each["prefix"] for each in self.filesets], 3, width=None)
+        review_calls(
+            name,
+            self.study.samples,
+            origin.genotypes,
+            origin.snps.variants,
+            self._adjusted_trait(),
+            workers,
+        )
+        return origin
+
+    def _prepared(
+        self, cohort: Cohort, memory_for: Callable[[int], int], workers: Workers, progress: Progress
+    ) -> Dataset:
+        given = cohort, self.study.rows, self.variant_options, self.sources
+        return self.shared.once("dataset", lambda: prepare(*given, memory_for, workers, progress))
+
+    def portable(self, workers: Workers) -> "Inputs":
+        """With its genotypes read, and no more of its tables than a machine without them needs."""
+        origin, known = self.origin, dict(self.sources.known)
+        if isinstance(origin, Cohort):
+            origin = self._prepared(origin, lambda _: memory.LIBRARIES, workers, silent)
+        for path in filter(None, (self.sample_options.pheno, self.sample_options.covar)):
+            known[path] = known[path].without_content()
+        return replace(self, origin=origin, sources=Sources(known), reopen=None)
+
+    def _adjusted_trait(self) -> Floats | None:
+        y = self.study.y
+        if np.isnan(y).any():
+            return None
+        design = build_design(np.zeros((len(y), 0)), self.study.covariates, warn=False).matrix
+        design, y = design - design.mean(axis=0), y - y.mean()
+        return y - design @ np.linalg.lstsq(design, y)[0] if design.size else y
+
     def recipe(self, folder: Path) -> Recipe:
         """Filesets are located relative to `folder`, so that the two can move together."""
         tables: dict[str, Source] = {}
@@ -168,19 +220,14 @@ class Inputs:
 def from_files(
     files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions, needs_trait: bool = True
 ) -> Inputs:
+    return open_files(files, samples, variants).inputs(needs_trait=needs_trait)
+
+
+def open_files(files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions) -> Opened:
     cohort, sources = Cohort(files, variants.chr_set), Sources()
     rates = None if samples.mind is None else _missing_rates(cohort, variants, sources)
-    study = assemble_study(cohort.roster, samples, sources, needs_trait, rates)
-    return Inputs(
-        cohort,
-        cohort.checksums,
-        cohort.roster,
-        cohort.calling,
-        samples,
-        variants,
-        sources,
-        study,
-        rates,
+    return Opened(
+        cohort, cohort.checksums, cohort.roster, cohort.calling, samples, variants, sources, rates
     )
 
 
@@ -191,13 +238,13 @@ def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) ->
     return missing_rates(lambda own: cohort.packed(own, everyone), snps, len(everyone), Workers())
 
 
-def from_prepared(
+def open_prepared(
     path: Path,
     calling: Calling,
     samples: SampleOptions,
     variants: VariantOptions,
     given: Collection[str],
-) -> Inputs:
+) -> Opened:
     """The options named in `given` replace the stored ones. Stale statistics are never used."""
     dataset, recipe = read_dataset(path)
     log.info(
@@ -211,20 +258,25 @@ def from_prepared(
     before = _contents(recipe.variant_options, sources) | asdict(recipe.calling)
     now = _contents(variants, sources) | asdict(calling)
     changes = [flag(name) for name in now if now[name] != before[name] and name != "pcs_given"]
+    files = Shared()
+
+    def reopen(changes: str) -> Cohort:
+        cohort = files.once("cohort", lambda: _reopen(path, recipe, calling, variants, changes))
+        log.warning(
+            "%s differs from this fit in %s, so frequencies, filters and PCs are redone from the"
+            " genotype files",
+            path,
+            changes,
+        )
+        return cohort
+
     rates = recipe.missing_rates
     origin: Dataset | Cohort = dataset
     if samples.mind is not None and (rates is None or changes):
-        origin = _reopen(path, recipe, calling, variants, listed(changes or ["--mind"]))
+        origin = reopen(listed(changes or ["--mind"]))
         rates = _missing_rates(origin, variants, sources)
-    study = assemble_study(recipe.roster, samples, sources, True, rates)
-    if not np.array_equal(study.rows, dataset.rows):
-        changes.append(f"its samples ({len(dataset.rows):,} prepared, {len(study.rows):,} now)")
-    if changes and origin is dataset:
-        origin = _reopen(path, recipe, calling, variants, listed(changes))
-    roster = origin.roster if isinstance(origin, Cohort) else recipe.roster
-    return Inputs(
-        origin, recipe.filesets, roster, calling, samples, variants, sources, study, rates
-    )
+    settings = recipe.filesets, recipe.roster, calling, samples, variants, sources
+    return Opened(origin, *settings, rates, tuple(changes), reopen)
 
 
 def _relative(prefix: str, folder: Path) -> str:
@@ -251,12 +303,6 @@ def _reopen(
         given = GenotypeFiles(**files, **asdict(calling), sample=samples if any(samples) else None)
         cohort = Cohort(given, variants.chr_set)
         if _digests(cohort.checksums) == _digests(recipe.filesets):
-            log.warning(
-                "%s differs from this fit in %s, so frequencies, filters and PCs are redone from"
-                " the genotype files",
-                path,
-                changes,
-            )
             return cohort
     except InputError:
         pass

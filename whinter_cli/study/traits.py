@@ -1,6 +1,7 @@
 """Reads the trait, and tells a quantitative one from cases and controls."""
 
 import logging
+from collections import Counter
 
 import numpy as np
 
@@ -18,14 +19,25 @@ log = logging.getLogger(__name__)
 FEWEST_TO_TELL = 20
 
 
-def first_trait(table: Table, taken: list[str | None], roster: Roster) -> str:
-    """The first column of values that serves no other purpose, and is not the samples' sex."""
+def _free_columns(table: Table, taken: list[str | None]) -> list[str]:
     reserved = {table.find(name) for name in taken if name}
-    names = [
+    return [
         name
         for name in table.value_names
         if name not in reserved and not table.is_sex(name) and table.oxford_type(name) in "PB"
     ]
+
+
+def possible_traits(table: Table, taken: list[str | None], roster: Roster) -> list[str]:
+    """The columns of values that serve no other purpose, and are not the samples' sex."""
+    counts = Counter(_free_columns(table, taken))
+    # A name that two columns have cannot be read, which is said when its turn comes.
+    return [name for name in counts if counts[name] > 1 or not _repeats_sex(table, name, roster)]
+
+
+def first_trait(table: Table, taken: list[str | None], roster: Roster) -> str:
+    """The first of the possible traits, without reading the others."""
+    names = _free_columns(table, taken)
     while names and _repeats_sex(table, names[0], roster):
         log.info(
             "%s: '%s' is the sex in %s, so it is not the trait",

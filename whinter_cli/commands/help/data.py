@@ -20,7 +20,7 @@ HELP: dict[str, tuple[str | None, str]] = {
     "sex_covar": (None, "Add sex as a covariate when X or Y SNPs are kept."),
     "chr_set": ("N", "The species has N autosomes."),
     "pheno": ("FILE", "Table of traits, or - for standard input."),
-    "pheno_name": ("COLUMN", "The trait's column in --pheno."),
+    "pheno_name": ("COLUMN", "The trait's column in --pheno. fit and epistasis also take A,B,C."),
     "family": (None, "The loss. By default, chosen from the trait's values."),
     "covar": ("FILE", "Table of unpenalised covariates."),
     "covar_name": ("COLUMNS", "Columns of --covar to use, separated by commas. By default, all."),

@@ -46,8 +46,7 @@ class Checkpoint:
                 " another --out."
             )
         if not self._resumes:
-            for stale in (*folder.work.glob("*.npz"), *folder.work.glob("*.tsv")):
-                stale.unlink()
+            self.discard()
         elif (folder.work / LOG_NAME).exists():
             folder.log.text[:0] = (folder.work / LOG_NAME).read_bytes()
         self._fixed_wait = os.environ.get("WHINTER_CHECKPOINT_SECONDS")
@@ -62,10 +61,18 @@ class Checkpoint:
     def save_dataset(self, dataset: Dataset) -> None:
         self._save({DATASET_NAME: lambda handle: write_archive(handle, dataset)})
 
-    def save_if_due(self, state: object, readable: Callable[[], dict[str, Writer]]) -> None:
+    def discard(self) -> None:
+        for pattern in ("*.npz", "*.tsv"):
+            for stale in self._folder.work.glob(pattern):
+                stale.unlink()
+
+    def save(self, state: object, readable: Callable[[], dict[str, Writer]] = dict) -> None:
         """Save the state, and with it files that show the finished steps."""
+        self._save({STATE_NAME: lambda handle: write_archive(handle, state), **readable()})
+
+    def save_if_due(self, state: object, readable: Callable[[], dict[str, Writer]]) -> None:
         if (start := time.monotonic()) >= self._due:
-            self._save({STATE_NAME: lambda handle: write_archive(handle, state), **readable()})
+            self.save(state, readable)
             self.seconds += time.monotonic() - start
             self._schedule(time.monotonic() - start)
 

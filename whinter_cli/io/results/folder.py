@@ -13,6 +13,7 @@ from whinter_cli.io.escaping import escape_message
 from whinter_cli.io.files import file_checksum, unwritable, whole_files
 from whinter_cli.io.results.lock import locked
 from whinter_cli.io.results.manifest import LOG_NAME, WORK_NAME, FolderFormat
+from whinter_cli.runtime.listeners import listening
 from whinter_cli.runtime.signals import uninterrupted
 
 Writer = Callable[[IO[bytes]], object]
@@ -66,6 +67,12 @@ class OutputFolder:
                 (staging / name).replace(self.path / name)
             shutil.rmtree(self.work, ignore_errors=True)
 
+    def remove(self) -> None:
+        """The finished result, and the folder too if nothing else is in it."""
+        for name in (*self._own_files(), self._manifest.name):
+            (self.path / name).unlink(missing_ok=True)
+        _remove_if_empty(self.path)
+
     def check_free(self, names: Iterable[str]) -> None:
         for name in set(names) - self._own_files():
             if (self.path / name).exists():
@@ -102,7 +109,6 @@ def claim_folder(
 ) -> Iterator[OutputFolder]:
     """Lock `path` for a result made of the files `names`, and collect the log meanwhile."""
     folder, is_new = OutputFolder(path, kind), not path.exists()
-    logger = logging.getLogger("whinter_cli")
     with contextlib.ExitStack() as stack:
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -111,17 +117,20 @@ def claim_folder(
             stack.enter_context(locked(path))
         except OSError as error:
             raise InputError(unwritable(path, error)) from None
-        if (path / kind.manifest_name).exists() and not force:
-            raise InputError(
-                f"{path}: holds a finished {kind.noun}. Pass --force to replace it, or choose"
-                " another --out."
-            )
+        refuse_finished(path, kind, force)
         folder.check_free([*names, LOG_NAME])
         folder.tidy()
         stack.callback(folder.tidy)
-        logger.addHandler(folder.log)
-        stack.callback(logger.removeHandler, folder.log)
+        stack.enter_context(listening(folder.log))
         yield folder
+
+
+def refuse_finished(path: Path, kind: FolderFormat, force: bool) -> None:
+    if (path / kind.manifest_name).exists() and not force:
+        raise InputError(
+            f"{path}: holds a finished {kind.noun}. Pass --force to replace it, or choose another"
+            " --out."
+        )
 
 
 def _remove_if_empty(path: Path) -> None:

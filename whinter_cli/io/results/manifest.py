@@ -40,6 +40,12 @@ class FolderFormat:
             f" {self.command}."
         )
 
+    def unfinished(self, folder: Path) -> InputError:
+        return InputError(
+            f"{folder}: whinter {self.command} has not finished. Wait for it, or run it again to"
+            " resume."
+        )
+
     def read_manifest(self, path: Path) -> dict[str, Any]:
         try:
             manifest = json.loads(path.read_bytes())
@@ -64,10 +70,7 @@ class FolderFormat:
         path = folder / self.manifest_name
         if not path.exists():
             if (folder / WORK_NAME).exists():
-                raise InputError(
-                    f"{folder}: whinter {self.command} has not finished. Wait for it, or run it"
-                    " again to resume."
-                )
+                raise self.unfinished(folder)
             raise InputError(
                 f"{folder}: has no {self.manifest_name}. Give the --out folder of whinter"
                 f" {self.command}."

@@ -104,9 +104,13 @@ def read_table(path: Path) -> dict[str, list[Any]]:
     names, *rows = (line.split("\t") for line in path.read_text("utf-8").split("\n")[:-1])
     columns = {}
     for at, name in enumerate(names):
-        parse = unquote if name in _TEXT else float
+        parse = unquote if name in _TEXT else _whole if name in _WHOLE else float
         columns[unquote(name)] = [None if row[at] == "NA" else parse(row[at]) for row in rows]
     return columns
+
+
+def _whole(cell: str) -> int:
+    return int(float(cell))
 
 
 def is_absent(value: object) -> bool:

@@ -1,12 +1,14 @@
 """A finished folder of tables, as `fit` and `epistasis` write them."""
 
+import json
 from collections.abc import Iterable
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-from whinter_cli.io.results.folder import OutputFolder, Writer
-from whinter_cli.io.results.manifest import FolderFormat
+from whinter_cli.io.results.folder import OutputFolder, Writer, claim_folder
+from whinter_cli.io.results.manifest import LOG_NAME, FolderFormat
 from whinter_cli.io.results.output_tables import Columns, read_table, write_table
 
 SEARCH = FolderFormat("search", "epistasis", version=2)
@@ -26,8 +28,28 @@ def table_writers(tables: dict[str, Columns], table_format: str) -> dict[str, Wr
 
 def write_result(folder: OutputFolder, files: dict[str, Writer], details: dict[str, Any]) -> None:
     folder.publish(files, details)
-    if is_own_report(folder.path / REPORT_NAME):  # It shows the result just replaced.
-        (folder.path / REPORT_NAME).unlink()
+    _remove_report(folder.path)  # It shows the result just replaced.
+
+
+def copy_result(path: Path, kind: FolderFormat, files: dict[str, bytes]) -> None:
+    """Write the files of a result that was finished elsewhere."""
+    details = json.loads(files[kind.manifest_name])
+    names = details.pop("files").keys() - {LOG_NAME}
+    del details["checksum"]
+    with claim_folder(path, kind, names, force=True) as folder:
+        folder.log.text += files[LOG_NAME]
+        writers: dict[str, Writer] = {n: methodcaller("write", files[n]) for n in sorted(names)}
+        write_result(folder, writers, details)
+
+
+def remove_result(path: Path, kind: FolderFormat) -> None:
+    _remove_report(path)
+    OutputFolder(path, kind).remove()
+
+
+def _remove_report(path: Path) -> None:
+    if is_own_report(path / REPORT_NAME):
+        (path / REPORT_NAME).unlink()
 
 
 def is_own_report(path: Path) -> bool:
@@ -46,5 +68,6 @@ class ResultFolder:
 
     def table(self, name: str) -> dict[str, list[Any]]:
         """Empty for one that the folder lacks, such as the samples of a shared model."""
-        paths = [file for file in self.files() if file.stem == name and file.exists()]
+        files = (self.path / own for own in self.manifest["files"])
+        paths = [file for file in files if file.stem == name and file.exists()]
         return read_table(paths[0]) if paths else {}

@@ -33,7 +33,7 @@ from whinter_cli.io.tables.roles import (
     is_sex,
     looks_like_pedigree,
 )
-from whinter_cli.io.text import Source
+from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
@@ -65,6 +65,7 @@ class Table:
             re.search(rb"\d\0*,\0*\d", source.content)
         )
         self._regular = self._regular_cells()
+        self._kept: np.ndarray | None = None
         self.line_numbers = (
             list(self._regular[0]) if self._regular else [line for line, _ in self._body()]
         )
@@ -149,6 +150,16 @@ class Table:
                     f"two columns are called '{name}'. Rename one.", self.layout.line
                 )
         return self._read([self.layout.names.index(name) for name in names])
+
+    def with_cells_kept(self) -> "Table":
+        """Saves splitting every row anew for each column that is asked for."""
+        if not self._regular and self.line_numbers:
+            width = len(self.layout.names)
+            kept = np.empty((len(self.line_numbers), width), np.dtypes.StringDType())
+            for row, (_, cells) in enumerate(self._body()):
+                kept[row] = cells[:width]
+            self._kept = kept
+        return self
 
     def listed_samples(self) -> np.ndarray:
         return np.isin(np.arange(len(self.samples)), self._sample_of_row)
@@ -264,9 +275,17 @@ class Table:
     def _read(self, places: list[int]) -> list[list[str]]:
         if self._regular:
             return [self._regular[1][at :: len(self.layout.names) + 1] for at in places]
+        if self._kept is not None:
+            return [self._kept[:, at].tolist() for at in places]
         rows = [[cells[at] for at in places] for _, cells in self._body()]
         if not rows and self._may_be_unrelated:
             return [[] for _ in places]
         if not rows:
             raise self.source.error("has a header but no rows. Check that the file is complete.")
         return [list(column) for column in zip(*rows, strict=True)]
+
+
+def open_table(sources: Sources, path: str, samples: Samples) -> Table:
+    if sources.tables is None:
+        return Table(sources[path], samples)
+    return sources.tables.once(path, lambda: Table(sources[path], samples).with_cells_kept())

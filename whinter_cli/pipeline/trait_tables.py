@@ -1,0 +1,100 @@
+"""The two tables over many traits, gathered from each one's folder."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from whinter_cli.io.files import file_checksum
+from whinter_cli.io.results.manifest import FolderFormat
+from whinter_cli.io.results.model_folder import MODEL
+from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.runtime.progress import counted
+from whinter_cli.settings.analysis import SIGNIFICANT
+
+OK = "ok"
+COLUMNS = ["trait", "folder", "status", "family", "n_samples"]
+COLUMNS += ["n_loci", "n_interactions", "n_linked"]
+
+
+class TraitTables:
+    def __init__(self, traits: list[str], kind: FolderFormat):
+        self._kind = kind
+        self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in traits}
+        self._pairs: dict[str, dict[str, list[Any]]] = {}
+        #: Why each trait was left out.
+        self.failures: dict[str, str] = {}
+
+    def leave_out(self, trait: str, reason: str) -> None:
+        # In a TSV, a dash after a space would be percent-encoded.
+        self._rows[trait]["status"] = re.sub(r"(?<= )--[a-z0-9-]+", r"`\g<0>`", reason)
+        self.failures[trait] = reason
+
+    def add(self, trait: str, path: Path) -> None:
+        folder, row = ResultFolder(path, self._kind), self._rows[trait]
+        about, terms = folder.manifest, folder.table("support" if self._kind is MODEL else "pairs")
+        row.update(folder=path.name, status=OK, family=about["family"])
+        row.update(n_samples=about["samples"]["kept"])
+        row.update(sha256=file_checksum(path / self._kind.manifest_name))
+        verdicts = terms.get("verdict", [])
+        if about["evidence"]:
+            row.update(n_loci=len(folder.table("loci")["snp"]))
+            row.update(n_interactions=verdicts.count("interaction"))
+            row.update(n_linked=verdicts.count("linked"))
+        if self._kind is MODEL:
+            scores = folder.table("path").get("cv_score")
+            row.update(n_terms=len(terms["step"]))
+            row.update(cv_score=scores[about["selected_step"]] if scores else None)
+        passed = [at for at, verdict in enumerate(verdicts) if verdict in SIGNIFICANT]
+        self._pairs[trait] = {name: [own[at] for at in passed] for name, own in terms.items()}
+
+    def finished(self) -> list[dict[str, str]]:
+        """For the manifest."""
+        rows = [row for row in self._rows.values() if row["status"] == OK]
+        return [{name: row[name] for name in ("trait", "folder", "sha256")} for row in rows]
+
+    def line(self, trait: str) -> str:
+        row = self._rows[trait]
+        parts = [counted(row["n_samples"], "sample")]
+        if "n_terms" in row:
+            parts.append(counted(row["n_terms"], "term"))
+        if "n_loci" in row:
+            parts.append("1 locus" if row["n_loci"] == 1 else f"{row['n_loci']} loci")
+            parts.append(counted(row["n_interactions"], "interaction"))
+            parts.append(counted(row["n_linked"], "linked pair"))
+        return f"{trait}: {', '.join(parts)}"
+
+    def traits(self) -> Columns:
+        names = [*COLUMNS, "n_terms", "cv_score"] if self._kind is MODEL else COLUMNS
+        return {name: [row.get(name) for row in self._rows.values()] for name in names}
+
+    def pairs(self) -> dict[str, list[Any]]:
+        """Bonferroni's correction holds however the traits are correlated."""
+        table: dict[str, list[Any]] = defaultdict(list, trait=[])
+        for trait in filter(self._pairs.__contains__, self._rows):
+            table["trait"] += [trait] * len(self._pairs[trait]["snp1"])
+            for name, column in self._pairs[trait].items():
+                table[name] += column
+        table["p_study"] = [min(p * len(self._pairs), 1.0) for p in table.get("p_adjusted", [])]
+        return dict(table)
+
+    def summary(self, alpha: float) -> list[str]:
+        pairs, tested = self.pairs(), len(self._pairs)
+        left_out = len(self._rows) - tested
+        lines = [f"Analysed {counted(tested, 'trait')}."]
+        if left_out:
+            lines = [f"Analysed {counted(tested, 'trait')}, and left out {left_out:,}."]
+        if not any("n_loci" in row for row in self._rows.values()):
+            return lines
+        rows = zip(pairs["trait"], pairs["verdict"], pairs["p_study"], strict=True)
+        found = [(trait, p) for trait, verdict, p in rows if verdict == "interaction"]
+        if not found:
+            return [*lines, "No trait has an interaction."]
+        holding = [trait for trait, p in found if p <= alpha]
+        return [
+            *lines,
+            f"{counted(len(found), 'interaction')} in {counted(len(dict(found)), 'trait')}.",
+            f"Corrected for the number of traits (p_study at most {alpha:g}):"
+            f" {counted(len(holding), 'interaction')} in {counted(len(set(holding)), 'trait')}.",
+        ]

@@ -1,0 +1,134 @@
+"""The page that opens a report of many traits: each one's findings, and the pairs they share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.traits_folder import TraitsFolder
+from whinter_cli.report import html, page
+from whinter_cli.report.figures import PAIR, Table, new_axes, plain_label, rows_of, take
+from whinter_cli.report.genome import Genome
+from whinter_cli.report.pairs import STYLES
+
+MOST_DRAWN = 60
+SHARED = (
+    "Pairs count as one if their SNPs are the same or linked, and the strongest stands for them."
+    " Correlated traits share chance findings too."
+)
+Row = dict[str, Any]
+
+
+def render(folder: TraitsFolder, link_to: Callable[[Path], str]) -> str:
+    """`link_to` gives the path of the page about a trait's folder."""
+    traits, pairs = _with_names(folder.table("traits")), _with_names(folder.table("pairs"))
+    links = {trait: html.Link(trait, link_to(path)) for trait, path in folder.folders.items()}
+    ranked = sorted(range(len(traits["trait"])), key=lambda at: _rank(traits, at))
+    traits = take(traits, ranked)
+    with_findings = [
+        ResultFolder(folder.folders[row["trait"]], folder.trait_kind)
+        for row in rows_of(traits)[:MOST_DRAWN]
+        if row["n_loci"] or row["n_interactions"] or row["n_linked"]
+    ]
+    parts = [html.findings(folder.manifest["summary"])]
+    if with_findings:
+        caption = f"Traits by findings, for up to {MOST_DRAWN} traits with the most."
+        parts.append(html.figure(_traits_by_findings(with_findings, pairs), caption))
+    shown = {name.removeprefix("n_"): own for name, own in traits.items() if name != "folder"}
+    shown["status"] = shown.pop("status")
+    parts += ["<h2>Traits</h2>", html.browser(_with_links(shown, links))]
+    if pairs["trait"]:
+        linked_kb = np.median([own.manifest["evidence"]["linked_kb"] for own in with_findings])
+        shared = shared_pairs(pairs, 1000 * float(linked_kb))
+        parts += [
+            "<h2>Pairs that several traits share</h2>",
+            html.paragraph(SHARED if shared else "There are none."),
+            html.browser(shared) if shared else "",
+            "<h2>Pairs</h2>",
+            html.paragraph("p study is p adjusted, corrected for the number of traits."),
+            page.terms_table(page.with_patterns(_with_links(pairs, links)), is_tested=True),
+        ]
+    return html.document("whinter: many traits", [*parts, html.provenance(folder.manifest)])
+
+
+def _with_names(table: Table) -> Table:
+    """A trait called NA reads back from a TSV as a missing value."""
+    return table | {"trait": [name or "NA" for name in table["trait"]]}
+
+
+def _with_links(table: Table, links: dict[str, html.Link]) -> Table:
+    return table | {"trait": [links.get(name, name) for name in table["trait"]]}
+
+
+def _rank(traits: Table, at: int) -> list[float]:
+    counts = [traits[name][at] for name in ("n_interactions", "n_linked", "n_loci")]
+    return [traits["folder"][at] is None, *(-(count or 0) for count in counts)]
+
+
+def shared_pairs(pairs: Table, distance: float) -> Table:
+    """Those found for two traits or more, give or take `distance` base pairs at each end."""
+
+    def is_near(one: Row, other: Row, side: str) -> bool:
+        if one[f"index{side}"] == other[f"index{side}"]:
+            return True
+        first, second = one[f"pos{side}"], other[f"pos{side}"]
+        is_together = one[f"chrom{side}"] == other[f"chrom{side}"] != "0"
+        return is_together and min(first, second) > 0 and abs(first - second) <= distance
+
+    groups: list[tuple[Row, dict[str, None]]] = []
+    for row in sorted(rows_of(pairs), key=lambda row: -row["neglog10_p"]):
+        for lead, traits in groups:
+            if is_near(lead, row, "1") and is_near(lead, row, "2"):
+                traits[row["trait"]] = None
+                break
+        else:
+            groups.append((row, {row["trait"]: None}))
+    shared = sorted((own for own in groups if len(own[1]) > 1), key=lambda own: -len(own[1]))
+    if not shared:
+        return {}
+    names = ("snp1", "chrom1", "snp2", "chrom2", "p_study")
+    return {name: [lead[name] for lead, _ in shared] for name in names} | {
+        "traits": [len(traits) for _, traits in shared],
+        "which": [", ".join(traits) for _, traits in shared],
+    }
+
+
+def _traits_by_findings(folders: list[ResultFolder], pairs: Table) -> Axes:
+    """A row for each trait, with its loci, and an arc between the two SNPs of each pair."""
+    loci = [own.table("loci") for own in folders]
+    names = [own.manifest["trait"] for own in folders]
+    genome = Genome(_joint_extents(folders), pairs, *loci)
+    axes = new_axes(genome.unit, "", (11.5, 1.3 + 0.24 * len(folders)))
+    along = np.linspace(0, np.pi, 30)
+    for height, (name, own_loci) in enumerate(zip(names, loci, strict=True)):
+        x = genome.places(own_loci)
+        axes.scatter(x, np.full(len(x), height), 18, PAIR, linewidths=0, zorder=3)
+        own = take(pairs, [at for at, trait in enumerate(pairs["trait"]) if trait == name])
+        ends = zip(genome.places(own, "1"), genome.places(own, "2"), own["verdict"], strict=True)
+        for first, second, verdict in ends:
+            x = first + (second - first) * (1 - np.cos(along)) / 2
+            y = height - 0.6 * np.sin(along)
+            axes.plot(x, y, "o-", color=STYLES[verdict][0], lw=1, mfc="none", markevery=[0, -1])
+    axes.plot([], [], "o", color=PAIR, markersize=4, label="locus")
+    for verdict in ("interaction", "linked"):
+        axes.plot([], [], "o-", color=STYLES[verdict][0], lw=1, mfc="none", label=verdict)
+    axes.set_yticks(range(len(names)), [plain_label(name) for name in names], fontsize=8)
+    genome.label(axes.xaxis)
+    axes.grid(axis="y", color="0.95")
+    axes.set(xlim=genome.edges[[0, -1]], ylim=(len(names) - 0.5, -0.8), axisbelow=True)
+    axes.figure.legend(frameon=False, fontsize=8, loc="outside upper center", ncols=3)
+    return axes
+
+
+def _joint_extents(folders: list[ResultFolder]) -> list[dict[str, Any]]:
+    """Traits with other samples can keep other SNPs."""
+    joint: dict[str, dict[str, Any]] = {}
+    for folder in folders:
+        for extent in folder.manifest["genome"]:
+            own = joint.setdefault(extent["chrom"], dict(extent))
+            own["first"] = min(own["first"], extent["first"])
+            own["last"] = max(own["last"], extent["last"])
+    return list(joint.values())

@@ -1,0 +1,52 @@
+"""`whinter report`: which pages a folder gets, and where they go."""
+
+import os
+from pathlib import Path
+
+from whinter_cli.io.files import check_destination, whole_files
+from whinter_cli.io.results.model_folder import MODEL
+from whinter_cli.io.results.result_folder import (
+    GXE,
+    REPORT_NAME,
+    SEARCH,
+    ResultFolder,
+    is_own_report,
+)
+from whinter_cli.io.results.traits_folder import TraitsFolder, holds_many_traits
+from whinter_cli.report import exposures, overview, page
+from whinter_cli.runtime.progress import Progress
+
+
+def write_report(path: Path, given: Path | None, force: bool, progress: Progress) -> Path:
+    out = given or path / REPORT_NAME
+    if holds_many_traits(path):
+        # A page that is put elsewhere gets the pages that it links to beside it.
+        beside = out.with_name(f"{out.stem}_traits") if given and out.suffix else None
+        _write_traits(TraitsFolder(path), out, beside, force, progress)
+        return out
+    kind = next((own for own in (SEARCH, GXE) if (path / own.manifest_name).exists()), MODEL)
+    folder = ResultFolder(path, kind)
+    check_destination(out, force, folder.files())
+    _save(out, exposures.render(folder) if kind is GXE else page.render(folder))
+    return out
+
+
+def _write_traits(
+    folder: TraitsFolder, out: Path, beside: Path | None, force: bool, progress: Progress
+) -> None:
+    pages = {
+        own: beside / f"{own.name}.html" if beside else own / REPORT_NAME
+        for own in folder.folders.values()
+    }
+    check_destination(out, force, folder.files())
+    for path in pages.values():
+        check_destination(path, force or is_own_report(path))
+    for done, (own, path) in enumerate(pages.items(), 1):
+        _save(path, page.render(ResultFolder(own, folder.trait_kind)))
+        progress("Drawing the traits", done / len(pages))
+    _save(out, overview.render(folder, lambda own: os.path.relpath(pages[own], out.parent)))
+
+
+def _save(path: Path, text: str) -> None:
+    with whole_files(path) as (handle,):
+        handle.write(text.encode(errors="backslashreplace"))

@@ -1,0 +1,53 @@
+"""Which traits --pheno-name or --all-traits asks for."""
+
+from collections.abc import Callable
+
+from whinter_cli.errors import InputError
+from whinter_cli.io.tables.table import Table, open_table
+from whinter_cli.study.covariates import covariate_names
+from whinter_cli.study.inputs import Opened
+from whinter_cli.study.traits import possible_traits
+
+
+def named_traits(opened: Opened) -> list[str]:
+    """A name that matches no column is kept, to be reported with the others."""
+    find: Callable[[str], str | None] = {name: name for name in opened.roster.named_traits}.get
+    if pheno := _table(opened, opened.sample_options.pheno):
+        find = pheno.find
+    given = opened.sample_options.pheno_name or ""
+    if whole := find(given):
+        return [whole]
+    pieces, names = given.split(","), []
+    most = 1 + max((name.count(",") for name in (pheno.layout.names if pheno else ())), default=0)
+    while pieces:
+        # The most pieces that spell one column's name.
+        for count in range(most, 0, -1):
+            if found := find(",".join(pieces[:count]).strip()):
+                break
+        names.append(found or pieces[0].strip())
+        del pieces[:count]
+    return list(dict.fromkeys(filter(None, names))) or [given]
+
+
+def all_traits(opened: Opened) -> list[str]:
+    options, roster = opened.sample_options, opened.roster
+    pheno, covar = _table(opened, options.pheno), _table(opened, options.covar)
+    taken = [options.split_col, options.cv_group]
+    if covar and (covar.means_the_same(pheno) if pheno else covar.layout.has_header):
+        taken += covariate_names(covar, options, [])
+    if pheno:
+        names = possible_traits(pheno, taken, roster)
+    elif roster.named_traits:
+        names = [name for name in roster.named_traits if name not in taken]
+    else:
+        raise InputError("--all-traits takes the columns of --pheno. Pass that file too.")
+    if not names:
+        raise InputError(
+            f"{pheno.source.name if pheno else roster.name}: has no column left for --all-traits,"
+            " as covariates, parents and sex are not taken. Name the covariates with --covar-name."
+        )
+    return names
+
+
+def _table(opened: Opened, path: str | None) -> Table | None:
+    return open_table(opened.sources, path, opened.roster.samples) if path else None
