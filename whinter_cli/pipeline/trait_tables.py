@@ -22,6 +22,7 @@ class TraitTables:
     def __init__(self, traits: list[str], kind: FolderFormat):
         self._kind = kind
         self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in traits}
+        #: The significant ones, for each trait whose pairs were tested.
         self._pairs: dict[str, dict[str, list[Any]]] = {}
         #: Why each trait was left out.
         self.failures: dict[str, str] = {}
@@ -33,21 +34,20 @@ class TraitTables:
 
     def add(self, trait: str, path: Path) -> None:
         folder, row = ResultFolder(path, self._kind), self._rows[trait]
-        about, terms = folder.manifest, folder.table("support" if self._kind is MODEL else "pairs")
+        about = folder.manifest
         row.update(folder=path.name, status=OK, family=about["family"])
         row.update(n_samples=about["samples"]["kept"])
         row.update(sha256=file_checksum(path / self._kind.manifest_name))
-        verdicts = terms.get("verdict", [])
-        if about["evidence"]:
-            row.update(n_loci=len(folder.table("loci")["snp"]))
-            row.update(n_interactions=verdicts.count("interaction"))
-            row.update(n_linked=verdicts.count("linked"))
         if self._kind is MODEL:
-            scores = folder.table("path").get("cv_score")
-            row.update(n_terms=len(terms["step"]))
-            row.update(cv_score=scores[about["selected_step"]] if scores else None)
-        passed = [at for at, verdict in enumerate(verdicts) if verdict in SIGNIFICANT]
-        self._pairs[trait] = {name: [own[at] for at in passed] for name, own in terms.items()}
+            steps, selected = folder.table("path"), about["selected_step"]
+            row.update(n_terms=steps["n_terms"][selected])
+            row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
+        if about["evidence"]:
+            pairs = folder.table("support" if self._kind is MODEL else "pairs", SIGNIFICANT)
+            row.update(n_loci=len(folder.table("loci")["snp"]))
+            row.update(n_interactions=pairs["verdict"].count("interaction"))
+            row.update(n_linked=pairs["verdict"].count("linked"))
+            self._pairs[trait] = pairs
 
     def finished(self) -> list[dict[str, str]]:
         """For the manifest."""
@@ -80,13 +80,11 @@ class TraitTables:
         return dict(table)
 
     def summary(self, alpha: float) -> list[str]:
-        pairs, tested = self.pairs(), len(self._pairs)
-        left_out = len(self._rows) - tested
-        lines = [f"Analysed {counted(tested, 'trait')}."]
-        if left_out:
-            lines = [f"Analysed {counted(tested, 'trait')}, and left out {left_out:,}."]
-        if not any("n_loci" in row for row in self._rows.values()):
+        left_out = f", and left out {len(self.failures):,}" if self.failures else ""
+        lines = [f"Analysed {counted(len(self._rows) - len(self.failures), 'trait')}{left_out}."]
+        if not self._pairs:
             return lines
+        pairs = self.pairs()
         rows = zip(pairs["trait"], pairs["verdict"], pairs["p_study"], strict=True)
         found = [(trait, p) for trait, verdict, p in rows if verdict == "interaction"]
         if not found:

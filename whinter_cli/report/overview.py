@@ -115,7 +115,7 @@ def _traits_by_findings(folders: list[ResultFolder], pairs: Table) -> Axes:
     axes.plot([], [], "o", color=PAIR, markersize=4, label="locus")
     for verdict in ("interaction", "linked"):
         axes.plot([], [], "o-", color=STYLES[verdict][0], lw=1, mfc="none", label=verdict)
-    axes.set_yticks(range(len(names)), [plain_label(name) for name in names], fontsize=8)
+    axes.set_yticks(range(len(names)), [plain_label(name, 45) for name in names], fontsize=8)
     genome.label(axes.xaxis)
     axes.grid(axis="y", color="0.95")
     axes.set(xlim=genome.edges[[0, -1]], ylim=(len(names) - 0.5, -0.8), axisbelow=True)

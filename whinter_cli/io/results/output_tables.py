@@ -94,14 +94,23 @@ def save_table(path: Path, columns: Columns) -> None:
         write_table(handle, columns, format_of(path))
 
 
-def read_table(path: Path) -> dict[str, list[Any]]:
-    """A table that `write_table` wrote, with None for a missing value."""
+def read_table(path: Path, verdicts: Sequence[str] = ()) -> dict[str, list[Any]]:
+    """A table that `write_table` wrote, with None for a missing value.
+
+    If `verdicts` are given, only the rows that have one of them are read.
+    """
     if format_of(path) == "parquet":
         import pyarrow.parquet
 
         with open(path, "rb") as handle:
-            return pyarrow.parquet.ParquetFile(handle).read(use_threads=False).to_pydict()
+            table = pyarrow.parquet.ParquetFile(handle).read(use_threads=False)
+        if verdicts:
+            table = table.filter(np.isin(table["verdict"].to_pylist(), verdicts))
+        return table.to_pydict()
     names, *rows = (line.split("\t") for line in path.read_text("utf-8").split("\n")[:-1])
+    if verdicts:
+        at = names.index("verdict")
+        rows = [row for row in rows if row[at] in verdicts]
     columns = {}
     for at, name in enumerate(names):
         parse = unquote if name in _TEXT else _whole if name in _WHOLE else float

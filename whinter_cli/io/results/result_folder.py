@@ -1,7 +1,7 @@
 """A finished folder of tables, as `fit` and `epistasis` write them."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from operator import methodcaller
 from pathlib import Path
@@ -66,8 +66,8 @@ class ResultFolder:
     def files(self) -> list[Path]:
         return [self.path / name for name in (self.kind.manifest_name, *self.manifest["files"])]
 
-    def table(self, name: str) -> dict[str, list[Any]]:
+    def table(self, name: str, verdicts: Sequence[str] = ()) -> dict[str, list[Any]]:
         """Empty for one that the folder lacks, such as the samples of a shared model."""
         files = (self.path / own for own in self.manifest["files"])
         paths = [file for file in files if file.stem == name and file.exists()]
-        return read_table(paths[0]) if paths else {}
+        return read_table(paths[0], verdicts) if paths else {}
