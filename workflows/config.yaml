@@ -3,7 +3,8 @@ bed: [example_data/chr22]        # a prefix or a .pgen, .bgen, VCF or BCF; or on
 heldout: [example_data/heldout]  # [] skips predict
 pheno: example_data/tox.tsv
 covar: null
-traits: [trait, status]
+traits: [trait, status]          # [] takes every trait of pheno, together
+together: false                  # true runs the traits as one job, which shares their work
 regions: [genome]                # genome, chromosomes, or both: [genome, 21, 22]
 encoding: null                   # for both steps; null fits with dominant and searches with any
 epistasis: true                  # false skips the search of all pairs
