@@ -150,13 +150,6 @@ def test_the_polygenic_prediction_equals_dense_algebra():
     )
 
 
-def test_mixed_refuses_cases_and_controls(cohort):
-    replace(cohort, y=1.0 * (cohort.y > 0)).write("c")
-    refused(f"{FIT} --mixed", "--mixed needs a quantitative trait")
-    whinter(f"{FIT} --tune")
-    assert set(numbers(table("m/tuning.tsv"), "mixed")) == {0}
-
-
 @pytest.mark.parametrize(
     ("effect", "words"), [(2.0, "Pairs helped"), (0.0, "Pairs (hurt|did not)")]
 )
@@ -255,7 +248,13 @@ def test_a_blended_model_is_the_one_that_was_validated(monkeypatch):
     data = Data(encoded[1], whole.y, np.zeros((720, 0)), "gaussian", Workers(), backgrounds)
     job = Job(data, PathOptions(mixed=True), [held], tuning.Freedom())
     job.whole = job.folds.fits[0]
-    monkeypatch.setattr(tuning, "winner", lambda trials: (tuning.Choice(trials[2], 4), True))
+    tune = tuning.tune
+
+    def choose_the_blend(*given):
+        tune(*given)
+        return tuning.Choice(job.state.trials[4], 4)
+
+    monkeypatch.setattr(tuning, "tune", choose_the_blend)
     monkeypatch.setattr(
         backgrounds.kinship(), "snp_weights", lambda rows: backgrounds.kinship().between(held, rows)
     )

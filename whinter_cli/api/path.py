@@ -21,6 +21,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
 from whinter_cli.genetics.encoding import first_encoding, ids_of_terms, places_of_terms
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.polygenic.kernel import KernelPart, require_kernel_size
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import ThreadScanner
@@ -62,10 +63,13 @@ class LassoPath:
     relaxation: float = 0.0
     blend: float = 0.0
     polygenic_share: float = 0.0
+    #: The part of `polygenic_share` that is the kernel's. Above 0, this object holds X's genotypes.
+    kernel_share: float = 0.0
     #: The step that `predict` uses by default: the best if tuned, and otherwise the last.
     selected: int = -1
     #: Each kept SNP's allele frequency, and (step, SNP) weights on its standardised count.
     _polygenic: tuple[Floats, Floats] | None = field(default=None, repr=False)
+    _kernel: KernelPart | None = field(default=None, repr=False)
 
     @property
     def codings(self) -> Texts:
@@ -95,7 +99,10 @@ class LassoPath:
         if self._polygenic:
             frequency, weights = self._polygenic
             genotypes = self._encoder.genotypes(X, self._encoder.columns)
-            linear += Standardised(genotypes, frequency, Workers()).combine(weights[step][None])[0]
+            counts = Standardised(genotypes, frequency, Workers())
+            linear += counts.combine(weights[step][None])[0]
+            if self._kernel:
+                linear += self._kernel.scores(counts, np.array([step]))[0]
         return LOSSES[self.family].mean(linear)
 
 
@@ -115,6 +122,7 @@ def fit_path(
     threads: int | None = None,
     pair_penalty: float | None = None,
     mixed: bool | None = None,
+    kernel: bool = False,
     tune: bool = False,
     cv: int = SelectionOptions.cv,
     seed: int = SelectionOptions.seed,
@@ -138,11 +146,14 @@ def fit_path(
         tol,
         pair_penalty=PathOptions.pair_penalty if pair_penalty is None else pair_penalty,
         mixed=mixed,
+        kernel=kernel,
     )
     require(cv >= 2, "cv", cv, "2 or more")
     require(seed >= 0, "seed", seed, "0 or more")
     with Workers(thread_count(threads)) as workers, threadpool_limits(1):
         encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
+        if kernel:
+            require_kernel_size(features.samples)
         trait = as_trait(y, features.samples, family)
         design = as_covariates(covariates, features.samples)
         if idle := sorted(set(range(design.shape[1])) - set(independent_columns(design))):
@@ -179,7 +190,9 @@ def fit_path(
         relaxation=outcome.relaxation,
         blend=outcome.blend,
         polygenic_share=outcome.share,
+        kernel_share=outcome.share * outcome.kernel.weight,
         selected=outcome.selected,
+        _kernel=outcome.kernel_part,
         _polygenic=None
         if outcome.polygenic is None
         else (backgrounds.panel.counts.frequency, outcome.polygenic),

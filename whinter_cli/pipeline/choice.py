@@ -4,6 +4,7 @@ import logging
 
 from whinter_cli.runtime.progress import counted
 from whinter_cli.selection.job import Job, Outcome
+from whinter_cli.selection.validation import Gain
 from whinter_cli.settings.analysis import PathOptions
 
 log = logging.getLogger(__name__)
@@ -13,8 +14,17 @@ CLEAR = 2.0
 
 
 def model_name(options: PathOptions) -> str:
-    pairs = f"pair penalty {options.pair_penalty:g}" if options.max_order > 1 else "no pairs"
-    traits = {pairs: True, "mixed": options.mixed, "tested terms unpenalised": options.free_terms}
+    if options.with_terms:
+        name = f"pair penalty {options.pair_penalty:g}" if options.max_order > 1 else "no pairs"
+    else:
+        name = "GBLUP" if options.mixed else "the covariates alone"
+    traits = {
+        name: True,
+        "mixed": options.mixed and options.with_terms,
+        "with a kernel": options.kernel,
+        "tested terms unpenalised": options.free_terms,
+        "no PCs": not options.with_pcs,
+    }
     return ", ".join(name for name, applies in traits.items() if applies)
 
 
@@ -27,7 +37,7 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
         blended = ", blended with the lasso without pairs" if outcome.blend else ""
         lines.append(f"Tuning chose: {model_name(outcome.options)}{relaxed}{blended}.")
     if outcome.options.mixed:
-        lines.append(f"The model's polygenic share of the variance is {outcome.share:.3f}.")
+        lines += _describe_random_effect(outcome)
     if curve is None:
         return [
             *lines,
@@ -37,21 +47,44 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     lines.append(
         f"Selected step {selected}, with {size}: held-out loss {curve.loss[selected]:.5g}, {score}."
     )
-    if outcome.pair_gain:
-        gain, error, without = outcome.pair_gain
-        verb = (
-            "helped"
-            if gain > CLEAR * error
-            else "hurt"
-            if gain < -CLEAR * error
-            else "did not clearly help"
-        )
-        lines.append(
-            f"Pairs {verb} prediction: the held-out loss is {abs(gain) / without:.1%}"
-            f" {'lower' if gain > 0 else 'higher'} than without them"
-            f" (standard error {error / without:.1%})."
-        )
+    if gain := outcome.pair_gain:
+        verb = _verdict(gain, "helped", "hurt", "did not clearly help")
+        lines.append(f"Pairs {verb} prediction: {_compared(gain, 'without them')}.")
+    elif any(trial.options.max_order > 1 for trial in job.state.trials):
+        lines.append("Pairs did not earn a place: the model has none.")
+    if (gain := outcome.gblup_gain) and (outcome.options.with_terms or outcome.options.kernel):
+        verb = _verdict(gain, "beats", "loses to", "is level with")
+        lines.append(f"The model {verb} GBLUP on the same folds: {_compared(gain, 'with that')}.")
+    elif gain:
+        lines.append("The model is GBLUP: nothing clearly beat that on the same folds.")
     return lines
+
+
+def _describe_random_effect(outcome: Outcome) -> list[str]:
+    share, by_kernel = outcome.share, outcome.share * outcome.kernel.weight
+    lines = [f"The model's polygenic share of the variance is {share:.3f}."]
+    if outcome.kernel_part:
+        lines.append(
+            f"Variance shares: additive {share - by_kernel:.3f}, kernel {by_kernel:.3f}"
+            f" (bandwidth {outcome.kernel.bandwidth:g}), noise {1 - share:.3f}."
+        )
+    elif outcome.options.kernel:
+        lines.append("The kernel's share of the variance is 0, so the model has none.")
+    return lines
+
+
+def _verdict(gain: Gain, better: str, worse: str, unclear: str) -> str:
+    if abs(gain.mean) <= CLEAR * gain.error:
+        return unclear
+    return better if gain.mean > 0 else worse
+
+
+def _compared(gain: Gain, other: str) -> str:
+    return (
+        f"the held-out loss is {abs(gain.mean) / gain.other_loss:.1%}"
+        f" {'lower' if gain.mean > 0 else 'higher'} than {other}"
+        f" (standard error {gain.error / gain.other_loss:.1%})"
+    )
 
 
 def warnings_about(job: Job, outcome: Outcome) -> list[str]:
@@ -66,10 +99,15 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
             "The empty model wins: no SNP or pair is shown to predict held-out samples better"
             f" than the covariates {'and the polygenic effect' if outcome.share else 'alone'}."
         )
-    if curve and curve.select("min") == len(steps) - 1 and ending != "saturated":
+    if curve and curve.select("min") == len(steps) - 1 and ending not in ("saturated", "no_terms"):
         remedy = "Raise --max-terms" if ending == "max_terms" else "Lower --lambda-min-ratio"
         remedy += ", or pass --tune" if not job.freedom else ""
         notes.append(f"The best step is the last one, so a larger model may do better. {remedy}.")
+    if outcome.kernel_part:
+        notes.append(
+            "The kernel needs the training genotypes, so this model holds them. It is as private"
+            " as the cohort."
+        )
     for note in notes:
         log.warning("%s", note)
     return notes

@@ -24,6 +24,7 @@ from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.pipeline.running import Invocation, Run, running
 from whinter_cli.pipeline.selected_pairs import judge_terms
 from whinter_cli.pipeline.terms import coding_columns, other_alleles
+from whinter_cli.polygenic.kernel import require_kernel_size
 from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.tiles import Scanner
@@ -32,7 +33,6 @@ from whinter_cli.selection.job import Job, JobState, Outcome
 from whinter_cli.selection.sample_fit import Data
 from whinter_cli.selection.tuning import Freedom
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
-from whinter_cli.solver.problem import require_mixable
 
 log = logging.getLogger(__name__)
 
@@ -50,16 +50,17 @@ def fit(
     files = [PREDICTOR_NAME, *table_files(names, call.run.format)]
     with running(call, MODEL, files, tests.rank_normal) as run:
         study, options = run.inputs.study, asdict(path) | asdict(selection)
-        if path.mixed:
-            require_mixable(study.family, f"{study.label}: ")
+        if path.kernel:
+            require_kernel_size(len(study.y), f"{study.label}: ")
         folds = study.folds(selection)
         if freedom and not folds:
             raise InputError("--tune chooses by validation. Leave out --cv 0.")
         # The evidence comes last and is not saved, so its options may change between runs.
         tuned = {"tune": freedom and asdict(freedom), "rank_normal": tests.rank_normal}
         checkpoint, scanner = run.resume(options | tuned)
-        may_mix = path.mixed is not False and bool(path.mixed or freedom or with_evidence)
-        planned = replace(path, mixed=may_mix) if freedom else path
+        is_mixed = path.mixed is not False and bool(path.mixed or path.kernel or freedom)
+        may_mix = is_mixed or (with_evidence and path.mixed is not False)
+        planned = replace(path, mixed=True) if is_mixed else path
         dataset, design = run.prepare(checkpoint, planned, len(folds), may_mix)
 
         study, variants = run.inputs.study, run.inputs.variant_options
@@ -70,7 +71,8 @@ def fit(
             ids,
         )
         features = encode(*coded, ids)
-        data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds)
+        pcs = 0 if variants.pcs_given else dataset.pcs.shape[1]
+        data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds, pcs)
         with run.naming_files(design):
             job = Job(data, path, folds, freedom)
         outcome = _solve(job, selection.select, run, dataset, ids, scanner, checkpoint)
@@ -133,7 +135,7 @@ def _solve(
 
 
 def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
-    gain = outcome.pair_gain
+    pairs, gblup = outcome.pair_gain, outcome.gblup_gain
     return {
         "selected_step": outcome.selected,
         "ending": job.state.ending,
@@ -143,7 +145,16 @@ def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
             "free_terms": outcome.options.free_terms,
             "relaxation": outcome.relaxation,
             "blend": outcome.blend,
+            "kernel": outcome.kernel_part is not None,
+            "with_pcs": outcome.options.with_pcs,
+            "with_terms": outcome.options.with_terms,
         },
         "polygenic_share": outcome.share if outcome.options.mixed else None,
-        "pair_gain": gain and dict(zip(("gain", "se", "loss_without_pairs"), gain, strict=True)),
+        "kernel": _about_kernel(outcome) if outcome.kernel_part else None,
+        "pair_gain": pairs and dict(zip(("gain", "se", "loss_without_pairs"), pairs, strict=True)),
+        "gblup_gain": gblup and dict(zip(("gain", "se", "loss_of_gblup"), gblup, strict=True)),
     }
+
+
+def _about_kernel(outcome: Outcome) -> dict[str, float]:
+    return {"share": outcome.share * outcome.kernel.weight, "bandwidth": outcome.kernel.bandwidth}

@@ -18,8 +18,9 @@ from whinter_cli.solver.state import PathState
 
 log = logging.getLogger(__name__)
 
-# Samples x pairs a second for one thread, and pairs scored in a path over p^2. Both are rough.
-SCAN_RATE, PATH_COST = 2.5e11, 0.6
+# For one thread: samples x SNPs^2 a second in a path's scans, and seconds a sample in its solves.
+# Dense LD and many samples each need more scans, but make them as much cheaper.
+SCAN_RATE, SOLVE_SECONDS = 1.4e12, 1.5e-4
 LONG_RUN_SECONDS = 30
 # The cost of --tune over a default fit's, and its usual number of trials.
 TUNING_COST, USUAL_TRIALS = 3, 6
@@ -42,16 +43,9 @@ class Monitor:
         log.info(
             "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
         )
-        # Beyond a few thousand samples the scan needs 16-bit tables, at half the speed.
-        work = (
-            PATH_COST
-            * p
-            * p
-            * job.data.features.samples
-            * job.data.features.planes
-            * (1 + (job.data.features.samples > 4000))
-        )
-        seconds = work / SCAN_RATE / job.data.workers.threads * (job.options.max_order > 1)
+        features = job.data.features
+        scans = p * p * features.planes / SCAN_RATE if job.options.max_order > 1 else 0.0
+        seconds = features.samples * (scans + SOLVE_SECONDS) / job.data.workers.threads
         seconds *= TUNING_COST if job.freedom else 1
         if seconds * sum(self._costs) > LONG_RUN_SECONDS:
             where = counted(job.data.workers.threads, "thread") + (

@@ -16,7 +16,6 @@ from whinter_cli.selection.refit import refit
 from whinter_cli.selection.trials import Trial
 from whinter_cli.selection.tuning import choices
 from whinter_cli.selection.validation import Validation
-from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import MOST_ALIASES
 from whinter_cli.solver.state import Step, weight_matrix
 from whinter_cli.study.assembly import Study
@@ -88,7 +87,7 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset, ids: Ints) -> tu
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
         "carriers": columns.carriers(),
         "aliases": [_name_aliases(own, snps, len(ids) > len(snps)) for own in aliases],
-        "refit": refit(columns, job.whole.problem(PathOptions(mixed=outcome.options.mixed)), data),
+        "refit": refit(columns, job.whole, outcome.options),
         **describe_terms(chosen, adjusted, snps, dataset.genotypes, data.workers),
     }
 
@@ -110,7 +109,7 @@ def _name_aliases(terms: Ints, snps: KeptSnps, with_codings: bool) -> str | None
 def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
     rows = []
     for choice in choices(trials):
-        options, curve = choice.trial.options, choice.curve
+        options, curve = choice.options, choice.curve
         won = (options, choice.relaxation, choice.blend) == (
             outcome.options,
             outcome.relaxation,
@@ -130,6 +129,9 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
                 "cv_se": curve.error[step],
                 "cv_score": curve.score[step],
                 "selected": int(won),
+                "kernel": int(options.kernel),
+                "with_pcs": int(options.with_pcs),
+                "with_terms": int(options.with_terms),
             }
         )
     return {name: [row[name] for row in rows] for name in rows[0]}

@@ -36,10 +36,17 @@ def polygenic_share(
 
     With `scales`, K is D K D over the mean of D^2, and the noise has a known variance of 1.
     """
+    return likeliest_share(kinship, response, basis, scales)[0]
+
+
+def likeliest_share(
+    kinship: Kinship, response: Floats, basis: Floats, scales: Floats | None = None
+) -> tuple[float, float]:
+    """As `polygenic_share`, with the deviance, by which kinships can be compared."""
     known, freedom = scales is not None, len(response) - len(basis)
     roots = np.ones(len(response)) if scales is None else scales / np.sqrt(np.mean(scales**2))
 
-    singles = None if kinship.matrix is None else kinship.matrix.astype(np.float32)
+    singles = None if kinship.matrix is None else kinship.matrix.astype(np.float32, copy=False)
 
     def project(rows: Floats) -> Floats:
         return rows - (rows @ basis.T) @ basis
@@ -61,11 +68,15 @@ def polygenic_share(
         )
         trace = _Measure(values, np.ones(len(values)))
         form = _Measure(values, (response @ vectors) ** 2)
-        return float(SHARES[deviances(trace, form).argmin()])
+        return _lowest(deviances(trace, form))
     count = PROBES_WITHOUT_MATRIX if kinship.matrix is None else PROBES
     probes = project(np.random.default_rng(0).choice([-1.0, 1.0], (count, len(response))))
     probes *= np.sqrt(freedom / count) / np.linalg.norm(probes, axis=1, keepdims=True)
-    return float(SHARES[_by_lanczos(times, np.vstack([response, probes]), deviances).argmin()])
+    return _lowest(_by_lanczos(times, np.vstack([response, probes]), deviances))
+
+
+def _lowest(deviances: Floats) -> tuple[float, float]:
+    return float(SHARES[deviances.argmin()]), float(deviances.min())
 
 
 def _by_lanczos(

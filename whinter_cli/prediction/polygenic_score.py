@@ -1,4 +1,4 @@
-"""A mixed model's polygenic part in another cohort, from its one weight for each SNP."""
+"""A mixed model's polygenic part in another cohort, from its SNP weights and its kernel."""
 
 import logging
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.pca import standardise
+from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.prediction.alignment import Alignment
@@ -37,7 +39,7 @@ def polygenic_scores(
     share = np.abs(weights[:, found]).sum() / max(np.abs(weights).sum(), 1e-300)
     summary = (
         f"{alignment.name}: has {int(found.sum()):,} of the {len(found):,} SNPs behind the"
-        " polygenic part"
+        f" polygenic part{' and its kernel' if model.kernel else ''}"
     )
     if found.all():
         log.info("%s", summary)
@@ -61,7 +63,15 @@ def polygenic_scores(
 
     present = np.flatnonzero(found)
     lacking: Ints = np.full(samples, len(found) - len(present))
-    blocks = spans(len(present), max(BLOCK_CELLS // 4 // samples, 32))
+    size = max(BLOCK_CELLS // 4 // samples, 32)
+    blocks = spans(len(present), size)
     for scores, missing in workers.map(part, [present[block] for block in blocks]):
         total, lacking = total + scores, lacking + missing
+    if model.kernel:
+        every = np.arange(len(found))
+        bits = [
+            Genotypes.from_calls(alignment.read(every[own])).bits for own in spans(len(every), size)
+        ]
+        new = Standardised(Genotypes(np.concatenate(bits), samples), model.snps.frequency, workers)
+        total += model.kernel.scores(new, steps)
     return total, lacking

@@ -8,6 +8,7 @@ from whinter_cli.arrays import Ints
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.genetics.encoding import among_snps, ids_of_terms
+from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.selection.job import Job, Outcome
@@ -26,7 +27,10 @@ def build_predictor(
     terms = ids_of_terms(places, ids)
     aliases = ids_of_terms(np.concatenate([np.zeros((0, 2), np.int64), *equal]), ids)
     features = np.vstack([terms, aliases])
-    needed = np.union1d(snps_of(features[features >= 0]), dataset.axes.snps)
+    axes, effects = dataset.axes, np.array([step.effects for step in steps])
+    if not outcome.options.with_pcs:
+        axes, effects = Axes.none(), effects[:, len(axes) :]
+    needed = np.union1d(snps_of(features[features >= 0]), axes.snps)
     if polygenic is not None:
         needed = np.arange(len(dataset.snps))
     owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
@@ -42,13 +46,14 @@ def build_predictor(
         aliases=np.column_stack([owners, among_snps(aliases, needed)]),
         weights=weights,
         intercepts=np.array([step.intercept for step in steps]),
-        effects=np.array([step.effects for step in steps]),
-        axes=replace(dataset.axes, snps=np.searchsorted(needed, dataset.axes.snps)),
+        effects=effects,
+        axes=replace(axes, snps=np.searchsorted(needed, axes.snps)),
         covariates=[
             replace(each, origin=_origin(each.name, inputs.study)) for each in design.covariates
         ],
         unnamed_trait=inputs.study.unnamed_trait,
         polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
+        kernel=outcome.kernel_part,
     )
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
+from whinter_cli.polygenic.kernel import Kernel, KernelPart
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.selection import tuning
 from whinter_cli.selection.folds import Folds, Watch
 from whinter_cli.selection.sample_fit import Data, SampleFit
 from whinter_cli.selection.trials import Trial, without_limit
-from whinter_cli.selection.validation import Validation, summarise
+from whinter_cli.selection.validation import Gain, Validation, summarise
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import Aliases
 from whinter_cli.solver.state import PathState, Step
@@ -32,16 +33,20 @@ class JobState:
 @dataclass(frozen=True)
 class Outcome:
     options: PathOptions
-    relaxation: float
-    blend: float
     steps: list[Step]
     validation: Validation | None
     selected: int
-    #: The polygenic share of the variance, and (step, SNP) weights on standardised counts.
-    share: float
-    polygenic: Floats | None
-    #: The held-out loss that pairs save, its standard error, and the loss without them.
-    pair_gain: tuple[float, float, float] | None
+    #: The random effect's share of the variance, and how that is split.
+    share: float = 0.0
+    kernel: Kernel = field(default_factory=Kernel)
+    #: Its (step, SNP) weights on standardised counts, and the part that needs the training samples.
+    polygenic: Floats | None = None
+    kernel_part: KernelPart | None = None
+    relaxation: float = 0.0
+    blend: float = 0.0
+    #: The selected model's gain over the best without pairs, and over GBLUP, where those were run.
+    pair_gain: Gain | None = None
+    gblup_gain: Gain | None = None
 
 
 class Job:
@@ -56,7 +61,11 @@ class Job:
     ):
         """With a `freedom`, the fit is tuned."""
         self.data, self.freedom, self.state = data, freedom, JobState()
-        self.options = self._given = freedom.loosen(options) if freedom else options
+        if freedom:
+            options = freedom.loosen(options)
+        elif options.kernel:
+            options = replace(options, mixed=True)
+        self.options = options
         self.whole = SampleFit(data)
         self.whole.problem()
         self.folds = Folds(data, folds or [])
@@ -79,7 +88,7 @@ class Job:
         state, data = self.state, self.data
         self._run_path(scanner, watch)
         if not self.folds:
-            return self._outcome(None, len(state.steps) - 1, None)
+            return self._outcome(None, len(state.steps) - 1)
         self.whole.drop_tree()
         left = list(range(len(state.predictors), len(self.folds)))
         if state.running:
@@ -88,51 +97,59 @@ class Job:
             state.predictors.append(rows)
             watch()
         curve = summarise(data.y, data.family, self.folds.held, state.predictors)
-        selected, gain = curve.select(rule), None
+        outcome, run = self._outcome(curve, curve.select(rule)), self._runner(scanner, watch)
         if self.options.max_order > 1:
-            trial = self._runner(scanner, watch)(Trial(replace(self.options, max_order=1), [0.0]))
-            single = tuning.best_of([trial])
-            step = single.curve.select(rule)
-            gain = *curve.gain(selected, single.curve, step), float(single.curve.loss[step])
-        return self._outcome(curve, selected, gain)
+            single = run(Trial(replace(self.options, max_order=1), [0.0])).curves[0]
+            gain = curve.gain(outcome.selected, single, single.select(rule))
+            outcome = replace(outcome, pair_gain=gain)
+        if self.options.mixed:
+            run(tuning.without_terms(self.options, mixed=True))
+        return replace(outcome, gblup_gain=self._gain(outcome, _is_gblup))
 
     def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         assert self.freedom is not None
-        trials = self.state.trials
-        tuning.explore(self._given, self.freedom, self.data.family, self._runner(scanner, watch))
-        choice, has_terms = tuning.winner(trials)
-        self.options, gain = choice.trial.options, None
+        data, run = self.data, self._runner(scanner, watch)
+        choice = tuning.tune(self.options, self.freedom, data.family, data.optional_pcs > 0, run)
+        self.options = choice.options
         for fit in self.folds.fits:
             fit.release()
         self._run_path(scanner, watch, len(choice.curve.loss), bool(choice.relaxation))
         curve = choice.curve.first(len(self.state.steps))
-        if paired := [trial for trial in trials if trial.options.max_order > 1]:
-            single = tuning.best_of([trial for trial in trials if trial.options.max_order == 1])
-            gain = *tuning.best_of(paired).gain_over(single), single.loss
         models = self.whole.models(self.state.steps, self.options, choice.relaxation)
         if choice.blend:
-            models = self._blended(
-                *models, tuning.partner_of(choice, trials), choice.blend, scanner
-            )
-        outcome = self._outcome(curve, curve.select(rule) * has_terms, gain, models)
-        return replace(outcome, relaxation=choice.relaxation, blend=choice.blend)
+            partner = tuning.partner_of(choice, self.state.trials)
+            models = self._blended(*models, partner, choice.blend, scanner)
+        outcome = self._outcome(curve, curve.select(rule), models)
+        if np.any(outcome.steps[outcome.selected].pairs[:, 1] >= 0):
+            gain = self._gain(outcome, lambda options: options.max_order == 1)
+            outcome = replace(outcome, pair_gain=gain)
+        gain = self._gain(outcome, _is_gblup)
+        return replace(outcome, relaxation=choice.relaxation, blend=choice.blend, gblup_gain=gain)
+
+    def _gain(self, outcome: Outcome, is_rival: Callable[[PathOptions], bool]) -> Gain | None:
+        """That of the selected model over the best of some trials."""
+        rivals = [trial for trial in self.state.trials if is_rival(trial.options)]
+        if not rivals or outcome.validation is None:
+            return None
+        best = tuning.best_of(rivals)
+        return outcome.validation.gain(outcome.selected, best.curve, best.step)
 
     def _blended(
         self,
         steps: list[Step],
-        thetas: Floats | None,
+        duals: Floats | None,
         partner: tuning.Choice,
         share: float,
         scanner: Scanner,
     ) -> tuple[list[Step], Floats | None]:
-        options = partner.trial.options
+        options = partner.options
         path = self.whole.start(options)
         self.whole.advance(path, options, scanner, lambda: None, partner.step + 1, True)
-        (other,), theta = self.whole.models(path.steps[-1:], options, partner.relaxation)
+        (other,), dual = self.whole.models(path.steps[-1:], options, partner.relaxation)
         steps = [step.blended(other, share) for step in steps]
-        return steps, None if thetas is None or theta is None else thetas + share * (theta - thetas)
+        return steps, None if duals is None or dual is None else duals + share * (dual - duals)
 
-    def _runner(self, scanner: Scanner, watch: Watch) -> Callable[[Trial], Trial]:
+    def _runner(self, scanner: Scanner, watch: Watch) -> tuning.Run:
         def run(wanted: Trial) -> Trial:
             trials = self.state.trials
             if not (known := [trial for trial in trials if trial.options == wanted.options]):
@@ -172,10 +189,15 @@ class Job:
         self,
         curve: Validation | None,
         selected: int,
-        gain: tuple[float, float, float] | None,
         models: tuple[list[Step], Floats | None] | None = None,
     ) -> Outcome:
-        steps, thetas = models or self.whole.models(self.state.steps, self.options, 0.0)
-        share = self.whole.problem(self.options).share
-        polygenic = None if thetas is None else self.data.kinship().snp_weights(share * thetas)
-        return Outcome(self.options, 0.0, 0.0, steps, curve, selected, share, polygenic, gain)
+        steps, duals = models or self.whole.models(self.state.steps, self.options, 0.0)
+        if duals is None:
+            return Outcome(self.options, steps, curve, selected)
+        effect = self.whole.effect(self.options)
+        parts = effect.kernel.split(self.data.kinship(), duals)
+        return Outcome(self.options, steps, curve, selected, effect.share, effect.kernel, *parts)
+
+
+def _is_gblup(options: PathOptions) -> bool:
+    return bool(options.mixed) and not (options.with_terms or options.kernel)

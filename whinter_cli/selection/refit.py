@@ -1,23 +1,28 @@
 """The coefficients that some terms get with no penalty."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.packed.columns import Columns
 from whinter_cli.runtime.workers import spans
-from whinter_cli.selection.sample_fit import Data
+from whinter_cli.selection.sample_fit import SampleFit
+from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.least_squares import BATCH
-from whinter_cli.solver.problem import COLLINEAR, Problem, independent_columns
+from whinter_cli.solver.problem import COLLINEAR, independent_columns
+from whinter_cli.solver.restricted import PrecisionError
 
 
-def refit(columns: Columns, problem: Problem, data: Data) -> Floats:
-    """NaN where a coefficient does not exist."""
+def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
+    """Beside the model's covariates and random effect. NaN where a coefficient does not exist."""
     result = np.full(len(columns), np.nan)
     if not len(columns):
         return result
-    if not problem.is_quadratic:
-        return _refit_logistic(columns, data)
+    if fit.data.family == "binomial":
+        return _refit_logistic(columns, fit, options)
+    problem = fit.problem(replace(options, free_terms=False))
     cross = columns.dot(problem.basis)
     gram = columns.cross(columns) - cross @ cross.T
     used = _independent(gram, gram.diagonal() + np.sum(cross[:, 1:] ** 2, axis=1))
@@ -42,12 +47,13 @@ def _independent(gram: Floats, lengths: Floats) -> list[int]:
     return kept
 
 
-def _refit_logistic(columns: Columns, data: Data) -> Floats:
-    design = np.column_stack([data.covariates, columns.values().T])
+def _refit_logistic(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
+    values = columns.values()
+    design = np.column_stack([fit.covariates(options), values.T])
     used, effects = independent_columns(design), np.full(design.shape[1], np.nan)
     try:
-        problem = Problem(data.y, design, data.family)
+        problem = fit.problem_with(values, options)
         effects[used] = problem.coefficients(problem.null_free)[1][used]
-    except InputError:
+    except (InputError, PrecisionError):
         pass  # The terms separate cases from controls.
-    return effects[data.covariates.shape[1] :]
+    return effects[-len(columns) :]

@@ -3,42 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.packed.columns import Columns
 from whinter_cli.packed.features import Features
-from whinter_cli.polygenic.inverse import Operator
+from whinter_cli.polygenic.kernel import Kernel
 from whinter_cli.polygenic.kinship import Kinship
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Origin, Scanner
+from whinter_cli.selection.backgrounds import Backgrounds, RandomEffect, TestedTerms
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.aliases import Aliases
 from whinter_cli.solver.path import PathSolver, new_state
-from whinter_cli.solver.problem import Problem, require_mixable
+from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.state import PathState, Step, weight_matrix
 from whinter_cli.solver.tree import Tree
 
 PLAIN = PathOptions()
-
-
-class Background(Protocol):
-    """A polygenic effect as `Problem` takes it, and the terms that tests vouch for."""
-
-    share: float
-    inverse: Operator | None
-
-    def free_terms(self, pairs_too: bool) -> Ints: ...
-
-
-class Backgrounds(Protocol):
-    def kinship(self) -> Kinship:
-        """That of all samples."""
-
-    def of(self, chosen: Flags | None, y: Floats, covariates: Floats, mixed: bool) -> Background:
-        """From the chosen samples' trait alone."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +34,16 @@ class Data:
     family: str
     workers: Workers
     backgrounds: Backgrounds | None = None
+    #: How many of the covariates, from the first, are PCs that tuning may leave out.
+    optional_pcs: int = 0
 
     def kinship(self) -> Kinship:
         assert self.backgrounds is not None
         return self.backgrounds.kinship()
+
+
+def _effect_key(options: PathOptions) -> tuple[bool, ...]:
+    return options.with_pcs, options.with_terms, options.kernel
 
 
 class SampleFit:
@@ -63,8 +52,10 @@ class SampleFit:
     def __init__(self, data: Data, held: Flags | None = None):
         self.data, self.held = data, held
         self._own: Flags | slice = slice(None) if held is None else ~held
-        self._backgrounds: dict[bool, Background] = {}
-        self._problems: dict[tuple[bool, int], Problem] = {}
+        self._chosen = None if held is None else ~held
+        self._tested: dict[tuple[bool, bool], TestedTerms] = {}
+        self._effects: dict[tuple[bool, ...], RandomEffect] = {}
+        self._problems: dict[tuple[int, ...], Problem] = {}
         self._trees: dict[tuple[int, float], Tree] = {}
         self._aliases: dict[tuple[int, float], Aliases] = {}
 
@@ -78,35 +69,62 @@ class SampleFit:
         assert self.held is not None
         return self.data.features.of_samples(self.held, self.data.workers)
 
+    def covariates(self, options: PathOptions) -> Floats:
+        """The job's. A PC that is left out is all zeros, which gives it no coefficient."""
+        covariates = self.data.covariates[self._own].copy()
+        if not options.with_pcs:
+            covariates[:, : self.data.optional_pcs] = 0
+        return covariates
+
     def problem(self, options: PathOptions = PLAIN) -> Problem:
         """Its covariates are the job's, and then the free terms."""
-        key = bool(options.mixed), options.max_order * options.free_terms
+        key = bool(options.mixed), options.max_order * options.free_terms, *_effect_key(options)
         if key not in self._problems:
-            data, effect = self.data, self._background(options) if options.mixed else None
-            covariates = data.covariates[self._own]
-            if len(terms := self.free_terms(options)):
-                covariates = np.hstack([covariates, self.features.term_values(terms).T])
-            inverse, share = (effect.inverse, effect.share) if effect else (None, 0.0)
-            self._problems[key] = Problem(
-                data.y[self._own], covariates, data.family, inverse, share
-            )
+            terms = self.features.term_values(self.free_terms(options))
+            self._problems[key] = self.problem_with(terms, options)
         return self._problems[key]
+
+    def problem_with(self, terms: Floats, options: PathOptions) -> Problem:
+        """With these rows of values unpenalised."""
+        covariates = np.hstack([self.covariates(options), terms.T])
+        build = self.effect(options).problem if options.mixed else Problem
+        return build(self.data.y[self._own], covariates, self.data.family)
 
     def free_terms(self, options: PathOptions) -> Ints:
         if not options.free_terms:
             return np.zeros((0, 2), np.int64)
-        return self._background(options).free_terms(options.max_order > 1)
+        return self._tested_terms(options).terms(options.max_order > 1)
 
-    def _background(self, options: PathOptions) -> Background:
-        data, mixed = self.data, bool(options.mixed)
-        if mixed not in self._backgrounds:
+    def effect(self, options: PathOptions) -> RandomEffect:
+        """A mixed model's. With terms, its variances are those that the tested terms leave."""
+        key, source = _effect_key(options), self.data.backgrounds
+        assert source is not None
+        if key in self._effects:
+            return self._effects[key]
+        # Each holds a matrix over the samples, and tuning is done with one before the next.
+        self._effects.clear()
+        self._problems.clear()
+        if options.with_terms and not options.kernel:
+            effect = RandomEffect(source, self._chosen, Kernel(), self._tested_terms(options).share)
+        else:
+            fixed = self.covariates(options)
+            if options.with_terms:
+                terms = self._tested_terms(options).terms(pairs_too=True)
+                fixed = np.hstack([fixed, self.features.term_values(terms).T])
+            y = self.data.y[self._own]
+            effect = RandomEffect.estimate(source, self._chosen, y, fixed, options.kernel)
+        self._effects[key] = effect
+        return effect
+
+    def _tested_terms(self, options: PathOptions) -> TestedTerms:
+        data, key = self.data, (bool(options.mixed), options.with_pcs)
+        if key not in self._tested:
             assert data.backgrounds is not None
-            require_mixable(data.family)
-            chosen, own = None if self.held is None else ~self.held, self._own
-            self._backgrounds[mixed] = data.backgrounds.of(
-                chosen, data.y[own], data.covariates[own], mixed
+            covariates = data.covariates[self._own, 0 if options.with_pcs else data.optional_pcs :]
+            self._tested[key] = TestedTerms(
+                data.backgrounds, self._chosen, data.y[self._own], covariates, bool(options.mixed)
             )
-        return self._backgrounds[mixed]
+        return self._tested[key]
 
     def aliases(self, options: PathOptions) -> Aliases:
         """Those in these samples, which can differ in the held-out ones."""
@@ -129,7 +147,7 @@ class SampleFit:
     ) -> None:
         tree, problem = self._tree(options), self.problem(options)
         if options.max_order > 1:
-            whole, kept = self.data.features, None if self.held is None else ~self.held
+            whole, kept = self.data.features, self._chosen
             scanner.load(
                 tree.bits, tree.samples, Origin(whole.bits, whole.samples, tree.source, kept)
             )
@@ -138,27 +156,30 @@ class SampleFit:
     def models(
         self, steps: list[Step], options: PathOptions, relaxation: float
     ) -> tuple[list[Step], Floats | None]:
-        """Steps as whole models, and for a mixed model their dual points.
+        """Steps as whole models, and for a mixed model the rows that K turns into its effect.
 
         `relaxation` moves the weights that share of the way to the unpenalised ones.
         """
         problem, thetas = self.problem(options), None
         if relaxation:
             steps = [replace(step, weights=step.relaxed(relaxation)) for step in steps]
-        if relaxation or problem.share:
+        if problem.share and not problem.is_quadratic:
+            thetas = np.array([step.theta for step in steps])
+        elif relaxation or problem.share:
             free, thetas = problem.regress(problem.y - self._term_sums(steps, self.features))
             parts = zip(steps, map(problem.coefficients, free), strict=True)
             steps = [replace(step, intercept=own[0], effects=own[1]) for step, own in parts]
         terms, aliases = self.free_terms(options), self.aliases(options)
         steps = [aliases.canonical(step.with_last_effects_as(terms)) for step in steps]
-        return steps, thetas if problem.share else None
+        return steps, problem.variance * thetas if thetas is not None and problem.share else None
 
     def predict(self, steps: list[Step], options: PathOptions, relaxation: float = 0.0) -> Floats:
         """The held-out samples' linear predictor, as (step, sample)."""
         assert self.held is not None
-        (steps, thetas), polygenic = self.models(steps, options, relaxation), np.zeros(())
-        if thetas is not None:
-            polygenic = self.problem(options).share * self.data.kinship().between(self.held, thetas)
+        steps, duals = self.models(steps, options, relaxation)
+        polygenic = np.zeros(())
+        if duals is not None:
+            polygenic = self.effect(options).kernel.between(self.data.kinship(), self.held, duals)
         intercepts = np.array([[step.intercept] for step in steps])
         covariates = np.array([step.effects for step in steps]) @ self.data.covariates[self.held].T
         return intercepts + covariates + self._term_sums(steps, self._held_features) + polygenic
@@ -176,7 +197,8 @@ class SampleFit:
         for name in ("features", "_held_features"):
             self.__dict__.pop(name, None)
         if backgrounds_too:
-            self._backgrounds.clear()
+            self._tested.clear()
+            self._effects.clear()
 
     def _tree(self, options: PathOptions) -> Tree:
         order, cost = key = options.max_order, options.pair_penalty

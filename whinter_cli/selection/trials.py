@@ -100,10 +100,11 @@ class Trial:
         try:
             fit.advance(path, options, scanner, watch, self.target, any(self.relaxations))
         except FlatError:
-            free = fit.problem(options).coefficients(path.fit.solution.free)
+            null = path.fit.solution
+            free = fit.problem(options).coefficients(null.free)
             none = np.zeros(0)
             empty = Step(0.0, np.zeros((0, 2), np.int64), none, *free, 0.0, 0.0, 0, 0, none)
-            path.steps, path.ending = [empty], "saturated"
+            path.steps, path.ending = [replace(empty, theta=null.theta)], "saturated"
         new = path.steps[len(self.sizes[number]) :]
         rows = np.array([fit.predict(new, options, share) for share in self.relaxations])
         sizes = [len(step.weights) + len(fit.free_terms(options)) for step in path.steps]

@@ -1,12 +1,12 @@
-"""Chooses the pair penalty, the mixed model and the relaxation, all on the same folds."""
+"""Chooses the background, the pair penalty and the relaxation, all on the same folds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, log
 from typing import NamedTuple
 
 from whinter_cli.selection.trials import Trial, without_limit
-from whinter_cli.selection.validation import Validation
+from whinter_cli.selection.validation import Gain, Validation
 from whinter_cli.settings.analysis import PathOptions
 
 RELAXATIONS = [0.0, 0.5, 1.0]
@@ -15,10 +15,13 @@ FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
 #: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
 #: That is slow, and seldom as good as leaving the tested terms unpenalised.
 LARGE_MODEL = 120
-#: Standard errors by which a model must beat having no terms: a one-sided 5% for five folds.
-BEYOND_CHANCE = 2.13
+#: A model with terms must make the held-out samples this much likelier than the covariates do.
+#: That is so high because it is the best of hundreds, and the folds share their samples.
+BEYOND_CHANCE = 1000
 #: The path's steps, unless they are given. Validation gains nothing from finer ones.
 STEPS = 50
+
+Run = Callable[[Trial], Trial]
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ class Choice(NamedTuple):
     place: int
 
     @property
+    def options(self) -> PathOptions:
+        return self.trial.options
+
+    @property
     def relaxation(self) -> float:
         return self.trial.variants[self.place][0]
 
@@ -60,7 +67,7 @@ class Choice(NamedTuple):
     def loss(self) -> float:
         return float(self.curve.loss[self.step])
 
-    def gain_over(self, other: "Choice") -> tuple[float, float]:
+    def gain_over(self, other: "Choice") -> Gain:
         return self.curve.gain(self.step, other.curve, other.step)
 
 
@@ -72,58 +79,95 @@ def best_of(trials: list[Trial]) -> Choice:
     return min(choices(trials), key=lambda choice: choice.loss)
 
 
-def explore(
-    options: PathOptions, freedom: Freedom, family: str, run: Callable[[Trial], Trial]
-) -> None:
-    """Run the trials worth running. Those without pairs are cheap, and pick the background."""
-    gaussian = family == "gaussian"
+def without_terms(options: PathOptions, mixed: bool, kernel: bool = False) -> Trial:
+    """The covariates alone, GBLUP, or GBLUP with a kernel."""
+    own = replace(options, max_order=1, free_terms=False, with_terms=False)
+    return Trial(replace(own, mixed=mixed, kernel=kernel), [0.0])
+
+
+def tune(
+    options: PathOptions, freedom: Freedom, family: str, may_drop_pcs: bool, run: Run
+) -> Choice:
+    """Run the trials worth running, and return the winner.
+
+    The lowest of many noisy losses is often a lucky one. So each model with terms is measured
+    against the steadiest, the lasso with no pairs, and gets its gain less one standard error.
+    The best must then beat having no terms.
+    """
+    fallback = _background(options, may_drop_pcs, run)
+    chosen = fallback.options
+    options = replace(options, with_pcs=chosen.with_pcs, kernel=chosen.kernel)
+    bare = best_of([run(without_terms(options, mixed=False))])
+    steadiest, trials = _explore(options, freedom, family, run)
+    best = max([steadiest, *choices(trials)], key=lambda choice: choice.gain_over(steadiest).sure)
+    return best if _earns_terms(best, fallback, bare, family) else fallback
+
+
+def _earns_terms(best: Choice, fallback: Choice, bare: Choice, family: str) -> bool:
+    # A gaussian loss is a log likelihood only once its variance is fitted.
+    each = bare.loss - best.loss
+    if family == "gaussian":
+        each = log(bare.loss / best.loss) / 2 if best.loss else inf
+    is_beyond_chance = each * best.curve.sizes.sum() > log(BEYOND_CHANCE)
+    return is_beyond_chance and best.gain_over(fallback).sure > 0
+
+
+def _background(options: PathOptions, may_drop_pcs: bool, run: Run) -> Choice:
+    """The best model with no terms. Its PCs and its kernel then serve every other.
+
+    The likelihood already shrinks a random effect, which covers what the PCs do. So the PCs must
+    show that they help, and a kernel that was asked for stays unless it shows that it hurts.
+    """
+    mixed = options.mixed is not False
+    best = best_of([run(without_terms(options, mixed))])
+    if may_drop_pcs:
+        other = best_of([run(without_terms(replace(options, with_pcs=False), mixed))])
+        best = best if best.gain_over(other).sure > 0 else other
+    if options.kernel:
+        other = best_of([run(without_terms(best.options, mixed, kernel=True))])
+        best = best if best.gain_over(other).sure > 0 else other
+    return best
+
+
+def _explore(
+    options: PathOptions, freedom: Freedom, family: str, run: Run
+) -> tuple[Choice, list[Trial]]:
+    """The plain lasso without pairs, and all trials. The cheap ones, without pairs, go first."""
+    gaussian, trials = family == "gaussian", []
     penalty = FIRST_PENALTY if freedom.pair_penalty else options.pair_penalty
 
     def trial(mixed: bool, pair_penalty: float, free_terms: bool = False) -> Choice:
-        own = replace(options, mixed=mixed, pair_penalty=pair_penalty, free_terms=free_terms)
+        own = replace(options, mixed=mixed, kernel=options.kernel and mixed)
+        own = replace(own, pair_penalty=pair_penalty, free_terms=free_terms)
         partner = singles[-1].trial.best if free_terms else None
-        return best_of([run(Trial(own, RELAXATIONS if gaussian else [0.0], partner))])
+        trials.append(run(Trial(own, RELAXATIONS if gaussian else [0.0], partner)))
+        return best_of(trials[-1:])
 
-    backgrounds = [False, True] if gaussian and options.mixed is None else [bool(options.mixed)]
+    backgrounds = [False, True] if options.mixed is None else [options.mixed]
     singles: list[Choice] = [trial(mixed, inf) for mixed in backgrounds]
+    steadiest = Choice(singles[-1].trial, 0)
     # A limit on the terms that the user set could not hold the unpenalised ones.
     has_free_terms = gaussian and freedom.max_terms
     if has_free_terms:
         trial(backgrounds[-1], inf, free_terms=True)
     if options.max_order == 1:
-        return
+        return steadiest, trials
     if has_free_terms:
         trial(backgrounds[-1], penalty, free_terms=True)
         if singles[0].trial.terms_at(singles[0].trial.curves[0].select("min")) > LARGE_MODEL:
-            return
+            return steadiest, trials
     single = min(singles, key=lambda choice: choice.loss)
-    mixed = bool(single.trial.options.mixed)
+    mixed = bool(single.options.mixed)
     first = best = trial(mixed, penalty)
     for penalties in (LOWER_PENALTIES, HIGHER_PENALTIES) if freedom.pair_penalty else ():
-        for penalty in penalties if best is first and _sure_gain(best, single) > 0 else ():
+        for penalty in penalties if best is first and best.gain_over(single).sure > 0 else ():
             if (tried := trial(mixed, penalty)).loss >= best.loss:
                 break
             best = tried
+    return steadiest, trials
 
 
 def partner_of(choice: Choice, trials: list[Trial]) -> Choice:
     """What it is blended with: the same background, with no pairs and every term penalised."""
-    wanted = replace(choice.trial.options, max_order=1, free_terms=False)
+    wanted = replace(choice.options, max_order=1, free_terms=False)
     return best_of([trial for trial in trials if trial.options == wanted])
-
-
-def winner(trials: list[Trial]) -> tuple[Choice, bool]:
-    """The choice, and whether to go past its first step.
-
-    The lowest of many noisy losses is often a lucky one. So each choice is measured against the
-    steadiest, the lasso with no pairs, and gets its gain less one standard error.
-    """
-    lassos = [Choice(t, 0) for t in trials if t.options.max_order == 1 and not t.options.free_terms]
-    best = max([lassos[-1], *choices(trials)], key=lambda choice: _sure_gain(choice, lassos[-1]))
-    gain, error = best.curve.gain(best.step, lassos[0].curve, 0)
-    return (best, True) if gain > BEYOND_CHANCE * error else (lassos[0], False)
-
-
-def _sure_gain(choice: Choice, other: Choice) -> float:
-    gain, error = choice.gain_over(other)
-    return gain - error

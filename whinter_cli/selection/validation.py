@@ -1,6 +1,7 @@
 """Splits samples into folds, and chooses a step from the held-out predictions."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,18 @@ def make_folds(
     return [fold_of[groups] == fold for fold in range(count)]
 
 
+class Gain(NamedTuple):
+    """How much lower a held-out loss is than another on the same folds."""
+
+    mean: float
+    error: float
+    other_loss: float
+
+    @property
+    def sure(self) -> float:
+        return self.mean - self.error
+
+
 @dataclass(frozen=True)
 class Validation:
     """For each step: the mean held-out loss, its standard error, and r or AUC."""
@@ -49,10 +62,9 @@ class Validation:
         rows = (each[:steps] for each in (self.loss, self.error, self.score, self.parts))
         return Validation(*rows, self.sizes)  # type: ignore[call-arg]
 
-    def gain(self, step: int, other: "Validation", other_step: int) -> tuple[float, float]:
-        """How much lower the loss is than another's on the same folds, and its standard error."""
+    def gain(self, step: int, other: "Validation", other_step: int) -> Gain:
         mean, error = _mean_and_error(other.parts[other_step] - self.parts[step], self.sizes)
-        return float(mean), float(np.nan_to_num(error))
+        return Gain(float(mean), float(np.nan_to_num(error)), float(other.loss[other_step]))
 
     def select(self, rule: str) -> int:
         best = int(np.argmin(self.loss))

@@ -33,8 +33,15 @@ class PathOptions:
     mixed: bool | None = None
     #: Whether the loci, and the pairs of theirs that pass a lenient test, go unpenalised.
     free_terms: bool = False
+    #: Whether the random effect also has a Gaussian kernel. Unless tuned, the model is then mixed.
+    kernel: bool = False
+    #: What --tune may turn off: the PCs as covariates, and all terms, which leaves GBLUP if mixed.
+    with_pcs: bool = True
+    with_terms: bool = True
 
     def __post_init__(self) -> None:
+        if self.kernel and self.mixed is False:
+            raise InputError("--kernel is part of the mixed model. Leave out --no-mixed.")
         valid = self.pair_penalty == math.inf or 1e-3 <= self.pair_penalty <= 1e6
         require(valid, "--pair-penalty", self.pair_penalty, "from 0.001 to 1000000, or inf")
         require(1 <= self.n_lambda <= 100_000, "--n-lambda", self.n_lambda, "from 1 to 100000")

@@ -9,6 +9,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.scan.tiles import Scanner, cut_tiles
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.solver.least_squares import least_squares
+from whinter_cli.solver.mixed_logistic import MixedLogistic
 from whinter_cli.solver.planner import Planner
 from whinter_cli.solver.pool import solve_on_pool, strongest, survey
 from whinter_cli.solver.problem import Problem
@@ -164,7 +165,8 @@ class PathSolver:
         terms = self.tree.pairs(solution.terms), solution.weights / costs
         free = self.problem.coefficients(solution.free)
         work = (state.round.opened, state.round.scored)
-        state.steps.append(Step(penalty, *terms, *free, value, gap, *work, unpenalised))
+        theta = solution.theta if isinstance(self.problem, MixedLogistic) else None
+        state.steps.append(Step(penalty, *terms, *free, value, gap, *work, unpenalised, theta))
         state.ending, state.round = self._ending(solution, loss), Round()
         if not state.ending:
             self._clean_pool()
@@ -172,6 +174,8 @@ class PathSolver:
                 state.fit = state.forecast.pop(0).restored(self.problem, self.tree)
 
     def _ending(self, solution: Solution, loss: float) -> str:
+        if not self.options.with_terms:
+            return "no_terms"
         if len(solution.terms) >= self.options.max_terms:
             return "max_terms"
         if loss < self.problem.loss.saturation * self.problem.null_loss:

@@ -146,7 +146,7 @@ class Planner:
                 break
             if not known or budget > FRESH_FORECASTS:
                 fit = self._solve(forecast[ahead] if known else fit, next_penalty)
-                forecast[ahead : ahead + 1] = [fit.shortened()]
+                forecast[ahead : ahead + 1] = [fit.shortened(self.problem)]
             else:
                 fit = forecast[ahead]
             covered = zip(thetas[::2], reaches[::2], strict=False)

@@ -5,13 +5,13 @@ solve, and the whole pool only once the shortlist holds no violator.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.solver.bounds import JUDGED_SAMPLES
 from whinter_cli.solver.least_squares import least_squares
+from whinter_cli.solver.mixed_logistic import MixedLogistic
 from whinter_cli.solver.problem import Problem
 from whinter_cli.solver.restricted import PrecisionError, Solution, solve_restricted
 from whinter_cli.solver.tree import Tree
@@ -32,10 +32,11 @@ class PoolFit:
     shortlist: Ints
     top_score: float
 
-    def shortened(self) -> "PoolFit":
+    def shortened(self, problem: Problem) -> "PoolFit":
         """With only the first samples' values. Many whole forecasts would outweigh the features."""
         own = self.solution
-        if len(own.theta) <= JUDGED_SAMPLES:
+        # A logistic random effect cannot be restored from the weights without a solve.
+        if len(own.theta) <= JUDGED_SAMPLES or isinstance(problem, MixedLogistic):
             return self
         fitted, theta = (each[:JUDGED_SAMPLES].copy() for each in (own.fitted, own.theta))
         return replace(self, solution=replace(own, fitted=fitted, theta=theta))
@@ -101,12 +102,12 @@ def _solve_on_working_set(
     if problem.share:
         terms = _worth_a_solve(tree, terms, fit.solution, penalty * (1 + accuracy))
     columns, terms = tree.distinct_columns(terms, len(active) + room)
-    solve = (
-        least_squares(problem, tree).solve
-        if problem.is_quadratic
-        else partial(solve_restricted, problem)
-    )
-    return solve(columns, terms, fit.solution, penalty, accuracy)
+    given = columns, terms, fit.solution, penalty, accuracy
+    if problem.is_quadratic:
+        return least_squares(problem, tree).solve(*given)
+    if isinstance(problem, MixedLogistic):
+        return problem.solve(*given)
+    return solve_restricted(problem, *given)
 
 
 def _worth_a_solve(tree: Tree, terms: Ints, solution: Solution, limit: float) -> Ints:

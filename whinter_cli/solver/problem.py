@@ -27,14 +27,6 @@ class SeparationError(InputError):
         )
 
 
-def require_mixable(family: str, where: str = "") -> None:
-    if family != "gaussian":
-        raise InputError(
-            f"{where}--mixed needs a quantitative trait, and this one is binomial. Leave it out, or"
-            " pass --family gaussian to fit cases and controls as numbers."
-        )
-
-
 def independent_columns(covariates: Floats) -> list[int]:
     """The columns that are neither constant nor a combination of earlier ones."""
     basis = np.empty((covariates.shape[1], len(covariates)))
@@ -48,6 +40,12 @@ def independent_columns(covariates: Floats) -> list[int]:
             basis[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(number)
     return kept
+
+
+def orthonormal_basis(covariates: Floats) -> Floats:
+    """Rows that span the intercept and the covariates."""
+    used = covariates[:, independent_columns(covariates)]
+    return np.linalg.qr(np.column_stack([np.ones(len(used)), used - used.mean(axis=0)]))[0].T
 
 
 class Problem:
@@ -85,6 +83,8 @@ class Problem:
         else:
             self.null_free = self._fit_covariates()
         self.share, self._inverse = share, inverse
+        #: The random effect is this times K times the dual point.
+        self.variance = share
         if inverse:
             self._images = inverse(self.basis)
             self._fitter = np.linalg.solve(self._images @ self.basis.T, self._images)
@@ -92,7 +92,7 @@ class Problem:
             self.null_free, self.null_theta = (each[0] for each in self.regress(self.y[None]))
         else:
             self.null_theta = self.project(self.loss.residual(y, self.null_free @ self.basis))
-        self.null_loss = self.loss_at(self.null_free @ self.basis, self.null_theta)
+        self.null_loss = Problem.loss_at(self, self.null_free @ self.basis, self.null_theta)
 
     def regress(self, rows: Floats) -> tuple[Floats, Floats]:
         """For a gaussian loss: each row's fit by the covariates, and the dual point it leaves."""

@@ -26,6 +26,8 @@ class Step:
     scored: int
     #: The same terms' weights with no penalty, if they were asked for.
     unpenalised: Floats | None = None
+    #: The dual point of a logistic mixed model, which its weights give only by a solve.
+    theta: Floats | None = None
 
     def with_last_effects_as(self, terms: Ints) -> "Step":
         """Those of the unpenalised columns that are terms, moved among the terms."""
@@ -101,5 +103,5 @@ class PathState:
     forecast: list[PoolFit] = field(default_factory=list)
     round: Round = field(default_factory=Round)
     scan: Scan | None = None
-    #: Why the path ended: max_terms, saturated or last_lambda. Empty while it runs.
+    #: Why the path ended: no_terms, max_terms, saturated or last_lambda. Empty while it runs.
     ending: str = ""

@@ -12,7 +12,14 @@ HELP: dict[str, tuple[str | None, str]] = {
         None,
         "A polygenic random effect. By default the tests have one, and the lasso none.",
     ),
-    "tune": (None, "Let validation choose the pair penalty, the mixed model and the size."),
+    "kernel": (
+        None,
+        "A mixed model that also covers many small interactions. It holds the training genotypes.",
+    ),
+    "tune": (
+        None,
+        "Let validation choose the PCs, the mixed model, the pair penalty and the size.",
+    ),
     "alpha": (None, "The family-wise error rate over all pairs searched."),
     "fdr": ("Q", "Control the false discovery rate at Q, in place of --alpha."),
     "min_group": (None, "Fewest samples in each of a testable pair's four carrier groups."),

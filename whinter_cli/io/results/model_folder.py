@@ -13,6 +13,7 @@ from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.archive import DAMAGE, read_archive
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.polygenic.kernel import KernelPart
 
 MODEL = FolderFormat("model", "fit", version=3)
 PREDICTOR_NAME = "predictor.npz"
@@ -21,7 +22,7 @@ TABLES = ("path", "coefficients", "support", "covariates", "samples")
 
 @dataclass(frozen=True)
 class Predictor:
-    """All that scoring another cohort needs, and nothing about any one person."""
+    """All that scoring another cohort needs. Only a kernel says anything about one person."""
 
     family: str
     encoding: str
@@ -46,6 +47,8 @@ class Predictor:
     polygenic: Singles | None = None
     #: Whether `trait` is a name made up for a column with no header.
     unnamed_trait: bool | None = None
+    #: New in version 3: the training genotypes at `snps`, with a weight for each sample.
+    kernel: KernelPart | None = None
 
 
 class ModelFolder(ResultFolder):

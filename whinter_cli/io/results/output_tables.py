@@ -32,6 +32,7 @@ _WHOLE = {
     "with_interaction", "with_linked", "steps", "matched_index",
     "n_neither", "n_only1", "n_only2", "n_both",
     "df", "n_samples", "n_loci", "n_interactions", "n_linked",
+    "kernel", "with_pcs", "with_terms",
 }
 # fmt: on
 _SIDES = "", "1", "2"

@@ -1,0 +1,148 @@
+"""The logistic loss with a random effect g on the log odds, whose covariance is tau K.
+
+The loss of a linear predictor u is the least, over g, of logistic(u + g) + g' (tau K)^-1 g / 2.
+That is convex in u. Its dual point is the residual theta, and g = tau K theta, so the bounds and
+the scan serve it unchanged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from whinter_cli.arrays import Floats, Ints
+from whinter_cli.packed.columns import Columns
+from whinter_cli.polygenic.inverse import inverse_of
+from whinter_cli.polygenic.kinship import Kinship
+from whinter_cli.solver import active_set
+from whinter_cli.solver.problem import Problem
+from whinter_cli.solver.restricted import (
+    MAX_NEWTON_STEPS,
+    PrecisionError,
+    Solution,
+    largest_misfit,
+)
+
+#: The Hessian only chooses a direction, so its solves can be loose and its weights floored.
+TOLERANCE, SMALLEST_WEIGHT = 1e-4, 1e-9
+#: A Hessian costs as much as dozens of steps, so it is kept while each cuts the error this much.
+SLOW_PROGRESS = 0.6
+NULL_SLACK = 1e-11
+
+
+class _Hessian:
+    """Solves with I + W tau K, for the logistic weights W at some log odds."""
+
+    def __init__(self, problem: "MixedLogistic", odds: Floats):
+        self.weights = np.maximum(problem.loss.curvature(odds), SMALLEST_WEIGHT)
+        self._roots = np.sqrt(self.weights)
+        self._inverse = inverse_of(problem.kinship, problem.variance, self._roots, TOLERANCE)
+        self._basis = problem.basis
+        self._images = self._solve(problem.basis * self.weights)
+        self._fitter = np.linalg.inv(problem.basis @ self._images.T)
+
+    def _solve(self, rows: Floats) -> Floats:
+        return self._roots * self._inverse(rows / self._roots)
+
+    def regress(self, rows: Floats) -> tuple[Floats, Floats]:
+        """For each row of residuals: the covariates' step, and the change left for theta."""
+        solved = self._solve(rows) if len(rows) else rows
+        free = solved @ self._basis.T @ self._fitter.T
+        return free, solved - free @ self._images
+
+
+class MixedLogistic(Problem):
+    """`share` is that of the trait's variance, with cases as 1 and controls as 0."""
+
+    def __init__(self, y: Floats, covariates: Floats, kinship: Kinship, share: float):
+        super().__init__(y, covariates, "binomial")
+        fitted, none = self.null_free @ self.basis, np.zeros(0)
+        self.share, self.kinship = share, kinship
+        # To first order, this shrinks the effect as the linear mixed model of that share does.
+        self.variance = share / (1 - share) / float(self.loss.curvature(fitted).mean())
+        self._hessian = _Hessian(self, fitted)
+        start = Solution(none.astype(np.int64), none, self.null_free, fitted, np.zeros(len(y)))
+        slack = NULL_SLACK * np.sqrt(len(y))
+        null, self._hessian = self._minimise(np.zeros((0, len(y))), start, 0.0, slack)
+        self.null_free, self.null_theta = null.free, null.theta
+        self.null_loss = self.loss_at(null.fitted, null.theta)
+
+    def effect(self, theta: Floats) -> Floats:
+        return self.variance * self.kinship.times(theta[None])[0]
+
+    def loss_at(self, fitted: Floats, theta: Floats) -> float:
+        return self._loss(fitted, theta, self.effect(theta))
+
+    def fenchel_gap(self, fitted: Floats, theta: Floats, shrinkage: float) -> float:
+        effect = self.effect(theta)
+        logistic = self.loss.fenchel_gap(self.y, fitted + effect, shrinkage * theta)
+        return logistic + (1 - shrinkage) ** 2 * float(theta @ effect) / 2
+
+    def solve(
+        self, columns: Columns, terms: Ints, start: Solution, penalty: float, accuracy: float
+    ) -> Solution:
+        """Solve on `terms`, which begin with start's, until each score is within `accuracy`."""
+        weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
+        padded = replace(start, terms=terms, weights=weights)
+        found, _ = self._minimise(columns.values(), padded, penalty, accuracy * penalty)
+        active = found.weights != 0
+        return replace(found, terms=terms[active], weights=found.weights[active])
+
+    def _loss(self, fitted: Floats, theta: Floats, effect: Floats) -> float:
+        return float(self.loss.values(self.y, fitted + effect).sum() + theta @ effect / 2)
+
+    def _minimise(
+        self, values: Floats, now: Solution, penalty: float, slack: float
+    ) -> tuple[Solution, _Hessian]:
+        """Proximal Newton steps in the weights, the covariates and the random effect at once."""
+        hessian, effect = self._hessian, self.effect(now.theta)
+        gram, last_error = None, np.inf
+        for _ in range(MAX_NEWTON_STEPS):
+            excess = self.loss.residual(self.y, now.fitted + effect) - now.theta
+            misfit = largest_misfit(values @ now.theta, now.weights, penalty)
+            error = max(misfit, float(np.linalg.norm(excess)))
+            if error <= slack:
+                return now, hessian
+            if error > SLOW_PROGRESS * last_error:
+                hessian, gram = _Hessian(self, now.fitted + effect), None
+            if gram is None:
+                regression, images = hessian.regress(values * hessian.weights)
+                gram = values @ images.T
+                gram = (gram + gram.T) / 2
+            last_error = error
+            (free,), (change,) = hessian.regress(excess[None])
+            scores = values @ (now.theta + change)
+            target = active_set.minimise(gram, scores, now.terms, now.weights, penalty, slack / 2)
+            moved = target - now.weights
+            step = moved, free - moved @ regression, change - moved @ images
+            now, effect = self._line_search(values, now, effect, penalty, *step)
+        raise PrecisionError(penalty)
+
+    def _line_search(
+        self,
+        values: Floats,
+        now: Solution,
+        effect: Floats,
+        penalty: float,
+        weights: Floats,
+        free: Floats,
+        theta: Floats,
+    ) -> tuple[Solution, Floats]:
+        """Take the longest of the step's halves that does not raise the objective."""
+
+        def objective(own: Solution, own_effect: Floats) -> float:
+            size = float(np.abs(own.weights).sum())
+            return self._loss(own.fitted, own.theta, own_effect) + penalty * size
+
+        fitted, change = free @ self.basis + weights @ values, self.effect(theta)
+        ceiling = objective(now, effect) * (1 + 1e-12)
+        for length in 0.5 ** np.arange(40):
+            tried = Solution(
+                now.terms,
+                now.weights + length * weights,
+                now.free + length * free,
+                now.fitted + length * fitted,
+                now.theta + length * theta,
+            )
+            if objective(tried, effect + length * change) <= ceiling:
+                break
+        return tried, effect + length * change
