@@ -42,6 +42,8 @@ class Simulation:
         self.options, self.size = options, options.samples + options.heldout
         self._random = np.random.default_rng(options.seed)
         self.population = self._random.integers(options.populations, size=self.size)
+        self._eldest = np.arange(self.size) // options.sibship * options.sibship
+        self.population = self.population[self._eldest]
         self._lineage = self._random.random((2, self.size))
         wanted = min(options.main_effects + 2 * options.pairs, options.snps)
         self._targets = ((np.arange(wanted) + 0.5) * options.snps / max(wanted, 1)).astype(np.int64)
@@ -120,7 +122,15 @@ class Simulation:
         haplotypes.ravel()[
             random.integers(haplotypes.size, size=random.poisson(MUTATION * haplotypes.size))
         ] ^= 1
+        if self.options.sibship > 1:
+            haplotypes = self._inherited(haplotypes)
         return haplotypes[:, 0] + haplotypes[:, 1]
+
+    def _inherited(self, haplotypes: Calls) -> Calls:
+        """Each sibship's first two samples lend their haplotypes to its parents. A child takes one
+        from each, with no crossover within a run of SNPs."""
+        parents = np.minimum(self._eldest + np.arange(2)[:, None], self.size - 1)
+        return haplotypes[:, self._random.integers(2, size=parents.shape), parents]
 
     def _founder_alleles(self, length: int) -> Calls:
         """(SNP, founder): each SNP marks a run of neighbouring founders, as a genealogy would."""

@@ -45,6 +45,7 @@ class SimulationOptions:
     heritability: float = 0.55
     confounding: float = 0.1
     pattern: str | None = None
+    sibship: int = 1
 
     def __post_init__(self) -> None:
         for name, least in (
@@ -55,6 +56,7 @@ class SimulationOptions:
             ("populations", 1),
             ("main_effects", 0),
             ("pairs", 0),
+            ("sibship", 1),
         ):
             value = getattr(self, name)
             require(value >= least, flag(name), value, f"{least} or more")
