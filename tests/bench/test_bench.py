@@ -92,18 +92,22 @@ def test_bad_options(options):
 def test_the_search_is_timed_beside_plink():
     if not (shutil.which("plink1.9") or shutil.which("plink")):
         pytest.skip("needs plink 1.9")
-    make_families(100, 2, 60, seed=0).write("c")
+    cohort = make_families(100, 2, 60, seed=0).write("c")
     rows = whinter("bench --bed c --methods epistasis").rows
     assert [(row["method"], row["pairs_scored"]) for row in rows] == [
         ("whinter", "1770"),
         ("plink", "1770"),
     ]
+    cohort.write_table("t.tsv", status=(cohort.y > 0.5).astype(int))
+    rows = whinter("bench --bed c --pheno t.tsv --methods epistasis --force").rows
+    assert [row["method"] for row in rows] == ["whinter", "whinter-any", "plink", "boost"]
+    assert float(rows[-1]["times_boost"]) == 1
 
 
 def test_calibration_counts_findings_by_kind():
     cohort = make_families(200, 2, 60, seed=0, share=0.1, effect=2.5).write("c")
     rows = whinter("bench --bed c --methods calibration --repeats 2").rows
-    assert [row["traits"] for row in rows] == ["2"] * 7
+    assert [row["traits"] for row in rows] == ["2"] * 8
     assert sum(int(row["with_interaction"]) for row in rows) <= 3
     cohort.write_table("t.tsv", real_1=cohort.y, real_2=-cohort.y, noise=cohort.y[::-1])
     rows = whinter("bench --bed c --pheno t.tsv --methods calibration --force").rows

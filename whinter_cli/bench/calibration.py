@@ -24,7 +24,16 @@ from whinter_cli.settings.data import Encoding, VariantOptions
 
 log = logging.getLogger(__name__)
 
-KINDS = ("noise", "skewed", "hidden", "dominance", "variance", "polygenic", "cases")
+KINDS = (
+    "noise",
+    "skewed",
+    "hidden",
+    "dominance",
+    "variance",
+    "polygenic",
+    "cases",
+    "polygenic_cases",
+)
 UNTYPED_EVERY, COMMON = 10, 0.1
 CAUSES, POLYGENES = 3, 300
 #: A kind of trait, and one trait of that kind.
@@ -49,8 +58,9 @@ def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, 
 def _null_trait(
     kind: str, typed: Genotypes, hidden: Genotypes, random: np.random.Generator
 ) -> Floats:
-    source = hidden if kind in ("hidden", "polygenic") else typed
-    chosen = random.permutation(len(source))[: POLYGENES if kind == "polygenic" else CAUSES]
+    is_polygenic = kind.startswith("polygenic")
+    source = hidden if is_polygenic or kind == "hidden" else typed
+    chosen = random.permutation(len(source))[: POLYGENES if is_polygenic else CAUSES]
     calls, noise = source[chosen].calls().clip(min=0), random.standard_normal(source.samples)
     if kind == "dominance":
         calls = np.take_along_axis(random.standard_normal((CAUSES, 3)), calls, axis=1)
@@ -65,9 +75,12 @@ def _null_trait(
             return np.exp(0.8 * noise)
         case "variance":
             return noise * np.exp(total / 4)
-        case "polygenic":
+        case "polygenic" | "polygenic_cases":
             polygenes = random.standard_normal(len(causes)) @ causes
-            return np.sqrt(0.6) * polygenes / polygenes.std() + np.sqrt(0.4) * noise
+            polygenes /= polygenes.std()
+            if kind == "polygenic_cases":
+                return 1.0 * (random.logistic(size=len(noise)) < polygenes - 2)
+            return np.sqrt(0.6) * polygenes + np.sqrt(0.4) * noise
         case "cases":
             return 1.0 * (random.logistic(size=len(noise)) < total / 2 - 2)
     return np.sqrt(0.15) * total + np.sqrt(0.55) * noise

@@ -1,4 +1,4 @@
-"""Times all of `whinter epistasis` beside plink 1.9's --epistasis on a slice of the cohort."""
+"""Times all of `whinter epistasis` beside plink 1.9's tests, each on a slice of the cohort."""
 
 import json
 import logging
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from whinter_cli.bench.process import run_limited
+from whinter_cli.bench.process import Finished, run_limited
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.files import whole_files
@@ -23,8 +23,11 @@ from whinter_cli.study.assembly import Study
 
 log = logging.getLogger(__name__)
 
-#: Samples x pairs in plink's slice, which takes it some seconds.
-SLICE_WORK = 1e10
+#: plink's options, and the samples x pairs in its slice, which take it some tens of seconds at
+#: most.
+PEERS = {"plink": (["--epistasis"], 1e10), "boost": (["--fast-epistasis", "boost"], 6e11)}
+#: Its regression is so much slower for cases and controls.
+LOGISTIC_COST = 10
 
 
 def find_plink() -> str:
@@ -39,34 +42,46 @@ def time_epistasis(
     name: str, arguments: list[str], study: Study, dataset: Dataset, threads: int, limit: float
 ) -> Columns:
     """`arguments` give whinter the same study. It has its defaults, and plink no covariates."""
-    count = min(int(np.sqrt(2 * SLICE_WORK / len(study.y))), len(dataset.snps))
+    runs: dict[str, tuple[int, Finished]] = {}
     with tempfile.TemporaryDirectory(prefix="whinter-bench-") as folder:
         scratch, common = Path(folder), ["--threads", str(threads), "--out", f"{folder}/out"]
-        _write_slice(scratch, study, dataset, count)
-        plink = [find_plink(), "--bfile", f"{folder}/slice", "--pheno", f"{folder}/trait"]
-        commands = {
-            "whinter": [sys.executable, "-m", "whinter_cli", "epistasis", *arguments, *common],
-            "plink": [*plink, "--allow-no-sex", "--epistasis", *common],
-        }
-        runs = []
-        for method, command in commands.items():
-            if not (finished := run_limited(command, scratch, limit)):
+
+        def timed(method: str, command: list[str]) -> Finished:
+            if not (finished := run_limited([*command, *common], scratch, limit)):
                 raise WhinterError(f"{name}: {method} took over {limit:g} s. Raise --time-limit.")
             log.info("%s, %s: %s", name, method, duration(finished.seconds))
-            runs.append(finished)
-        searched = json.loads((scratch / "out" / SEARCH.manifest_name).read_bytes())[
-            "pairs_searched"
-        ]
-    pairs = np.array([searched, count * (count - 1) // 2])
-    rates = pairs / [each.seconds for each in runs]
+            return finished
+
+        # boost takes only cases and controls, and tests the whole table as `any` does.
+        has_cases = study.family == "binomial"
+        whinter = [sys.executable, "-m", "whinter_cli", "epistasis", "--force", *arguments]
+        for method, own in {"whinter": [], "whinter-any": ["--encoding", "any"]}.items():
+            if has_cases or not own:
+                finished = timed(method, whinter + own)
+                about = json.loads((scratch / "out" / SEARCH.manifest_name).read_bytes())
+                runs[method] = about["pairs_searched"], finished
+        plink = [find_plink(), "--bfile", f"{folder}/slice", "--pheno", f"{folder}/trait"]
+        for method in PEERS if has_cases else ["plink"]:
+            test, work = PEERS[method]
+            work /= LOGISTIC_COST if has_cases and method == "plink" else 1
+            count = min(int(np.sqrt(2 * work / len(study.y))), len(dataset.snps))
+            _write_slice(scratch, study, dataset, count)
+            runs[method] = (
+                count * (count - 1) // 2,
+                timed(method, [*plink, "--allow-no-sex", *test]),
+            )
+    rates = {method: pairs / each.seconds for method, (pairs, each) in runs.items()}
     return {
         "workload": [name] * len(runs),
-        "method": list(commands),
-        "pairs_scored": pairs,
-        "seconds": [each.seconds for each in runs],
-        "peak_mb": [each.peak_bytes and each.peak_bytes / 1e6 for each in runs],
-        "pairs_a_second": rates,
-        "times_plink": rates / rates[-1],
+        "method": list(runs),
+        "pairs_scored": [pairs for pairs, _ in runs.values()],
+        "seconds": [each.seconds for _, each in runs.values()],
+        "peak_mb": [each.peak_bytes and each.peak_bytes / 1e6 for _, each in runs.values()],
+        "pairs_a_second": list(rates.values()),
+        **{
+            f"times_{peer}": [rate / rates.get(peer, np.nan) for rate in rates.values()]
+            for peer in PEERS
+        },
     }
 
 
