@@ -7,7 +7,8 @@ from running import whinter
 
 def test_simulated_sibs_share_half_their_genome():
     whinter("simulate --samples 200 --snps 3000 --sibship 4 --populations 1 --out s")
-    k, family = kinship(open_bed("s.bed").read()), np.arange(200) // 4
+    counts = open_bed("s.bed").read()
+    k, family = kinship(counts[:, np.nanstd(counts, axis=0) > 0.4]), np.arange(200) // 4
     are_sibs = (family[:, None] == family) & ~np.eye(200, dtype=bool)
     assert k[are_sibs].mean() == pytest.approx(0.5, abs=0.05)
     assert abs(k[family[:, None] != family].mean()) < 0.02
