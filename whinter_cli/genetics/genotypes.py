@@ -39,8 +39,8 @@ class Genotypes:
         )
 
     @cached_property
-    def grams(self) -> dict[tuple[str, int], Floats]:
-        """Gram matrices that the PCs leave for the kinship, by precision and number of SNPs."""
+    def grams(self) -> dict[str, tuple[Ints, Floats | float]]:
+        """By precision, the SNPs and the Gram matrix that the PCs leave for the kinship."""
         return {}
 
     def __len__(self) -> int:

@@ -54,7 +54,9 @@ class Standardised:
         return Standardised(genotypes, self.frequency, self.workers, self._snps)
 
     def of_snps(self, places: Ints) -> "Standardised":
-        return Standardised(self.genotypes, self.frequency, self.workers, self._snps[places])
+        other = copy(self)
+        other._snps, other._values = self._snps[places], self._values[places]
+        return other
 
     def recoded(self, values: Floats) -> "Standardised":
         """The matrix that has each SNP's `values` for 0, 1 and 2 copies and for a missing call."""
@@ -108,15 +110,18 @@ class Standardised:
         return result
 
     def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
-        """X'X, as (sample, sample). With `keep`, the next caller gets it without the work."""
+        """X'X, as (sample, sample). With `keep`, the next caller adds only its further SNPs."""
         words, depth = slice(0, self.genotypes.bits.shape[2]), max(GRAM_DEPTH, self.samples // 2)
-        key, known = (dtype.name, len(self)), self.genotypes.grams
-        if (gram := known.pop(key, None)) is None:
-            gram = self._gram(
-                self.samples, lambda snps: self.tile(snps, words, dtype).T, spans(len(self), depth)
-            )
-        if keep and len(self) == len(self.genotypes):
-            known[key] = gram
+        done, earlier = self.genotypes.grams.pop(dtype.name, (self._snps[:0], 0.0))
+        if not np.isin(done, self._snps).all():
+            done, earlier = done[:0], 0.0
+        rest = self.of_snps(np.flatnonzero(~np.isin(self._snps, done)))
+        gram = self._gram(
+            self.samples, lambda snps: rest.tile(snps, words, dtype).T, spans(len(rest), depth)
+        )
+        gram += earlier
+        if keep:
+            self.genotypes.grams[dtype.name] = self._snps, gram
         return gram
 
     def snp_gram(self, scales: Floats, words: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
@@ -50,19 +50,15 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
     if table_format == "parquet":
         _write_parquet(handle, columns)
         return
-    is_long = len(next(iter(columns.values()))) > LONG_TABLE
-    escape = functools.lru_cache(1 << 12)(escape_cell)
+    count, escape = len(next(iter(columns.values()))), functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray) -> list[str]:
-        if (
-            isinstance(column, np.ndarray)
-            and column.dtype.kind == "f"
-            and not np.isnan(column).any()
-        ):
-            return _many_floats(column) if is_long else list(map(repr, column.tolist()))
         values = _plain(column)
-        if set(map(type, values)) == {str} and not unsafe(values):
+        kinds = set(map(type, values))
+        if kinds == {str} and not unsafe(values):
             return values
+        if kinds == {type(None)}:
+            return ["NA"] * len(values)
         # Only NaN differs from itself.
         return [
             escape(v) if type(v) is str else "NA" if v is None or v != v else repr(v)
@@ -70,16 +66,28 @@ def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") 
         ]
 
     handle.write(("\t".join(cells(list(columns))) + "\n").encode())
-    for block in spans(len(next(iter(columns.values()))), 1 << 14):
-        rows = zip(*(cells(column[block]) for column in columns.values()), strict=True)
-        handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
+    for block in spans(count, 1 << 14):
+        parts = [column[block] for column in columns.values()]
+        if count > LONG_TABLE:
+            handle.write(_joined_by_arrow(parts, cells))
+        else:
+            rows = zip(*map(cells, parts), strict=True)
+            handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
 
 
-def _many_floats(column: np.ndarray) -> list[str]:
-    """The shortest text that reads back as each, like repr."""
+def _joined_by_arrow(columns: list[Any], cells: Callable[[Any], list[str]]) -> bytes:
+    """Lines of TSV. Like repr, Arrow gives the shortest text that reads back as each float."""
     import pyarrow
+    from pyarrow.compute import binary_join, binary_join_element_wise
 
-    return pyarrow.array(column).cast(pyarrow.string()).to_numpy(zero_copy_only=False).tolist()
+    def texts(column: Any) -> pyarrow.Array:
+        if isinstance(column, np.ndarray) and column.dtype.kind in "if":
+            return pyarrow.array(column, from_pandas=True).cast(pyarrow.string()).fill_null("NA")
+        return pyarrow.array(cells(column), pyarrow.string())
+
+    lines = binary_join_element_wise(*map(texts, columns), "\t")
+    whole = binary_join(pyarrow.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    return whole[0].as_buffer().to_pybytes() + b"\n"
 
 
 def check_table_name(path: Path) -> None:
