@@ -1,6 +1,7 @@
 """Compiles numba kernels on first use, into a cache that many jobs and CPU types can share."""
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import logging
@@ -10,9 +11,9 @@ import tempfile
 import threading
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
@@ -27,6 +28,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
+#: In seconds, for another job that is compiling the same kernel.
+LONGEST_WAIT = 20
 _compiling = threading.RLock()
 _compile_times: list[float] = []
 
@@ -83,7 +86,11 @@ def _compile(function: Callable[..., Any], signature: str) -> Any:
     build = functools.partial(numba.njit, signature, fastmath=_REORDER, **_OPTIONS)
     folder = cache_folder()
     # An exception raised inside one of LLVM's callbacks would be lost.
-    with uninterrupted(), event.install_listener("numba:compile", _Announcer()):
+    with (
+        _in_turn(folder, function.__qualname__),
+        uninterrupted(),
+        event.install_listener("numba:compile", _Announcer()),
+    ):
         if folder is None:
             return build()(function)
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
@@ -94,6 +101,27 @@ def _compile(function: Callable[..., Any], signature: str) -> Any:
             return build()(function)
         finally:
             numba.config.CACHE_DIR = previous
+
+
+@contextlib.contextmanager
+def _in_turn(folder: Path | None, name: str) -> Iterator[None]:
+    """Jobs that start together wait for one of them to compile a kernel, though not for ever."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # Without locks, each job compiles for itself.
+            if folder:
+                lock = stack.enter_context(open(folder / f"{name}.lock", "a"))
+                deadline = time.monotonic() + LONGEST_WAIT
+                while not _has_locked(lock) and time.monotonic() < deadline:
+                    time.sleep(0.02)
+        yield
+
+
+def _has_locked(file: IO[str]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _load(function: Callable[..., Any], signature: str) -> Any:
