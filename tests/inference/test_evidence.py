@@ -158,6 +158,8 @@ def test_the_mixed_model_equals_dense_algebra(route, monkeypatch):
         )
         if route == "matrix":
             assert float(row["p"]) >= fit.pvalues[-1] * 0.99
+        if row["verdict"] == "interaction":
+            assert np.log(float(row["p"])) == pytest.approx(np.log(fit.pvalues[-1]), rel=0.1)
 
 
 def test_lanczos_finds_the_exact_share(monkeypatch):

@@ -69,7 +69,7 @@ class Baseline:
         #: The model of the covariates alone.
         self.null = Background.fit(y, family, self.covariates.T)
         self.loci = fitted.loci if fitted else find_loci(groundwork, self.null, self.covariates)
-        progress(STAGE, 0.4)
+        progress(STAGE, 0.3)
         own = self.panel.genotype_columns(self.loci.snps)
         model = Background.fit(y, family, np.vstack([self.covariates.T, own]), self.null.odds)
         share = fitted.share if fitted else 0.0

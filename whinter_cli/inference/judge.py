@@ -104,8 +104,8 @@ class Judge:
             ids = candidates[self._lead_pairs(candidates) < 0]
             if self._is_screened:
                 sizes = self.contrasts(ids)
-                order = np.argsort(-sizes, kind="stable")
-                ids = ids[order[(sizes >= self.needed()[self.tiers(ids)] - MARGIN)[order]]]
+                is_near = sizes >= self.needed()[self.tiers(ids)] - MARGIN
+                ids = ids[is_near][np.argsort(-sizes[is_near], kind="stable")]
             if (best := self._best_passing(ids)) is None:
                 break
             self.report(np.vstack([self.reported, best]))

@@ -43,12 +43,10 @@ class Verdicts:
 
         Pairs that fell to a rival may have a tenth of the room, however weak it left them.
         """
-        order = np.lexsort((-self.neglog10_p, self.p_adjusted))
-        significant, defeated = self.is_significant[order], self.rival[order, 0] >= 0
-        room = most - int(significant.sum())
-        strongest = np.argsort(
-            -np.nan_to_num(np.abs(self.effect / self.se))[order] * defeated, kind="stable"
-        )
-        kept = significant.copy()
-        kept[strongest[: max(min(int(defeated.sum()), -(-room // 10)), 0)]] = True
-        return self[order[kept | (np.cumsum(~kept) <= most - kept.sum())]]
+        ordered = self[np.lexsort((-self.neglog10_p, self.p_adjusted))]
+        kept, defeated = ordered.is_significant, np.flatnonzero(ordered.rival[:, 0] >= 0)
+        room = max(most - int(kept.sum()), 0)
+        strengths = np.abs(ordered.effect / ordered.se)[defeated]
+        strongest = defeated[np.argsort(-strengths, kind="stable")]
+        kept[strongest[: -(-room // 10)]] = True
+        return ordered[kept | (np.cumsum(~kept) <= most - kept.sum())]
