@@ -144,6 +144,7 @@ def test_force_replaces_only_what_whinter_wrote_and_only_with_a_result(study):
     whinter(f"{SEARCH} --pheno-name y,again --out m --force")
     assert [path.name for path in Path("m/gappy").iterdir()] == ["notes.txt"]
     assert not Path("m/ill").exists()
+    refused(f"{SEARCH} --pheno-name y --out m --force", "many by one", "another --out")
     whinter(f"{SEARCH} --pheno-name y --out other/y")
     refused(f"{SEARCH} --pheno-name y,again --out other", "other/y", "--force")
 

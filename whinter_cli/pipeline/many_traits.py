@@ -31,7 +31,7 @@ from whinter_cli.io.results.traits_folder import (
 )
 from whinter_cli.pipeline import trait_runs
 from whinter_cli.pipeline.running import Invocation, needing_dask
-from whinter_cli.pipeline.trait_runs import Analysis, Ending, Task
+from whinter_cli.pipeline.trait_runs import Analysis, Ending, Series, Task
 from whinter_cli.pipeline.trait_tables import TraitTables
 from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.runtime.progress import counted, listed, log_findings
@@ -128,7 +128,9 @@ def _analyse_each(
     advance(0)
     tasks = [task for task in trait_runs.plan(opened, paths) if task.trait not in finished]
     log.info("Analysing %s", counted(len(tasks), "trait"))
-    endings = _run(call, opened, analysis, tasks, workers, advance)
+    # Whatever was in the traits' folders has been cleared for replacing by now.
+    forced = replace(call, run=replace(call.run, force=True))
+    endings = _run(Series(forced, opened, analysis, tasks, workers), advance)
     with contextlib.closing(endings):
         for task, ending in zip(tasks, endings, strict=True):
             _record(task, ending, tables, warned)
@@ -187,27 +189,19 @@ def _finished(
     return set()
 
 
-def _run(
-    call: Invocation,
-    opened: Opened,
-    analysis: Analysis,
-    tasks: list[Task],
-    workers: Workers,
-    advance: Callable[[float], None],
-) -> Generator[Ending, None, None]:
-    # Whatever was in the traits' folders has been cleared for replacing by now.
-    call = replace(call, run=replace(call.run, force=True))
-    if not call.run.scheduler:
-        yield from trait_runs.run_here(call, opened, analysis, tasks, workers, advance)
+def _run(series: Series, advance: Callable[[float], None]) -> Generator[Ending, None, None]:
+    run = series.call.run
+    if not run.scheduler:
+        yield from trait_runs.run_here(series, advance)
         return
     with needing_dask():
         from whinter_cli.pipeline.trait_cluster import TraitCluster
-    with TraitCluster(call.run.scheduler, call.run.scheduler_timeout) as cluster:
-        if trait_runs.are_small(opened, 1):
-            yield from cluster.run_traits(call, opened, analysis, tasks, workers)
+    with TraitCluster(run.scheduler, run.scheduler_timeout) as cluster:
+        if trait_runs.are_small(series.opened, 1):
+            yield from cluster.run_traits(series)
         else:
-            call = replace(call, cluster=cluster)
-            yield from trait_runs.run_here(call, opened, analysis, tasks, workers, advance)
+            call = replace(series.call, cluster=cluster)
+            yield from trait_runs.run_here(replace(series, call=call), advance)
 
 
 def _record(task: Task, ending: Ending, tables: TraitTables, warned: set[str]) -> None:
@@ -220,7 +214,7 @@ def _record(task: Task, ending: Ending, tables: TraitTables, warned: set[str]) -
         log.warning("%s is left out: %s", task.trait, ending.failure)
     else:
         tables.add(task.trait, task.out)
-        log.info("%s", tables.line(task.trait))
+        log.info("%s", tables.line(task.trait, len(set(ending.warnings))))
 
 
 def _publish(
@@ -231,7 +225,8 @@ def _publish(
     summary: list[str],
 ) -> None:
     finished = tables.finished()
-    if holds_many_traits(call.out):
+    # With no earlier study, or a damaged one, nothing is known to be whinter's to remove.
+    with contextlib.suppress(InputError):
         earlier = MANY_TRAITS.read_manifest(call.out / MANY_TRAITS.manifest_name)
         kept = {call.out / each["folder"] for each in finished}
         for path in set(trait_folders(call.out, earlier).values()) - kept:

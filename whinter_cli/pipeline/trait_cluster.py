@@ -17,14 +17,14 @@ from distributed import KilledWorker
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.result_folder import copy_result
 from whinter_cli.pipeline.running import Invocation
-from whinter_cli.pipeline.trait_runs import Analysis, Ending, Task, attempt
+from whinter_cli.pipeline.trait_runs import Analysis, Ending, Series, Task, attempt
 from whinter_cli.runtime.progress import silent
 from whinter_cli.runtime.shared import Shared
-from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.runtime.workers import spans
 from whinter_cli.scan.cluster import ClusterScanner
 from whinter_cli.scan.remote import version_mismatch
 from whinter_cli.settings.analysis import RunOptions
-from whinter_cli.study.inputs import Inputs, Opened
+from whinter_cli.study.inputs import Inputs
 from whinter_cli.version import __version__
 
 #: A batch shares its kinship and the like. A stopped run loses the batches under way.
@@ -54,24 +54,17 @@ class Batch:
 
 
 class TraitCluster(ClusterScanner):
-    def run_traits(
-        self,
-        call: Invocation,
-        opened: Opened,
-        analysis: Analysis,
-        tasks: list[Task],
-        workers: Workers,
-    ) -> Iterator[Ending]:
-        """In the order of `tasks`. The genotypes are read here, and the results written here."""
+    def run_traits(self, series: Series) -> Iterator[Ending]:
+        """In the tasks' order. The genotypes are read here, and the results written here."""
+        tasks, analysis = series.tasks, series.analysis
         sent: deque[Iterator[Ending]] = deque()
         for _, members in groupby(tasks, lambda task: task.group):
             group, shared = list(members), Shared()
             threads = sum(self._await_workers().values())
             for span in spans(len(group), min(math.ceil(len(tasks) / threads), LARGEST_BATCH)):
-                batch, readings = Batch(call, analysis), {}
+                batch, readings = Batch(series.call, analysis), {}
                 for task in group[span]:
-                    read = partial(_add, batch, opened, task.trait, shared, workers)
-                    readings[task] = attempt(read)
+                    readings[task] = attempt(partial(_add, batch, series, task.trait, shared))
                 future = self._client.submit(Batch.run, batch, pure=False)
                 sent.append(self._endings(future, readings, analysis))
                 while len(sent) > 2 * threads:
@@ -100,5 +93,5 @@ class TraitCluster(ClusterScanner):
             self._await_workers()
 
 
-def _add(batch: Batch, opened: Opened, trait: str, shared: Shared, workers: Workers) -> None:
-    batch.inputs[trait] = opened.inputs(trait, shared).portable(workers)
+def _add(batch: Batch, series: Series, trait: str, shared: Shared) -> None:
+    batch.inputs[trait] = series.opened.inputs(trait, shared).portable(series.workers)

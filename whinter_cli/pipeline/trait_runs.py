@@ -50,6 +50,17 @@ class Task(NamedTuple):
     group: int
 
 
+@dataclass(frozen=True)
+class Series:
+    """The traits that are still to be run, and all that running them takes."""
+
+    call: Invocation
+    opened: Opened
+    analysis: Analysis
+    tasks: list[Task]
+    workers: Workers
+
+
 class Ending(NamedTuple):
     warnings: list[str]
     #: Why the trait was left out, if it was.
@@ -86,15 +97,9 @@ def are_small(opened: Opened, at_once: int) -> bool:
     return samples * snps**2 / 2 <= SMALL_SCAN and memory.fits(memory.LIBRARIES + at_once * each)
 
 
-def run_here(
-    call: Invocation,
-    opened: Opened,
-    analysis: Analysis,
-    tasks: list[Task],
-    workers: Workers,
-    advance: Callable[[float], None],
-) -> Iterator[Ending]:
-    """In the order of `tasks`. `advance` gets the share that is done of a trait that runs alone."""
+def run_here(series: Series, advance: Callable[[float], None]) -> Iterator[Ending]:
+    """In the tasks' order. `advance` gets the share that is done of a trait that runs alone."""
+    call, opened, tasks, workers = series.call, series.opened, series.tasks, series.workers
     side_by_side = (
         not call.cluster and len(tasks) >= workers.threads and are_small(opened, workers.threads)
     )
@@ -112,7 +117,7 @@ def run_here(
             return opened.inputs(task.trait, shared)
 
         own = replace(call, read_inputs=read_inputs, out=task.out, progress=watch, workers=workers)
-        ending = attempt(lambda: analysis(own))
+        ending = attempt(lambda: series.analysis(own))
         if not side_by_side:
             gc.collect()  # Or a cycle could keep one trait's arrays beside the next one's.
         return ending

@@ -54,7 +54,7 @@ class TraitTables:
         rows = [row for row in self._rows.values() if row["status"] == OK]
         return [{name: row[name] for name in ("trait", "folder", "sha256")} for row in rows]
 
-    def line(self, trait: str) -> str:
+    def line(self, trait: str, warnings: int) -> str:
         row = self._rows[trait]
         parts = [counted(row["n_samples"], "sample")]
         if "n_terms" in row:
@@ -63,6 +63,8 @@ class TraitTables:
             parts.append("1 locus" if row["n_loci"] == 1 else f"{row['n_loci']} loci")
             parts.append(counted(row["n_interactions"], "interaction"))
             parts.append(counted(row["n_linked"], "linked pair"))
+        if warnings:
+            parts.append(counted(warnings, "warning"))
         return f"{trait}: {', '.join(parts)}"
 
     def traits(self) -> Columns:
@@ -87,6 +89,8 @@ class TraitTables:
         pairs = self.pairs()
         rows = zip(pairs["trait"], pairs["verdict"], pairs["p_study"], strict=True)
         found = [(trait, p) for trait, verdict, p in rows if verdict == "interaction"]
+        if linked := pairs["verdict"].count("linked"):
+            lines.append(f"{counted(linked, 'linked pair')}, which untyped variants could explain.")
         if not found:
             return [*lines, "No trait has an interaction."]
         holding = [trait for trait, p in found if p <= alpha]

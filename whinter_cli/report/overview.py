@@ -100,7 +100,7 @@ def _traits_by_findings(folders: list[ResultFolder], pairs: Table) -> Axes:
     """A row for each trait, with its loci, and an arc between the two SNPs of each pair."""
     loci = [own.table("loci") for own in folders]
     names = [own.manifest["trait"] for own in folders]
-    genome = Genome(_joint_extents(folders), pairs, *loci)
+    genome = Genome(_joint_extents(folders), pairs, *loci, folders[0].table("single_snps"))
     axes = new_axes(genome.unit, "", (11.5, 1.3 + 0.24 * len(folders)))
     along = np.linspace(0, np.pi, 30)
     for height, (name, own_loci) in enumerate(zip(names, loci, strict=True)):

@@ -74,7 +74,14 @@ class OutputFolder:
         _remove_if_empty(self.path)
 
     def check_free(self, names: Iterable[str]) -> None:
-        for name in set(names) - self._own_files():
+        foreign = set(names) - self._own_files()
+        if LOG_NAME in foreign and (self.path / LOG_NAME).exists():
+            raise InputError(
+                f"{self.path / LOG_NAME}: is in the way, and is not part of a whinter"
+                f" {self.kind.noun}. Even --force does not replace another command's result, or one"
+                " trait's by many or many by one. Choose another --out."
+            )
+        for name in foreign:
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path / name}: is in the way, and is not part of a whinter"
