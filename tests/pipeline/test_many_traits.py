@@ -160,11 +160,11 @@ def test_a_name_with_a_comma_is_matched_whole_first(study):
 
 def test_every_name_gets_a_safe_folder_of_its_own():
     odd = ["a/b", "a\\b", "..", ".", "LDL", "ldl", "é" * 300, "é" * 301, "-rf", "pairs.tsv", "NUL"]
-    odd += [folder_names(["a/b"])["a/b"]]
-    folders = folder_names([*odd, "a_b", "X3.Butenyl", "身高"])
+    odd += [folder_names(["a/b"])["a/b"], "身高"]
+    folders = folder_names([*odd, "a_b", "X3.Butenyl"])
     assert len({name.casefold() for name in folders.values()}) == len(folders)
     for trait, name in folders.items():
-        assert re.fullmatch(r"\w[\w.-]*", name)
+        assert re.fullmatch(r"\w[\w.-]*", name, re.ASCII)
         assert len(name.encode()) < 255
         assert (name != trait) == (trait in odd)
 

@@ -14,8 +14,7 @@ from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
 MANY_TRAITS = FolderFormat("study", "fit or epistasis", version=1)
 TABLES = ("traits", "pairs")
 KINDS = {kind.command: kind for kind in (MODEL, SEARCH)}
-#: At four bytes a character, this and a digest still make a legal name.
-LONGEST_NAME, DIGEST_LENGTH = 50, 12
+LONGEST_NAME, DIGEST_LENGTH = 100, 12
 #: Our own files, a table's missing value, Windows's devices, and what `folder_names` makes up.
 _RESERVED = re.compile(
     rf"(traits|pairs|study|model|search|whinter|report)\..*|{WORK_NAME}|na"
@@ -24,15 +23,13 @@ _RESERVED = re.compile(
 
 
 def folder_names(traits: list[str]) -> dict[str, str]:
-    """A trait's own name if that is safe on any file system, and else its like with a digest."""
-
-    def spelling(name: str) -> str:
-        return unicodedata.normalize("NFKC", name).casefold()
-
-    spellings, folders = Counter(map(spelling, traits)), {}
+    """A trait's own name if that is safe on any file system and in any locale, and else its
+    like with a digest."""
+    spellings, folders = Counter(map(str.lower, traits)), {}
     for trait in traits:
-        plain = re.sub(r"[^\w.-]+", "_", trait)[:LONGEST_NAME].strip(".-")
-        if plain != trait or spellings[spelling(trait)] > 1 or _RESERVED.fullmatch(spelling(trait)):
+        unaccented = unicodedata.normalize("NFKD", trait).encode("ascii", "ignore").decode()
+        plain = re.sub(r"[^\w.-]+", "_", unaccented)[:LONGEST_NAME].strip(".-")
+        if plain != trait or spellings[trait.lower()] > 1 or _RESERVED.fullmatch(trait.lower()):
             digest = hashlib.sha256(trait.encode(errors="backslashreplace")).hexdigest()
             plain = f"{plain.replace('.', '_') or 'trait'}-{digest[:DIGEST_LENGTH]}"
         folders[trait] = plain
