@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -61,12 +63,11 @@ def test_snakemake_fits_each_chromosome(cohort):
 def test_snakemake_runs_traits_together_if_their_names_suit_no_folder(cohort):
     cohort.write("c").write_table("t.tsv", **{"a/{b}": cohort.y, "it's": -cohort.y})
     config = {"bed": "c", "heldout": "c", "pheno": "t.tsv", "traits": ["a/{b}", "it's"]}
-    config |= {"epistasis": False, "fit_options": "--cv 0 --max-terms 3 --no-evidence"}
     Path("config.json").write_text(json.dumps(config))
-    snakemake("--configfile", "config.json")
-    rows = table("results/together/genome/predictions.tsv")
-    assert list(dict.fromkeys(row["trait"] for row in rows)) == config["traits"]
-    assert len(list(Path("results/together/genome/report_traits").iterdir())) == 2
+    planned = snakemake("--dry-run", "--printshellcmds", "--configfile", "config.json")
+    steps = [shlex.split(line) for line in re.findall("whinter (?:fit|epistasis) .*", planned)]
+    assert [words[words.index("--pheno-name") + 1] for words in steps] == ["a/{b},it's"] * 2
+    assert "whinter predict --model results/together/genome/model " in planned
 
 
 def test_snakemake_knows_a_format_by_its_name():

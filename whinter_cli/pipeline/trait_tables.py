@@ -94,9 +94,14 @@ class TraitTables:
         if not found:
             return [*lines, "No trait has an interaction."]
         holding = [trait for trait, p in found if p <= alpha]
+        corrected = f"Corrected for the number of traits (p_study at most {alpha:g})"
         return [
             *lines,
-            f"{counted(len(found), 'interaction')} in {counted(len(dict(found)), 'trait')}.",
-            f"Corrected for the number of traits (p_study at most {alpha:g}):"
-            f" {counted(len(holding), 'interaction')} in {counted(len(set(holding)), 'trait')}.",
+            f"{_interactions([trait for trait, _ in found])}.",
+            f"{corrected}: {_interactions(holding) if holding else 'none'}.",
         ]
+
+
+def _interactions(traits: list[str]) -> str:
+    """`traits` has each one's trait."""
+    return f"{counted(len(traits), 'interaction')} in {counted(len(set(traits)), 'trait')}"
