@@ -251,8 +251,8 @@ def test_a_blended_model_is_the_one_that_was_validated(monkeypatch):
     tune = tuning.tune
 
     def choose_the_blend(*given):
-        tune(*given)
-        return tuning.Choice(job.state.trials[4], 4)
+        fallback = tune(*given).fallback
+        return tuning.Winner(tuning.Choice(job.state.trials[4], 4), fallback, 0.4)
 
     monkeypatch.setattr(tuning, "tune", choose_the_blend)
     monkeypatch.setattr(

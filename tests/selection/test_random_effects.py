@@ -39,6 +39,7 @@ def test_tuning_falls_back_to_gblup_without_pcs():
     done = whinter(f"{FIT} --tune --max-order 1")
     assert "Tuning chose: GBLUP, no PCs." in done.err
     assert "The model is GBLUP" in done.err
+    assert about_model()["pair_gain"] is None
     k = kinship(training.counts)
     share = reml_share(k, training.y, np.ones((240, 1)))
     expected = gblup(k, kinship(training.counts, new.counts), training.y, share)
@@ -54,9 +55,10 @@ def test_the_summary_compares_the_written_model():
     said = whinter(f"{FIT} --tune --pcs 0").err
     rows, about = table("m/tuning.tsv"), about_model()
     (won,) = (float(row["cv_loss"]) for row in rows if row["selected"] == "1")
-    single = min(float(row["cv_loss"]) for row in rows if row["pair_penalty"] == "inf")
     (plain,) = (float(r["cv_loss"]) for r in rows if (r["mixed"], r["with_terms"]) == ("1", "0"))
-    assert about["pair_gain"]["gain"] == pytest.approx(single - won)
+    assert about["pair_gain"]["loss_without_pairs"] - about["pair_gain"]["gain"] == pytest.approx(
+        won
+    )
     assert about["gblup_gain"]["gain"] == pytest.approx(plain - won)
     assert "The model beats GBLUP on the same folds" in said
 

@@ -62,6 +62,7 @@ class LassoPath:
     free_terms: bool = False
     relaxation: float = 0.0
     blend: float = 0.0
+    shrinkage: float = 0.0
     polygenic_share: float = 0.0
     #: The part of `polygenic_share` that is the kernel's. Above 0, this object holds X's genotypes.
     kernel_share: float = 0.0
@@ -185,14 +186,15 @@ def fit_path(
         _encoder=encoder,
         _ids=ids,
         pair_penalty=options.pair_penalty if options.max_order > 1 else np.inf,
-        mixed=bool(options.mixed),
+        mixed=outcome.is_mixed,
         free_terms=options.free_terms,
         relaxation=outcome.relaxation,
         blend=outcome.blend,
+        shrinkage=outcome.shrinkage,
         polygenic_share=outcome.share,
-        kernel_share=outcome.share * outcome.kernel.weight,
+        kernel_share=outcome.kernel_share,
         selected=outcome.selected,
-        _kernel=outcome.kernel_part,
+        _kernel=outcome.kernel,
         _polygenic=None
         if outcome.polygenic is None
         else (backgrounds.panel.counts.frequency, outcome.polygenic),

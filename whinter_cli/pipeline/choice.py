@@ -3,7 +3,8 @@
 import logging
 
 from whinter_cli.runtime.progress import counted
-from whinter_cli.selection.job import Job, Outcome
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.outcome import Outcome
 from whinter_cli.selection.validation import Gain
 from whinter_cli.settings.analysis import PathOptions
 
@@ -36,7 +37,11 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
         relaxed = f", relaxed by {outcome.relaxation:g}" if outcome.relaxation else ""
         blended = ", blended with the lasso without pairs" if outcome.blend else ""
         lines.append(f"Tuning chose: {model_name(outcome.options)}{relaxed}{blended}.")
-    if outcome.options.mixed:
+    if outcome.shrinkage:
+        lines.append(
+            f"That model is averaged with GBLUP, which gets a weight of {outcome.shrinkage:.2f}."
+        )
+    if outcome.is_mixed:
         lines += _describe_random_effect(outcome)
     if curve is None:
         return [
@@ -61,9 +66,9 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
 
 
 def _describe_random_effect(outcome: Outcome) -> list[str]:
-    share, by_kernel = outcome.share, outcome.share * outcome.kernel.weight
+    share, by_kernel = outcome.share, outcome.kernel_share
     lines = [f"The model's polygenic share of the variance is {share:.3f}."]
-    if outcome.kernel_part:
+    if outcome.kernel:
         lines.append(
             f"Variance shares: additive {share - by_kernel:.3f}, kernel {by_kernel:.3f}"
             f" (bandwidth {outcome.kernel.bandwidth:g}), noise {1 - share:.3f}."
@@ -103,7 +108,7 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
         remedy = "Raise --max-terms" if ending == "max_terms" else "Lower --lambda-min-ratio"
         remedy += ", or pass --tune" if not job.freedom else ""
         notes.append(f"The best step is the last one, so a larger model may do better. {remedy}.")
-    if outcome.kernel_part:
+    if outcome.kernel:
         notes.append(
             "The kernel needs the training genotypes, so this model holds them. It is as private"
             " as the cohort."

@@ -29,7 +29,8 @@ from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.runtime.progress import counted, duration, log_findings, timed
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.selection.backgrounds import Backgrounds
-from whinter_cli.selection.job import Job, JobState, Outcome
+from whinter_cli.selection.job import Job, JobState
+from whinter_cli.selection.outcome import Outcome
 from whinter_cli.selection.sample_fit import Data
 from whinter_cli.selection.tuning import Freedom
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
@@ -141,20 +142,18 @@ def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
         "ending": job.state.ending,
         "model": {
             "pair_penalty": outcome.options.pair_penalty if outcome.options.max_order > 1 else None,
-            "mixed": bool(outcome.options.mixed),
+            "mixed": outcome.is_mixed,
             "free_terms": outcome.options.free_terms,
             "relaxation": outcome.relaxation,
             "blend": outcome.blend,
-            "kernel": outcome.kernel_part is not None,
+            "shrinkage": outcome.shrinkage,
+            "kernel": outcome.kernel is not None,
             "with_pcs": outcome.options.with_pcs,
             "with_terms": outcome.options.with_terms,
         },
-        "polygenic_share": outcome.share if outcome.options.mixed else None,
-        "kernel": _about_kernel(outcome) if outcome.kernel_part else None,
+        "polygenic_share": outcome.share if outcome.is_mixed else None,
+        "kernel": outcome.kernel
+        and {"share": outcome.kernel_share, "bandwidth": outcome.kernel.bandwidth},
         "pair_gain": pairs and dict(zip(("gain", "se", "loss_without_pairs"), pairs, strict=True)),
         "gblup_gain": gblup and dict(zip(("gain", "se", "loss_of_gblup"), gblup, strict=True)),
     }
-
-
-def _about_kernel(outcome: Outcome) -> dict[str, float]:
-    return {"share": outcome.share * outcome.kernel.weight, "bandwidth": outcome.kernel.bandwidth}

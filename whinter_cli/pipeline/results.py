@@ -11,7 +11,8 @@ from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.packed.columns import Columns as TermColumns
 from whinter_cli.pipeline.terms import coding_columns, term_columns, term_name
-from whinter_cli.selection.job import Job, Outcome
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.outcome import Outcome
 from whinter_cli.selection.refit import refit
 from whinter_cli.selection.trials import Trial
 from whinter_cli.selection.tuning import choices
@@ -115,7 +116,9 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
             outcome.relaxation,
             outcome.blend,
         )
-        step = outcome.selected if won else choice.step
+        step = choice.step
+        if won and outcome.validation:
+            step, curve = outcome.selected, outcome.validation
         rows.append(
             {
                 "pair_penalty": options.pair_penalty if options.max_order > 1 else np.inf,
@@ -132,6 +135,7 @@ def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
                 "kernel": int(options.kernel),
                 "with_pcs": int(options.with_pcs),
                 "with_terms": int(options.with_terms),
+                "shrinkage": outcome.shrinkage if won else 0.0,
             }
         )
     return {name: [row[name] for row in rows] for name in rows[0]}

@@ -32,10 +32,12 @@ def require_kernel_size(samples: int, where: str = "") -> None:
 
 @dataclass(frozen=True)
 class KernelPart:
-    """A model's sum of weights x exp(-decay x squared distance) over its training samples."""
+    """A model's sum of weights x exp(-bandwidth x distance) over its training samples."""
 
     genotypes: Genotypes
-    decay: float
+    bandwidth: float
+    #: What brings squared distances between standardised counts to a mean of 1.
+    scale: float
     #: (step, training sample).
     weights: Floats
 
@@ -51,7 +53,7 @@ class KernelPart:
                 known, own = training.tile(snps, everyone, dtype), new.tile(snps, words, dtype)
                 distances += np.sum(known**2, axis=0)[:, None] + np.sum(own**2, axis=0)
                 distances -= 2 * (known.T @ own)
-            return self.weights[steps] @ np.exp(-self.decay * distances)
+            return self.weights[steps] @ np.exp(-self.bandwidth * self.scale * distances)
 
         blocks = spans(new.genotypes.bits.shape[2], BLOCK_WORDS)
         return np.hstack(list(new.workers.map(block, blocks)))
@@ -88,8 +90,8 @@ class Kernel:
         additive = kinship.snp_weights((1 - self.weight) * vectors)
         if not self.weight:
             return additive, None
-        decay = self.bandwidth * kinship.scale / 2
-        return additive, KernelPart(kinship.counts.genotypes, decay, self._height * vectors)
+        genotypes, weights = kinship.counts.genotypes, self._height * vectors
+        return additive, KernelPart(genotypes, self.bandwidth, kinship.scale / 2, weights)
 
     def _rows(self, kinship: Kinship, rows: Flags | slice) -> Floats:
         assert kinship.matrix is not None
@@ -103,7 +105,9 @@ class Kernel:
         return result
 
 
-def likeliest_kernel(kinship: Kinship, y: Floats, basis: Floats) -> tuple[Kernel, float]:
+def likeliest_kernel(
+    kinship: Kinship, y: Floats, basis: Floats, bandwidth: float | None = None
+) -> tuple[Kernel, float]:
     """With its share of the variance, by restricted likelihood given the orthonormal `basis`."""
     assert kinship.matrix is not None
     singles = Kinship(kinship.counts, kinship.scale, kinship.matrix.astype(np.float32))
@@ -112,11 +116,10 @@ def likeliest_kernel(kinship: Kinship, y: Floats, basis: Floats) -> tuple[Kernel
     def fit(kernel: Kernel) -> tuple[float, float]:
         return likeliest_share(kernel.covariance(singles), y, basis)
 
-    bandwidth = _descend(BANDWIDTHS, lambda own: fit(Kernel(WEIGHTS[-2], own))[1])
-    weight = _descend(WEIGHTS, lambda own: fit(Kernel(own, bandwidth))[1])
-    kernel = Kernel(weight, bandwidth)
-    share = fit(kernel)[0]
-    return kernel if share else Kernel(), share
+    width = bandwidth or _descend(BANDWIDTHS, lambda own: fit(Kernel(WEIGHTS[-2], own))[1])
+    weight = _descend(WEIGHTS, lambda own: fit(Kernel(own, width))[1])
+    share = fit(Kernel(weight, width))[0]
+    return Kernel(weight if share else 0.0, width), share
 
 
 def _descend(values: tuple[float, ...], deviance: Callable[[float], float]) -> float:

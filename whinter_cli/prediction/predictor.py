@@ -11,7 +11,8 @@ from whinter_cli.genetics.encoding import among_snps, ids_of_terms
 from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
-from whinter_cli.selection.job import Job, Outcome
+from whinter_cli.selection.job import Job
+from whinter_cli.selection.outcome import Outcome
 from whinter_cli.solver.state import weight_matrix
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
@@ -53,7 +54,7 @@ def build_predictor(
         ],
         unnamed_trait=inputs.study.unnamed_trait,
         polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
-        kernel=outcome.kernel_part,
+        kernel=outcome.kernel,
     )
 
 

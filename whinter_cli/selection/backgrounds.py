@@ -77,12 +77,18 @@ class RandomEffect:
 
     @classmethod
     def estimate(
-        cls, source: Backgrounds, chosen: Flags | None, y: Floats, fixed: Floats, with_kernel: bool
+        cls,
+        source: Backgrounds,
+        chosen: Flags | None,
+        y: Floats,
+        fixed: Floats,
+        with_kernel: bool,
+        bandwidth: float | None = None,
     ) -> "RandomEffect":
         """By restricted likelihood, given the columns `fixed`."""
         given = source.kinship(chosen), y - y.mean(), orthonormal_basis(fixed)
         if with_kernel:
-            return cls(source, chosen, *likeliest_kernel(*given))
+            return cls(source, chosen, *likeliest_kernel(*given, bandwidth))
         return cls(source, chosen, Kernel(), polygenic_share(*given))
 
     def problem(self, y: Floats, covariates: Floats, family: str) -> Problem:

@@ -1,15 +1,14 @@
 """A whole fit: the path on all samples, and the validation that chooses a model from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
-from whinter_cli.polygenic.kernel import Kernel, KernelPart
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.selection import tuning
 from whinter_cli.selection.folds import Folds, Watch
+from whinter_cli.selection.outcome import Outcome
 from whinter_cli.selection.sample_fit import Data, SampleFit
 from whinter_cli.selection.trials import Trial, without_limit
 from whinter_cli.selection.validation import Gain, Validation, summarise
@@ -28,25 +27,6 @@ class JobState:
     running: PathState | None = None
     #: The candidates of a tuned fit, or the model without pairs of any other.
     trials: list[Trial] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    options: PathOptions
-    steps: list[Step]
-    validation: Validation | None
-    selected: int
-    #: The random effect's share of the variance, and how that is split.
-    share: float = 0.0
-    kernel: Kernel = field(default_factory=Kernel)
-    #: Its (step, SNP) weights on standardised counts, and the part that needs the training samples.
-    polygenic: Floats | None = None
-    kernel_part: KernelPart | None = None
-    relaxation: float = 0.0
-    blend: float = 0.0
-    #: The selected model's gain over the best without pairs, and over GBLUP, where those were run.
-    pair_gain: Gain | None = None
-    gblup_gain: Gain | None = None
 
 
 class Job:
@@ -88,7 +68,7 @@ class Job:
         state, data = self.state, self.data
         self._run_path(scanner, watch)
         if not self.folds:
-            return self._outcome(None, len(state.steps) - 1)
+            return self._outcome(state.steps, self.options)
         self.whole.drop_tree()
         left = list(range(len(state.predictors), len(self.folds)))
         if state.running:
@@ -97,57 +77,56 @@ class Job:
             state.predictors.append(rows)
             watch()
         curve = summarise(data.y, data.family, self.folds.held, state.predictors)
-        outcome, run = self._outcome(curve, curve.select(rule)), self._runner(scanner, watch)
+        outcome = self._outcome(state.steps, self.options).validated(curve, rule)
+        run = self._runner(scanner, watch)
         if self.options.max_order > 1:
             single = run(Trial(replace(self.options, max_order=1), [0.0])).curves[0]
             gain = curve.gain(outcome.selected, single, single.select(rule))
             outcome = replace(outcome, pair_gain=gain)
         if self.options.mixed:
             run(tuning.without_terms(self.options, mixed=True))
-        return replace(outcome, gblup_gain=self._gain(outcome, _is_gblup))
+        return replace(outcome, gblup_gain=self._gain_over_gblup(curve, outcome.selected))
 
     def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         assert self.freedom is not None
-        data, run = self.data, self._runner(scanner, watch)
-        choice = tuning.tune(self.options, self.freedom, data.family, data.optional_pcs > 0, run)
+        data, trials, run = self.data, self.state.trials, self._runner(scanner, watch)
+        winner = tuning.tune(self.options, self.freedom, data.family, data.optional_pcs > 0, run)
+        choice, shrinkage = winner.choice, winner.shrinkage
         self.options = choice.options
         for fit in self.folds.fits:
             fit.release()
+        fallback = self._best_model(winner.fallback, scanner) if shrinkage else None
         self._run_path(scanner, watch, len(choice.curve.loss), bool(choice.relaxation))
-        curve = choice.curve.first(len(self.state.steps))
-        models = self.whole.models(self.state.steps, self.options, choice.relaxation)
+        outcome = self._outcome(self.state.steps, self.options, choice.relaxation)
         if choice.blend:
-            partner = tuning.partner_of(choice, self.state.trials)
-            models = self._blended(*models, partner, choice.blend, scanner)
-        outcome = self._outcome(curve, curve.select(rule), models)
+            partner = self._best_model(tuning.partner_of(choice, trials), scanner)
+            outcome = outcome.towards(partner, choice.blend)
+        if fallback:
+            outcome = outcome.towards(fallback, shrinkage)
+
+        def as_written(own: tuning.Choice) -> Validation:
+            return own.trial.curve_towards(winner.fallback.trial, shrinkage, own.place, self.folds)
+
+        curve = as_written(choice).first(len(outcome.steps))
+        outcome = outcome.validated(curve, rule)
         if np.any(outcome.steps[outcome.selected].pairs[:, 1] >= 0):
-            gain = self._gain(outcome, lambda options: options.max_order == 1)
+            # Shrunk alike, or the pairs would get the credit for that.
+            single = as_written(tuning.best_of([t for t in trials if t.options.max_order == 1]))
+            gain = curve.gain(outcome.selected, single, single.select("min"))
             outcome = replace(outcome, pair_gain=gain)
-        gain = self._gain(outcome, _is_gblup)
-        return replace(outcome, relaxation=choice.relaxation, blend=choice.blend, gblup_gain=gain)
+        gblup = self._gain_over_gblup(curve, outcome.selected)
+        return replace(outcome, blend=choice.blend, shrinkage=shrinkage, gblup_gain=gblup)
 
-    def _gain(self, outcome: Outcome, is_rival: Callable[[PathOptions], bool]) -> Gain | None:
-        """That of the selected model over the best of some trials."""
-        rivals = [trial for trial in self.state.trials if is_rival(trial.options)]
-        if not rivals or outcome.validation is None:
-            return None
-        best = tuning.best_of(rivals)
-        return outcome.validation.gain(outcome.selected, best.curve, best.step)
+    def _gain_over_gblup(self, curve: Validation, step: int) -> Gain | None:
+        trials = [trial for trial in self.state.trials if _is_gblup(trial.options)]
+        return curve.gain(step, tuning.best_of(trials).curve, 0) if trials else None
 
-    def _blended(
-        self,
-        steps: list[Step],
-        duals: Floats | None,
-        partner: tuning.Choice,
-        share: float,
-        scanner: Scanner,
-    ) -> tuple[list[Step], Floats | None]:
-        options = partner.options
+    def _best_model(self, choice: tuning.Choice, scanner: Scanner) -> Outcome:
+        """That of a choice without pairs, on all samples."""
+        options, is_relaxed = choice.options, bool(choice.relaxation)
         path = self.whole.start(options)
-        self.whole.advance(path, options, scanner, lambda: None, partner.step + 1, True)
-        (other,), dual = self.whole.models(path.steps[-1:], options, partner.relaxation)
-        steps = [step.blended(other, share) for step in steps]
-        return steps, None if duals is None or dual is None else duals + share * (dual - duals)
+        self.whole.advance(path, options, scanner, lambda: None, choice.step + 1, is_relaxed)
+        return self._outcome(path.steps[-1:], options, choice.relaxation)
 
     def _runner(self, scanner: Scanner, watch: Watch) -> tuning.Run:
         def run(wanted: Trial) -> Trial:
@@ -185,18 +164,20 @@ class Job:
         # A saturated fold keeps its last model for the steps it did not reach.
         return rows[np.minimum(np.arange(len(penalties)), len(rows) - 1)]
 
-    def _outcome(
-        self,
-        curve: Validation | None,
-        selected: int,
-        models: tuple[list[Step], Floats | None] | None = None,
-    ) -> Outcome:
-        steps, duals = models or self.whole.models(self.state.steps, self.options, 0.0)
+    def _outcome(self, steps: list[Step], options: PathOptions, relaxation: float = 0.0) -> Outcome:
+        steps, duals = self.whole.models(steps, options, relaxation)
+        outcome = Outcome(options, steps, len(steps) - 1, relaxation=relaxation)
         if duals is None:
-            return Outcome(self.options, steps, curve, selected)
-        effect = self.whole.effect(self.options)
-        parts = effect.kernel.split(self.data.kinship(), duals)
-        return Outcome(self.options, steps, curve, selected, effect.share, effect.kernel, *parts)
+            return outcome
+        effect = self.whole.effect(options)
+        polygenic, kernel = effect.kernel.split(self.data.kinship(), duals)
+        return replace(
+            outcome,
+            share=effect.share,
+            kernel_share=effect.share * effect.kernel.weight,
+            polygenic=polygenic,
+            kernel=kernel,
+        )
 
 
 def _is_gblup(options: PathOptions) -> bool:

@@ -97,24 +97,26 @@ class SampleFit:
 
     def effect(self, options: PathOptions) -> RandomEffect:
         """A mixed model's. With terms, its variances are those that the tested terms leave."""
-        key, source = _effect_key(options), self.data.backgrounds
-        assert source is not None
-        if key in self._effects:
-            return self._effects[key]
-        # Each holds a matrix over the samples, and tuning is done with one before the next.
-        self._effects.clear()
-        self._problems.clear()
-        if options.with_terms and not options.kernel:
-            effect = RandomEffect(source, self._chosen, Kernel(), self._tested_terms(options).share)
-        else:
-            fixed = self.covariates(options)
-            if options.with_terms:
-                terms = self._tested_terms(options).terms(pairs_too=True)
-                fixed = np.hstack([fixed, self.features.term_values(terms).T])
-            y = self.data.y[self._own]
-            effect = RandomEffect.estimate(source, self._chosen, y, fixed, options.kernel)
-        self._effects[key] = effect
-        return effect
+        key = _effect_key(options)
+        if key not in self._effects:
+            # Each holds a matrix over the samples, and tuning is done with one before the next.
+            self._effects = {key: self._estimate_effect(options)}
+            self._problems.clear()
+        return self._effects[key]
+
+    def _estimate_effect(self, options: PathOptions) -> RandomEffect:
+        assert self.data.backgrounds is not None
+        samples = self.data.backgrounds, self._chosen
+        y, fixed = self.data.y[self._own], self.covariates(options)
+        if not options.with_terms:
+            return RandomEffect.estimate(*samples, y, fixed, options.kernel)
+        tested = self._tested_terms(options)
+        if not options.kernel:
+            return RandomEffect(*samples, Kernel(), tested.share)
+        # With one bandwidth, the models with and without terms can be averaged.
+        bandwidth = self.effect(replace(options, with_terms=False)).kernel.bandwidth
+        fixed = np.hstack([fixed, self.features.term_values(tested.terms(pairs_too=True)).T])
+        return RandomEffect.estimate(*samples, y, fixed, True, bandwidth)
 
     def _tested_terms(self, options: PathOptions) -> TestedTerms:
         data, key = self.data, (bool(options.mixed), options.with_pcs)

@@ -34,7 +34,7 @@ class Trial:
     #: Each fold's path while it can go on, and its number of terms at each step.
     paths: list[PathState | None] = field(default_factory=list)
     sizes: list[list[int]] = field(default_factory=list)
-    #: Each fold's linear predictor as (relaxation, step, held-out sample), until the trial ends.
+    #: Each fold's linear predictor as (relaxation, step, held-out sample).
     predictors: list[Floats] = field(default_factory=list)
     #: The steps that the folds are being taken to.
     target: int = 0
@@ -80,8 +80,14 @@ class Trial:
             watch()
         place = int(np.argmin([curve.loss.min() for curve in curves]))
         self.best = [own[curves[place].select("min")].copy() for own in self._predict(place)]
-        self.curves, self.paths, self.predictors = curves, [], []
+        self.curves, self.paths = curves, []
         watch()
+
+    def curve_towards(self, other: "Trial", share: float, variant: int, folds: Folds) -> Validation:
+        """A variant's, with every step moved that share of the way to the other's best model."""
+        pairs = zip(self._predict(variant), other.best, strict=True)
+        moved = [own + share * (target - own) for own, target in pairs]
+        return summarise(folds.data.y, folds.data.family, folds.held, moved)
 
     def terms_at(self, step: int) -> int:
         """The mean over the folds."""

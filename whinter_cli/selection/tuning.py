@@ -71,6 +71,14 @@ class Choice(NamedTuple):
         return self.curve.gain(self.step, other.curve, other.step)
 
 
+class Winner(NamedTuple):
+    """A choice, moved a share of the way to the best model with no terms."""
+
+    choice: Choice
+    fallback: Choice
+    shrinkage: float = 0.0
+
+
 def choices(trials: list[Trial]) -> list[Choice]:
     return [Choice(trial, place) for trial in trials for place in range(len(trial.curves))]
 
@@ -87,12 +95,12 @@ def without_terms(options: PathOptions, mixed: bool, kernel: bool = False) -> Tr
 
 def tune(
     options: PathOptions, freedom: Freedom, family: str, may_drop_pcs: bool, run: Run
-) -> Choice:
+) -> Winner:
     """Run the trials worth running, and return the winner.
 
     The lowest of many noisy losses is often a lucky one. So each model with terms is measured
     against the steadiest, the lasso with no pairs, and gets its gain less one standard error.
-    The best must then beat having no terms.
+    The best must then beat having no terms, and counts for more the more clearly it does.
     """
     fallback = _background(options, may_drop_pcs, run)
     chosen = fallback.options
@@ -100,16 +108,22 @@ def tune(
     bare = best_of([run(without_terms(options, mixed=False))])
     steadiest, trials = _explore(options, freedom, family, run)
     best = max([steadiest, *choices(trials)], key=lambda choice: choice.gain_over(steadiest).sure)
-    return best if _earns_terms(best, fallback, bare, family) else fallback
+    is_chance = _evidence(best, bare, family) <= log(BEYOND_CHANCE)
+    if is_chance or best.gain_over(fallback).sure <= 0:
+        return Winner(fallback, fallback)
+    if not fallback.options.mixed:
+        return Winner(best, fallback)
+    # Two models that are about as good err in different samples, so their average beats both.
+    doubt = log(BEYOND_CHANCE)
+    return Winner(best, fallback, doubt / (doubt + _evidence(best, fallback, family)))
 
 
-def _earns_terms(best: Choice, fallback: Choice, bare: Choice, family: str) -> bool:
-    # A gaussian loss is a log likelihood only once its variance is fitted.
-    each = bare.loss - best.loss
-    if family == "gaussian":
-        each = log(bare.loss / best.loss) / 2 if best.loss else inf
-    is_beyond_chance = each * best.curve.sizes.sum() > log(BEYOND_CHANCE)
-    return is_beyond_chance and best.gain_over(fallback).sure > 0
+def _evidence(choice: Choice, other: Choice, family: str) -> float:
+    """The log of how much likelier it makes the held-out samples."""
+    samples = float(choice.curve.sizes.sum())
+    if family == "binomial":
+        return samples * (other.loss - choice.loss)
+    return samples * log(other.loss / choice.loss) / 2 if choice.loss else inf
 
 
 def _background(options: PathOptions, may_drop_pcs: bool, run: Run) -> Choice:

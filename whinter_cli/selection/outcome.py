@@ -1,0 +1,61 @@
+"""The models that a fit writes, one for each step, and what validation says of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from whinter_cli.arrays import Floats
+from whinter_cli.polygenic.kernel import KernelPart
+from whinter_cli.selection.validation import Gain, Validation
+from whinter_cli.settings.analysis import PathOptions
+from whinter_cli.solver.state import Step
+
+
+@dataclass(frozen=True)
+class Outcome:
+    options: PathOptions
+    steps: list[Step]
+    selected: int
+    validation: Validation | None = None
+    #: The random effect's share of the variance, and the part of that which is the kernel's.
+    share: float = 0.0
+    kernel_share: float = 0.0
+    #: Its (step, SNP) weights on standardised counts, and the part that needs the training samples.
+    polygenic: Floats | None = None
+    kernel: KernelPart | None = None
+    #: Shares of the way to the unpenalised weights, to the lasso without pairs, and to no terms.
+    relaxation: float = 0.0
+    blend: float = 0.0
+    shrinkage: float = 0.0
+    #: The selected model's gain over the best without pairs, and over GBLUP, where those were run.
+    pair_gain: Gain | None = None
+    gblup_gain: Gain | None = None
+
+    @property
+    def is_mixed(self) -> bool:
+        return bool(self.options.mixed) or self.polygenic is not None
+
+    def validated(self, curve: Validation, rule: str) -> "Outcome":
+        return replace(self, validation=curve, selected=curve.select(rule))
+
+    def towards(self, other: "Outcome", share: float) -> "Outcome":
+        """With every step moved that share of the way to the other's only one."""
+
+        def average(own: Floats | None, theirs: Floats | None) -> Floats:
+            mine = np.zeros((len(self.steps), 1)) if own is None else own
+            return (1 - share) * mine + (0.0 if theirs is None else share * theirs)
+
+        polygenic, kernel = None, self.kernel or other.kernel
+        if self.share or other.share:
+            polygenic = average(self.polygenic, other.polygenic)
+        if kernel:
+            weights = (each.kernel.weights if each.kernel else None for each in (self, other))
+            kernel = replace(kernel, weights=average(*weights))
+        return replace(
+            self,
+            steps=[step.blended(other.steps[0], share) for step in self.steps],
+            share=self.share + share * (other.share - self.share),
+            kernel_share=self.kernel_share + share * (other.kernel_share - self.kernel_share),
+            polygenic=polygenic,
+            kernel=kernel,
+        )
