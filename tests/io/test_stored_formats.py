@@ -27,13 +27,13 @@ def test_dataset_version_1_fits_as_it_did():
         )
 
 
-def test_model_version_2_predicts_as_it_did():
-    """It is mixed, and takes sex from the .fam."""
-    rows = whinter(f"predict --model {STORED}/model_v2 --bed {STORED}/new_v2 --step all").rows
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_later_models_predict_as_they_did(version):
+    """Version 2 is mixed, and takes sex from the .fam. Version 3 has a kernel and both codings."""
+    line = f"predict --model {STORED}/model_{version} --bed {STORED}/new_{version} --step all"
+    rows, expected = whinter(line).rows, table(STORED / f"predictions_{version}.tsv")
     for name in ("score", "prediction", "polygenic", "n_missing"):
-        assert numbers(rows, name) == pytest.approx(
-            numbers(table(STORED / "predictions_v2.tsv"), name)
-        )
+        assert numbers(rows, name) == pytest.approx(numbers(expected, name))
 
 
 def test_dataset_version_2_fits_as_it_did():

@@ -58,10 +58,11 @@ def test_every_step_is_optimal_over_both_features(whole, family):
 def test_a_masked_pair_is_one_term_and_is_scored_with_swapped_alleles(whole, option):
     training, new = whole.samples(slice(700)).write("c"), whole.samples(slice(700, None))
     new.swapped(range(SNPS)).snps(slice(None, None, -1)).write("new")
-    whinter(f"{FIT} {option} --no-evidence")
+    whinter(f"{FIT} {option}")
     support = table("m/support.tsv")
     first = [support[0][name] for name in ("snp1", "coding1", "snp2", "coding2")]
     assert first == ["rs1", "recessive", "rs2", "dominant"]
+    assert support[0]["verdict"] in ("interaction", "linked")
     assert abs(numbers(support, "coefficient")[1:]).sum() < 0.5
     rows = whinter("predict --model m --bed new").rows
     expected = columns_of(support, both_features(new, training)) @ numbers(support, "coefficient")

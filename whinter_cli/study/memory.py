@@ -58,7 +58,9 @@ def estimate(
 def for_kinship(samples: int, kept: int, mixed_folds: int) -> int:
     """Further bytes for the polygenic effect, and for the columns that it is tested with."""
     side = samples if samples <= DENSE_SAMPLES else kept if kept <= DENSE_SNPS else 0
-    return 8 * side**2 * (2 + mixed_folds) + kept * samples // 4 + 2500 * samples
+    # A fold has two matrices for cases and controls, and a kernel needs two more to be built.
+    matrices = 2 + 1.6 * mixed_folds
+    return int(8 * side**2 * matrices) + kept * samples // 4 + 2500 * samples
 
 
 def fits(needed: int, threads: int = 1) -> bool:
