@@ -104,7 +104,8 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
             "The empty model wins: no SNP or pair is shown to predict held-out samples better"
             f" than the covariates {'and the polygenic effect' if outcome.share else 'alone'}."
         )
-    if curve and curve.select("min") == len(steps) - 1 and ending not in ("saturated", "no_terms"):
+    is_cut_short = ending in ("max_terms", "last_lambda")
+    if curve and curve.select("min") == len(steps) - 1 and is_cut_short:
         remedy = "Raise --max-terms" if ending == "max_terms" else "Lower --lambda-min-ratio"
         remedy += ", or pass --tune" if not job.freedom else ""
         notes.append(f"The best step is the last one, so a larger model may do better. {remedy}.")

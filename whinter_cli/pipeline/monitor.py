@@ -11,6 +11,7 @@ from whinter_cli.io.results.folder import Writer
 from whinter_cli.io.results.result_folder import table_writers
 from whinter_cli.pipeline.choice import model_name
 from whinter_cli.pipeline.results import path_tables
+from whinter_cli.polygenic.kinship import DENSE_SAMPLES
 from whinter_cli.runtime.progress import Progress, counted, duration
 from whinter_cli.selection.job import Job
 from whinter_cli.selection.tuning import best_of
@@ -21,9 +22,22 @@ log = logging.getLogger(__name__)
 # For one thread: samples x SNPs^2 a second in a path's scans, and seconds a sample in its solves.
 # Dense LD and many samples each need more scans, but make them as much cheaper.
 SCAN_RATE, SOLVE_SECONDS = 1.4e12, 1.5e-4
+# Samples^3 a second in the algebra of a mixed model.
+MIXED_RATE = 1.5e10
 LONG_RUN_SECONDS = 30
 # The cost of --tune over a default fit's, and its usual number of trials.
-TUNING_COST, USUAL_TRIALS = 3, 6
+TUNING_COST, USUAL_TRIALS = 3, 9
+
+
+def _path_seconds(job: Job) -> float:
+    """A rough cost of the work on all samples, which each fold repeats on its own."""
+    features, options = job.data.features, job.options
+    scans = len(features) ** 2 * features.planes / SCAN_RATE if options.max_order > 1 else 0.0
+    seconds = features.samples * (scans + SOLVE_SECONDS)
+    if options.mixed or (job.freedom and options.mixed is None):
+        side = min(features.samples, DENSE_SAMPLES)
+        seconds += features.samples * side**2 / MIXED_RATE
+    return seconds * (TUNING_COST if job.freedom else 1) / job.data.workers.threads
 
 
 class Monitor:
@@ -43,10 +57,7 @@ class Monitor:
         log.info(
             "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
         )
-        features = job.data.features
-        scans = p * p * features.planes / SCAN_RATE if job.options.max_order > 1 else 0.0
-        seconds = features.samples * (scans + SOLVE_SECONDS) / job.data.workers.threads
-        seconds *= TUNING_COST if job.freedom else 1
+        seconds = _path_seconds(job)
         if seconds * sum(self._costs) > LONG_RUN_SECONDS:
             where = counted(job.data.workers.threads, "thread") + (
                 ", less on a larger cluster" if remote else ""
@@ -87,7 +98,8 @@ class Monitor:
             )
         self._trials_logged = len(ended)
         if self._job.freedom:
-            self._progress("Tuning", 1.0 if state.ending else len(ended) / (USUAL_TRIALS + 1))
+            expected = max(len(ended), USUAL_TRIALS) + 1
+            self._progress("Tuning", 1.0 if state.ending else len(ended) / expected)
             return
         finished = bool(state.ending) + len(state.predictors)
         running = self._costs[finished] * self._share(state.running) if state.running else 0.0

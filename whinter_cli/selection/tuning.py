@@ -109,7 +109,7 @@ def tune(
     steadiest, trials = _explore(options, freedom, family, run)
     best = max([steadiest, *choices(trials)], key=lambda choice: choice.gain_over(steadiest).sure)
     is_chance = _evidence(best, bare, family) <= log(BEYOND_CHANCE)
-    if is_chance or best.gain_over(fallback).sure <= 0:
+    if is_chance or not best.trial.terms_at(best.step) or best.gain_over(fallback).sure <= 0:
         return Winner(fallback, fallback)
     if not fallback.options.mixed:
         return Winner(best, fallback)
