@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.inference.background import Background, Solved
 from whinter_cli.inference.exact_test import TERM, pair_columns
 from whinter_cli.inference.groundwork import Groundwork
+from whinter_cli.inference.inflation import Inflation
 from whinter_cli.inference.loci import Loci, find_loci
 from whinter_cli.inference.panel import Panel
 from whinter_cli.packed.bits import count_bits
@@ -85,6 +87,18 @@ class Baseline:
             model, residual=residual, gain=fitted.gain, least_gain=fitted.least_gain
         )
         progress(STAGE, 1.0)
+
+    @cached_property
+    def inflation(self) -> Inflation | None:
+        """None unless the kinship is a matrix and the cohort has structure. Without any, as in a
+        cross, nothing but true interactions can raise the scores."""
+        kinship = self.groundwork.kinship
+        if kinship is None or (matrix := kinship.matrix) is None or not self.groundwork.pcs.size:
+            return None
+        squared = self.groundwork.once(
+            "squared kinship", lambda: np.square(matrix, dtype=np.float32)
+        )
+        return Inflation(squared, self.model)
 
     def require_noise(self, name: Callable[[int], str]) -> None:
         """`name` names a SNP."""

@@ -71,7 +71,7 @@ class Examiner:
             )
             if rows["z"][at] >= needed[at]:
                 best = at if best is None else best
-            elif waiting.any():
+            elif waiting.any() and rows["rival"][at, 0] >= 0:
                 self._share_defeat(rows, needed, waiting, admitted, rows["rival"][at])
         return best
 
@@ -92,21 +92,20 @@ class Examiner:
         return exact_estimates(self._test, self._test.tables(ids), reduced)
 
     def _face_rivals(self, row: np.ndarray, needed: float, solved: Solved) -> Solved:
-        """Lowers the one `row`'s z by what its rivals take, and returns those."""
+        """Lowers the one `row`'s z by what its rivals take, and returns those. All other pairs are
+        the last rival, as far as their scores are inflated."""
         baseline, model = self._baseline, self.model
         if baseline.is_slow:
             model = model.approximated()
             solved = Solved(solved.columns, model.gain * solved.columns)
-        outcome = challenge(
-            baseline.groundwork,
-            model,
-            baseline.covariates,
-            row["ids"][0],
-            Reduced.of(model, solved),
-        )
+        reduced = Reduced.of(model, solved)
+        outcome = challenge(baseline.groundwork, model, baseline.covariates, row["ids"][0], reduced)
         row["z"] *= outcome.kept
         if row["z"][0] < needed:
             row["rival"] = outcome.strongest
+        elif baseline.inflation:
+            known = Solved.join([reduced.own, reduced.term.pick(None), outcome.admitted])
+            row["z"] /= np.sqrt(baseline.inflation.of(model.residual.less(known.orthonormal())))
         return outcome.admitted
 
     def _share_defeat(

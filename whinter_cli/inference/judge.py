@@ -20,6 +20,8 @@ MARGIN = 1.0
 FIRST_BATCH, LARGEST_BATCH = 64, 4096
 #: The screen sees a residual cut at so many standard deviations, lest outliers flood it.
 CLIPPED = 2.5
+#: From this z, what a pair's imperfect tags leave of it can pass too, anywhere near its SNPs.
+OVERWHELMING = 15.0
 #: For a false discovery rate, discovery goes on as if so many more pairs had passed.
 STEP_UP = 3
 #: Samples x pairs for which the best rows of a table are exact, although they cannot pass.
@@ -53,12 +55,15 @@ class Judge:
         self.linkage_distance = baseline.groundwork.linkage_distance(options.linked_kb)
         # Where solving with V is slow, only the reported pairs are solved for, and only at the end.
         self._working = baseline.model.approximated() if baseline.is_slow else baseline.model
+        self._alone = self._examine(self._working, choose_pattern=False)
         self._columns: dict[tuple[bool, int, int], Solved] = {}
         self.report(np.zeros((0, 2), np.int64))
 
     def report(self, ids: Ints) -> None:
         """Make these the reported pairs."""
         self.reported = ids
+        #: For each, how far away weak LD is enough to tag its SNPs.
+        self._reach = self.linkage_distance * (self._alone.quick(ids)["z"] >= OVERWHELMING)
         self.model = _extended(self._working, self._solved(ids, self._working))
         self._examiner = self._examine(self.model, self._choose_pattern)
 
@@ -218,7 +223,7 @@ class Judge:
             return np.full(len(ids), -1)
         snps, places = np.unique(snps_of(ids), return_inverse=True)
         tagging = self.panel.tagging(
-            snps[:, None, None], snps_of(self.reported), self.linkage_distance
+            snps[:, None, None], snps_of(self.reported), self._reach[:, None]
         )
         first, second = tagging[places.reshape(-1, 2).T]
         likeness = np.minimum(first, second[:, :, ::-1]).max(axis=2)

@@ -87,7 +87,7 @@ class Panel:
         """Squared correlations of allele counts, for SNP numbers that broadcast together."""
         return correlations(self.doses, first, second, self.workers) ** 2
 
-    def are_near(self, first: Ints, second: Ints, distance: float) -> Flags:
+    def are_near(self, first: Ints, second: Ints, distance: np.ndarray | float) -> Flags:
         placed = self.is_placed
         together = placed[first] & placed[second] & (self.chrom[first] == self.chrom[second])
         return together & (np.abs(self.pos[first] - self.pos[second]) < distance)
@@ -101,7 +101,7 @@ class Panel:
             | (self.r2(first, second) >= LINKED_R2)
         )
 
-    def tagging(self, first: Ints, second: Ints, distance: float) -> Floats:
+    def tagging(self, first: Ints, second: Ints, distance: np.ndarray | float) -> Floats:
         """r2 where one SNP tags the other, and otherwise 0. Near SNPs need less LD for that."""
         r2 = self.r2(first, second)
         near_least = min(max(NEAR_R2, NEAR_CHI2 / self.doses.samples), LINKED_R2)

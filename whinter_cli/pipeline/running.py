@@ -1,4 +1,4 @@
-"""What `fit` and `epistasis` share: a claimed folder, a checkpoint, a scanner and a dataset."""
+"""What the analyses share: a claimed folder, a checkpoint, a scanner and a dataset."""
 
 import contextlib
 import json
@@ -119,20 +119,17 @@ class Run:
         try:
             yield
         except SeparationError as error:
-            named = SeparationError(error.column, error.where, f"'{design.names[error.column]}'")
-            if error.column < len(design.names) - sum(
-                len(own.column_names()) for own in design.covariates
-            ):
+            name = design.names[error.column]
+            named = SeparationError(error.column, error.where, f"'{name}'")
+            covariates = sum(len(own.column_names()) for own in design.covariates)
+            if error.column < len(design.names) - covariates:
                 raise InputError(
-                    f"{label}: {design.names[error.column]} separates cases from"
-                    f" controls{error.where},"
-                    " so ancestry and the trait cannot be told apart. Add cases and controls of"
-                    " like"
-                    f" ancestry, or pass --pcs {int(design.names[error.column][2:]) - 1} to leave"
-                    " that PC"
-                    " out at the risk of false findings."
+                    f"{label}: {name} separates cases from controls{error.where}, so ancestry and"
+                    " the trait cannot be told apart. Add cases and controls of like ancestry, or"
+                    f" pass --pcs {int(name[2:]) - 1} to leave it out at the risk of false"
+                    " findings."
                 ) from None
-            if design.names[error.column] == "sex" and self.inputs.study.has_own_sex:
+            if name == "sex" and self.inputs.study.has_own_sex:
                 raise InputError(
                     f"{label}: {named} To leave it out, pass --no-sex-covar."
                 ) from None

@@ -47,11 +47,10 @@ def render(folder: ResultFolder) -> str:
 
 def framed(about: dict[str, Any], body: list[str]) -> str:
     """Between the summary and the filters of the manifest `about`."""
-    cohort = (
-        f"{counted(about['samples']['kept'], 'sample')} and"
-        f" {counted(about['snps']['kept'], 'SNP')}; {about['family']} family,"
-        f" {about['options']['encoding']} encoding."
-    )
+    sizes = counted(about["samples"]["kept"], "sample"), counted(about["snps"]["kept"], "SNP")
+    options = about["options"]
+    tested = "allele counts" if "exposure" in options else f"{options['encoding']} encoding"
+    cohort = f"{' and '.join(sizes)}; {about['family']} family, {tested}."
     counts = [
         html.table(
             {
