@@ -101,6 +101,10 @@ def test_twins_are_found_despite_errors_but_not_by_chance(all_pairs, monkeypatch
     assert replicates.find_lines(Genotypes.from_calls(calls)).tolist() == [*range(250), *range(50)]
     few_haplotypes = random.binomial(2, 0.3, (4, 300)).astype(np.int8).repeat(20, axis=0)
     assert replicates.find_lines(Genotypes.from_calls(few_haplotypes)).tolist() == [*range(300)]
+    haplotypes = np.arange(8) < random.integers(1, 8, (500, 1))
+    one_region = haplotypes[:, random.integers(8, size=(2, 300))].sum(axis=1, dtype=np.int8)
+
+    assert replicates.find_lines(Genotypes.from_calls(one_region)).tolist() == [*range(300)]
 
 
 def test_sex_stays_a_rival_behind_any_number_of_pcs():

@@ -12,8 +12,13 @@ from whinter_cli.runtime.workers import spans
 COMPARED_SNPS = 1024
 #: Copies differ at under this share of the calls at which two samples typically do.
 ERRORS = 0.1
+#: Fewer shared calls than this, or than a tenth of the SNPs, could all agree by chance.
+FEWEST_SHARED = 30
 #: Up to so many samples all pairs are compared. Beyond, the neighbours in some sorted orders are.
 ALL_PAIRS, ORDERS, SORTED_SNPS, NEIGHBOURS = 3000, 32, 32, 3
+#: The SNPs must tell individuals apart, as those of one region cannot: two samples usually differ
+#: by this many times the median deviation from that.
+DISTINCT = 5.0
 #: Matches count only if they are this many times as common as two halves' chance matches imply.
 BEYOND_CHANCE, SAMPLED_PAIRS = 4, 20_000
 
@@ -34,7 +39,10 @@ def find_lines(genotypes: Genotypes) -> Ints:
         _differences(own[first], own[second], size)
         for own, size in zip((whole, *halves), widths, strict=True)
     ]
-    most, lines = ERRORS * float(np.median(rates[0])), np.arange(samples)
+    usual, lines = float(np.median(rates[0])), np.arange(samples)
+    if usual <= DISTINCT * np.median(np.abs(rates[0] - usual)):
+        return lines
+    most = ERRORS * usual
     if samples <= ALL_PAIRS:
         _join(whole, len(chosen), np.arange(samples), samples, most, lines)
     else:
@@ -85,7 +93,6 @@ def _join(calls: Words, snps: int, order: Ints, reach: int, most: float, lines: 
                 unlike = one[0, word] ^ other[0, word] | one[1, word] ^ other[1, word]
                 differing += popcount(unlike & ~missing)
                 called -= popcount(missing)
-            # A few shared calls could all agree by chance.
-            if differing < most * called and 4 * called > snps:
+            if differing < most * called and called >= max(FEWEST_SHARED, snps // 10):
                 first, second = _root(lines, order[at]), _root(lines, order[before])
                 lines[max(first, second)] = min(first, second)
