@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from brute_force import terms_of
 from cohorts import make_families
-from running import refused, results, table, whinter
+from running import STORED, refused, results, table, whinter
 
 from whinter_cli import find_interactions
 
@@ -136,3 +136,19 @@ def test_masking_among_cases_names_the_scale_that_shows_it():
         "rs25",
         "recessive",
     )
+
+
+def test_search_version_2_is_drawn_and_replicated_in_its_pattern():
+    whinter(f"report --model {STORED}/search_v2 --out r.html")
+    assert "T dominant by C recessive" in Path("r.html").read_text()
+    whinter(
+        "simulate --samples 300 --snps 40 --seed 5 --pairs 1 --pattern dominant-recessive --out s"
+    )
+    (row,) = whinter(
+        f"epistasis --bed s --pheno s.pheno.tsv --pairs {STORED}/search_v2/pairs.tsv"
+    ).rows
+    stored, same = (
+        table(STORED / "search_v2/pairs.tsv")[0],
+        ("snp1", "snp2", "coding1", "coding2", "n_both"),
+    )
+    assert [row[name] for name in same] == [stored[name] for name in same]
