@@ -4,7 +4,7 @@ from cohorts import make_families
 from dense_models import kinship, standardised
 
 from whinter_cli.inference.background import Background
-from whinter_cli.inference.inflation import Inflation
+from whinter_cli.inference.inflation import IN_THE_TAIL, Inflation
 
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])
@@ -17,4 +17,4 @@ def test_inflation_is_the_mean_squared_score_of_all_pairs(shared):
     expected = np.sum(scores**2) / np.sum(lengths) / model.variance
     found = Inflation(kinship(cohort.counts).astype(np.float32) ** 2, model).of(model.residual)
     assert expected > 1.3 if shared else expected < 1.05
-    assert found == pytest.approx(expected, rel=0.04)
+    assert 1 + (found - 1) / IN_THE_TAIL == pytest.approx(expected, rel=0.04)

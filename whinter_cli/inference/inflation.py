@@ -11,6 +11,9 @@ from whinter_cli.arrays import Floats
 from whinter_cli.inference.background import Background, Solved
 
 PROBES = 64
+#: Pairs are not inflated alike, and those that reach a threshold are the most inflated. They are
+#: taken to have this many times the mean excess.
+IN_THE_TAIL = 2.5
 
 
 class Inflation:
@@ -26,9 +29,9 @@ class Inflation:
         self._error = np.sqrt(2 * max(excess, 0) / model.freedom)
 
     def of(self, residual: Solved) -> float:
-        """At least 1, and less its standard error."""
+        """For a pair in the tail. The mean counts only by what exceeds its standard error."""
         form = residual.images @ self._times(residual.images) / (float(residual.lengths()) or 1.0)
-        return max(float(form / self._expected - self._error), 1.0)
+        return 1 + IN_THE_TAIL * max(float(form / self._expected - 1 - self._error), 0.0)
 
     def _times(self, rows: Floats) -> Floats:
         return self._scales * ((self._scales * rows).astype(np.float32) @ self._matrix)
