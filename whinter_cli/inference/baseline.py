@@ -93,7 +93,11 @@ class Baseline:
         """None unless the kinship is a matrix and the cohort has structure. Without any, as in a
         cross, nothing but true interactions can raise the scores."""
         kinship = self.groundwork.kinship
-        if kinship is None or (matrix := kinship.matrix) is None or not self.groundwork.pcs.size:
+        if (
+            kinship is None
+            or (matrix := kinship.matrix) is None
+            or not self.groundwork.has_structure
+        ):
             return None
         squared = self.groundwork.once(
             "squared kinship", lambda: np.square(matrix, dtype=np.float32)

@@ -74,6 +74,10 @@ class Groundwork:
         )
 
     @property
+    def has_structure(self) -> bool:
+        return self.pcs.size > 0
+
+    @property
     def copies(self) -> int:
         """The samples that merging has taken away."""
         return len(self.lines) - self.panel.doses.samples

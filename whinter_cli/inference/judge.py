@@ -51,7 +51,7 @@ class Judge:
             correction = once(
                 (searched.tobytes(), given), lambda: Correction(self.panel, searched, *given)
             )
-            self.factors = correction.factors(baseline.loci.snps)
+            self.factors = correction.factors(baseline.loci.snps, baseline.groundwork.has_structure)
         self.linkage_distance = baseline.groundwork.linkage_distance(options.linked_kb)
         # Where solving with V is slow, only the reported pairs are solved for, and only at the end.
         self._working = baseline.model.approximated() if baseline.is_slow else baseline.model

@@ -21,6 +21,9 @@ SAMPLED_SNPS, REACH, DRAWS = 300, 150, 48
 SAMPLED_WORDS, CLUMPING = 32, 0.6
 #: Counts of tests are raised by this, as no real trait quite follows its background's model.
 SAFETY = 1.5
+#: And by this where there are loci and structure. How well a locus is tagged then differs among
+#: families, and any SNP that tells those apart seems to change its effect.
+UNEVEN_TAGS = 2.0
 
 
 class Clumps:
@@ -163,7 +166,7 @@ class Correction:
             if (sides == BOTH_SIDES).all():
                 self._testable = clumps.testable_share(z[0])
 
-    def factors(self, loci: Ints) -> Floats:
+    def factors(self, loci: Ints, has_structure: bool) -> Floats:
         """By tier, what p is multiplied by."""
         own = side_sizes(self._sides[loci])
         others = side_sizes(self._sides) - own
@@ -176,7 +179,8 @@ class Correction:
         every = side_sizes(self._sides)
         counts = np.array([pairs_within(every), _crossed(own, every), pairs_within(own)])
         most = len(tests) * self._patterns * counts
-        return np.maximum(np.minimum(SAFETY * present.sum() * np.array(tests), most), 1)
+        factors = np.maximum(np.minimum(SAFETY * present.sum() * np.array(tests), most), 1)
+        return UNEVEN_TAGS * factors if has_structure and len(loci) else factors
 
 
 def q_values(expected: Floats, own: Ints) -> Floats:
