@@ -12,7 +12,7 @@ from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.inference.background import Background, Solved
 from whinter_cli.inference.exact_test import TERM, pair_columns
 from whinter_cli.inference.groundwork import Groundwork
-from whinter_cli.inference.inflation import Inflation
+from whinter_cli.inference.inflation import Inflation, SampledInflation
 from whinter_cli.inference.loci import Loci, find_loci
 from whinter_cli.inference.panel import Panel
 from whinter_cli.packed.bits import count_bits
@@ -89,16 +89,14 @@ class Baseline:
         progress(STAGE, 1.0)
 
     @cached_property
-    def inflation(self) -> Inflation | None:
-        """None unless the kinship is a matrix and the cohort has structure. Without any, as in a
-        cross, nothing but true interactions can raise the scores."""
+    def inflation(self) -> Inflation | SampledInflation | None:
+        """None unless the cohort has structure. Without any, as in a cross, nothing but true
+        interactions can raise the scores."""
         kinship = self.groundwork.kinship
-        if (
-            kinship is None
-            or (matrix := kinship.matrix) is None
-            or not self.groundwork.has_structure
-        ):
+        if kinship is None or not self.groundwork.has_structure:
             return None
+        if (matrix := kinship.matrix) is None:
+            return SampledInflation(self.panel.counts.genotypes, self.model)
         squared = self.groundwork.once(
             "squared kinship", lambda: np.square(matrix, dtype=np.float32)
         )
