@@ -26,7 +26,7 @@ from whinter_cli.pipeline.selected_pairs import judge_terms
 from whinter_cli.pipeline.terms import coding_columns, other_alleles
 from whinter_cli.polygenic.kernel import require_kernel_size
 from whinter_cli.prediction.predictor import build_predictor
-from whinter_cli.runtime.progress import counted, duration, log_findings, timed
+from whinter_cli.runtime.progress import counted, duration, listed, log_findings, timed
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.selection.backgrounds import Backgrounds
 from whinter_cli.selection.job import Job, JobState
@@ -73,6 +73,10 @@ def fit(
         )
         features = encode(*coded, ids)
         pcs = 0 if variants.pcs_given else dataset.pcs.shape[1]
+        if not (freedom and pcs):
+            log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
+        if pcs and not freedom:
+            run.review_pcs(dataset)
         data = Data(features, study.y, design.matrix, study.family, run.workers, backgrounds, pcs)
         with run.naming_files(design):
             job = Job(data, path, folds, freedom)
@@ -92,7 +96,7 @@ def fit(
             job.whole.release()
             mixed = path.mixed is not False and (backgrounds.built_kinship or True)
             with timed("Testing the pairs"):
-                columns, found = judge_terms(terms, mixed, tests, run, dataset, design)
+                columns, found = judge_terms(terms, mixed, tests, run, dataset)
             support |= columns | other_alleles(snps_of(terms), dataset.snps)
         support |= coding_columns(terms)
         summary = choice.describe_choice(job, outcome) + found.lines

@@ -19,11 +19,10 @@ from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, claim_folder
 from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.model_folder import MODEL
 from whinter_cli.pipeline.terms import genome_extents
 from whinter_cli.pipeline.testing import build_groundwork, warn_of_local_pcs
 from whinter_cli.polygenic.kinship import Kinship
-from whinter_cli.runtime.progress import Progress, counted, listed, timed
+from whinter_cli.runtime.progress import Progress, counted, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner, ThreadScanner
@@ -82,12 +81,13 @@ class Run:
         dataset = self.inputs.dataset(path, folds, self.workers, self.call.progress, kinship)
         if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
             checkpoint.save_dataset(dataset)
-        design = build_design(dataset.pcs, self.inputs.study.covariates)
-        if self.folder.kind is MODEL:
-            log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
-        if self.folder.kind is MODEL or self.inputs.variant_options.pcs_given:
-            self._once("local PCs", dataset, lambda: warn_of_local_pcs(dataset, self.workers))
-        return dataset, design
+        if self.inputs.variant_options.pcs_given:
+            self.review_pcs(dataset)
+        return dataset, build_design(dataset.pcs, self.inputs.study.covariates)
+
+    def review_pcs(self, dataset: Dataset) -> None:
+        """For a command that adjusts for all the PCs, and does not choose among them."""
+        self._once("local PCs", dataset, lambda: warn_of_local_pcs(dataset, self.workers))
 
     def groundwork(self, dataset: Dataset, mixed: bool | Kinship) -> Groundwork:
         build = partial(build_groundwork, dataset, self.inputs.variant_options, mixed, self.workers)

@@ -24,7 +24,6 @@ def judge_terms(
     options: EvidenceOptions,
     run: Run,
     dataset: Dataset,
-    _: object = None,
 ) -> tuple[Columns, findings.Findings]:
     """The evidence columns for rows of two feature IDs. A fit is not lost for want of them."""
     study, snps, is_pair = run.inputs.study, dataset.snps, ids[:, 1] >= 0
