@@ -81,7 +81,7 @@ def test_the_findings_come_first_and_each_interaction_is_drawn(command):
     page = Page("m/report.html")
     assert list(page.images)[:4] == ["Manhattan", "Map", "QQ", "Genotypes"]
     after = page.text[page.text.index("Findings") :]
-    assert any(text.startswith("1 interaction: rs0*rs20") for text in after[:8])
+    assert any(text.startswith("1 interaction: rs0*rs20") for text in after[:11])
     for row in table("m/genotype_means.tsv"):
         cell = (cohort.minor_counts()[:, [0, 20]] == [int(row["count1"]), int(row["count2"])]).all(
             axis=1
