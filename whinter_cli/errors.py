@@ -7,6 +7,10 @@ class WhinterError(Exception):
     exit_status = 1
 
 
+class ConvergenceError(WhinterError):
+    """An iteration failed on one trait's numbers, so other traits may still succeed."""
+
+
 class InputError(WhinterError, ValueError):
     """A file, an array or an option is wrong. The message gives the cause and the remedy."""
 

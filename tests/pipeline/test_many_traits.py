@@ -11,6 +11,7 @@ from running import attempt, numbers, refused, results, table, whinter
 from whinter_cli.io.results.traits_folder import folder_names
 from whinter_cli.io.tables.table import Table
 from whinter_cli.pipeline import epistasis, running
+from whinter_cli.polygenic import inverse
 from whinter_cli.report.overview import shared_pairs
 from whinter_cli.runtime.signals import Stopped
 from whinter_cli.study import inputs
@@ -91,6 +92,25 @@ def test_prepared_data_serves_the_traits_that_have_its_samples(study, monkeypatc
     whinter("epistasis --data d --top 30 --all-traits --threads 1 --out m")
     assert len(prepared) == 1
     assert all(results(f"m/{trait}") == results(f"direct/{trait}") for trait in TRAITS)
+
+
+def test_a_trait_that_does_not_converge_leaves_the_others(study, monkeypatch):
+    search = epistasis.epistasis
+
+    def diverge_on_one(call, *options):
+        if call.out.name == "gappy":
+            inverse.conjugate_gradients(np.copy, np.ones((1, 3)), np.copy, 1e-3)
+        return search(call, *options)
+
+    monkeypatch.setattr(inverse, "MOST_ITERATIONS", 0)
+    monkeypatch.setattr(epistasis, "epistasis", diverge_on_one)
+    attempt(f"{SEARCH} --all-traits --threads 1 --out m")
+    assert "do not converge" in Path("m/whinter.log").read_text()
+    assert [trait for trait in TRAITS if Path("m", trait, "pairs.tsv").exists()] == [
+        "y",
+        "again",
+        "ill",
+    ]
 
 
 @pytest.mark.parametrize("force", ["", "--force"])

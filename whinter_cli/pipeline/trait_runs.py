@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from whinter_cli.errors import InputError
+from whinter_cli.errors import ConvergenceError, InputError
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.pipeline.running import Invocation
@@ -18,7 +18,6 @@ from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.solver.restricted import PrecisionError
 from whinter_cli.study import memory
 from whinter_cli.study.inputs import Inputs, Opened
 
@@ -72,7 +71,7 @@ def attempt(work: Callable[[], object]) -> Ending:
     with listening(recorder := Recorder(), alone=True):
         try:
             work()
-        except (InputError, PrecisionError, np.linalg.LinAlgError) as error:
+        except (InputError, ConvergenceError, np.linalg.LinAlgError) as error:
             return Ending(recorder.warnings(), str(error))
     return Ending(recorder.warnings())
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.errors import WhinterError
+from whinter_cli.errors import ConvergenceError
 from whinter_cli.packed.bits import WORD_BITS
 from whinter_cli.polygenic.kinship import Kinship
 
@@ -84,4 +84,4 @@ def conjugate_gradients(
         size = inner(residual, conditioned)
         carried = np.divide(size, earlier, out=np.zeros_like(size), where=going)
         direction = conditioned + carried[:, None] * direction
-    raise WhinterError("the mixed model's equations do not converge. Pass --no-mixed.")
+    raise ConvergenceError("the mixed model's equations do not converge. Pass --no-mixed.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.errors import WhinterError
+from whinter_cli.errors import ConvergenceError
 from whinter_cli.packed.columns import Columns
 from whinter_cli.solver import active_set
 from whinter_cli.solver.problem import Problem
@@ -15,7 +15,7 @@ MAX_NEWTON_STEPS = 200
 FAST_PROGRESS = 0.25
 
 
-class PrecisionError(WhinterError):
+class PrecisionError(ConvergenceError):
     def __init__(self, penalty: float):
         super().__init__(
             f"rounding error keeps the fit at lambda = {penalty:.6g} from reaching the tolerance."
