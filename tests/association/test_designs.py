@@ -12,7 +12,8 @@ from running import numbers, refused, table, whinter
 from scipy import stats
 
 from whinter_cli import InputError, find_interactions
-from whinter_cli.genetics import duplicates, pca
+from whinter_cli.genetics import duplicates
+from whinter_cli.genetics.ancestry import pca
 from whinter_cli.genetics.genotypes import Genotypes
 
 SEARCH = "epistasis --bed c --out e --force --top 10"

@@ -22,8 +22,8 @@ from running import (
 )
 from scipy import stats
 
-from whinter_cli.association.saddlepoint import saddlepoint
-from whinter_cli.association.tails import p_of
+from whinter_cli.association.testing.saddlepoint import saddlepoint
+from whinter_cli.association.testing.tails import p_of
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm import costs, solvers

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from cohorts import make_unrelated, product
 from running import numbers, refused, table, whinter, with_verdict
 
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tests import PairTests
 
 SEARCH = "epistasis --bed c --pcs 0 --out s --force"
 

@@ -6,10 +6,10 @@ from cohorts import make_families, make_unrelated, product
 
 from whinter_cli import find_interactions
 from whinter_cli.association import constants
-from whinter_cli.association.genomic_control import GenomicControl
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.relatedness import Relatedness
-from whinter_cli.association.robust_variance import smallest_credible
+from whinter_cli.association.testing.genomic_control import GenomicControl
+from whinter_cli.association.testing.robust_variance import smallest_credible
 
 
 def search(counts, y, **options):

@@ -8,7 +8,7 @@ from dense_models import standardised
 from running import numbers, table, whinter
 from scipy.linalg import subspace_angles
 
-from whinter_cli.genetics import pca
+from whinter_cli.genetics.ancestry import pca
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.workers import Workers

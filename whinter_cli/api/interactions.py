@@ -18,15 +18,15 @@ from whinter_cli.api.array_input import (
 )
 from whinter_cli.api.trait_input import GivenTrait
 from whinter_cli.arrays import Flags, Ints
-from whinter_cli.association.pair_scan import Search, require_testable
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.scan import Search, require_testable
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.panel import number_chromosomes
 from whinter_cli.association.relatedness import Genome, Relatedness
 from whinter_cli.association.trait_model import TraitModel, require_samples
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.ancestry.pca import components_of
 from whinter_cli.genetics.chromosomes import chromosome_namer
-from whinter_cli.genetics.pca import components_of
 from whinter_cli.lasso.problem import Problem
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers

@@ -20,10 +20,10 @@ from whinter_cli.association import constants
 from whinter_cli.association.multiple_testing import locus_threshold
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
-from whinter_cli.association.score import SEPARATED, Projection, projected_test
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
-from whinter_cli.association.tails import lod, z_of
-from whinter_cli.association.terms import GENOTYPE_VALUES, Key, first_snp, snp_term
+from whinter_cli.association.testing.score import SEPARATED, Projection, projected_test
+from whinter_cli.association.testing.tails import lod, z_of
+from whinter_cli.association.testing.terms import GENOTYPE_VALUES, Key, first_snp, snp_term
 from whinter_cli.genetics.codings import (
     ADDITIVE,
     CODINGS,

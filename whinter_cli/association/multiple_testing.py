@@ -15,7 +15,7 @@ import numpy as np
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.tails import z_of
+from whinter_cli.association.testing.tails import z_of
 from whinter_cli.packed.bits import WORD_BITS, count_bits, unpack_bits
 from whinter_cli.packed.columns import Columns
 from whinter_cli.packed.features import Features

@@ -10,9 +10,9 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
+from whinter_cli.genetics.ancestry.structure import are_genome_wide
 from whinter_cli.genetics.duplicates import find_lines
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.genetics.structure import are_genome_wide
 from whinter_cli.lmm.costs import SOLVES_OF_TESTS, Solver
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship

@@ -12,8 +12,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
-from whinter_cli.association.score import new_estimates
-from whinter_cli.association.terms import Key
+from whinter_cli.association.testing.score import new_estimates
+from whinter_cli.association.testing.terms import Key
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.null_model import NullModel, Solved
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.association import constants
-from whinter_cli.association.genomic_control import GenomicControl
 from whinter_cli.association.loci import Loci, find_loci
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
-from whinter_cli.association.terms import pair_term
+from whinter_cli.association.testing.genomic_control import GenomicControl
+from whinter_cli.association.testing.terms import pair_term
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.lmm.costs import random_probes

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.association.pair_scan import Search
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.scan import Search
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.trait_model import TraitModel, require_samples
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.ancestry.pca import principal_components
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.pca import principal_components
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.lmm.families import Binomial, Gaussian

@@ -7,7 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.association import constants
-from whinter_cli.association.tails import neglog10_p, p_of, z_of
+from whinter_cli.association.testing.tails import neglog10_p, p_of, z_of
 from whinter_cli.genetics.codings import CODINGS, codings_of, effects_per_allele
 from whinter_cli.io.results.folder import claim_folder
 from whinter_cli.io.results.output_tables import Columns

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.association.tails import chi_deviate, chi_square
+from whinter_cli.association.testing.tails import chi_deviate, chi_square
 
 #: A cohort's p counts in place of its effect over its se, if its z is under this share of that. A
 #: rival or a heavy tail has then taken some of the evidence.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
-from whinter_cli.association.tails import z_of
+from whinter_cli.association.testing.tails import z_of
 from whinter_cli.io.results.result_folder import ResultFolder
 from whinter_cli.meta.gathering import Gathered
 from whinter_cli.runtime.progress import counted

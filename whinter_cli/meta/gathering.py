@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
-from whinter_cli.association.tails import deviates
+from whinter_cli.association.testing.tails import deviates
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import (
     ADDITIVE,

@@ -8,9 +8,9 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Flags, Floats
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
-from whinter_cli.association.pair_scan import ALL, Search, SearchState, require_testable
-from whinter_cli.association.pair_verdicts import Conclusion, give_verdicts
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.scan import ALL, Search, SearchState, require_testable
+from whinter_cli.association.pair.tests import PairTests
+from whinter_cli.association.pair.verdicts import Conclusion, give_verdicts
 from whinter_cli.association.trait_model import Fitted
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.errors import InputError

@@ -8,11 +8,11 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.loci import Loci
-from whinter_cli.association.null_pairs import null_pairs
-from whinter_cli.association.pair_verdicts import Conclusion
-from whinter_cli.association.pairs import PairTests
-from whinter_cli.association.power import POWER, detectable, shares_of
-from whinter_cli.association.tails import lod, neglog10_p, p_of
+from whinter_cli.association.pair.null_pairs import null_pairs
+from whinter_cli.association.pair.power import POWER, detectable, shares_of
+from whinter_cli.association.pair.tests import PairTests
+from whinter_cli.association.pair.verdicts import Conclusion
+from whinter_cli.association.testing.tails import lod, neglog10_p, p_of
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import SMALLEST_SHOWN, group_means

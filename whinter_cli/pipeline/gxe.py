@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from whinter_cli.association.exposures import ExposureTests, effective_snps, null_columns
-from whinter_cli.association.main_effects import main_effects
+from whinter_cli.association.exposure.main_effects import main_effects
+from whinter_cli.association.exposure.scan import Exposure
+from whinter_cli.association.exposure.tests import ExposureTests, effective_snps, null_columns
+from whinter_cli.association.exposure.within_samples import Responses, WithinSamples
 from whinter_cli.association.multiple_testing import Thresholds
 from whinter_cli.association.relatedness import Relatedness
-from whinter_cli.association.snp_by_exposure import Exposure
-from whinter_cli.association.tails import neglog10_p
-from whinter_cli.association.within_samples import Responses, WithinSamples
+from whinter_cli.association.testing.tails import neglog10_p
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Texts
-from whinter_cli.association.exposures import Slopes
+from whinter_cli.association.exposure.tests import Slopes
 from whinter_cli.association.multiple_testing import Thresholds, q_values
-from whinter_cli.association.tails import neglog10_p, p_of
+from whinter_cli.association.testing.tails import neglog10_p, p_of
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import group_means
 from whinter_cli.io.results.dataset_folder import Dataset

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from whinter_cli.arrays import Ints
-from whinter_cli.association.pair_verdicts import give_verdicts
+from whinter_cli.association.pair.verdicts import give_verdicts
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.output_tables import Columns

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.panel import Panel, number_chromosomes
 from whinter_cli.association.relatedness import Genome, Relatedness
 from whinter_cli.association.trait_model import Fitted, TraitModel, require_samples
-from whinter_cli.genetics.pca import principal_components
+from whinter_cli.genetics.ancestry.pca import principal_components
+from whinter_cli.genetics.ancestry.structure import are_genome_wide
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.genetics.structure import are_genome_wide
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.lasso.problem import Problem
 from whinter_cli.lmm.families import Gaussian

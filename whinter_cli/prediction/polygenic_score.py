@@ -6,8 +6,8 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.ancestry.pca import standardise
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.pca import standardise
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.packed.features import BLOCK_CELLS

@@ -10,7 +10,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
-from whinter_cli.genetics import projection
+from whinter_cli.genetics.ancestry import projection
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.genetics.covariates import OWN_SEX, UNNAMED
 from whinter_cli.io.genotypes.cohort import Cohort

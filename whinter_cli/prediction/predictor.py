@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from whinter_cli.arrays import Ints
+from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.genetics.encoding import among_snps, ids_of_terms
 from whinter_cli.genetics.filling import FillRule
-from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.model_folder import Predictor
 from whinter_cli.lasso.state import weight_matrix

@@ -3,7 +3,7 @@
 import logging
 
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
+from whinter_cli.genetics.ancestry.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
 from whinter_cli.lasso.tree import COUNTED_SAMPLES
 from whinter_cli.lmm.costs import SOLVES_OF_PATH, SOLVES_OF_TESTS, matrix_side
 from whinter_cli.runtime.resources import tightest_limit

@@ -10,9 +10,9 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.ancestry.pca import is_exact, principal_components
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
 from whinter_cli.genetics.genotypes import Genotypes, Screened, screen
-from whinter_cli.genetics.pca import is_exact, principal_components
 from whinter_cli.io.genotypes.cohort import NO_REFERENCE_CALLS, Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, SnpSet
 from whinter_cli.io.tables.variant_list import listed_variants

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
-from whinter_cli.association.pair_scan import Harvest
+from whinter_cli.association.pair.scan import Harvest
 from whinter_cli.lasso.state import Step
 from whinter_cli.lmm.costs import LONGEST_SIDE
 from whinter_cli.lmm.glm import fit_glm

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.association.pair.tested_terms import TestedTerms, find_tested_terms
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.tested_terms import TestedTerms, find_tested_terms
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.encoding import places_of_terms
 from whinter_cli.lasso.mixed_logistic import MixedLogistic

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.association.pair_scan import Harvest
-from whinter_cli.association.tails import p_of, z_of
+from whinter_cli.association.pair.scan import Harvest
+from whinter_cli.association.testing.tails import p_of, z_of
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lasso.tree import COUNTED_SAMPLES
 from whinter_cli.packed.features import Features

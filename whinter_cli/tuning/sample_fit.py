@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
-from whinter_cli.association.tested_terms import TestedTerms
+from whinter_cli.association.pair.tested_terms import TestedTerms
 from whinter_cli.lasso.aliases import Aliases
 from whinter_cli.lasso.path import PathSolver, new_state
 from whinter_cli.lasso.problem import Problem

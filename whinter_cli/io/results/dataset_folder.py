@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.cohort import Roster
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
-from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import FolderFormat

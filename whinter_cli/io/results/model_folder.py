@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Singles
+from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.genetics.pca import Axes
 from whinter_cli.io.results.archive import DAMAGE, read_archive
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.result_folder import ResultFolder

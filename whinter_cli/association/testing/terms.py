@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.association import cells
-from whinter_cli.association.cells import LEVELS, MISSING
 from whinter_cli.association.panel import Panel
+from whinter_cli.association.testing import cells
+from whinter_cli.association.testing.cells import LEVELS, MISSING
 from whinter_cli.genetics.codings import (
     DOMINANT,
     HETEROZYGOTE,

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.association import cells
-from whinter_cli.association.cells import BASIS, COUNT, LEVELS, MISSING, SCORE, WEIGHT
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.score import Scores, Summands, conclude, new_estimates
+from whinter_cli.association.testing import cells
+from whinter_cli.association.testing.cells import BASIS, COUNT, LEVELS, MISSING, SCORE, WEIGHT
+from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
 from whinter_cli.genetics.codings import codings_of, feature_ids, snps_of
 from whinter_cli.lmm.null_model import DEPENDENT, NullModel
 from whinter_cli.runtime.workers import spans

@@ -9,9 +9,9 @@ from whinter_cli.arrays import Bytes, Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.clumping import near_copies
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
-from whinter_cli.association.pair_verdicts import Conclusion, give_verdicts
-from whinter_cli.association.pairs import PairTests
-from whinter_cli.association.tails import z_of
+from whinter_cli.association.pair.tests import PairTests
+from whinter_cli.association.pair.verdicts import Conclusion, give_verdicts
+from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.trait_model import Fitted
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.errors import InputError

@@ -7,11 +7,11 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.association import clumping, constants
 from whinter_cli.association.multiple_testing import q_values
-from whinter_cli.association.pair_tables import PairTables
-from whinter_cli.association.pairs import PairTests
-from whinter_cli.association.scale import check_scale
+from whinter_cli.association.pair.tables import PairTables
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.stepwise import key_of
-from whinter_cli.association.tails import deviates, neglog10_p, p_of
+from whinter_cli.association.testing.scale import check_scale
+from whinter_cli.association.testing.tails import deviates, neglog10_p, p_of
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
 

@@ -7,8 +7,8 @@ al. 2007), and the effect at any exposure follows from the two.
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.association.tails import chi_deviate, chi_square
-from whinter_cli.association.terms import centred_values
+from whinter_cli.association.testing.tails import chi_deviate, chi_square
+from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.association.trait_model import TraitModel
 
 #: The SNPs from which the usual effect of relatives on a SNP's variance is taken.

@@ -14,17 +14,17 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.association import clumping, constants
-from whinter_cli.association.confounders import challenge, products_with
+from whinter_cli.association.exposure.scan import Exposure, scan_exposure
 from whinter_cli.association.loci import Loci
 from whinter_cli.association.multiple_testing import Clumps, Thresholds
-from whinter_cli.association.null_pairs import MEDIAN_CHI2
+from whinter_cli.association.pair.null_pairs import MEDIAN_CHI2
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.scale import check_scale
-from whinter_cli.association.score import Projection, projected_test, score_test
-from whinter_cli.association.snp_by_exposure import Exposure, scan_exposure
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
-from whinter_cli.association.tails import z_of
-from whinter_cli.association.terms import Key, Term, exposure_term, first_snp
+from whinter_cli.association.testing.confounders import challenge, products_with
+from whinter_cli.association.testing.scale import check_scale
+from whinter_cli.association.testing.score import Projection, projected_test, score_test
+from whinter_cli.association.testing.tails import z_of
+from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.genetics.codings import ADDITIVE, snps_of
 from whinter_cli.lmm.families import Family

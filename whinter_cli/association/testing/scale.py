@@ -18,11 +18,11 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
 from whinter_cli.association import constants
-from whinter_cli.association.curve import Curve, fit_curve
-from whinter_cli.association.score import score_test
 from whinter_cli.association.stepwise import Selection, backward, key_of
-from whinter_cli.association.tails import z_of
-from whinter_cli.association.terms import Key, Term, plain_term
+from whinter_cli.association.testing.curve import Curve, fit_curve
+from whinter_cli.association.testing.score import score_test
+from whinter_cli.association.testing.tails import z_of
+from whinter_cli.association.testing.terms import Key, Term, plain_term
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.null_model import NullModel
 

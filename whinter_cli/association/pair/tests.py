@@ -12,17 +12,23 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.association import clumping, constants
-from whinter_cli.association.confounders import (
+from whinter_cli.association.multiple_testing import Thresholds, TierSizes
+from whinter_cli.association.pair.tables import PairTables
+from whinter_cli.association.stepwise import Selection, backward, forward, key_of
+from whinter_cli.association.testing.confounders import (
     challenge,
     neighbouring_snps,
     products_with,
     without_snps,
 )
-from whinter_cli.association.multiple_testing import Thresholds, TierSizes
-from whinter_cli.association.pair_tables import PairTables
-from whinter_cli.association.score import Projection, projected_test, score_test
-from whinter_cli.association.stepwise import Selection, backward, forward, key_of
-from whinter_cli.association.terms import Key, Term, centred_features, pair_term, whole_table
+from whinter_cli.association.testing.score import Projection, projected_test, score_test
+from whinter_cli.association.testing.terms import (
+    Key,
+    Term,
+    centred_features,
+    pair_term,
+    whole_table,
+)
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.lmm.null_model import NullModel

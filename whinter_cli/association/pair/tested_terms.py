@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.association.trait_model import TraitModel

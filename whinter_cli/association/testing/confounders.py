@@ -15,8 +15,8 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.score import Projection
-from whinter_cli.association.terms import centred_features
+from whinter_cli.association.testing.score import Projection
+from whinter_cli.association.testing.terms import centred_features
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.lmm.null_model import NullModel, Solved, orthonormal, whitener
 from whinter_cli.runtime.workers import spans

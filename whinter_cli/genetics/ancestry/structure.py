@@ -7,7 +7,7 @@ PCs are single chromosomes instead, and adjusting for them would erase what lies
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
-from whinter_cli.genetics.pca import is_exact, krylov
+from whinter_cli.genetics.ancestry.pca import is_exact, krylov
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.runtime.progress import silent
 

@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.association.cells import BASIS, COUNT, EXPECTED, LEVELS, WEIGHT
-from whinter_cli.association.robust_variance import (
+from whinter_cli.association.testing.cells import BASIS, COUNT, EXPECTED, LEVELS, WEIGHT
+from whinter_cli.association.testing.robust_variance import (
     predicted_variances,
     smallest_credible,
     variance_of_squares,
     variance_ratios,
 )
-from whinter_cli.association.saddlepoint import empirical, saddlepoint
-from whinter_cli.association.tails import chi_deviate
-from whinter_cli.association.terms import Term
+from whinter_cli.association.testing.saddlepoint import empirical, saddlepoint
+from whinter_cli.association.testing.tails import chi_deviate
+from whinter_cli.association.testing.terms import Term
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import DEPENDENT, NullModel, Solved, whitener
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.association.cells import COUNT, MISSING, cell_sums, smallest_groups
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tests import PairTests
+from whinter_cli.association.testing.cells import COUNT, MISSING, cell_sums, smallest_groups
 from whinter_cli.association.verdicts import Verdicts
 
 POWER = 0.8

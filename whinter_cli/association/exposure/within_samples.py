@@ -11,11 +11,11 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
-from whinter_cli.association.exposures import Slopes
+from whinter_cli.association.exposure.tests import Slopes
 from whinter_cli.association.multiple_testing import Thresholds
 from whinter_cli.association.normal_scores import normal_scores
-from whinter_cli.association.score import new_estimates
-from whinter_cli.association.tails import chi_deviate
+from whinter_cli.association.testing.score import new_estimates
+from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
 from whinter_cli.lmm.families import Gaussian

@@ -12,7 +12,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.association import constants
-from whinter_cli.association.cells import COUNT, EXPECTED, MISSING, SCORE, SQUARE, WEIGHT
+from whinter_cli.association.testing.cells import COUNT, EXPECTED, MISSING, SCORE, SQUARE, WEIGHT
 from whinter_cli.lmm.null_model import NullModel
 
 SMALLEST_VARIANCE = 0.2

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.association.pair_tables import PairTables
-from whinter_cli.association.pairs import PairTests
+from whinter_cli.association.pair.tables import PairTables
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.scan.contrast import Residual
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints
-from whinter_cli.genetics.pca import Axes, standardise
+from whinter_cli.genetics.ancestry.pca import Axes, standardise
 from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans

@@ -10,10 +10,10 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.robust_variance import smallest_credible, variance_of_squares
-from whinter_cli.association.score import new_estimates
-from whinter_cli.association.tails import chi_deviate
-from whinter_cli.association.terms import centred_values
+from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
+from whinter_cli.association.testing.score import new_estimates
+from whinter_cli.association.testing.tails import chi_deviate
+from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
 from whinter_cli.lmm.null_model import DEPENDENT, NullModel
 from whinter_cli.packed.bits import count_bits, pack_bits
