@@ -3,29 +3,34 @@
 The names in `__all__` are the public API. Every submodule is internal.
 """
 
+from importlib import import_module, util
 from typing import TYPE_CHECKING, Any
 
-from whinter_cli.errors import InputError
-from whinter_cli.version import __version__
+from whinter_cli.errors import InputError as InputError
+from whinter_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from whinter_cli.api.interactions import Interactions, find_interactions
-    from whinter_cli.api.path import LassoPath, fit_path
+    from whinter_cli.api.analyses import *  # noqa: F403
+    from whinter_cli.api.estimators import *  # noqa: F403
+    from whinter_cli.api.interactions import *  # noqa: F403
+    from whinter_cli.api.path import *  # noqa: F403
 
-__all__ = [
-    "InputError",
-    "Interactions",
-    "LassoPath",
-    "__version__",
-    "find_interactions",
-    "fit_path",
-]
+_HOMES = {
+    **dict.fromkeys(["fit", "epistasis", "gxe", "combine", "load", "Result"], "analyses"),
+    **dict.fromkeys(["WhinterRegressor", "WhinterClassifier"], "estimators"),
+    **dict.fromkeys(["fit_path", "LassoPath"], "path"),
+    **dict.fromkeys(["find_interactions", "Interactions"], "interactions"),
+}
+__all__ = ["InputError", "__version__"]
+__all__ += [name for name in _HOMES if _HOMES[name] != "estimators" or util.find_spec("sklearn")]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command line starts without numba.
-    if name in __all__:
-        from whinter_cli.api import interactions, path
-
-        return getattr(path if hasattr(path, name) else interactions, name)
+    if name in _HOMES:
+        return getattr(import_module(f"whinter_cli.api.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

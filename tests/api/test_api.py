@@ -12,14 +12,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 
 def test_the_public_names():
-    assert sorted(whinter_cli.__all__) == [
-        "InputError",
-        "Interactions",
-        "LassoPath",
-        "__version__",
-        "find_interactions",
-        "fit_path",
-    ]
+    names = """InputError Interactions LassoPath Result WhinterClassifier WhinterRegressor
+        __version__ combine epistasis find_interactions fit fit_path gxe load"""
+    assert sorted(whinter_cli.__all__) == names.split()
+    assert all(hasattr(whinter_cli, name) for name in names.split())
 
 
 @pytest.mark.parametrize("encoding", ["dominant", "recessive", "additive"])

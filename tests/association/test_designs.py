@@ -217,10 +217,12 @@ def test_without_a_map_only_ld_can_link_two_snps():
     cohort = make_families(500, 1, 40, seed=12, share=0.0)
     cohort.relabelled(lambda _, row: ("0", row[1], 0, *row[3:])).write("c")
     done = whinter(SEARCH)
-    assert ([row["verdict"] for row in done.rows], "--linked-kb 0" in done.err) == (
-        ["linked"],
-        True,
-    )
+    assert [row["verdict"] for row in done.rows] == ["interaction"]
+    assert "Warning: The SNPs have no map" in done.err
+    cohort.relabelled(lambda _, row: ("1", row[1], 0, *row[3:])).write("c")
+    done = whinter(SEARCH)
+    assert [row["verdict"] for row in done.rows] == ["linked"]
+    assert "--linked-kb 0" in done.err
     assert [row["verdict"] for row in whinter(f"{SEARCH} --linked-kb 0").rows] == ["interaction"]
 
 

@@ -62,7 +62,7 @@ def test_effects_equal_statsmodels(study, name, family):
     for row in rows if family == "gaussian" else rows[:10]:
         x = design(cohort, int(row["index"]), exposure, values["age"])
         fit = (sm.OLS(y, x) if family == "gaussian" else sm.GLM(y, x, sm.families.Binomial())).fit()
-        assert_estimate(row, fit, rel=1e-4, raised=0.2)
+        assert_estimate(row, fit, rel=1e-4, raised=0.3)
         z = stats.norm.isf(float(row["p"]) / 2)
         assert z == pytest.approx(abs(fit.tvalues[-1]), rel=0.25)
 

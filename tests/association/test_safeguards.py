@@ -151,7 +151,7 @@ def test_relatives_do_not_make_loci_of_idle_snps(monkeypatch):
         return count
 
     guarded = count_loci()
-    monkeypatch.setattr(Relatedness, "excess_elsewhere", lambda *_: 0.0)
+    monkeypatch.setattr(Relatedness, "excess_elsewhere", lambda _, rows, snps: 0.0 * snps)
     assert guarded <= 2
     assert count_loci() >= 10
 

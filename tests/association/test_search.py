@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from running import attempt, numbers, refused, results, table, whinter
 
 from whinter_cli import InputError, find_interactions
-from whinter_cli.association import pair_scan as search
+from whinter_cli.association.pair import scan as search
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.signals import Stopped

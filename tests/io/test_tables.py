@@ -148,7 +148,7 @@ def test_a_usual_missing_code_read_as_a_number_gets_a_warning(cell, code, caplog
 def test_matches_are_counted_and_near_misses_shown(caplog):
     with caplog.at_level(logging.INFO, "whinter_cli"):
         study(CLEAN.replace("Zoë", "ZOË"))
-    assert "5 samples matched; 1 row not in the .fam, 1 sample not in the file" in caplog.text
+    assert "5 samples matched; 1 row without genotypes, 1 sample not in the file" in caplog.text
     assert "'ZOË' and 'Zoë'" in caplog.text
 
 
@@ -167,7 +167,7 @@ REFUSALS = {
     "long row": (with_cell("3\t4"), "line 4: has 4 cells"),
     "open quote": (with_cell('"3'), "line 4: a quoted cell"),
     "conflict": (lay_out([*ROWS, [*ROWS[0][:2], "9"]]), "line 8: sample F0 007 is also on line 2"),
-    "no overlap": (lay_out([["A", "B", "1"]]), "has 'A B', and the .fam has 'F0 007'"),
+    "no overlap": (lay_out([["A", "B", "1"]]), "has 'A B', and the genotypes have 'F0 007'"),
     "other FIDs": (lay_out([["0", *row] for row in BY_IID]), "the FIDs do not"),
     "header in the middle": (
         lay_out([*ROWS[:2], HEADER, *ROWS[2:]], None),

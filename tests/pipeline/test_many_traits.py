@@ -8,10 +8,11 @@ import pytest
 from cohorts import make_families
 from running import attempt, numbers, refused, results, table, whinter
 
-from whinter_cli.io.results.traits_folder import folder_names
+from whinter_cli.analysis.setup import Analysis
+from whinter_cli.io.results.trait_names import folder_names
 from whinter_cli.io.tables.table import Table
 from whinter_cli.lmm import solvers
-from whinter_cli.pipeline import epistasis, running
+from whinter_cli.pipeline import epistasis
 from whinter_cli.report.overview import shared_pairs
 from whinter_cli.runtime.signals import Stopped
 from whinter_cli.study import inputs
@@ -78,7 +79,7 @@ def test_traits_with_the_same_samples_share_their_work(study, monkeypatch):
     # A quote takes the table off the quick path, where each column would split every row.
     Path("t.tsv").write_text(Path("t.tsv").read_text().replace("\tnan", '\t"NA"'))
     prepared = count_calls(monkeypatch, inputs, "prepare")
-    related = count_calls(monkeypatch, running, "build_relatedness")
+    related = count_calls(monkeypatch, Analysis, "_relatedness")
     passes = count_calls(monkeypatch, Table, "_body")
     whinter(f"{SEARCH} --all-traits --threads 1 --out m")
     assert (len(prepared), len(related)) == (2, 2)
@@ -97,10 +98,10 @@ def test_prepared_data_serves_the_traits_that_have_its_samples(study, monkeypatc
 def test_a_trait_that_does_not_converge_leaves_the_others(study, monkeypatch):
     search = epistasis.epistasis
 
-    def diverge_on_one(call, *options):
-        if call.out.name == "gappy":
+    def diverge_on_one(run, *options):
+        if run.call.out.name == "gappy":
             solvers.conjugate_gradients(np.copy, np.ones((1, 3)), np.copy, 1e-3)
-        return search(call, *options)
+        return search(run, *options)
 
     monkeypatch.setattr(solvers, "MOST_ITERATIONS", 0)
     monkeypatch.setattr(epistasis, "epistasis", diverge_on_one)
@@ -120,11 +121,11 @@ def test_a_stopped_run_resumes_at_its_trait(study, monkeypatch, force):
         whinter(f"{line} --alpha 0.01")
     search = epistasis.epistasis
 
-    def stop_at_the_third(call, *options):
-        started.append(call.out.name)
+    def stop_at_the_third(run, *options):
+        started.append(run.call.out.name)
         if len(started) == 3:
             raise Stopped(15)
-        return search(call, *options)
+        return search(run, *options)
 
     monkeypatch.setattr(epistasis, "epistasis", stop_at_the_third)
     assert attempt(line).status == 143

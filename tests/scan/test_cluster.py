@@ -15,9 +15,9 @@ from cohorts import make_families
 from distributed import Client, get_worker
 from running import attempt, refused, results, whinter
 
+from whinter_cli.analysis.monitor import Monitor
 from whinter_cli.errors import WhinterError
 from whinter_cli.pipeline import trait_runs
-from whinter_cli.pipeline.monitor import Monitor
 from whinter_cli.scan import remote, tiles
 from whinter_cli.scan.cluster import TASK_WORK, ClusterScanner, deal_tiles
 

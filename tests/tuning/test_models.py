@@ -16,7 +16,10 @@ from hypothesis import strategies as st
 from running import attempt, force_solver, numbers, refused, results, table, whinter
 
 from whinter_cli import fit_path
-from whinter_cli.api.array_input import as_panel, learn_encoder
+from whinter_cli.association.panel import Panel
+from whinter_cli.genetics.codings import feature_ids
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.lasso import path as path_module
 from whinter_cli.lmm.families import Gaussian
@@ -32,6 +35,16 @@ from whinter_cli.tuning.sample_fit import Data
 from whinter_cli.tuning.trials import Trial
 
 FIT = "fit --bed c --pcs 0 --no-evidence --out m --force"
+
+
+def encoded(counts):
+    """The dominant features, and what lies behind them."""
+    genotypes = Genotypes.from_calls(np.nan_to_num(counts.T, nan=-1).astype(np.int8))
+    snps = np.arange(len(genotypes))
+    fill = np.zeros(len(snps))
+    standardised = Standardised(genotypes, np.nanmean(counts, axis=0) / 2, Workers())
+    panel = Panel.of(standardised, "dominant", fill, 0 * snps, snps + 1)
+    return genotypes.features("dominant", fill), Backgrounds(lambda: panel, feature_ids(snps, 0))
 
 
 @pytest.fixture(autouse=True)
@@ -193,10 +206,9 @@ def test_a_full_relaxation_is_least_squares():
 
 def test_a_folds_model_never_sees_its_held_out_trait():
     cohort, held, predictions = make_families(30, 8, 80, seed=5), np.arange(240) % 3 == 0, []
-    encoded = learn_encoder(cohort.counts, "dominant", 0.05, Workers())
-    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()), encoded[0].ids)
+    features, backgrounds = encoded(cohort.counts)
     for y in (cohort.y, np.where(held, 9 * cohort.y[::-1], cohort.y)):
-        data = Data(encoded[1], Gaussian(y), np.zeros((240, 0)), Workers(), backgrounds)
+        data = Data(features, Gaussian(y), np.zeros((240, 0)), Workers(), backgrounds)
         trial, seen = Trial(PathOptions(mixed=True), [0.0, 1.0]), []
         real = trial._summarise
         trial._summarise = lambda folds, t=trial, real=real, seen=seen: (
@@ -243,9 +255,8 @@ def test_a_blended_model_is_the_one_that_was_validated(monkeypatch):
     whole = make_families(90, 8, 150, seed=7, share=0.4)
     whole = replace(whole, y=whole.y + 0.5 * whole.counts[:, 40])
     held = np.arange(720) % 4 == 0
-    encoded = learn_encoder(whole.counts, "dominant", 0.05, Workers())
-    backgrounds = Backgrounds(lambda: as_panel(*encoded, None, Workers()), encoded[0].ids)
-    data = Data(encoded[1], Gaussian(whole.y), np.zeros((720, 0)), Workers(), backgrounds)
+    features, backgrounds = encoded(whole.counts)
+    data = Data(features, Gaussian(whole.y), np.zeros((720, 0)), Workers(), backgrounds)
     job = Job(data, PathOptions(mixed=True), [held], candidates.Freedom())
     job.whole = job.folds.fits[0]
     tune = candidates.tune

@@ -90,7 +90,7 @@ def test_a_best_step_at_the_end_says_to_raise_max_terms(cohort):
 
 
 def test_a_long_run_is_announced(cohort, monkeypatch):
-    monkeypatch.setattr("whinter_cli.pipeline.monitor.SCAN_RATE", 1e3)
+    monkeypatch.setattr("whinter_cli.analysis.monitor.SCAN_RATE", 1e3)
     cohort.write("c")
     log = whinter("fit --bed c --max-terms 2").err
     assert (

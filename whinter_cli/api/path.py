@@ -1,42 +1,72 @@
 """The Python API: fit a path on an array, and predict from it."""
 
 import operator
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
-from whinter_cli.api.array_input import (
-    ArrayEncoder,
-    as_covariates,
-    as_panel,
-    learn_encoder,
-)
-from whinter_cli.api.trait_input import GivenTrait
+from whinter_cli.analysis.fit import solve
+from whinter_cli.api.arrays import GivenTrait, Matrix, running_on
+from whinter_cli.api.keywords import build, in_python
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
-from whinter_cli.genetics.encoding import first_encoding, ids_of_terms, places_of_terms
+from whinter_cli.genetics.encoding import among_snps, encode, ids_of_terms, places_of_terms
+from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
+from whinter_cli.genetics.matching import Matches, match_variants
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lasso.predict import LinearModels
-from whinter_cli.lasso.problem import independent_columns
 from whinter_cli.lasso.state import weight_matrix
 from whinter_cli.lmm.families import FAMILIES
-from whinter_cli.lmm.kernel import KernelPart, require_kernel_size
-from whinter_cli.runtime.resources import thread_count
+from whinter_cli.lmm.kernel import KernelPart
+from whinter_cli.pipeline.fit import prepare_fit
+from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings.analysis import PathOptions, SelectionOptions
-from whinter_cli.settings.checks import require, require_choice
+from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
+from whinter_cli.settings.checks import require
 from whinter_cli.settings.data import Encoding, Family, VariantOptions
 from whinter_cli.tuning.candidates import Freedom
-from whinter_cli.tuning.job import Job
-from whinter_cli.tuning.random_effects import Backgrounds
-from whinter_cli.tuning.sample_fit import Data
-from whinter_cli.tuning.validation import make_folds
+
+
+@dataclass(frozen=True)
+class _Training:
+    """What X was like, and what became of its columns."""
+
+    width: int
+    has_counts: bool
+    is_data_array: bool
+    has_names: bool
+    encoding: str
+    snps: KeptSnps
+    #: The covariates' names, if they had any.
+    covariates: list[Any] | None
+
+    def genotypes(self, matrix: Matrix, kept: Ints) -> Genotypes:
+        """Some of the kept SNPs in another X: by their names if both have some."""
+        if matrix.is_data_array != self.is_data_array:
+            raise InputError(
+                "X must be a pandas-plink DataArray if, and only if, it was one in training."
+            )
+        by_name = self.has_names and matrix.has_snp_names
+        if not by_name and len(matrix.variants) != self.width:
+            raise InputError(
+                f"X has {len(matrix.variants)} columns, but had {self.width} in training."
+            )
+        snps = self.snps[kept]
+        matches = Matches.by_row(snps, matrix.variants) if not by_name else None
+        if matches is None and self.is_data_array:
+            matches = match_variants(snps, matrix.variants)
+        elif matches is None:
+            rows = {name: at for at, name in enumerate(matrix.variants.snp)}
+            found = np.array([rows.get(name, -1) for name in snps.variants.snp], np.int64)
+            matches = Matches.by_row(replace(snps, index=found), matrix.variants)
+        if not matches.found.all():
+            absent = listed(snps.variants.snp[~matches.found].tolist())
+            raise InputError(f"X lacks the model's SNPs {absent}.")
+        calls = matrix.calls(matches.row, np.arange(len(matrix.roster.samples)))
+        return Genotypes.from_calls(matches.orient(np.arange(len(snps)), calls))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +84,7 @@ class LassoPath:
     covariate_coefficients: Floats
     objectives: Floats
     duality_gaps: Floats
-    _encoder: ArrayEncoder = field(repr=False)
+    _training: _Training = field(repr=False)
     #: `terms` as feature IDs.
     _ids: Ints = field(repr=False)
     #: The settings that were given or tuned. Without pairs, the penalty is infinite.
@@ -69,8 +99,8 @@ class LassoPath:
     kernel_share: float = 0.0
     #: The step that `predict` uses by default: the best if tuned, and otherwise the last.
     selected: int = -1
-    #: Each kept SNP's allele frequency, and (step, SNP) weights on its standardised count.
-    _polygenic: tuple[Floats, Floats] | None = field(default=None, repr=False)
+    #: (step, kept SNP) weights on standardised counts.
+    _polygenic: Floats | None = field(default=None, repr=False)
     _kernel: KernelPart | None = field(default=None, repr=False)
 
     @property
@@ -88,8 +118,16 @@ class LassoPath:
         active = np.flatnonzero(self.coefficients[step])
         terms = self._ids[active]
         ids = np.unique(terms[terms >= 0])
-        features = self._encoder.encode(X, ids)
-        design = as_covariates(covariates, features.samples)
+        training = self._training
+        matrix = Matrix(X, training.has_counts)
+        kept = np.unique(snps_of(ids))
+        coded = (training.snps.fill[kept], training.encoding, among_snps(ids, kept))
+        features = encode(training.genotypes(matrix, kept), *coded)
+        if training.covariates and set(getattr(covariates, "columns", ())) == {
+            *training.covariates
+        }:
+            covariates = covariates[training.covariates]  # type: ignore[index,call-overload]
+        design = matrix.covariates(covariates)
         effects = self.covariate_coefficients[step]
         if design.shape[1] != len(effects):
             raise InputError(
@@ -97,11 +135,10 @@ class LassoPath:
                 f" {len(effects)}."
             )
         polygenic = np.zeros(features.samples)
-        if self._polygenic:
-            frequency, weights = self._polygenic
-            genotypes = self._encoder.genotypes(X, self._encoder.columns)
-            counts = Standardised(genotypes, frequency, Workers())
-            polygenic = counts.combine(weights[step][None])[0]
+        if self._polygenic is not None:
+            genotypes = training.genotypes(matrix, np.arange(len(training.snps)))
+            counts = Standardised(genotypes, training.snps.frequency, Workers())
+            polygenic = counts.combine(self._polygenic[step][None])[0]
             if self._kernel:
                 polygenic += self._kernel.scores(counts, np.array([step]))[0]
         weights = self.coefficients[step, active][None]
@@ -149,53 +186,38 @@ def fit_path(
     With `tune`, `cv` folds choose the step, and those of `pair_penalty`, `mixed` and `max_terms`
     that are None. Bad input raises `InputError`.
     """
-    require_choice("family", family, Family)
-    options = PathOptions(
-        PathOptions.n_lambda if n_lambda is None else n_lambda,
-        lambda_min_ratio,
-        PathOptions.max_terms if max_terms is None else max_terms,
-        max_order,
-        tol,
-        pair_penalty=PathOptions.pair_penalty if pair_penalty is None else pair_penalty,
-        mixed=mixed,
-        kernel=kernel,
-    )
-    require(cv >= 2, "cv", cv, "2 or more")
-    require(seed >= 0, "seed", seed, "0 or more")
-    with Workers(thread_count(threads)) as workers, threadpool_limits(1):
-        encoder, features, genotypes = learn_encoder(X, encoding, maf, workers)
-        if kernel:
-            require_kernel_size(features.samples)
-        design = as_covariates(covariates, features.samples)
-        given = GivenTrait(y, family, weights, records, environments)
-        trait = given.checked(genotypes, design, workers)
-        if idle := sorted(set(range(design.shape[1])) - set(independent_columns(design))):
-            warnings.warn(
-                f"covariates {idle} are constant or collinear, and get no weight", stacklevel=2
-            )
-        first = replace(encoder, encoding=first_encoding(encoder.encoding))
-        backgrounds = Backgrounds(
-            lambda: as_panel(first, features, genotypes, None, workers), encoder.ids, kernel
-        )
-        data = Data(features, trait, design, workers, backgrounds)
-        folds = make_folds(trait.y, cv, seed, not trait.is_linear) if tune else []
-        freedom = (
-            Freedom(pair_penalty is None, max_terms is None, n_lambda is None) if tune else None
-        )
-        outcome = Job(data, options, folds, freedom).run(ThreadScanner(workers))
-    steps, options = outcome.steps, outcome.options
+    given = {name: value for name, value in locals().items() if value is not None}
+    with in_python():
+        require(cv >= 2, "cv", cv, "2 or more")
+        selection = SelectionOptions(cv if tune else 0, seed=seed, tune=tune)
+        matrix = Matrix(X, bool(encoding))
+        design = matrix.covariates(covariates)
+        trait = GivenTrait(y, family, design, weights, records, environments)
+        variants = VariantOptions(maf, encoding=encoding or "dominant", pcs=0)
+        freedom = Freedom.of(given) if tune else None
+        with running_on(matrix, trait, variants, EvidenceOptions(fill="commonest"), threads) as run:
+            analysis, plan = prepare_fit(run, build(PathOptions, given), selection, freedom, False)
+            solution = solve(analysis, plan)
+    outcome = solution.outcome
+    steps = outcome.steps
+    options = outcome.options
+    snps = analysis.dataset.snps
     terms, coefficients = weight_matrix(steps)
-    ids = ids_of_terms(terms, encoder.ids)
+    ids = ids_of_terms(terms, solution.ids)
+    effects = np.zeros((len(steps), design.shape[1]))
+    effects[:, [int(name) for name in solution.design.names]] = [step.effects for step in steps]
+    about = (matrix.has_counts, matrix.is_data_array, matrix.has_snp_names)
+    titles = list(getattr(covariates, "columns", ()))
     return LassoPath(
         family=family,
         lambdas=np.array([step.penalty for step in steps]),
-        terms=np.append(encoder.columns, -1)[snps_of(ids)],
+        terms=np.append(snps.index, -1)[snps_of(ids)],
         coefficients=coefficients,
         intercepts=np.array([step.intercept for step in steps]),
-        covariate_coefficients=np.array([step.effects for step in steps]),
+        covariate_coefficients=effects,
         objectives=np.array([step.objective for step in steps]),
         duality_gaps=np.array([step.duality_gap for step in steps]),
-        _encoder=encoder,
+        _training=_Training(len(matrix.variants), *about, analysis.variants.encoding, snps, titles),
         _ids=ids,
         pair_penalty=options.pair_penalty if options.max_order > 1 else np.inf,
         mixed=outcome.is_mixed,
@@ -207,7 +229,5 @@ def fit_path(
         kernel_share=outcome.kernel_share,
         selected=outcome.selected,
         _kernel=outcome.kernel,
-        _polygenic=None
-        if outcome.polygenic is None
-        else (backgrounds.panel.counts.frequency, outcome.polygenic),
+        _polygenic=outcome.polygenic,
     )

@@ -67,6 +67,10 @@ UNIFORM_RATIO = 0.01
 #: estimate need not be closer than ROUGH_H2.
 SLIGHT_EXCESS = 0.15
 ROUGH_H2 = 0.03
+#: Cost limit: in a table of all SNPs, the fewest and the most whose own relatedness is measured,
+#: and the samples x SNPs that decide between those.
+MEASURED_SNPS = (15, 200)
+MEASURED_CELLS = 400_000
 #: Cost limit: the best rows of a table get the exact test even if they cannot pass, up to so many
 #: rows, and so many samples x rows.
 EXACT_ROWS = 20

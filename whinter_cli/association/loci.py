@@ -21,6 +21,7 @@ from whinter_cli.association.multiple_testing import locus_threshold
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
+from whinter_cli.association.testing.cells import MISSING, level_sums
 from whinter_cli.association.testing.score import SEPARATED, Projection, projected_test
 from whinter_cli.association.testing.tails import lod, z_of
 from whinter_cli.association.testing.terms import GENOTYPE_VALUES, Key, first_snp, snp_term
@@ -32,10 +33,10 @@ from whinter_cli.genetics.codings import (
     feature_ids,
     snps_of,
 )
-from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm.costs import can_refit_each
+from whinter_cli.lmm.design import orthonormal
 from whinter_cli.lmm.families import Gaussian
-from whinter_cli.lmm.null_model import NullModel, orthonormal
+from whinter_cli.lmm.null_model import NullModel
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ class Loci:
     #: Rows of effect, se and normal deviate, each given the other loci.
     estimates: Floats
     threshold: float
-    #: Each SNP's additive z, given only the covariates.
-    marginal: Floats
+    #: Rows of each SNP's score and information, for its allele count given only the covariates.
+    first_scores: Floats
     #: Whether the search ended for lack of room, with significant SNPs left.
     is_cut_short: bool
     #: For each locus, the SNPs at the two ends of its support interval.
     intervals: Ints
-    #: The effect behind each of `marginal`.
-    marginal_effects: Floats
+    #: The heritability given only the covariates, if the tests of the loci needed it.
+    h2: float | None
 
 
 def find_loci(relatedness: Relatedness, null: NullModel) -> Loci:
@@ -77,10 +78,10 @@ def find_loci(relatedness: Relatedness, null: NullModel) -> Loci:
         (codings_of(features) == HETEROZYGOTE).astype(np.int64),
         np.column_stack([rows["effect"], rows["se"], rows["z"]]),
         hypotheses.threshold,
-        hypotheses.marginal,
+        hypotheses.first_scores,
         hypotheses.most_held == room and hypotheses.has_more(selection),
         np.array([hypotheses.interval(row) for row in rows], np.int64).reshape(-1, 2),
-        hypotheses.marginal_effects,
+        vars(hypotheses).get("_h2"),
     )
 
 
@@ -94,12 +95,10 @@ class LocusHypotheses:
         self.threshold = relatedness.once("locus threshold", lambda: locus_threshold(panel))
         self._needed = z_of(self.threshold)
         self._ranking = _Ranking(panel, null)
-        signed = self._ranking.signed_z(null)
-        self._z = np.abs(signed)
-        self.marginal = self._z[: len(panel), 0].copy()
-        self.marginal_effects = (
-            signed * np.sqrt(null.noise_variance / self._ranking.first_lengths)
-        )[: len(panel), 0]
+        scores = self._ranking.scores(null)
+        lengths = self._ranking.first_lengths
+        self._z = np.abs(scores) / np.sqrt(lengths * null.noise_variance)
+        self.first_scores = np.stack([scores, lengths])[:, : len(panel), 0]
         self._is_spent = np.zeros(self._z.shape, bool)
         self.most_held = 0
 
@@ -182,7 +181,7 @@ class LocusHypotheses:
         )
 
     def _inflation(self, column: Floats, snp: int) -> float:
-        excess = self._relatedness.excess_elsewhere(column, snp)
+        excess = float(self._relatedness.excess_elsewhere(column[None], np.array([snp]))[0])
         if excess <= 0:
             return 1.0
         is_slight = self._relatedness.is_solved_iteratively and excess < constants.SLIGHT_EXCESS
@@ -200,7 +199,8 @@ class LocusHypotheses:
 
 
 class _Ranking:
-    """Every SNP's z under both codings, for equal variances and a normal tail."""
+    """Every SNP's z under both codings, for equal variances and a normal tail. It only decides
+    which SNPs are tested, and is never published."""
 
     def __init__(self, panel: Panel, null: NullModel):
         self._panel = panel
@@ -208,6 +208,7 @@ class _Ranking:
         sums = self._sums(self._every, np.vstack([null.scales**2, null.basis * null.scales]))
         count, heterozygote = sums[..., 0].T
         lengths = np.column_stack([2 * count - heterozygote, heterozygote])
+        # These sums are in single precision.
         self._least = 1e-4 * lengths
         self._lengths = lengths - np.vecdot(sums[..., 1:], sums[..., 1:])
         self.first_lengths = np.where(self._lengths > self._least, self._lengths, np.inf)
@@ -221,34 +222,31 @@ class _Ranking:
         self._lengths[together] -= np.vecdot(sums, sums)
 
     def z(self, null: NullModel) -> Floats:
-        return np.abs(self.signed_z(null))
+        lengths = np.where(self._lengths > self._least, self._lengths, np.inf)
+        return np.abs(self.scores(null)) / np.sqrt(lengths * null.noise_variance)
 
     def first_squares(self, null: NullModel, snps: Ints) -> Floats:
         """The better coding's squared score, over its length given the covariates alone."""
-        scores = self._sums(snps, null.theta[None] / (np.linalg.norm(null.theta) or 1.0))[..., 0]
+        scores = self._sums(snps, null.theta[None])[..., 0]
         return np.max(scores**2 / self.first_lengths[snps], axis=1)
 
-    def signed_z(self, null: NullModel) -> Floats:
-        lengths = np.where(self._lengths > self._least, self._lengths, np.inf)
-        size = float(np.linalg.norm(null.theta)) or 1.0
-        scores = size * self._sums(self._every, null.theta[None] / size)[..., 0]
-        return scores / np.sqrt(lengths * null.noise_variance)
+    def scores(self, null: NullModel) -> Floats:
+        return self._sums(self._every, null.theta[None])[..., 0]
 
     def _sums(self, snps: Ints, vectors: Floats) -> Floats:
         """(SNP, coding, vector)."""
-        panel = self._panel
-        singles = vectors.astype(np.float32)
-        sums = np.empty((len(snps), len(GENOTYPE_VALUES), len(vectors)))
+        return GENOTYPE_VALUES @ filled_sums(self._panel, snps, vectors)
 
-        def add(block: slice) -> None:
-            genotypes = panel.filled(snps[block])
-            counts = Standardised(genotypes, np.zeros(len(genotypes)), panel.workers)
-            for at, values in enumerate(GENOTYPE_VALUES):
-                coded = counts.recoded(np.tile([*values, 0], (len(genotypes), 1)))
-                sums[block, at] = coded.dot(singles).T
 
-        panel.each_block(add, snps)
-        return sums
+def filled_sums(panel: Panel, snps: Ints, rows: Floats) -> Floats:
+    """(SNP, allele count, row), with missing calls filled in."""
+    sums = np.empty((len(snps), MISSING, len(rows)))
+
+    def add(block: slice) -> None:
+        sums[block] = level_sums(panel.filled(snps[block]), rows, panel.workers)[:, :MISSING]
+
+    panel.each_block(add, snps)
+    return sums
 
 
 def _leaders(chrom: Ints, z: Floats, needed: float) -> Ints:

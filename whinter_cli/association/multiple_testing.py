@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from whinter_cli.arrays import Bytes, Floats, Ints, Words
+from whinter_cli.arrays import Bytes, Flags, Floats, Ints, Words
 from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.tails import z_of
@@ -70,7 +70,8 @@ def _deviates(p: Floats) -> Floats:
 class Clumps:
     """Simulated scores around a sample of some SNPs' features."""
 
-    def __init__(self, panel: Panel, snps: Ints, min_group: int):
+    def __init__(self, panel: Panel, chosen: Flags, min_group: int):
+        snps = panel.order[chosen[panel.order]]
         self._size = len(snps)
         random = np.random.default_rng(0)
         centres = np.unique(np.linspace(0, len(snps) - 1, SAMPLED_SNPS).round().astype(np.int64))
@@ -82,7 +83,9 @@ class Clumps:
         words = slice(None, None, -(-sampled.shape[2] // SAMPLED_WORDS))
         everyone = Features.ones(panel.samples, 1)[0, words]
         is_present = unpack_bits(everyone, WORD_BITS * len(everyone)) > 0
+        ranks = np.resize(panel.sample_ranks, (sampled.shape[2], WORD_BITS))[words].ravel()
         draws = random.standard_normal((DRAWS, is_present.sum()))
+        draws = draws[:, np.argsort(np.argsort(ranks[is_present]))]
         noise = np.zeros((DRAWS, len(is_present)))
         noise[:, is_present] = draws - draws.mean(axis=1, keepdims=True)
         self._excess = random.exponential(size=DRAWS)
@@ -195,7 +198,7 @@ class TierSizes:
         self._features = np.zeros((2, len(SIDES)))
         self._of_one = self._testable = 1.0
         for at in np.flatnonzero(sizes):
-            clumps = Clumps(panel, np.flatnonzero(sides == SIDES[at]), min_group)
+            clumps = Clumps(panel, sides == SIDES[at], min_group)
             self._features[:, at] = [clumps.features(z) for z in (z_of_pairs, z_with_locus)]
             self._of_one = max(self._of_one, clumps.features_of_one(z_with_locus))
             if (sides == BOTH_SIDES).all():
@@ -223,7 +226,7 @@ def locus_threshold(panel: Panel) -> float:
 
     # In inbred lines there is no heterozygote, and so no second test.
     level = constants.USUAL_ALPHA / (1 + bool(panel.tallies[:, 1].any()))
-    snps = np.arange(len(panel))
+    snps = panel.order
     likest = np.zeros(len(panel.chrom))
     for back in range(1, min(LOOKBACK + 1, len(snps))):
         likest[snps[back:]] = np.maximum(likest[snps[back:]], panel.r2(snps[back:], snps[:-back]))

@@ -18,6 +18,7 @@ from whinter_cli.runtime.workers import Workers, spans
 
 #: Genotypes are filled in a block at a time, so that they are held only once.
 BLOCK_BYTES = 1 << 20
+RANKING_SNPS = 500
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,22 @@ class Panel:
             is_beyond = snps >= len(self)
             genotypes.bits[is_beyond] = self.unsearched.bits[snps[is_beyond] - len(self)]
         return genotypes
+
+    @cached_property
+    def order(self) -> Ints:
+        """The SNPs along the genome. Those with one place, or with none, keep the file's order.
+
+        Whatever samples the SNPs goes by this order, and random numbers for the samples go by
+        `sample_ranks`. So no p depends on how the files happen to be sorted.
+        """
+        return np.lexsort((self.pos[: len(self)], self.chrom[: len(self)]))
+
+    @cached_property
+    def sample_ranks(self) -> Ints:
+        """Each sample's place when they are sorted by a random score of their genotypes."""
+        counts = self.counts.of_snps(self.order[:: -(-len(self) // RANKING_SNPS)])
+        scores = counts.combine(np.random.default_rng(0).standard_normal((1, len(counts))))[0]
+        return np.argsort(np.argsort(scores.round(9), kind="stable"))
 
     @cached_property
     def tallies(self) -> Ints:
@@ -178,6 +195,7 @@ class Panel:
 
 
 def number_chromosomes(names: Texts) -> Ints:
-    """-1 for PLINK's unknown chromosome."""
-    numbers = {name: at for at, name in enumerate(dict.fromkeys(names))} | {"0": -1, ".": -1}
+    """In the order of their names, and -1 for PLINK's unknown chromosome."""
+    ordered = sorted(set(names), key=lambda name: (not name.isdecimal(), len(name), name))
+    numbers = {name: at for at, name in enumerate(ordered)} | {"0": -1, ".": -1}
     return np.fromiter(map(numbers.__getitem__, names), np.int64, len(names))

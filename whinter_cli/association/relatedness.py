@@ -16,6 +16,7 @@ from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm.costs import SOLVES_OF_TESTS, Solver
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
+from whinter_cli.lmm.null_model import NullModel
 
 Result = TypeVar("Result")
 #: The kinship of the other chromosomes is taken from at most so many SNPs x samples.
@@ -29,6 +30,7 @@ class Genome:
 
     counts: Standardised
     chrom: Ints
+    pos: Ints
     is_autosomal: Flags
 
 
@@ -58,12 +60,14 @@ class Relatedness:
         firsts, lines = np.unique(find_lines(genome.counts.genotypes), return_inverse=True)
         is_first = np.isin(np.arange(len(lines)), firsts)
         is_used = np.ones(pcs.shape[1], bool)
+        order = np.lexsort((genome.pos, genome.chrom))
         if choose_pcs:
-            snps = np.flatnonzero(genome.is_autosomal | ~genome.is_autosomal.any())
+            snps = order[genome.is_autosomal[order] | ~genome.is_autosomal.any()]
             counts = genome.counts if is_first.all() else genome.counts.of_samples(is_first)
             is_used = are_genome_wide(pcs[is_first], counts.of_snps(snps), genome.chrom[snps])
         kinship = _kinship(genome.counts) if mixed is True else mixed or None
-        return cls(panel, kinship, genome.chrom, lines, pcs[:, is_used], is_used)
+        kinship = kinship and kinship.in_order(order)
+        return cls(panel, kinship, genome.chrom[order], lines, pcs[:, is_used], is_used)
 
     @classmethod
     def plain(cls, panel: Panel, kinship: Kinship | None) -> "Relatedness":
@@ -93,29 +97,62 @@ class Relatedness:
     def linkage_distance(self, given_kb: float | None) -> float:
         if given_kb is not None:
             return 1000 * given_kb
+        if np.all(self.panel.chrom < 0):  # With no map, LD alone decides.
+            return 0.0
         return self.once("linkage", self.panel.linkage_distance)
 
-    def excess_elsewhere(self, column: Floats, snp: int) -> float:
-        """x'K x / x'x - 1, for a SNP's column x and the kinship K of the other chromosomes."""
+    def excess_elsewhere(self, columns: Floats, snps: Ints) -> Floats:
+        """x'K x / x'x - 1, for each SNP's row x and the kinship K of the other chromosomes.
+
+        K is the mean of s s' over those chromosomes' standardised SNPs s, so x'K x is the mean of
+        (s'x)^2. Where no other chromosome is known, the SNPs that do not tag x stand in.
+        """
         kinship = self.kinship
-        if kinship is None or not column.any():
-            return 0.0
-        count = max(KINSHIP_CELLS // len(column), FEWEST_KINSHIP_SNPS)
+        if kinship is None:
+            return np.zeros(len(snps))
+        samples = columns.shape[1]
+        count = max(KINSHIP_CELLS // samples, FEWEST_KINSHIP_SNPS)
         sampled = np.arange(len(kinship.counts))[:: -(-len(kinship.counts) // count)]
-        unit = (column / np.linalg.norm(column)).astype(np.float32)
-        overlaps = kinship.counts.of_snps(sampled).dot(unit[None])[0].astype(np.float64) ** 2
+        lengths = np.linalg.norm(columns, axis=1, keepdims=True)
+        units = (columns / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+        overlaps = kinship.counts.of_snps(sampled).dot(units).astype(np.float64) ** 2
         chrom = self.kinship_chrom[sampled]
-        home = self.panel.chrom[snp]
+        home = self.panel.chrom[snps, None]
         elsewhere = (chrom != home) & (chrom >= 0) & (home >= 0)
-        if not elsewhere.any():
-            elsewhere = overlaps < constants.TAGGING_R2 * len(column)
+        is_alone = ~elsewhere.any(axis=1)
+        elsewhere[is_alone] = overlaps[is_alone] < constants.TAGGING_R2 * samples
         weight = kinship.scale * len(kinship.counts) / len(sampled)
-        return float(weight * overlaps[elsewhere].sum() - elsewhere.mean())
+        return weight * np.vecdot(overlaps, elsewhere) - elsewhere.mean(axis=1)
+
+    def inflations(self, h2: float, null: NullModel, strongest: Ints) -> Floats:
+        """By how much relatives raise the variance of each SNP's score, as `loci` derives it.
+
+        It is measured for the first of the `strongest` SNPs, and for a sample of all. The other
+        SNPs get the mean of the measured ones of their kind.
+        """
+        panel = self.panel
+        if not h2:
+            return np.ones(len(panel))
+
+        def measured(snps: Ints) -> Floats:
+            columns = null.solve(panel.genotype_columns(snps)[::2]).x * null.scales
+            return self.excess_elsewhere(columns, snps)
+
+        excess = np.zeros(len(panel))
+        most = int(np.clip(constants.MEASURED_CELLS // panel.samples, *constants.MEASURED_SNPS))
+        typical = len(panel) if len(panel) <= most else constants.MEASURED_SNPS[0]
+        sample = panel.order[np.linspace(0, len(panel) - 1, typical).round().astype(np.int64)]
+        for kind, snps in ((slice(None), sample), (strongest, strongest[:most])):
+            if len(snps):
+                values = measured(snps)
+                excess[kind] = values.mean()
+                excess[snps] = values
+        return 1 + h2 * excess.clip(min=0)
 
     def for_trait(self, y: Floats) -> "Relatedness":
         """With the copies of each genome merged, unless they are few and as unlike as strangers."""
         sizes = np.bincount(self.lines)
-        scores = (y - y.mean()) / y.std()
+        scores = (y - y.mean()) / (y.std() or 1.0)
         likeness = np.sum(np.bincount(self.lines, scores) ** 2) - scores @ scores
         is_alike = likeness > constants.ALIKE * np.sqrt(2 * sizes @ (sizes - 1)) + 1e-6
         if not is_alike and len(sizes) > (1 - constants.MANY_COPIES) * len(y):

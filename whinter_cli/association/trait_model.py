@@ -16,7 +16,7 @@ from whinter_cli.association.testing.terms import pair_term
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.lmm.costs import random_probes
-from whinter_cli.lmm.families import Family
+from whinter_cli.lmm.families import Family, Gaussian
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel, Polygenic
 from whinter_cli.packed.bits import count_bits
@@ -34,7 +34,26 @@ class Fitted:
     polygenic: Polygenic
 
 
-def require_samples(relatedness: Relatedness, columns: int, min_group: int) -> None:
+def fit_trait_model(
+    relatedness: Relatedness,
+    family: Family,
+    covariates: Floats,
+    min_group: int = 0,
+    fitted: Fitted | None = None,
+    progress: Progress = silent,
+) -> "TraitModel":
+    """The model of every route, with the copies of each genome merged. With a `min_group`, too few
+    samples are refused. If loci decide who is a case, it is a model of the share of cases."""
+    relatedness = relatedness.for_trait(family.y)
+    if min_group:
+        _require_samples(relatedness, covariates.shape[1], min_group)
+    model = TraitModel(relatedness, family, covariates, fitted, progress)
+    if family.name == "binomial" and model.null.leaves_no_noise and len(model.loci.snps) > 1:
+        return TraitModel(relatedness, Gaussian(family.y), covariates, fitted, progress)
+    return model
+
+
+def _require_samples(relatedness: Relatedness, columns: int, min_group: int) -> None:
     samples = relatedness.panel.samples
     copies = " once the copies of each genome are merged" if relatedness.copies else ""
     if samples < 4 * min_group:
@@ -98,7 +117,7 @@ class TraitModel:
         kinship = self.relatedness.kinship
         if kinship is None or not self.relatedness.has_structure:
             return None
-        return GenomicControl(kinship, self.null)
+        return GenomicControl(kinship, self.null, self.panel.sample_ranks)
 
     def require_noise(self, name: Callable[[int], str]) -> None:
         """`name` names a SNP."""
@@ -131,7 +150,7 @@ class TraitModel:
 def _random_pairs(panel: Panel) -> Floats:
     """The terms of those of some random pairs whose groups are the most even."""
     count = min(random_probes(panel.samples), MOST_PROBES)
-    pairs = np.random.default_rng(0).integers(len(panel), size=(2 * count, 2))
+    pairs = panel.order[np.random.default_rng(0).integers(len(panel), size=(2 * count, 2))]
     first, second = (panel.planes(side)[:, 0] for side in pairs.T)
     groups = [first & second, first & ~second, second & ~first]
     smallest = np.min([count_bits(group) for group in groups], axis=0)

@@ -1,12 +1,36 @@
-"""What the tests conclude about some pairs."""
+"""The one rule for verdicts, and what the tests conclude about some pairs."""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.genetics.codings import CODINGS, feature_ids
 from whinter_cli.settings.analysis import SIGNIFICANT
+
+
+def verdicts_of(
+    z: Floats,
+    is_proxy: Flags,
+    findings: Ints,
+    is_scale: Flags,
+    is_linked: Flags | bool = False,
+    tags_locus: Flags | bool = False,
+) -> Texts:
+    """For each row of pairs or of SNPs by an exposure, in one cohort or in several.
+
+    `findings` are the rows that pass, each beside the others. `is_scale` and `is_linked` are for
+    those alone. Each kind of row gets the first verdict below that applies to it.
+    """
+    others = {"untestable": np.isnan(z), "proxy": is_proxy, "single_snp": tags_locus}
+    verdict = np.select(list(others.values()), list(others), "none").astype(object)
+    verdict[findings] = np.select([is_linked, is_scale], ["linked", "scale"], "interaction")
+    return verdict
+
+
+def needed_beside_curve(z: Floats | float, needed: float) -> Floats:
+    """A curve explains a finding only if that loses its significance and half of its chi-square."""
+    return np.minimum(needed, z / np.sqrt(2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,22 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from whinter_cli.analysis.search import search_pairs
+from whinter_cli.analysis.setup import Analysis
 from whinter_cli.arrays import Floats
-from whinter_cli.association.pair.scan import Search
-from whinter_cli.association.pair.tests import PairTests
-from whinter_cli.association.trait_model import TraitModel, require_samples
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import principal_components
+from whinter_cli.genetics.cohort import Samples
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.lmm.families import Binomial, Gaussian
-from whinter_cli.pipeline.testing import build_relatedness
+from whinter_cli.runtime.listeners import Recorder, listening
+from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import ThreadScanner
 from whinter_cli.settings.analysis import EvidenceOptions
 from whinter_cli.settings.data import Encoding, VariantOptions
+from whinter_cli.study.assembly import Study
 
 log = logging.getLogger(__name__)
 
@@ -102,20 +103,29 @@ def _null_trait(
 
 
 def calibrate(
-    name: str, dataset: Dataset, traits: Traits, encoding: Encoding, workers: Workers
+    name: str,
+    samples: Samples,
+    dataset: Dataset,
+    traits: Traits,
+    encoding: Encoding,
+    workers: Workers,
 ) -> Columns:
     """Search each trait with the default options. They share the PCs and the kinship."""
-    options, variants = EvidenceOptions(), VariantOptions(encoding=encoding)
+    variants = VariantOptions(encoding=encoding)
     axes, pcs = principal_components(dataset.genotypes, dataset.snps, variants.pcs, workers)
-    relatedness = build_relatedness(replace(dataset, axes=axes, pcs=pcs), variants, True, workers)
-    require_samples(relatedness, relatedness.pcs.shape[1], options.min_group)
+    dataset = replace(dataset, axes=axes, pcs=pcs)
+    settings = (variants, EvidenceOptions(), workers, ThreadScanner(workers))
+    shared = Shared()
     sides = np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
     tallies: dict[str, np.ndarray] = {}
     for kind, y in traits:
-        family = Binomial(y) if np.isin(y, (0, 1)).all() else Gaussian(y)
-        model = TraitModel(relatedness.for_trait(y), family, relatedness.pcs)
-        tests = PairTests(model, options, sides, choose_pattern=True)
-        found = Search(tests, sides, top=0).run(ThreadScanner(workers)).verdicts.verdict.tolist()
+        family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
+        study = Study(dataset.rows, samples, y, family, kind, name, {})
+        with listening(Recorder(), alone=True):
+            tested = search_pairs(
+                Analysis(study, dataset, *settings, shared=shared), sides, 0, True
+            )
+        found = tested.verdicts.verdict.tolist()
         tallies.setdefault(kind, np.zeros(3, np.int64))[:] += (
             1,
             "interaction" in found,

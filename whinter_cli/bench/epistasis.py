@@ -15,9 +15,9 @@ from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.files import whole_files
 from whinter_cli.io.genotypes.plink_writer import FilesetWriter
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import SEARCH
+from whinter_cli.io.results.manifest import SEARCH
 from whinter_cli.runtime.progress import duration
 from whinter_cli.study.assembly import Study
 

@@ -10,7 +10,8 @@ from whinter_cli.bench.scans import time_scans
 from whinter_cli.bench.searches import SEARCH_METHODS, run_search_method
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import check_destination, whole_files
-from whinter_cli.io.results.output_tables import Columns, save_table
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.output_tables import save_table
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import require, split_commas
@@ -57,7 +58,7 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
         **searched,
     }
     for name, table in tables.items():
-        save_table(paths[name], table)
+        save_table(paths[name], table, name)
     if results:
         with whole_files(out / "figures.png") as (handle,):
             handle.write(summary.draw(results, options.time_limit))

@@ -11,7 +11,7 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.bench import sparse
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.errors import WhinterError
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.packed.bits import unpack_bits
 from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.scan.rounding import COARSE, FINE, round_dual

@@ -9,14 +9,15 @@ from whinter_cli.bench.calibration import calibrate, simulate_nulls
 from whinter_cli.bench.epistasis import time_epistasis
 from whinter_cli.bench.workloads import fit_arguments
 from whinter_cli.errors import InputError
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.runtime.progress import silent
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import Encoding, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.settings.tools import BenchOptions
-from whinter_cli.study.inputs import Inputs, from_files
+from whinter_cli.study.inputs import Inputs, open_files
+from whinter_cli.study.memory import Needs
 from whinter_cli.study.traits import table_trait
 
 SEARCH_METHODS = ("epistasis", "calibration", "calibration-any")
@@ -29,20 +30,22 @@ def run_search_method(
         raise InputError(f"--methods {method} needs a cohort. Give it with --bed.")
     samples = SampleOptions(options.pheno, options.pheno_name)
     arguments = fit_arguments(files, options.pheno, options.pheno_name)
-    inputs = from_files(files, samples, VariantOptions(pcs=0), needs_trait=method == "epistasis")
+    inputs = open_files(files, samples, VariantOptions(pcs=0)).inputs(
+        needs_trait=method == "epistasis"
+    )
     name = arguments[1].rpartition("/")[2]
     with Workers(threads) as workers:
-        dataset = inputs.dataset(None, 0, workers, silent)
+        dataset = inputs.dataset(Needs(), workers, silent)
         if method == "epistasis":
             return time_epistasis(
                 name, arguments, inputs.study, dataset, threads, options.time_limit
             )
         encoding: Encoding = "any" if method == "calibration-any" else "dominant"
         if options.pheno:
-            return calibrate(name, dataset, _given_nulls(inputs, options.pheno), encoding, workers)
-        return calibrate(
-            name, *simulate_nulls(dataset, options.repeats, options.seed), encoding, workers
-        )
+            traits = _given_nulls(inputs, options.pheno)
+        else:
+            dataset, traits = simulate_nulls(dataset, options.repeats, options.seed)
+        return calibrate(name, inputs.study.samples, dataset, traits, encoding, workers)
 
 
 def _given_nulls(inputs: Inputs, path: str) -> Iterator[tuple[str, Floats]]:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from whinter_cli.bench.baselines import Trace
 from whinter_cli.bench.harness import Result
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.report.figures import lambda_axis
 
 

@@ -14,7 +14,8 @@ from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.settings.tools import SimulationOptions
-from whinter_cli.study import inputs as study_inputs
+from whinter_cli.study.inputs import open_files
+from whinter_cli.study.memory import Needs
 
 TRUE_TERMS = 100
 COHORT_SAMPLES = 620
@@ -92,10 +93,10 @@ def from_files(
 ) -> Workload:
     """The user's cohort with the default encoding, a gaussian loss and no PCs."""
     variants = VariantOptions(pcs=0)
-    inputs = study_inputs.from_files(
+    inputs = open_files(
         files, SampleOptions(pheno, pheno_name, family="gaussian"), variants
-    )
-    dataset = inputs.dataset(None, False, workers, silent)
+    ).inputs()
+    dataset = inputs.dataset(Needs(), workers, silent)
     arguments = fit_arguments(files, pheno, pheno_name)
     features = dataset.genotypes.features(variants.encoding, dataset.snps.fill)
     return Workload(arguments[1].rpartition("/")[2], features, inputs.study.y, arguments)

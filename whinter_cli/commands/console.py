@@ -7,7 +7,7 @@ import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from whinter_cli.errors import WhinterError
@@ -16,12 +16,13 @@ from whinter_cli.runtime.listeners import listening
 from whinter_cli.runtime.progress import Progress, duration
 
 if TYPE_CHECKING:
-    from whinter_cli.io.results.output_tables import Columns
-    from whinter_cli.pipeline.many_traits import Overview
+    from whinter_cli.io.results.columns import Columns
+    from whinter_cli.io.results.result import Result
 
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_LINES = 30
+SHOWN_ROWS = 20
 
 
 class _StderrHandler(logging.Handler):
@@ -113,16 +114,21 @@ def conclude(lines: list[str]) -> None:
             )
 
 
-def show_traits(overview: "Overview") -> None:
+def show_findings(result: "Result", shown: Callable[[Any], list[str]]) -> None:
+    """`shown` names the columns for a terminal."""
+    findings = result.findings()
+    show({**findings}, shown(findings), most=SHOWN_ROWS)
+    conclude(result.manifest["summary"])
+
+
+def show_traits(result: "Result") -> None:
     """On a terminal the reasons for leaving traits out, which the log has given, are cut short."""
-    table = overview.traits
+    table = result.tables["traits"]
     if sys.stdout.isatty():
         table = table | {"status": [own if own == "ok" else "left out" for own in table["status"]]}
         table = {name.removeprefix("n_"): own for name, own in table.items()}
     show(table, [name for name in table if name not in ("folder", "family")])
-    conclude(overview.summary)
-    if overview.error:
-        raise overview.error
+    conclude(result.manifest["summary"])
 
 
 def show(

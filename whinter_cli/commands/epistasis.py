@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from whinter_cli.commands.cohort import CohortCommand
+from whinter_cli.commands.cohort import analyse
 from whinter_cli.commands.options import AllTraits, Data
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
@@ -32,10 +32,5 @@ def epistasis(
     run: RunOptions,
 ) -> None:
     """Test every pair of SNPs, and print those that interact. Rerun to resume."""
-    command = CohortCommand(context, files, data, samples, all_traits, variants, run, out)
-
-    from whinter_cli.io.results.result_folder import SEARCH
-    from whinter_cli.pipeline.epistasis import epistasis
-    from whinter_cli.pipeline.many_traits import Analysis
-
-    command.analyse(Analysis(SEARCH, epistasis, (search, tests)), lambda _: SHOWN)
+    study = (files, data, samples, all_traits, variants)
+    analyse(context, study, run, out, (tests, search), lambda _: SHOWN)

@@ -16,10 +16,11 @@ def export(
 ) -> None:
     """Write a model's selected step as a PGS Catalog scoring file, for other programs."""
     from whinter_cli.io.files import check_destination
-    from whinter_cli.io.results.model_folder import ModelFolder
+    from whinter_cli.io.results.manifest import MODEL
+    from whinter_cli.io.results.result import ResultFolder
     from whinter_cli.prediction import scoring_file
 
     with console.reporting():
-        folder = ModelFolder(model)
+        folder = ResultFolder(model, MODEL)
         check_destination(out, force, folder.files())
         scoring_file.export(folder, out)

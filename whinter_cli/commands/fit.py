@@ -3,9 +3,8 @@ from typing import Annotated
 
 import typer
 
-from whinter_cli.commands.cohort import CohortCommand
-from whinter_cli.commands.options import AllTraits, Data, given_options
-from whinter_cli.errors import InputError
+from whinter_cli.commands.cohort import analyse
+from whinter_cli.commands.options import AllTraits, Data
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
     PathOptions,
@@ -38,23 +37,12 @@ def fit(
     run: RunOptions,
 ) -> None:
     """Fit the path, choose a step, and print its terms with their evidence. Rerun to resume."""
-    given = given_options(context)
-    if samples.split_col and "cv" in given and selection.cv:
-        raise InputError("--split-col takes the place of --cv. Pass only one.")
-    command = CohortCommand(context, files, data, samples, all_traits, variants, run, out)
 
-    from whinter_cli.io.results.model_folder import MODEL
-    from whinter_cli.io.results.output_tables import Columns
-    from whinter_cli.pipeline.fit import fit
-    from whinter_cli.pipeline.many_traits import Analysis
-    from whinter_cli.tuning.candidates import Freedom
-
-    def shown(support: Columns) -> list[str]:
+    def shown(support: dict) -> list[str]:
         codings = {*support["coding1"], *support["coding2"]} - {None}
         has_patterns = len(codings) > 1 or variants.encoding == "any"
         judged = WITH_EVIDENCE if evidence else WITHOUT_EVIDENCE
         return SHOWN + judged + ["coding1", "coding2"] * has_patterns
 
-    freedom = Freedom(*(name not in given for name in ("pair_penalty", "max_terms", "n_lambda")))
-    arguments = path, selection, tests, evidence, freedom if selection.tune else None
-    command.analyse(Analysis(MODEL, fit, arguments), shown)
+    study = (files, data, samples, all_traits, variants)
+    analyse(context, study, run, out, (tests, path, selection, evidence), shown)

@@ -5,7 +5,7 @@ import typer
 
 from whinter_cli.commands import console
 from whinter_cli.commands.options import Force, command_line, option
-from whinter_cli.settings.analysis import EvidenceOptions, TableFormat
+from whinter_cli.settings.analysis import EvidenceOptions, RunOptions, TableFormat
 
 SHOWN = ["exposure", "snp", "snp1", "snp2", "effect", "p_adjusted", "direction", "verdict"]
 
@@ -28,8 +28,6 @@ def meta(
 
     with console.reporting():
         checked = EvidenceOptions(alpha=alpha).alpha
-        findings, summary = analysis.meta(
-            results, checked, out, format, force, command_line(context)
-        )
-    console.show(findings, SHOWN, most=20)
-    console.conclude(summary)
+        run = RunOptions(format, force)
+        result = analysis.meta([*results], checked, out, run, command_line(context))
+    console.show_findings(result, lambda _: SHOWN)

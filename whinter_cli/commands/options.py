@@ -22,7 +22,7 @@ from whinter_cli.settings.analysis import (
     SearchOptions,
     SelectionOptions,
 )
-from whinter_cli.settings.checks import flag
+from whinter_cli.settings.checks import flag, offered
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 PANELS = {
@@ -117,13 +117,13 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
         if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
             continue
-        fields = [field for field in dataclasses.fields(kind) if field.name in HELP]
+        fields = offered(kind)
         groups[name] = kind, [field.name for field in fields]
         for field in fields:
             default = parameter.empty if field.default is dataclasses.MISSING else field.default
             negatable = default is True or field.type == bool | None
-            offered = option(field.name, kind, negatable, command.__name__)
-            annotation = Annotated[field.type, offered]  # type: ignore[name-defined]
+            declared = option(field.name, kind, negatable, command.__name__)
+            annotation = Annotated[field.type, declared]  # type: ignore[name-defined]
             parameters.append(
                 inspect.Parameter(
                     field.name, parameter.KEYWORD_ONLY, default=default, annotation=annotation

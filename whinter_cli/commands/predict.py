@@ -27,7 +27,9 @@ def predict(
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
     from whinter_cli.io.genotypes.cohort import Cohort
-    from whinter_cli.io.results.output_tables import Columns, check_table_name, save_table
+    from whinter_cli.io.results.columns import Columns
+    from whinter_cli.io.results.output_tables import check_table_name, save_table
+    from whinter_cli.io.text import Sources
     from whinter_cli.prediction.many_models import open_models, predict_all
     from whinter_cli.runtime.workers import Workers
 
@@ -48,7 +50,7 @@ def predict(
         for path in filter(None, (out, match_report)):
             check_table_name(path)
             check_destination(path, force, inputs)
-        table = predict_all(folder, cohort, options, workers, report_matches, progress)
+        table = predict_all(folder, cohort, options, workers, report_matches, progress, Sources())
     if out:
         save_table(out, table)
     else:

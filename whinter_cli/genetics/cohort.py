@@ -92,17 +92,17 @@ class Variants:
     def concatenate(cls, parts: list["Variants"]) -> "Variants":
         if len(parts) == 1:
             return parts[0]
-        columns = map(np.concatenate, zip(*(part._columns() for part in parts), strict=True))
+        columns = map(np.concatenate, zip(*(part.columns() for part in parts), strict=True))
         return cls(*columns, next((part.autosomes for part in parts if part.autosomes), None))  # type: ignore[arg-type,call-arg]
 
-    def _columns(self) -> tuple[np.ndarray, ...]:
+    def columns(self) -> tuple[np.ndarray, ...]:
         return self.chrom, self.snp, self.pos, self.allele, self.other
 
     def __len__(self) -> int:
         return len(self.snp)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Variants":
-        return Variants(*(column[chosen] for column in self._columns()), self.autosomes)  # type: ignore[arg-type,call-arg]
+        return Variants(*(column[chosen] for column in self.columns()), self.autosomes)  # type: ignore[arg-type,call-arg]
 
     def swapped(self, swap: Flags) -> "Variants":
         allele = np.where(swap, self.other, self.allele)

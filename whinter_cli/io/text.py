@@ -4,14 +4,16 @@ import codecs
 import gzip
 import hashlib
 import logging
+import os
 import re
 import sys
 import unicodedata
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from io import BufferedReader, BytesIO
-from typing import IO
+from typing import IO, Any
 
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.shared import Shared
@@ -159,6 +161,15 @@ class Sources:
         self.known = known or {}
         #: Set where many traits read the same tables, which are then parsed once.
         self.tables: Shared | None = None
+        #: Makes the tables that Python holds, whose rows may need the cohort's `Samples` for names.
+        self.for_samples: Callable[[Any], dict[str, Source]] = lambda _: {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"known": self.known, "tables": None}
+
+    def __contains__(self, name: str) -> bool:
+        """Whether it names a table or a file. A list of SNPs may be too long to be a path."""
+        return name in self.known or name == "-" or os.path.exists(name)
 
     def __getitem__(self, path: str) -> Source:
         if path not in self.known:

@@ -8,12 +8,11 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
+from whinter_cli.lmm.design import independent_columns
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.solvers import GeneralisedLeastSquares, Operator
 from whinter_cli.packed.bits import padded
 
-# Loose enough to catch a copy that was rounded in a text file.
-COLLINEAR = 1e-4
 NEWTON_STEPS = 30
 
 
@@ -27,21 +26,6 @@ class SeparationError(InputError):
             " would be infinite. Leave it out, merge its rare levels, or leave out the samples"
             " that it separates."
         )
-
-
-def independent_columns(covariates: Floats) -> list[int]:
-    """The columns that are neither constant nor a combination of earlier ones."""
-    basis = np.empty((covariates.shape[1], len(covariates)))
-    kept: list[int] = []
-    for number, column in enumerate(covariates.T):
-        rest = column - column.mean()
-        size, known = np.linalg.norm(rest), basis[: len(kept)]
-        for _ in range(2):
-            rest = rest - (known @ rest) @ known
-        if np.ptp(column) > 0 and np.linalg.norm(rest) > COLLINEAR * size:
-            basis[len(kept)] = rest / np.linalg.norm(rest)
-            kept.append(number)
-    return kept
 
 
 class Problem:

@@ -8,6 +8,7 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.lasso.pool import PoolFit
 from whinter_cli.lasso.predict import LinearModels
 from whinter_cli.lasso.references import References
+from whinter_cli.lmm.design import Scale
 from whinter_cli.scan.tiles import Query
 
 
@@ -46,6 +47,21 @@ class Step:
             weights=shares @ weights,
             intercept=float(shares @ [self.intercept, other.intercept]),
             effects=shares @ [self.effects, other.effects],
+        )
+
+    def in_own_units(self, trait: Scale, covariates: Scale) -> "Step":
+        """From a model of the standard trait on the standard covariates."""
+        unit = float(trait.unit)
+        effects = unit * self.effects / covariates.unit
+        return replace(
+            self,
+            penalty=unit * self.penalty,
+            weights=unit * self.weights,
+            intercept=float(
+                trait.origin + unit * self.intercept - np.sum(effects * covariates.origin)
+            ),
+            effects=effects,
+            objective=unit**2 * self.objective,
         )
 
     def relaxed(self, share: float) -> Floats:

@@ -5,7 +5,7 @@ m gives it a mean diagonal of 1 (VanRaden 2008; Yang et al. 2011).
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Floats
+from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm.costs import Solver, cheapest_solver
@@ -41,6 +41,10 @@ class Kinship:
 
     def with_matrix(self, matrix: Floats) -> "Kinship":
         return Kinship(self.counts, self.scale, self.solver, matrix)
+
+    def in_order(self, snps: Ints) -> "Kinship":
+        """The same K, with its SNPs in this order."""
+        return Kinship(self.counts.of_snps(snps), self.scale, self.solver, self.matrix)
 
     def block(self, chosen: Flags, counts: Standardised) -> "Kinship":
         """K among the chosen samples, whose `counts` these are."""

@@ -15,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
+from whinter_cli.lmm.design import DEPENDENT, orthonormal, whitener
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.reml import Reml, reml
 from whinter_cli.lmm.solvers import Operator, projection
 
-#: A direction with less than this share of its columns' squared length is rounding error.
-DEPENDENT = 1e-9
 SMALLEST_WEIGHT = 1e-12
 
 
@@ -155,7 +154,7 @@ class NullModel:
     def solve_rest(self, alone: Solved) -> Solved:
         """Finishes `solve_alone`."""
         solved = self.less_added(alone)
-        is_spent = solved.lengths() <= 10 * DEPENDENT * alone.lengths()
+        is_spent = solved.lengths() <= DEPENDENT * alone.lengths()
         if solved is not alone:
             solved.x[is_spent] = 0
             solved.px[is_spent] = 0
@@ -226,19 +225,5 @@ class NullModel:
     def noise_variance(self) -> float:
         if not self.family.is_linear:
             return 1.0
-        return max(float(self.residual.lengths()), DEPENDENT * self.total) / self.residual_df
-
-
-def whitener(gram: Floats) -> Floats:
-    """Rows that mix some columns into an orthonormal basis of their span."""
-    lengths = gram.diagonal()
-    units = 1 / np.sqrt(np.where(lengths > 0, lengths, np.inf))
-    values, vectors = np.linalg.eigh((gram + gram.T) / 2 * units * units[:, None])
-    kept = values > DEPENDENT
-    return vectors.T[kept] / np.sqrt(values[kept, None]) * units
-
-
-def orthonormal(columns: Floats) -> Floats:
-    for _ in range(2):  # The second pass restores the digits that the Gram matrix costs.
-        columns = whitener(columns @ columns.T) @ columns
-    return columns
+        least = self.family.exact_fit * self.total
+        return max(float(self.residual.lengths()), least) / self.residual_df

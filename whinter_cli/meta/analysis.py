@@ -8,42 +8,39 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.association import constants
 from whinter_cli.association.testing.tails import neglog10_p, p_of, z_of
+from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
 from whinter_cli.genetics.codings import CODINGS, codings_of, effects_per_allele
-from whinter_cli.io.results.folder import claim_folder
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import (
-    GXE,
-    META,
-    ResultFolder,
-    table_files,
-    table_writers,
-    write_result,
-)
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.destination import destination
+from whinter_cli.io.results.manifest import GXE, META
+from whinter_cli.io.results.result import Result
 from whinter_cli.meta import first_round
-from whinter_cli.meta.cohorts import open_results
+from whinter_cli.meta.cohorts import family_used, open_results, require_comparable
 from whinter_cli.meta.combining import combine, combine_jointly, summed_deviates
 from whinter_cli.meta.gathering import Gathered, gather_exposures, gather_pairs
-from whinter_cli.runtime.progress import counted, listed, log_findings
-from whinter_cli.settings.analysis import SIGNIFICANT, TableFormat
+from whinter_cli.runtime.progress import counted, listed
+from whinter_cli.settings.analysis import (
+    MOST_DRAWN,
+    MOST_NAMED,
+    SIGNIFICANT,
+    RunOptions,
+)
 
 log = logging.getLogger(__name__)
 
-MOST_NAMED = 10
-MOST_DRAWN = 120
-
 
 def meta(
-    paths: list[Path], alpha: float, out: Path, table_format: TableFormat, force: bool, command: str
-) -> tuple[Columns, list[str]]:
-    """Write the folder, and return the significant rows and the summary."""
-    folders = open_results(paths)
-    is_gxe = folders[0].kind is GXE
+    given: list[Path | Result], alpha: float, out: Path | None, run: RunOptions, command: str
+) -> Result:
+    folders = open_results(given)
+    is_gxe = folders[0].kind == GXE
     names = ["exposures", "cohorts"] if is_gxe else ["pairs", "cohorts", "wanted"]
-    with claim_folder(out, META, table_files(names, table_format), force) as folder:
+    with destination(out, META, names, run) as target:
+        require_comparable(folders)
         facts = [own.manifest["evidence"] for own in folders]
         tests = max(own["tests"] if is_gxe else own["tier_factors"][0] for own in facts)
         gathered = (gather_exposures if is_gxe else gather_pairs)(folders)
-        result = _Result(gathered, tests, alpha, 1000 * max(own["linked_kb"] for own in facts))
+        result = _Combination(gathered, tests, alpha, 1000 * max(own["linked_kb"] for own in facts))
         tables = {names[0]: result.table(), "cohorts": result.by_cohort(folders)}
         summary = [
             f"Combined {counted(len(folders), 'cohort')}, at a family-wise error of {alpha:g}.",
@@ -56,29 +53,25 @@ def meta(
                 folders,
                 result.needed,
                 is_wanted & result.is_incomplete,
-                out / f"wanted.{table_format}",
+                out / f"wanted.{run.format}" if out else "wanted",
             )
-        log_findings(summary)
         first = folders[0].manifest
         details = {
             "command": command,
-            "options": {"alpha": alpha, "format": table_format},
+            "options": {"alpha": alpha, "format": run.format},
             "trait": first["trait"],
-            "family": first["family"],
+            "family": family_used(first),
             "cohorts": [
-                {"folder": str(own.path), "samples": own.manifest["samples"]["kept"]}
+                {"folder": str(own.name), "samples": own.manifest["samples"]["kept"]}
                 for own in folders
             ],
             "tests": tests,
             "summary": summary,
         }
-        write_result(folder, table_writers(tables, table_format), details)
-    log.info("Wrote %s", out)
-    shown = np.flatnonzero(np.isin(np.asarray(tables[names[0]]["verdict"]), SIGNIFICANT))
-    return {name: np.asarray(own)[shown] for name, own in tables[names[0]].items()}, summary
+        return target.receive(Result(META, details, tables))
 
 
-class _Result:
+class _Combination:
     def __init__(self, gathered: Gathered, tests: float, alpha: float, distance: float):
         self._gathered = gathered
         self._tests = tests
@@ -132,7 +125,7 @@ class _Result:
         def in_any(values: np.ndarray) -> Flags:
             return np.sum(gathered.by_cohort(values)[leads] > 0, axis=1) > 0
 
-        is_scale = self._z_scale[leads] < np.minimum(self.needed, self._z[leads] / np.sqrt(2))
+        is_scale = self._z_scale[leads] < needed_beside_curve(self._z[leads], self.needed)
         is_scale |= in_any(gathered.rows["is_scale"])
         is_linked = in_any(gathered.rows["is_linked"])
         if not gathered.exposures:
@@ -143,10 +136,8 @@ class _Result:
             is_linked |= (
                 np.minimum(aligned.chromosomes[first], aligned.chromosomes[second]) < 0
             ) & (self._distance > 0)
-        verdict = np.where(self._lead >= 0, "proxy", "none").astype(object)
-        verdict[np.isnan(self._z)] = "untestable"
+        verdict = verdicts_of(self._z, self._lead >= 0, leads, is_scale, is_linked)
         verdict[self.is_incomplete] = "incomplete"
-        verdict[leads] = np.select([is_linked, is_scale], ["linked", "scale"], "interaction")
         return verdict
 
     def _name(self, row: int) -> str:
@@ -203,10 +194,10 @@ class _Result:
         rows = self._order[is_wanted[self._order]]
         return self._terms(rows) | {"n_tests": np.full(len(rows), int(np.ceil(self._tests)))}
 
-    def by_cohort(self, folders: list[ResultFolder]) -> Columns:
+    def by_cohort(self, folders: list[Result]) -> Columns:
         """For a forest plot of each finding, with the combined row last."""
         leads = self._leads[:MOST_DRAWN]
-        names = [*(str(own.path) for own in folders), "combined"]
+        names = [*(str(own.name) for own in folders), "combined"]
         figures = {
             name: np.column_stack(
                 [self._gathered[name][leads], getattr(self._combined, name)[leads]]

@@ -14,7 +14,8 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.matching import is_palindromic, match_variants
-from whinter_cli.io.results.result_folder import GXE, SEARCH, ResultFolder
+from whinter_cli.io.results.manifest import GXE, SEARCH
+from whinter_cli.io.results.result import Result, ResultFolder
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
@@ -22,40 +23,55 @@ log = logging.getLogger(__name__)
 SNP_COLUMNS = ["index", "chrom", "snp", "pos", "allele", "other_allele"]
 
 
-def open_results(paths: list[Path]) -> list[ResultFolder]:
-    if len(paths) < 2:
-        raise InputError("meta combines two results or more. Give the folder of each cohort.")
-    folders = [
-        ResultFolder(own, GXE if (own / GXE.manifest_name).exists() else SEARCH) for own in paths
+def open_results(given: list[Path | Result]) -> list[Result]:
+    if len(given) < 2:
+        raise InputError("meta combines two results or more. Give the result of each cohort.")
+    return [
+        each
+        if isinstance(each, Result)
+        else ResultFolder(each, GXE if (each / GXE.manifest_name).exists() else SEARCH)
+        for each in given
     ]
+
+
+def family_used(about: dict[str, Any]) -> str:
+    """An earlier release recorded binomial even where it tested the share of cases. Only its
+    summary shows that, by speaking of variance."""
+    is_linear = any(line.startswith("Of the trait's variance") for line in about["summary"])
+    return "gaussian" if is_linear else about["family"]
+
+
+def require_comparable(folders: list[Result]) -> None:
     first = folders[0]
     for at, folder in enumerate(folders):
         about = folder.manifest
-        if folder.kind is not first.kind:
+        if folder.kind not in (SEARCH, GXE):
+            raise InputError(f"{folder.name}: is no result of epistasis or gxe for one trait.")
+        if folder.kind != first.kind:
             raise InputError(
-                f"{folder.path}: is a result of {folder.kind.command}, and {first.path} of"
+                f"{folder.name}: is a result of {folder.kind.command}, and {first.name} of"
                 f" {first.kind.command}. Give the results of one command."
             )
         if "cohort" not in about:
             raise InputError(
-                f"{folder.path}: was written by whinter {about['whinter_version']}, which does not"
+                f"{folder.name}: was written by whinter {about['whinter_version']}, which does not"
                 " list the SNPs that a cohort has. Run it again with this version."
             )
-        if about["family"] != first.manifest["family"]:
+        if (family := family_used(about)) != family_used(first.manifest):
             raise InputError(
-                f"{folder.path}: has the family {about['family']}, and {first.path} has"
-                f" {first.manifest['family']}. Their effects are on different scales, so use one"
-                " --family in every cohort."
+                f"{folder.name}: was tested with the family {family}, and {first.name} with"
+                f" {family_used(first.manifest)}. Their effects are on different scales, so use one"
+                " --family in every cohort. If loci decide who is a case in any, that is gaussian."
             )
         if about["options"]["rank_normal"] != first.manifest["options"]["rank_normal"]:
             raise InputError(
-                f"{folder.path}: differs from {first.path} in --rank-normal. Use it in all cohorts"
+                f"{folder.name}: differs from {first.name} in --rank-normal. Use it in all cohorts"
                 f" or in none."
             )
         for earlier in folders[:at]:
             if earlier.manifest["cohort"] == about["cohort"]:
                 raise InputError(
-                    f"{folder.path}: is the same cohort as {earlier.path}, which would count it"
+                    f"{folder.name}: is the same cohort as {earlier.name}, which would count it"
                     " twice. Give each cohort once."
                 )
     if len(traits := list(dict.fromkeys(own.manifest["trait"] for own in folders))) > 1:
@@ -64,7 +80,6 @@ def open_results(paths: list[Path]) -> list[ResultFolder]:
             " unit.",
             listed(traits),
         )
-    return folders
 
 
 def kept_snps(table: dict[str, Any]) -> KeptSnps:
@@ -89,7 +104,7 @@ class Aligned:
     is_swapped: Flags
 
     @classmethod
-    def of(cls, folders: list[ResultFolder], kept: list[KeptSnps], needed: list[Ints]) -> "Aligned":
+    def of(cls, folders: list[Result], kept: list[KeptSnps], needed: list[Ints]) -> "Aligned":
         """`needed` has the indices of the SNPs in each cohort's rows."""
         joint = kept[0].variants[np.isin(kept[0].index, needed[0])]
         for own, wanted in zip(kept[1:], needed[1:], strict=True):
@@ -105,20 +120,20 @@ class Aligned:
             index.append(np.where(matches.found, own.index[matches.row], -1))
             is_swapped.append(matches.swapped)
             if flips := int(matches.flipped.sum()):
-                log.warning("%s: %s on the other strand", folder.path, counted(flips, "SNP"))
+                log.warning("%s: %s on the other strand", folder.name, counted(flips, "SNP"))
             if (
                 is_doubtful := is_ambiguous & matches.found & (matches.swapped | bool(flips))
             ).any():
                 log.warning(
                     "%s: A/T and C/G SNPs are never flipped, so check the strand of %s",
-                    folder.path,
+                    folder.name,
                     listed(joint.snp[is_doubtful].tolist()),
                 )
         aligned = cls(snps, np.array(index), np.array(is_swapped))
         for folder, own in zip(folders, aligned.index >= 0, strict=True):
             if len(joint) and not np.any(own & (np.sum(aligned.index >= 0, axis=0) > 1)):
                 raise InputError(
-                    f"{folder.path}: shares no SNP with another cohort. Check the IDs and the"
+                    f"{folder.name}: shares no SNP with another cohort. Check the IDs and the"
                     f" genome build."
                 )
         return aligned

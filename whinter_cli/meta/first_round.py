@@ -7,7 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats
 from whinter_cli.association.testing.tails import z_of
-from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.result import Result
 from whinter_cli.meta.gathering import Gathered
 from whinter_cli.runtime.progress import counted
 
@@ -19,13 +19,13 @@ WELL_POWERED = 1.28
 MOSTLY_LISTED = 0.8
 
 
-def _shares(folders: list[ResultFolder]) -> Floats:
+def _shares(folders: list[Result]) -> Floats:
     """Each cohort's weight in the pooled z."""
     sizes = np.array([own.manifest["samples"]["kept"] for own in folders])
     return np.sqrt(sizes / sizes.sum())
 
 
-def _cutoffs(folders: list[ResultFolder], top: int | None = None) -> Floats:
+def _cutoffs(folders: list[Result], top: int | None = None) -> Floats:
     """About the z below which each cohort lists no pair. A list of pairs has none."""
     abouts = [own.manifest for own in folders]
     listed = [
@@ -39,7 +39,7 @@ def _cutoffs(folders: list[ResultFolder], top: int | None = None) -> Floats:
     )
 
 
-def could_pass(gathered: Gathered, folders: list[ResultFolder], needed: float) -> Flags:
+def could_pass(gathered: Gathered, folders: list[Result], needed: float) -> Flags:
     """Even if each cohort that did not list the pair was only just short of doing so."""
     signed = np.sign(gathered["effect"]) * gathered["z"]
     is_listed = ~np.isnan(signed)
@@ -51,7 +51,7 @@ def could_pass(gathered: Gathered, folders: list[ResultFolder], needed: float) -
     return most >= (needed - 1) * np.linalg.norm(shares, axis=1)
 
 
-def advice(folders: list[ResultFolder], needed: float, is_open: Flags, wanted: Path) -> list[str]:
+def advice(folders: list[Result], needed: float, is_open: Flags, wanted: Path | str) -> list[str]:
     from scipy.special import ndtr
 
     def share_listed(top: int | None) -> float:

@@ -17,7 +17,7 @@ from whinter_cli.genetics.codings import (
     feature_ids,
     snps_of,
 )
-from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.result import Result
 from whinter_cli.meta.cohorts import SNP_COLUMNS, Aligned, deviates_of, kept_snps
 
 EVIDENCE = ["effect", "se", "neglog10_p", "verdict", "p_scale"]
@@ -81,7 +81,7 @@ def _evidence(table: dict[str, Any], sign: Floats) -> dict[str, Any]:
     }
 
 
-def gather_pairs(folders: list[ResultFolder]) -> Gathered:
+def gather_pairs(folders: list[Result]) -> Gathered:
     names = [*EVIDENCE, "index1", "index2", "coding1", "coding2", "r2"]
     tables = [folder.arrays("pairs", names) for folder in folders]
     # A pair that a cohort lacks has a row with no index.
@@ -101,14 +101,14 @@ def gather_pairs(folders: list[ResultFolder]) -> Gathered:
     return Gathered.of(aligned, parts, [])
 
 
-def gather_exposures(folders: list[ResultFolder]) -> Gathered:
-    labels: dict[str, tuple[list[str], ResultFolder]] = {}
+def gather_exposures(folders: list[Result]) -> Gathered:
+    labels: dict[str, tuple[list[str], Result]] = {}
     for folder in folders:
         for name, own in folder.manifest["evidence"]["labels"].items():
             first, other = labels.setdefault(name, (own, folder))
             if first != own and min(len(first), len(own)) <= 2:
                 raise InputError(
-                    f"{folder.path}: the exposure '{name}' has other labels than in {other.path},"
+                    f"{folder.name}: the exposure '{name}' has other labels than in {other.name},"
                     " so its effects cannot be compared. Code it alike in every cohort."
                 )
     if sum(len(own.manifest["evidence"]["labels"]) for own in folders) == len(labels):

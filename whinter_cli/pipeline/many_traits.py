@@ -1,47 +1,36 @@
-"""`fit`, `epistasis` and `gxe` on many traits: from inputs to a folder for each."""
+"""`fit`, `epistasis` and `gxe` on one trait, or on many with a result for each."""
 
 import contextlib
 import json
 import logging
-import os
 from collections import defaultdict
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.results.checkpoint import Checkpoint
-from whinter_cli.io.results.folder import OutputFolder, claim_folder, refuse_finished
-from whinter_cli.io.results.manifest import WORK_NAME, FolderFormat
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import (
-    remove_result,
-    table_files,
-    table_writers,
-    write_result,
-)
-from whinter_cli.io.results.traits_folder import (
-    KINDS,
-    MANY_TRAITS,
-    findings_table,
-    folder_names,
-    holds_many_traits,
-    trait_folders,
-)
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.destination import Destination, destination
+from whinter_cli.io.results.folder import OutputFolder, refuse_finished
+from whinter_cli.io.results.manifest import KINDS, MANY_TRAITS, WORK_NAME, FolderFormat
+from whinter_cli.io.results.result import Result, ResultFolder, trait_folders
+from whinter_cli.io.results.trait_names import findings_table, folder_names
 from whinter_cli.pipeline import trait_runs
-from whinter_cli.pipeline.running import Invocation, needing_dask
-from whinter_cli.pipeline.trait_runs import Analysis, Ending, Series, Task
+from whinter_cli.pipeline.running import Invocation, Request, needing_dask
+from whinter_cli.pipeline.trait_runs import Ending, Series, Task
 from whinter_cli.pipeline.trait_tables import TraitTables
 from whinter_cli.runtime.listeners import Recorder, listening
-from whinter_cli.runtime.progress import counted, listed, log_findings
+from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PAIR_LISTS
 from whinter_cli.settings.checks import flag
-from whinter_cli.study import trait_lists
+from whinter_cli.study.choice import StudyChoice
 from whinter_cli.study.inputs import Opened
 from whinter_cli.version import __version__
 
@@ -50,31 +39,10 @@ log = logging.getLogger(__name__)
 STAGE = "Traits"
 
 
-class TraitChoice:
-    """What --pheno-name and --all-traits say."""
-
-    def __init__(self, named: str | None, all_traits: bool, open_inputs: Callable[[], Opened]):
-        if named and all_traits:
-            raise InputError("--all-traits takes the place of --pheno-name. Pass only one.")
-        self.named, self.all_traits = named, all_traits
-        self._open_inputs, self._shared = open_inputs, Shared()
-
-    def open(self) -> Opened:
-        opened = self._shared.once("inputs", self._open_inputs)
-        opened.sources.tables = self._shared
-        return opened
-
-    def traits(self) -> list[str]:
-        opened = self.open()
-        return trait_lists.named_traits(opened) if self.named else trait_lists.all_traits(opened)
-
-
-@dataclass(frozen=True)
-class Overview:
-    traits: Columns
-    summary: list[str]
-    #: To be raised once the rest has been shown.
-    error: InputError | None
+class Reply(NamedTuple):
+    result: Result
+    #: Of many traits, some may have failed. The command raises this once it has shown the rest.
+    error: InputError | None = None
 
 
 @dataclass(frozen=True)
@@ -83,43 +51,43 @@ class _Replaced:
     checksums: list[str]
 
 
-def analyse(
-    call: Invocation, analysis: Analysis, choice: TraitChoice
-) -> tuple[Columns, list[str]] | Overview:
-    """With one trait named, or none, the result is that of `analysis` alone."""
-    if not choice.all_traits and "," not in (choice.named or ""):
-        return analysis(call)
-    if choice.named and len(traits := choice.traits()) == 1:
-        return analysis(replace(call, read_inputs=lambda: choice.open().inputs(traits[0])))
-    files = table_files(("traits", findings_table(analysis.kind)), call.run.format)
+def analyse(call: Invocation, study: StudyChoice, request: Request) -> Reply:
+    """With one trait named, or none, the result is that trait's own."""
+    if not study.may_be_many:
+        return Reply(request(call, lambda: study.open().inputs()))
+    opened = partial(Shared().once, "inputs", study.open)
+    if not study.all_traits and len(traits := study.traits(opened())) == 1:
+        return Reply(request(call, lambda: opened().inputs(traits[0])))
+    tables = ("traits", findings_table(request.kind))
     with (
-        claim_folder(call.out, MANY_TRAITS, files, call.run.force) as folder,
+        destination(call.out, MANY_TRAITS, tables, call.run) as target,
         Workers(thread_count(call.run.threads)) as workers,
     ):
         threads = counted(workers.threads, "thread")
         log.info("whinter %s on %s: %s", __version__, threads, call.command)
-        overview = _analyse_each(call, analysis, choice, folder, workers)
-    log.info("Wrote %s", call.out)
-    return overview
+        return _analyse_each(replace(call, workers=workers), study, opened, request, target)
 
 
 def _analyse_each(
     call: Invocation,
-    analysis: Analysis,
-    choice: TraitChoice,
-    folder: OutputFolder,
-    workers: Workers,
-) -> Overview:
+    study: StudyChoice,
+    open_inputs: Callable[[], Opened],
+    request: Request,
+    target: Destination,
+) -> Reply:
     with listening(opening := Recorder()):
-        opened = choice.open()
-        traits = choice.traits()
-    paths = {trait: call.out / name for trait, name in folder_names(traits).items()}
-    identity = _identity(call, opened, analysis) | {"its traits": json.dumps(traits)}
-    checkpoint = Checkpoint(folder, identity, call.run.force)
-    tables, warned = TraitTables(traits, analysis.kind), set(opening.warnings())
-    finished = _finished(checkpoint, paths, analysis.kind, call.run.force)
+        opened = open_inputs()
+        traits = study.traits(opened)
+    kind = request.kind
+    names = folder_names(traits)
+    paths = {trait: call.out / name for trait, name in names.items()} if call.out else {}
+    identity = _identity(call, opened, request) | {"its traits": json.dumps(traits)}
+    checkpoint = target.checkpoint(identity)
+    tables = TraitTables(names, kind)
+    warned = set(opening.warnings())
+    finished = _finished(checkpoint, paths, kind, call.run.force)
     for trait in finished:
-        tables.add(trait, paths[trait])
+        tables.add(trait, ResultFolder(paths[trait], kind))
     if done := len(finished):
         log.info("Resuming after %s of %s", f"{done:,}", counted(len(traits), "trait"))
 
@@ -127,47 +95,60 @@ def _analyse_each(
         call.progress(STAGE, (done + share) / len(traits))
 
     advance(0)
-    tasks = [task for task in trait_runs.plan(opened, paths) if task.trait not in finished]
+    planned = trait_runs.plan(opened, traits)
+    tasks = [Task(t, paths.get(t), group) for t, group in planned.items() if t not in finished]
     log.info("Analysing %s", counted(len(tasks), "trait"))
     # Whatever was in the traits' folders has been cleared for replacing by now.
     forced = replace(call, run=replace(call.run, force=True), is_one_of_many=True)
-    endings = _run(Series(forced, opened, analysis, tasks, workers), advance)
-    with contextlib.closing(endings):
+    parts = {}
+    with contextlib.closing(_run(Series(forced, opened, request, tasks), advance)) as endings:
         for task, ending in zip(tasks, endings, strict=True):
             _record(task, ending, tables, warned)
+            if ending.result and not call.out:
+                parts[task.trait] = ending.result
             done += 1
             advance(0)
     failures = tables.failures
-    if len(failures) == len(traits) and (
-        len(set(failures.values())) == 1 or holds_many_traits(call.out)
-    ):
+    has_earlier = call.out and (call.out / MANY_TRAITS.manifest_name).exists()
+    if len(failures) == len(traits) and (len(set(failures.values())) == 1 or has_earlier):
         # The fault is no one trait's, or there is an earlier result to keep.
         checkpoint.discard()
         raise InputError(failures[traits[0]])
-    alpha = next(each["alpha"] for each in analysis.option_groups() if "alpha" in each)
-    summary = tables.summary(alpha)
-    log_findings(summary)
-    _publish(call, analysis.kind, folder, tables, summary)
+    manifest: dict[str, Any] = {
+        "command": call.command,
+        "analysis": kind.command,
+        "traits": tables.finished(),
+    }
+    manifest |= {"summary": tables.summary(request.evidence.alpha)}
+    manifest |= {"options": {"format": call.run.format}}
+    joined: dict[str, Columns] = {
+        "traits": tables.traits(),
+        findings_table(kind): {**tables.findings()},
+    }
+    result = Result(MANY_TRAITS, manifest, joined)
+    result.parts = parts
+    if call.out:
+        _remove_earlier(call.out, {paths[trait] for trait in result.traits()})
     error = None
-    if len(failures) == len(traits) or (failures and choice.named):
+    if len(failures) == len(traits) or (failures and not study.all_traits):
         error = InputError(
             f"{counted(len(failures), 'trait')} of {len(traits):,} could not be analysed:"
             f" {listed(list(failures))}. The first: {next(iter(failures.values()))}"
         )
-    return Overview(tables.traits(), summary, error)
+    return Reply(target.receive(result), error)
 
 
-def _identity(call: Invocation, opened: Opened, analysis: Analysis) -> dict[str, str]:
+def _identity(call: Invocation, opened: Opened, request: Request) -> dict[str, str]:
     """All that the results depend on, by names that a user would recognise."""
     values: dict[str, list[Any]] = defaultdict(list)
-    for group in (opened.contents(), {"format": call.run.format}, *analysis.option_groups()):
+    for group in (opened.contents(), {"format": call.run.format}, *request.option_groups()):
         for name, value in group.items():
             is_file = (
-                name in (*PAIR_LISTS, "condition", "genes") and value and os.path.exists(value)
+                name in (*PAIR_LISTS, "condition", "genes") and value and value in opened.sources
             )
             values[flag(name)].append(opened.sources[value].checksum if is_file else value)
-    values["its command"] = [analysis.kind.command]
-    values["its other options"] = [each for each in analysis.arguments if not is_dataclass(each)]
+    values["its command"] = [request.kind.command]
+    values["its other options"] = [each for each in request.arguments if not is_dataclass(each)]
     values["whinter's version"] = [__version__]
     return {name: json.dumps(own) for name, own in values.items()}
 
@@ -204,7 +185,7 @@ def _run(series: Series, advance: Callable[[float], None]) -> Generator[Ending, 
             yield from cluster.run_traits(series)
         else:
             call = replace(series.call, cluster=cluster)
-            yield from trait_runs.run_here(replace(series, call=call), advance)
+            yield from trait_runs.run_here(series._replace(call=call), advance)
 
 
 def _record(task: Task, ending: Ending, tables: TraitTables, warned: set[str]) -> None:
@@ -212,34 +193,20 @@ def _record(task: Task, ending: Ending, tables: TraitTables, warned: set[str]) -
         if warning not in warned:
             warned.add(warning)
             log.warning("%s: %s", task.trait, warning)
-    if ending.failure:
+    if ending.result is None:
         tables.leave_out(task.trait, ending.failure)
         log.warning("%s is left out: %s", task.trait, ending.failure)
     else:
-        tables.add(task.trait, task.out)
+        tables.add(task.trait, ending.result)
         log.info("%s", tables.line(task.trait, len(set(ending.warnings))))
         for hint in tables.hints[task.trait]:
             log.info("%s: %s", task.trait, hint)
 
 
-def _publish(
-    call: Invocation,
-    kind: FolderFormat,
-    folder: OutputFolder,
-    tables: TraitTables,
-    summary: list[str],
-) -> None:
-    finished = tables.finished()
-    # With no earlier study, or a damaged one, nothing is known to be whinter's to remove.
+def _remove_earlier(out: Path, kept: set[Path]) -> None:
+    """The folders of an earlier result's traits. With none, or a damaged one, nothing is known to
+    be whinter's to remove."""
     with contextlib.suppress(InputError):
-        earlier = MANY_TRAITS.read_manifest(call.out / MANY_TRAITS.manifest_name)
-        kept = {call.out / each["folder"] for each in finished}
-        for path in set(trait_folders(call.out, earlier).values()) - kept:
-            remove_result(path, KINDS[earlier["analysis"]])
-    joined: dict[str, Columns] = {
-        "traits": tables.traits(),
-        findings_table(kind): {**tables.findings()},
-    }
-    writers = table_writers(joined, call.run.format)
-    details = {"command": call.command, "analysis": kind.command, "summary": summary}
-    write_result(folder, writers, details | {"traits": finished})
+        earlier = MANY_TRAITS.read_manifest(out / MANY_TRAITS.manifest_name)
+        for path in set(trait_folders(out, earlier).values()) - kept:
+            OutputFolder(path, KINDS[earlier["analysis"]]).remove()

@@ -1,40 +1,32 @@
-"""What the analyses share: a claimed folder, a checkpoint, a scanner and a dataset."""
+"""Takes one trait from its inputs to an `Analysis`, and its result to where that is wanted."""
 
 import contextlib
 import json
 import logging
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, is_dataclass
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
-
-from whinter_cli.association.normal_scores import normal_scores
-from whinter_cli.association.relatedness import Relatedness
+from whinter_cli.analysis.setup import Analysis, naming_covariates, residual_of
+from whinter_cli.analysis.tables.terms import with_genes
 from whinter_cli.errors import InputError
-from whinter_cli.io.results.checkpoint import Checkpoint
-from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.folder import OutputFolder, Writer, claim_folder
+from whinter_cli.io.results.destination import Destination, destination
 from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import table_writers
+from whinter_cli.io.results.result import Result
 from whinter_cli.io.tables.genes import Genes
-from whinter_cli.lasso.problem import Problem, SeparationError
-from whinter_cli.lmm.kinship import Kinship
-from whinter_cli.pipeline.terms import genome_extents, with_genes
-from whinter_cli.pipeline.testing import build_relatedness, warn_of_local_pcs
-from whinter_cli.runtime.progress import Progress, counted, timed
+from whinter_cli.runtime.progress import Progress, counted, listed, silent, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Scanner, ThreadScanner
-from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, RunOptions
+from whinter_cli.settings.analysis import EvidenceOptions, RunOptions
 from whinter_cli.settings.checks import flag
 from whinter_cli.study.conditioning import conditioned_ids, with_conditioned
-from whinter_cli.study.covariates import Design, build_design
+from whinter_cli.study.covariates import build_design
 from whinter_cli.study.inputs import Inputs
+from whinter_cli.study.memory import Needs
 from whinter_cli.study.record_weights import with_record_weights
 from whinter_cli.version import __version__
 
@@ -42,130 +34,113 @@ log = logging.getLogger(__name__)
 
 # Preparation that took longer than this is worth a place in the checkpoint.
 SLOW_PREPARATION_SECONDS = 5
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Invocation:
-    """How a command was called."""
+    """How an analysis was called. Without `out`, it writes nothing."""
 
-    read_inputs: Callable[[], Inputs]
     run: RunOptions
-    out: Path
-    command: str
-    progress: Progress
+    out: Path | None = None
+    command: str = ""
+    #: The options that the user named.
+    given: frozenset[str] = frozenset()
+    progress: Progress = silent
     #: For one trait among many: the threads and the connection that they all use.
     workers: Workers | None = None
     cluster: Scanner | None = None
     is_one_of_many: bool = False
 
+    def warn_of_unused(self, reason: str, *options: str) -> None:
+        if unused := [flag(name) for name in options if name in self.given]:
+            verb = "has" if len(unused) == 1 else "have"
+            log.warning("%s %s no effect, as %s.", listed(unused), verb, reason)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One kind of analysis with its options, for any trait."""
+
+    kind: FolderFormat
+    tables: list[str]
+    #: It takes a `Run` and then the `arguments`.
+    pipeline: Callable[..., Result]
+    evidence: EvidenceOptions
+    arguments: tuple[Any, ...]
+
+    def option_groups(self) -> list[dict[str, Any]]:
+        return [vars(each) for each in (self.evidence, *self.arguments) if is_dataclass(each)]
+
+    def __call__(self, call: Invocation, read_inputs: Callable[[], Inputs]) -> Result:
+        with (
+            destination(call.out, self.kind, self.tables, call.run) as target,
+            running(call, target, read_inputs, self.evidence) as run,
+        ):
+            result = self.pipeline(run, *self.arguments)
+            inputs = run.inputs
+            if genes := run.genes:
+                result.tables = {name: with_genes(t, genes) for name, t in result.tables.items()}
+            options = inputs.options() | {"format": call.run.format}
+            for group in self.option_groups():
+                options |= group
+            manifest = result.manifest
+            manifest["options"] = options | manifest.get("options", {})
+            manifest["inputs"] = inputs.checksums() | manifest.get("inputs", {})
+            manifest |= {"command": call.command, "cohort": inputs.fingerprint()}
+            return target.receive(result)
+
 
 @dataclass
 class Run:
-    """A command that holds its folder, and has read its tables."""
+    """An analysis that has its destination, and has read its tables."""
 
     call: Invocation
-    workers: Workers
-    folder: OutputFolder
+    target: Destination
     inputs: Inputs
-    stack: contextlib.ExitStack
     evidence: EvidenceOptions
-    #: The IDs that --condition gives.
-    conditioned: list[str] = field(default_factory=list)
-    genes: Genes | None = None
+    workers: Workers
+    stack: contextlib.ExitStack
 
-    def resume(self, options: dict[str, Any]) -> tuple[Checkpoint, Scanner]:
-        """`options` are all that the result depends on, besides the inputs."""
-        given = self.inputs.contents() | options
-        identity = {flag(name): json.dumps(value) for name, value in given.items()}
-        identity["whinter's version"] = __version__
-        return Checkpoint(self.folder, identity, self.call.run.force), self._scanner()
+    @cached_property
+    def genes(self) -> Genes | None:
+        if not self.evidence.genes:
+            return None
+        read = partial(Genes, self.inputs.sources[self.evidence.genes], self.inputs.variants())
+        return self.inputs.shared.once("genes", read)
 
-    def prepare(
-        self, checkpoint: Checkpoint, path: PathOptions, folds: int, kinship: bool
-    ) -> tuple[Dataset, Design]:
+    @cached_property
+    def conditioned(self) -> list[str]:
+        return conditioned_ids(self.evidence.condition, self.inputs)
+
+    def test_options(self) -> dict[str, Any]:
+        """Those of the tests, with what each file holds in place of its path."""
+        files = {"condition": self.conditioned, "genes": self.genes and self.genes.checksum}
+        return vars(self.evidence) | files
+
+    def analysis(self, options: dict[str, Any], needs: Needs) -> Analysis:
+        """Read the genotypes, or resume. `options` are all that the checkpoint depends on, besides
+        the inputs."""
+        inputs = self.inputs
+        progress = self.call.progress
+        identity = {flag(name): json.dumps(v) for name, v in (inputs.contents() | options).items()}
+        checkpoint = self.target.checkpoint(identity | {"whinter's version": __version__})
+        scanner = self._scanner()
         if saved := checkpoint.dataset():
             log.info("Resuming with the genotypes and PCs of the checkpoint")
-            self.inputs.origin = saved
+            inputs.origin = saved
         start = time.monotonic()
-        dataset = self.inputs.dataset(path, folds, self.workers, self.call.progress, kinship)
+        dataset = inputs.dataset(needs, self.workers, progress)
         if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
             checkpoint.save_dataset(dataset)
-        if self.inputs.variant_options.pcs_given:
-            self.review_pcs(dataset)
-        dataset = with_conditioned(self.conditioned, dataset, self.inputs, self.workers)
-        self.inputs.study = with_record_weights(self.inputs.study, dataset, self.workers)
-        return dataset, build_design(dataset.pcs, self.inputs.study.covariates)
-
-    def review_pcs(self, dataset: Dataset) -> None:
-        """For a command that adjusts for all the PCs, and does not choose among them."""
-        self._once("local PCs", dataset, lambda: warn_of_local_pcs(dataset, self.workers))
-
-    def relatedness(self, dataset: Dataset, mixed: bool | Kinship) -> Relatedness:
-        build = partial(
-            build_relatedness,
-            dataset,
-            self.inputs.variant_options,
-            mixed,
-            self.workers,
-            self.evidence.fill,
+        study = with_record_weights(inputs.study, dataset, self.workers)
+        build_design(dataset.pcs, study.covariates, warn=True)
+        means = (self.workers, scanner, progress, checkpoint, inputs.shared, self.conditioned)
+        analysis = Analysis(study, dataset, inputs.variant_options, self.evidence, *means)
+        if inputs.variant_options.pcs_given:
+            analysis.review_pcs()
+        return analysis.with_dataset(
+            with_conditioned(self.conditioned, dataset, inputs, self.workers)
         )
-        kinship = mixed if isinstance(mixed, bool) else "given"
-        relatedness = self._once(("relatedness", kinship), dataset, build)
-        places = np.flatnonzero(np.isin(dataset.all_snps.variants.snp, self.conditioned))
-        return replace(relatedness, conditioned=tuple(places.tolist()))
-
-    def _once(self, key: Hashable, dataset: Dataset, compute: Callable[[], Result]) -> Result:
-        """Traits with the same samples have the same dataset, unless a command has altered it."""
-        return self.inputs.shared.once(key, compute) if dataset is self.inputs.origin else compute()
-
-    def writers(self, tables: dict[str, Columns]) -> dict[str, Writer]:
-        named = {name: self.with_genes(table) for name, table in tables.items()}
-        return table_writers(named, self.call.run.format)
-
-    def with_genes(self, table: Columns) -> Columns:
-        return with_genes(table, self.genes) if self.genes else table
-
-    def details(self, dataset: Dataset, options: dict[str, Any]) -> dict[str, Any]:
-        """What every manifest says."""
-        inputs, study = self.inputs, self.inputs.study
-        return {
-            "command": self.call.command,
-            "options": inputs.options() | options | {"format": self.call.run.format},
-            "inputs": inputs.checksums(),
-            "trait": study.trait,
-            "family": study.family,
-            "samples": {"kept": len(study.rows), "removed": study.removed},
-            "covariates": list(study.covariates),
-            "cohort": inputs.fingerprint(),
-            "snps": {"kept": len(dataset.snps), "removed": dataset.removed},
-            "genome": genome_extents(dataset.snps.variants),
-        }
-
-    @contextlib.contextmanager
-    def naming_files(self, design: Design) -> Iterator[None]:
-        """The numerical code knows columns by number, and no files."""
-        label = self.inputs.study.label
-        try:
-            yield
-        except SeparationError as error:
-            name = design.names[error.column]
-            named = SeparationError(error.column, error.where, f"'{name}'")
-            covariates = sum(len(own.column_names()) for own in design.covariates)
-            if error.column < len(design.names) - covariates:
-                raise InputError(
-                    f"{label}: {name} separates cases from controls{error.where}, so ancestry and"
-                    " the trait cannot be told apart. Add cases and controls of like ancestry, or"
-                    f" pass --pcs {int(name[2:]) - 1} to leave it out at the risk of false"
-                    " findings."
-                ) from None
-            if name == "sex" and self.inputs.study.has_own_sex:
-                raise InputError(
-                    f"{label}: {named} To leave it out, pass --no-sex-covar."
-                ) from None
-            raise InputError(f"{self.inputs.sample_options.covar or label}: {named}") from None
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
 
     def _scanner(self) -> Scanner:
         run = self.call.run
@@ -188,35 +163,26 @@ def needing_dask() -> Iterator[None]:
 
 @contextlib.contextmanager
 def running(
-    call: Invocation, kind: FolderFormat, files: Iterable[str], evidence: EvidenceOptions
+    call: Invocation,
+    target: Destination,
+    read_inputs: Callable[[], Inputs],
+    evidence: EvidenceOptions,
 ) -> Iterator[Run]:
-    with (
-        contextlib.nullcontext(call.workers)
-        if call.workers
-        else Workers(thread_count(call.run.threads)) as workers,
-        claim_folder(call.out, kind, files, call.run.force) as folder,
-        contextlib.ExitStack() as stack,
-    ):
+    """Whatever the tables alone can show to be wrong stops the run before any genotype is read."""
+    with contextlib.ExitStack() as stack:
+        workers = call.workers or stack.enter_context(Workers(thread_count(call.run.threads)))
         threads = counted(workers.threads, "thread")
         log.info("whinter %s on %s: %s", __version__, threads, call.command)
+        if not call.run.scheduler:
+            call.warn_of_unused("there is no --scheduler", "scheduler_timeout")
+        if evidence.fdr and not call.is_one_of_many:
+            call.warn_of_unused("--fdr takes its place", "alpha")
         with timed("Reading the tables"):
-            run = Run(call, workers, folder, call.read_inputs(), stack, evidence)
-        run.conditioned = conditioned_ids(evidence.condition, run.inputs)
-        if evidence.genes:
-            read = partial(Genes, run.inputs.sources[evidence.genes], run.inputs.variants())
-            run.genes = run.inputs.shared.once("genes", read)
-        study = run.inputs.study
-        if evidence.rank_normal and not study.response.is_linear:
-            raise InputError(
-                f"{study.label}: is a {study.family} trait, and only a gaussian one has normal"
-                " scores. Leave out --rank-normal."
-            )
+            inputs = read_inputs()
         if evidence.rank_normal:
-            log.info("The trait is replaced by its normal scores")
-            study = run.inputs.study = replace(study, y=normal_scores(study.y))
-        design = build_design(np.zeros((len(study.y), 0)), study.covariates, warn=False)
-        with run.naming_files(design):
-            if study.times is None:
-                Problem(study.response, design.matrix)
+            inputs.study = inputs.study.ranked()
+        with naming_covariates(inputs.study, design := inputs.study.design):
+            residual_of(inputs.study, design)
+        run = Run(call, target, inputs, evidence, workers, stack)
+        run.test_options()
         yield run
-    log.info("Wrote %s", call.out)

@@ -11,7 +11,8 @@ from whinter_cli.genetics.cohort import Samples, Variants
 from whinter_cli.genetics.simulation import Planted, Simulation
 from whinter_cli.io.files import check_destination, whole_files
 from whinter_cli.io.genotypes.plink_writer import FilesetWriter
-from whinter_cli.io.results.output_tables import Columns, write_table
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.output_tables import write_table
 from whinter_cli.runtime.progress import Progress, counted, silent
 from whinter_cli.runtime.workers import spans
 from whinter_cli.settings.tools import SimulationOptions

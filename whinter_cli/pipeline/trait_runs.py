@@ -4,22 +4,21 @@ import contextlib
 import functools
 import gc
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from whinter_cli.errors import ConvergenceError, InputError
-from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline.running import Invocation
+from whinter_cli.io.results.result import Result
+from whinter_cli.pipeline.running import Invocation, Request
 from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.study import memory
-from whinter_cli.study.inputs import Inputs, Opened
+from whinter_cli.study.inputs import Opened
 
 #: In samples x pairs, a scan of a few seconds. Larger traits keep all the threads busy alone.
 SMALL_SCAN = 2e12
@@ -27,78 +26,64 @@ SMALL_SCAN = 2e12
 LONG_STAGES = ("Screening pairs", "Fitting", "Tuning")
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """A command's pipeline for one trait, and its arguments after the invocation."""
-
-    kind: FolderFormat
-    pipeline: Callable[..., tuple[Columns, list[str]]]
-    arguments: tuple[Any, ...]
-
-    def __call__(self, call: Invocation) -> tuple[Columns, list[str]]:
-        return self.pipeline(call, *self.arguments)
-
-    def option_groups(self) -> list[dict[str, Any]]:
-        return [vars(each) for each in self.arguments if is_dataclass(each)]
-
-
 class Task(NamedTuple):
     trait: str
-    out: Path
+    out: Path | None
     #: The same for traits that have the same samples.
     group: int
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(NamedTuple):
     """The traits that are still to be run, and all that running them takes."""
 
     call: Invocation
     opened: Opened
-    analysis: Analysis
+    request: Request
     tasks: list[Task]
-    workers: Workers
 
 
 class Ending(NamedTuple):
     warnings: list[str]
+    result: Result | None = None
     #: Why the trait was left out, if it was.
     failure: str = ""
 
 
-def attempt(work: Callable[[], object]) -> Ending:
+def attempt(work: Callable[[], Result | None]) -> Ending:
     """Keeps the log to itself. A failure that other traits need not share is no error."""
     with listening(recorder := Recorder(), alone=True):
         try:
-            work()
+            result = work()
         except (InputError, ConvergenceError, np.linalg.LinAlgError) as error:
-            return Ending(recorder.warnings(), str(error))
-    return Ending(recorder.warnings())
+            return Ending(recorder.warnings(), failure=str(error))
+    return Ending(recorder.warnings(), result)
 
 
-def plan(opened: Opened, folders: dict[str, Path]) -> list[Task]:
-    """Traits with the same samples come together, so that one dataset is held at a time."""
-    groups: dict[bytes, int] = {}
-    tasks = []
-    for trait, out in folders.items():
+def plan(opened: Opened, traits: list[str]) -> dict[str, int]:
+    """Each trait's group. Traits with the same samples come together, so that one dataset is held
+    at a time."""
+    numbers: dict[bytes, int] = {}
+    groups = {}
+    for trait in traits:
         is_kept = np.zeros(len(opened.roster.samples), bool)
         with listening(Recorder(), alone=True), contextlib.suppress(InputError):
             is_kept[opened.study_of(trait).rows] = True
-        group = groups.setdefault(np.packbits(is_kept).tobytes(), len(groups))
-        tasks.append(Task(trait, out, group))
-    return sorted(tasks, key=lambda task: task.group)
+        groups[trait] = numbers.setdefault(np.packbits(is_kept).tobytes(), len(numbers))
+    return dict(sorted(groups.items(), key=lambda item: item[1]))
 
 
 def are_small(opened: Opened, at_once: int) -> bool:
-    samples, snps = len(opened.roster.samples), len(opened.snp_ids())
-    each = memory.estimate(samples, snps, snps, opened.variant_options, PathOptions(), 1, 1)
-    each += memory.for_kinship(samples, snps, None, 0) - memory.LIBRARIES
+    samples = len(opened.roster.samples)
+    snps = len(opened.snp_ids())
+    needs = memory.Needs(PathOptions(), folds=1, kinship=True)
+    each = needs.peak(samples, snps, snps, opened.variant_options, 1) - memory.LIBRARIES
     return samples * snps**2 / 2 <= SMALL_SCAN and memory.fits(memory.LIBRARIES + at_once * each)
 
 
 def run_here(series: Series, advance: Callable[[float], None]) -> Iterator[Ending]:
     """In the tasks' order. `advance` gets the share that is done of a trait that runs alone."""
-    call, opened, tasks, workers = series.call, series.opened, series.tasks, series.workers
+    call, opened, request, tasks = series
+    workers = call.workers or Workers()
     side_by_side = (
         not call.cluster and len(tasks) >= workers.threads and are_small(opened, workers.threads)
     )
@@ -110,13 +95,8 @@ def run_here(series: Series, advance: Callable[[float], None]) -> Iterator[Endin
             advance(share)
 
     def run(task: Task) -> Ending:
-        shared = shared_by(task.group)
-
-        def read_inputs() -> Inputs:
-            return opened.inputs(task.trait, shared)
-
-        own = replace(call, read_inputs=read_inputs, out=task.out, progress=watch, workers=workers)
-        ending = attempt(lambda: series.analysis(own))
+        read_inputs = functools.partial(opened.inputs, task.trait, shared_by(task.group))
+        ending = attempt(lambda: request(replace(call, out=task.out, progress=watch), read_inputs))
         if not side_by_side:
             gc.collect()  # Or a cycle could keep one trait's arrays beside the next one's.
         return ending

@@ -1,29 +1,25 @@
-"""The two tables over many traits, gathered from each one's folder."""
+"""The two tables over many traits, gathered from each one's result."""
 
 import re
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
-from whinter_cli.io.files import file_checksum
-from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.model_folder import MODEL
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import ResultFolder
-from whinter_cli.io.results.traits_folder import findings_table
-from whinter_cli.pipeline.findings import MASKING_HINT
+from whinter_cli.analysis.tables.findings import MASKING_HINT
+from whinter_cli.io.results.columns import TABLES, Columns
+from whinter_cli.io.results.manifest import MODEL, FolderFormat
+from whinter_cli.io.results.result import Result
+from whinter_cli.io.results.trait_names import findings_table
 from whinter_cli.runtime.progress import counted
 from whinter_cli.settings.analysis import SIGNIFICANT
 
 OK = "ok"
-COLUMNS = ["trait", "folder", "status", "family", "n_samples"]
-COLUMNS += ["n_loci", "n_interactions", "n_linked"]
 
 
 class TraitTables:
-    def __init__(self, traits: list[str], kind: FolderFormat):
+    def __init__(self, folders: dict[str, str], kind: FolderFormat):
+        self._folders = folders
         self._kind = kind
-        self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in traits}
+        self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in folders}
         #: The significant ones, for each trait whose pairs were tested.
         self._findings: dict[str, dict[str, list[Any]]] = {}
         #: Why each trait was left out.
@@ -36,22 +32,21 @@ class TraitTables:
         self._rows[trait]["status"] = re.sub(r"(?<= )--[a-z0-9-]+", r"`\g<0>`", reason)
         self.failures[trait] = reason
 
-    def add(self, trait: str, path: Path) -> None:
-        folder, row = ResultFolder(path, self._kind), self._rows[trait]
-        about = folder.manifest
+    def add(self, trait: str, result: Result) -> None:
+        row = self._rows[trait]
+        about = result.manifest
         self.hints[trait] = [line for line in about["summary"] if line == MASKING_HINT]
-        row.update(folder=path.name, status=OK, family=about["family"])
+        row.update(folder=self._folders[trait], status=OK, family=about["family"])
         row.update(n_samples=about["samples"]["kept"])
-        row.update(sha256=file_checksum(path / self._kind.manifest_name))
-        if self._kind is MODEL:
-            steps, selected = folder.table("path"), about["selected_step"]
+        if self._kind == MODEL:
+            steps, selected = result.table("path"), about["selected_step"]
             row.update(n_terms=steps["n_terms"][selected])
             row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
         if about["evidence"]:
-            found = folder.table(
-                "support" if self._kind is MODEL else findings_table(self._kind), SIGNIFICANT
+            found = result.table(
+                "support" if self._kind == MODEL else findings_table(self._kind), SIGNIFICANT
             )
-            row.update(n_loci=len(set(folder.table("loci")["index"])))
+            row.update(n_loci=len(set(result.table("loci")["index"])))
             row.update(n_interactions=found["verdict"].count("interaction"))
             row.update(n_linked=found["verdict"].count("linked"))
             row.update(n_scale=found["verdict"].count("scale"))
@@ -60,7 +55,7 @@ class TraitTables:
     def finished(self) -> list[dict[str, str]]:
         """For the manifest."""
         rows = [row for row in self._rows.values() if row["status"] == OK]
-        return [{name: row[name] for name in ("trait", "folder", "sha256")} for row in rows]
+        return [{name: row[name] for name in ("trait", "folder")} for row in rows]
 
     def line(self, trait: str, warnings: int) -> str:
         row = self._rows[trait]
@@ -79,10 +74,9 @@ class TraitTables:
         return f"{trait}: {', '.join(parts)}"
 
     def traits(self) -> Columns:
-        names = [*COLUMNS, "n_terms", "cv_score"] if self._kind is MODEL else COLUMNS
-        return {
-            name: [row.get(name) for row in self._rows.values()] for name in [*names, "n_scale"]
-        }
+        absent = () if self._kind == MODEL else ("n_terms", "cv_score")
+        names = [name for name in TABLES["traits"] if name not in absent]
+        return {name: [row.get(name) for row in self._rows.values()] for name in names}
 
     def findings(self) -> dict[str, list[Any]]:
         """Bonferroni's correction holds however the traits are correlated."""

@@ -12,8 +12,8 @@ from whinter_cli.genetics.encoding import among_snps, encode, places_of_terms
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants, naming_doubts
 from whinter_cli.io.genotypes.cohort import NO_REFERENCE_CALLS, Cohort
-from whinter_cli.io.results.model_folder import Predictor
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.lasso.predict import LinearModels, Prediction
 from whinter_cli.packed.bits import unpack_bits
 from whinter_cli.runtime.progress import counted, listed
@@ -37,6 +37,7 @@ class Alignment:
         self._model, self._cohort, self._rows = model, cohort, rows
         self._steps = steps
         self.name = cohort.name
+        self.has_sample_names = cohort.has_sample_names
         same_bim = cohort.has_variants_of(model.bim_checksums, not model.snps.has_own_id.all())
         self.matches = (Matches.by_row if same_bim else match_variants)(model.snps, cohort.variants)
         self._found = np.append(self.matches.found, True)

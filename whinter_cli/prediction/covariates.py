@@ -111,8 +111,8 @@ def _sex(
         sex = np.where(sex == UNKNOWN_SEX, sex_codes(labels), sex)
     if unknown := int(np.sum(sex == UNKNOWN_SEX)):
         log.warning(
-            "%s: the sex is unknown for %s, whose prediction uses the training mean. Give it in a"
-            " .fam or .psam, or in a column called sex of --covar.",
+            "%s: the sex is unknown for %s, whose prediction uses the training mean. Give it with"
+            " the genotypes, or in a column called sex of --covar.",
             roster.name,
             counted(unknown, "sample"),
         )

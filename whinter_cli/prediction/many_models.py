@@ -10,9 +10,9 @@ import numpy as np
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.genotypes.cohort import Cohort
-from whinter_cli.io.results.model_folder import MODEL, ModelFolder
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.traits_folder import TraitsFolder, holds_many_traits
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.manifest import MANY_TRAITS, MODEL
+from whinter_cli.io.results.result import Result, ResultFolder
 from whinter_cli.io.tables.table import open_table
 from whinter_cli.io.text import Sources
 from whinter_cli.prediction.predict import predict
@@ -24,30 +24,30 @@ from whinter_cli.settings.data import PredictOptions
 log = logging.getLogger(__name__)
 
 
-def open_models(path: Path) -> ModelFolder | TraitsFolder:
-    if not holds_many_traits(path):
-        return ModelFolder(path)
-    folder = TraitsFolder(path)
-    if folder.trait_kind is not MODEL or not folder.folders:
-        raise InputError(f"{path}: holds no model. Give the --out folder of whinter fit.")
-    return folder
+def open_models(path: Path) -> ResultFolder:
+    has_many = (path / MANY_TRAITS.manifest_name).exists()
+    return ResultFolder(path, MANY_TRAITS if has_many else MODEL)
 
 
 def predict_all(
-    folder: ModelFolder | TraitsFolder,
+    folder: Result,
     cohort: Cohort,
     options: PredictOptions,
     workers: Workers,
     report_matches: Callable[[Columns], None],
     progress: Progress,
+    sources: Sources,
 ) -> Columns:
     """As `predict`. For many traits, both tables start with a `trait` column."""
-    sources = Sources()
-    if isinstance(folder, ModelFolder):
+    sources.known |= sources.for_samples(cohort.samples)
+    if folder.kind == MODEL:
         return predict(folder, cohort, options, workers, report_matches, progress, sources)
+    traits = folder.traits()
+    if not traits or folder.manifest["analysis"] != MODEL.command:
+        raise InputError(f"{folder.name}: holds no model. Give the result of whinter fit.")
     if options.pheno_name:
         raise InputError(
-            f"{folder.path}: holds many traits, and each is compared with the column of its own"
+            f"{folder.name}: holds many traits, and each is compared with the column of its own"
             " name. Leave out --pheno-name, or give --model one trait's folder."
         )
     sources.tables = Shared()
@@ -55,15 +55,16 @@ def predict_all(
     scores: dict[str, Columns] = {}
     matches: dict[str, Columns] = {}
     try:
-        for trait, path in folder.folders.items():
+        for trait in traits:
             log.info("Trait: %s", trait)
             own = replace(options, pheno_name=trait)
             if pheno and not pheno.find(trait):
                 log.warning("%s: has no column '%s' to compare with", pheno.source.name, trait)
                 own = replace(options, pheno=None)
             keep = partial(matches.__setitem__, trait)
-            scores[trait] = predict(ModelFolder(path), cohort, own, workers, keep, silent, sources)
-            progress("Traits", len(scores) / len(folder.folders))
+            model = folder.of_trait(trait)
+            scores[trait] = predict(model, cohort, own, workers, keep, silent, sources)
+            progress("Traits", len(scores) / len(traits))
     finally:
         if matches:
             report_matches(_stacked(matches))

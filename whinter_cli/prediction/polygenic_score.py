@@ -9,7 +9,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import standardise
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.prediction.alignment import Alignment
 from whinter_cli.runtime.workers import Workers, spans

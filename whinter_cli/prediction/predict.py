@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +13,9 @@ from whinter_cli.genetics.ancestry import projection
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.genetics.covariates import OWN_SEX, UNNAMED
 from whinter_cli.io.genotypes.cohort import Cohort
-from whinter_cli.io.results.model_folder import ModelFolder, Predictor
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.predictor import Predictor
+from whinter_cli.io.results.result import Result
 from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
@@ -40,7 +40,7 @@ NOTABLE_SHARE = 0.05
 
 
 def predict(
-    folder: ModelFolder,
+    folder: Result,
     cohort: Cohort,
     options: PredictOptions,
     workers: Workers,
@@ -53,7 +53,7 @@ def predict(
     tables = {name: getattr(options, name) for name in ("pheno", "covar")}
     own = {name: cohort.own_table(name, path, sources) for name, path in tables.items() if path}
     options = replace(options, **own)  # type: ignore[arg-type]
-    steps = _steps(options.step, model, folder.path)
+    steps = _steps(options.step, model, folder.name)
     filters = listed_filters(cohort.samples, sources, options.keep, options.remove)
     rates = _missing_rates(cohort, every_snp=options.mind is not None, workers=workers)
     filters |= mind_filter(options.mind, rates[0])
@@ -114,7 +114,7 @@ def predict(
     }
 
 
-def _steps(given: str | None, model: Predictor, folder: Path) -> Ints:
+def _steps(given: str | None, model: Predictor, folder: str) -> Ints:
     count = len(model.intercepts)
     if given is None:
         return np.array([model.selected])
@@ -128,7 +128,7 @@ def _steps(given: str | None, model: Predictor, folder: Path) -> Ints:
 
 
 def _covariates(
-    folder: ModelFolder,
+    folder: Result,
     model: Predictor,
     cohort: Cohort,
     rows: Ints,
@@ -144,7 +144,7 @@ def _covariates(
     names = [each.name for each in model.covariates if each.origin != OWN_SEX]
     if names and not options.covar:
         raise InputError(
-            f"{folder.path}: the model has covariates ({listed(names)}). Give them with --covar, or"
+            f"{folder.name}: the model has covariates ({listed(names)}). Give them with --covar, or"
             " pass --score-only."
         )
     table = open_table(sources, options.covar, cohort.samples) if options.covar else None
@@ -214,7 +214,7 @@ def _trait(
 
 
 def _project(
-    folder: ModelFolder,
+    folder: Result,
     model: Predictor,
     alignment: Alignment,
     samples: Samples,
@@ -239,7 +239,7 @@ def _project(
         log.info("%s", summary)
     else:
         log.warning("%s; the projection compensates for the missing ones", summary)
-    training = folder.table("samples") if correct else {}
+    training = folder.table("samples") if correct and alignment.has_sample_names else {}
     if seen := len(
         set(samples.ids()) & set(zip(training.get("FID", ()), training.get("IID", ()), strict=True))
     ):

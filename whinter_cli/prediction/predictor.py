@@ -11,11 +11,11 @@ from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.genetics.encoding import among_snps, ids_of_terms
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.model_folder import Predictor
+from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.lasso.state import weight_matrix
+from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
-from whinter_cli.study.inputs import Inputs
 from whinter_cli.tuning.job import Job
 from whinter_cli.tuning.outcome import Outcome
 
@@ -23,12 +23,14 @@ from whinter_cli.tuning.outcome import Outcome
 def build_predictor(
     job: Job,
     outcome: Outcome,
-    inputs: Inputs,
+    study: Study,
+    encoding: str,
     dataset: Dataset,
     ids: Ints,
     design: Design,
     rule: FillRule | None,
 ) -> Predictor:
+    """It has no checksums and the default code for a missing value, for want of any file."""
     steps, polygenic = outcome.steps, outcome.polygenic
     places, weights = weight_matrix(steps)
     equal = [pairs[1:] for pairs in job.aliases.of(places)]
@@ -45,11 +47,11 @@ def build_predictor(
     owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
     return Predictor(
         family=job.data.family.name,
-        encoding=inputs.variant_options.encoding,
+        encoding=encoding,
         selected=outcome.selected,
-        trait=inputs.study.trait,
-        missing_code=inputs.sample_options.missing_code,
-        bim_checksums=inputs.variant_checksums(),
+        trait=study.trait,
+        missing_code=SampleOptions.missing_code,
+        bim_checksums=[],
         snps=dataset.snps[needed],
         terms=among_snps(terms, needed),
         aliases=np.column_stack([owners, among_snps(aliases, needed)]),
@@ -57,10 +59,8 @@ def build_predictor(
         intercepts=np.array([step.intercept for step in steps]),
         effects=effects,
         axes=replace(axes, snps=np.searchsorted(needed, axes.snps)),
-        covariates=[
-            replace(each, origin=_origin(each.name, inputs.study)) for each in design.covariates
-        ],
-        unnamed_trait=inputs.study.unnamed_trait,
+        covariates=[replace(each, origin=_origin(each.name, study)) for each in design.covariates],
+        unnamed_trait=study.unnamed_trait,
         polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
         kernel=outcome.kernel,
         fill_rule=rule.among(needed) if rule else None,

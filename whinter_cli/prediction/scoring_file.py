@@ -14,8 +14,10 @@ import numpy as np
 from whinter_cli.genetics.codings import ADDITIVE, DOMINANT, RECESSIVE, codings_of, snps_of
 from whinter_cli.io.escaping import escape_cell
 from whinter_cli.io.files import whole_files
-from whinter_cli.io.results.model_folder import ModelFolder, Predictor
-from whinter_cli.io.results.output_tables import Columns, write_table
+from whinter_cli.io.results.columns import Columns
+from whinter_cli.io.results.output_tables import write_table
+from whinter_cli.io.results.predictor import Predictor
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.prediction.shares import in_words, parts_left_out
 from whinter_cli.runtime.progress import counted
 
@@ -26,7 +28,7 @@ JOINT = "_x_"
 Row = tuple[int, tuple[tuple[int, bool], ...]]
 
 
-def export(folder: ModelFolder, out: Path) -> None:
+def export(folder: ResultFolder, out: Path) -> None:
     model = folder.predictor()
     rows, offset = _rows(model)
     header = [

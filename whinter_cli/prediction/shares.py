@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from whinter_cli.io.results.model_folder import ModelFolder, Predictor
+from whinter_cli.io.results.predictor import Predictor
+from whinter_cli.io.results.result import Result
 from whinter_cli.lasso.state import as_models
 from whinter_cli.tuning.job import Job
 from whinter_cli.tuning.outcome import Outcome
@@ -36,9 +37,7 @@ def _lost(whole: np.ndarray, rest: np.ndarray) -> float:
     return max(1 - float(np.corrcoef(whole, rest)[0, 1]) ** 2, 0.0)
 
 
-def parts_left_out(
-    folder: ModelFolder, model: Predictor, with_kernel: bool
-) -> dict[str, float | None]:
+def parts_left_out(folder: Result, model: Predictor, with_kernel: bool) -> dict[str, float | None]:
     """Those that the model has, with their shares. Models before version 4 record none."""
     has = {PCS: len(model.axes), COVARIATES: model.covariates, KERNEL: with_kernel and model.kernel}
     shares = folder.manifest.get("prediction_shares", {})

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html, page, single_snps
 from whinter_cli.report.figures import Table, new_axes, plain_label, rows_of, take
 from whinter_cli.report.genome import Genome

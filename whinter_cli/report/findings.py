@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
+from whinter_cli.io.results.manifest import SEARCH
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html, pairs, single_snps
 from whinter_cli.report.figures import PAIR, Table, rows_of, take
 from whinter_cli.report.genome import Genome
@@ -22,7 +23,7 @@ EXPLAINED = {
 def sections(folder: ResultFolder, terms: Table) -> list[str]:
     about, singles, loci = folder.manifest, folder.table("single_snps"), folder.table("loci")
     genome = Genome(about["genome"], terms, singles, loci)
-    drawn = [_map(terms, genome, folder.kind is SEARCH and not about["options"].get("pairs"))]
+    drawn = [_map(terms, genome, folder.kind == SEARCH and not about["options"].get("pairs"))]
     if not (facts := about.get("evidence")):
         return [html.group("figures", drawn)]
     manhattan = html.figure(
@@ -44,7 +45,7 @@ def sections(folder: ResultFolder, terms: Table) -> list[str]:
         )
         drawn.append(html.figure(single_snps.qq_plot(**quantiles), caption))
     return [
-        _explained(facts.get("explained"), about["family"]),
+        _explained(facts.get("explained"), facts.get("family", about["family"])),
         manhattan,
         html.group("figures", drawn),
         *_genotype_plots(folder, terms),

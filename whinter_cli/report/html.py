@@ -12,7 +12,7 @@ from urllib.parse import quote
 from matplotlib.axes import Axes
 
 from whinter_cli.io.escaping import escape_message
-from whinter_cli.io.results.result_folder import REPORT_MARK
+from whinter_cli.io.results.folder import REPORT_MARK
 from whinter_cli.report.figures import Table
 
 #: Longer text in a cell wraps, and is cut short.

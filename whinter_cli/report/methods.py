@@ -1,10 +1,9 @@
 """What a reader needs to judge a run: its warnings, its adjustments and its methods."""
 
-import re
 from typing import Any
 
-from whinter_cli.io.results.manifest import LOG_NAME
-from whinter_cli.io.results.result_folder import GXE, SEARCH, ResultFolder
+from whinter_cli.io.results.manifest import GXE, SEARCH
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html
 
 MOST_WARNINGS = 30
@@ -12,11 +11,7 @@ MODELS = {"gaussian": "linear", "binomial": "logistic", "cox": "proportional haz
 
 
 def warnings(folder: ResultFolder) -> list[str]:
-    path = folder.path / LOG_NAME
-    log = path.read_text("utf-8", "replace") if path.is_file() else ""
-    logged = re.findall(r"^\S+ \S+ WARNING (.*)", log, re.MULTILINE)
-    found = list(dict.fromkeys([*folder.manifest["notes"], *logged]))
-    return [html.paragraph(line, "note") for line in found[:MOST_WARNINGS]]
+    return [html.paragraph(line, "note") for line in folder.warnings()[:MOST_WARNINGS]]
 
 
 def paragraph(folder: ResultFolder) -> str:
@@ -85,13 +80,14 @@ def _tests(folder: ResultFolder) -> list[str]:
     pcs = [f"PC{number}" for number in facts.get("pcs", [])]
     adjustments = [*about.get("covariates", []), *pcs, "the loci"]
     adjustments += ["a polygenic random effect"] * (options.get("mixed") is not False)
+    model = MODELS[facts.get("family", about["family"])]
     in_model = (
-        f"was tested beside its main effects in a {MODELS[about['family']]} model, adjusted for"
+        f"was tested beside its main effects in a {model} model, adjusted for"
         f" {_in_a_sentence(adjustments)}."
     )
-    if folder.kind is GXE:
+    if folder.kind == GXE:
         sentences = _exposure_tests(about, in_model)
-    elif folder.kind is SEARCH:
+    elif folder.kind == SEARCH:
         listed = "listed " * bool(options["pairs"])
         sentences = [f"Each of {about['pairs_searched']:,} {listed}pairs {in_model}"]
         sentences.append(_patterns(options))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from whinter_cli.io.results.result_folder import GXE, ResultFolder
-from whinter_cli.io.results.traits_folder import TraitsFolder, findings_table
+from whinter_cli.io.results.manifest import GXE, KINDS
+from whinter_cli.io.results.result import ResultFolder
+from whinter_cli.io.results.trait_names import findings_table
 from whinter_cli.report import html, page
 from whinter_cli.report.figures import PAIR, Table, new_axes, plain_label, rows_of, take
 from whinter_cli.report.genome import Genome
@@ -23,16 +24,17 @@ SHARED = (
 Row = dict[str, Any]
 
 
-def render(folder: TraitsFolder, link_to: Callable[[Path], str]) -> str:
+def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
     """`link_to` gives the path of the page about a trait's folder."""
     traits = _with_names(folder.table("traits"))
-    pairs = _with_names(folder.table(findings_table(folder.trait_kind)))
-    has_pairs = folder.trait_kind is not GXE
+    kind = KINDS[folder.manifest["analysis"]]
+    pairs = _with_names(folder.table(findings_table(kind)))
+    has_pairs = kind != GXE
     links = {trait: html.Link(trait, link_to(path)) for trait, path in folder.folders.items()}
     ranked = sorted(range(len(traits["trait"])), key=lambda at: _rank(traits, at))
     traits = take(traits, ranked)
     with_findings = [
-        ResultFolder(folder.folders[row["trait"]], folder.trait_kind)
+        folder.of_trait(row["trait"])
         for row in rows_of(traits)[:MOST_DRAWN]
         if row["n_loci"] or row["n_interactions"] or row["n_linked"] or row.get("n_scale")
     ]

@@ -1,6 +1,7 @@
 """One HTML page about a fit or a search, which opens with what was found."""
 
-from whinter_cli.io.results.result_folder import SEARCH, ResultFolder
+from whinter_cli.io.results.manifest import SEARCH
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import figures, findings, html, methods
 from whinter_cli.runtime.progress import counted
 
@@ -33,7 +34,7 @@ UNTESTED = (
 
 
 def render(folder: ResultFolder) -> str:
-    about, is_search = folder.manifest, folder.kind is SEARCH
+    about, is_search = folder.manifest, folder.kind == SEARCH
     terms = with_patterns(folder.table("pairs" if is_search else "support"))
     parts = [
         *findings.sections(folder, terms),

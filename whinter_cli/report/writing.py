@@ -5,16 +5,9 @@ import re
 from pathlib import Path
 
 from whinter_cli.io.files import check_destination, whole_files
-from whinter_cli.io.results.model_folder import MODEL
-from whinter_cli.io.results.result_folder import (
-    GXE,
-    META,
-    REPORT_NAME,
-    SEARCH,
-    ResultFolder,
-    is_own_report,
-)
-from whinter_cli.io.results.traits_folder import TraitsFolder, holds_many_traits
+from whinter_cli.io.results.folder import REPORT_NAME, is_own_report
+from whinter_cli.io.results.manifest import GXE, MANY_TRAITS, META
+from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import exposures, html, meta, overview, page
 from whinter_cli.runtime.progress import Progress
 
@@ -40,26 +33,25 @@ def write_report(
 
 def _write_pages(path: Path, given: Path | None, force: bool, progress: Progress) -> Path:
     out = given or path / REPORT_NAME
-    if holds_many_traits(path):
+    folder = ResultFolder(path)
+    if folder.kind == MANY_TRAITS:
         # A page that is put elsewhere gets the pages that it links to beside it.
         beside = out.with_name(f"{out.stem}_traits") if given and out.suffix else None
-        _write_traits(TraitsFolder(path), out, beside, force, progress)
+        _write_traits(folder, out, beside, force, progress)
         return out
-    kind = next((own for own in (SEARCH, GXE, META) if (path / own.manifest_name).exists()), MODEL)
-    folder = ResultFolder(path, kind)
     check_destination(out, force, folder.files())
     _save(out, _render(folder))
     return out
 
 
 def _render(folder: ResultFolder) -> str:
-    if folder.kind is META:
+    if folder.kind == META:
         return meta.render(folder)
-    return exposures.render(folder) if folder.kind is GXE else page.render(folder)
+    return exposures.render(folder) if folder.kind == GXE else page.render(folder)
 
 
 def _write_traits(
-    folder: TraitsFolder, out: Path, beside: Path | None, force: bool, progress: Progress
+    folder: ResultFolder, out: Path, beside: Path | None, force: bool, progress: Progress
 ) -> None:
     pages = {
         own: beside / f"{own.name}.html" if beside else own / REPORT_NAME
@@ -69,7 +61,7 @@ def _write_traits(
     for path in pages.values():
         check_destination(path, force or is_own_report(path))
     for done, (own, path) in enumerate(pages.items(), 1):
-        _save(path, _render(ResultFolder(own, folder.trait_kind)))
+        _save(path, _render(ResultFolder(own)))
         progress("Drawing the traits", done / len(pages))
     _save(out, overview.render(folder, lambda own: os.path.relpath(pages[own], out.parent)))
 

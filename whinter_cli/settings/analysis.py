@@ -1,15 +1,25 @@
 """The options of a fit or a search."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from whinter_cli.errors import InputError
-from whinter_cli.settings.checks import refuse_empty, require, require_choice, split_commas
+from whinter_cli.settings.checks import (
+    INTERNAL,
+    refuse_empty,
+    require,
+    require_choice,
+    split_commas,
+)
 from whinter_cli.settings.data import SampleOptions
 
 #: The verdicts of pairs whose adjusted p is at most alpha.
 SIGNIFICANT = ("interaction", "linked", "scale")
+
+#: A summary names at most so many findings of a kind, and a report draws so many.
+MOST_NAMED = 10
+MOST_DRAWN = 120
 
 #: The options of a search that name files.
 PAIR_LISTS = ("set", "set2", "pairs")
@@ -29,19 +39,19 @@ class PathOptions:
     tol: float = 1e-8
     bound: Bound = "l2"
     #: Off, each branch has one reference, taken where it opens: Algorithm 2 as published.
-    look_ahead: bool = True
+    look_ahead: bool = field(default=True, metadata=INTERNAL)
     pair_penalty: float = 1.0
     #: None leaves the polygenic effect out of the lasso, but lets --tune and the evidence use it.
     mixed: bool | None = None
     #: Whether the loci, and the pairs of theirs that pass a lenient test, go unpenalised.
-    free_terms: bool = False
+    free_terms: bool = field(default=False, metadata=INTERNAL)
     #: Whether the random effect also has a Gaussian kernel. Unless tuned, the model is then mixed.
     kernel: bool = False
     #: What --tune may turn off: the PCs as covariates, and all terms, which leaves GBLUP if mixed.
-    with_pcs: bool = True
-    with_terms: bool = True
+    with_pcs: bool = field(default=True, metadata=INTERNAL)
+    with_terms: bool = field(default=True, metadata=INTERNAL)
     #: What --tune turns on for a large cohort: a mixture prior for the polygenic effect.
-    mixture: bool = False
+    mixture: bool = field(default=False, metadata=INTERNAL)
 
     def __post_init__(self) -> None:
         if self.kernel and self.mixed is False:
@@ -128,8 +138,6 @@ class ExposureOptions:
     exposure: list[str] | None = None
     polygenic: bool = False
     mixed: bool = True
-    #: Those that --covar-name listed. The inputs read the exposures together with them.
-    covariates: list[str] | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
@@ -146,10 +154,6 @@ class ExposureOptions:
         records = set(split_commas(samples.records))
         named = [name for name in self.exposure or [] if records.isdisjoint(split_commas([name]))]
         return replace(samples, covar_name=[*samples.covar_name, *named])
-
-    def is_covariate(self, name: str) -> bool:
-        listed = [*(self.covariates or []), *split_commas(self.covariates)]
-        return not listed or name.casefold() in {each.strip().casefold() for each in listed}
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,18 @@
 """Checks and parsing that all options share."""
 
 import re
-from typing import get_args
+from dataclasses import Field, fields
+from typing import Any, get_args
 
 from whinter_cli.errors import InputError
+
+#: Marks a field that is no option.
+INTERNAL = {"internal": True}
+
+
+def offered(group: Any) -> list[Field]:
+    """The fields of a group that users can give."""
+    return [each for each in fields(group) if each.metadata != INTERNAL]
 
 
 def flag(field: str) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple
 
 from whinter_cli.errors import InputError
-from whinter_cli.settings.checks import flag, refuse_empty, require, require_choice
+from whinter_cli.settings.checks import INTERNAL, flag, refuse_empty, require, require_choice
 
 Encoding = Literal["dominant", "recessive", "additive", "any"]
 Family = Literal["gaussian", "binomial"]
@@ -95,6 +95,8 @@ class GenotypeFiles:
     hard_call_threshold: float = Calling.hard_call_threshold
     #: None unless it was given, since only then does it apply to predictions.
     min_info: float | None = None
+    #: By name, the `GenotypeSource` or the map that Python holds in place of a file.
+    held: dict[str, Any] | None = field(default=None, metadata=INTERNAL)
 
     def __post_init__(self) -> None:
         refuse_empty(self)
@@ -135,7 +137,9 @@ class GenotypeFiles:
 
 
 FORMATS: dict[str, Format] = {
-    each.name: each.metadata["format"] for each in fields(GenotypeFiles) if each.metadata
+    each.name: each.metadata["format"]
+    for each in fields(GenotypeFiles)
+    if "format" in each.metadata
 }
 #: For messages, as in "--bed, --pfile or --vcf".
 FORMAT_FLAGS = " or ".join(", ".join(map(flag, FORMATS)).rsplit(", ", 1))
@@ -194,7 +198,7 @@ class VariantOptions:
     pcs: int = 10
     chr_set: int | None = None
     #: Whether the user chose `pcs`. If not, the tests and --tune choose among those PCs.
-    pcs_given: bool = False
+    pcs_given: bool = field(default=False, metadata=INTERNAL)
 
     def __post_init__(self) -> None:
         refuse_empty(self)

@@ -3,11 +3,12 @@
 import functools
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts
+from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster, Samples
 from whinter_cli.genetics.covariates import is_present
@@ -15,12 +16,14 @@ from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes, label_column
 from whinter_cli.io.text import Sources
 from whinter_cli.lmm.cox import Cox
+from whinter_cli.lmm.design import Scale
 from whinter_cli.lmm.families import FAMILIES, Family
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.analysis import SelectionOptions
 from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import records as repeated
 from whinter_cli.study import traits
+from whinter_cli.study.covariates import Design, build_design
 from whinter_cli.study.odd_values import review_values, separated_groups
 from whinter_cli.study.outcome import read_outcome
 from whinter_cli.study.records import Records
@@ -43,10 +46,10 @@ class Study:
     #: The file and column of the trait, for messages.
     label: str
     covariates: dict[str, np.ndarray]
-    groups: Texts | None
-    held_out: Flags | None
+    groups: Texts | None = None
+    held_out: Flags | None = None
     #: How many samples each filter removed.
-    removed: dict[str, int]
+    removed: dict[str, int] = field(default_factory=dict)
     #: Whether the trait's and the covariates' names are made up, for want of a header.
     unnamed_trait: bool = False
     unnamed_covariates: bool = False
@@ -58,12 +61,38 @@ class Study:
     records: Records | None = None
     #: For a time to an event, `y` is 1 if the event ended that time.
     times: Floats | None = None
+    #: Where the covariates came from, for messages.
+    covariates_label: str | None = None
+
+    @functools.cached_property
+    def scale(self) -> Scale:
+        """Only a gaussian trait has a unit and an origin."""
+        return Scale.of(self.y) if self.family == "gaussian" else Scale()
 
     @property
     def response(self) -> Family:
+        """The standard trait, which is all that the tests and the fits see."""
         if self.times is not None:
             return Cox(self.y, times=self.times)
-        return FAMILIES[self.family](self.y, self.weights)
+        return FAMILIES[self.family](self.scale.standard(self.y), self.weights)
+
+    @property
+    def design(self) -> Design:
+        """Of the covariates alone."""
+        return build_design(np.zeros((len(self.y), 0)), self.covariates)
+
+    def ranked(self) -> "Study":
+        """With the trait, and any records of it, replaced by their normal scores."""
+        if self.family != "gaussian":
+            raise InputError(
+                f"{self.label}: is a {self.family} trait, and only a gaussian one has normal"
+                " scores. Leave out --rank-normal."
+            )
+        log.info("The trait is replaced by its normal scores")
+        if records := self.records:
+            records = replace(records, y=normal_scores(records.y))
+            records = repeated.adjusted_for_environments(records, self.covariates, self.label)
+        return replace(self, y=normal_scores(self.y), records=records)
 
     def folds_by_genome(
         self, selection: SelectionOptions, folds: list[Flags], lines: Ints
@@ -247,6 +276,7 @@ def assemble_study(
         weights=weights if weights is not None and np.ptp(weights) else None,
         records=records,
         times=None if outcome.times is None else outcome.times[rows],
+        covariates_label=options.covar,
     )
 
 

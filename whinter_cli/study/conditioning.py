@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -26,7 +25,7 @@ def conditioned_ids(given: str | None, inputs: Inputs) -> list[str]:
     known = inputs.snp_ids()
     if given in known:
         return [given]
-    if given in inputs.sources.known or Path(given).exists():
+    if given in inputs.sources:
         return sorted(named_variants(inputs.sources[given], known))
     return list(dict.fromkeys(split_commas([given])))
 

@@ -5,15 +5,16 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from whinter_cli.arrays import Floats
+from whinter_cli.arrays import Flags, Floats
 from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes, label_column, number_column
-from whinter_cli.lasso.problem import independent_columns
+from whinter_cli.lmm.design import Scale, independent_columns, orthonormal
 from whinter_cli.runtime.progress import listed
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import SampleOptions
@@ -134,8 +135,24 @@ class Design:
     names: list[str]
     covariates: list[Covariate]
 
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.of(self.matrix)
 
-def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = True) -> Design:
+    @property
+    def standard(self) -> Floats:
+        """The columns as the tests and the fits see them."""
+        return self.scale.standard(self.matrix)
+
+    def residual(self, values: Floats, chosen: Flags | slice = slice(None)) -> Floats:
+        """What least squares on the `chosen` samples leaves of their values."""
+        rows = self.standard[chosen].T
+        basis = orthonormal(np.vstack([np.ones(rows.shape[1]), rows]))
+        centred = values[chosen] - values[chosen].mean()
+        return centred - basis @ centred @ basis
+
+
+def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False) -> Design:
     described = [describe(name, column) for name, column in values.items()]
     matrix = np.hstack([pcs, *(each.encode(values[each.name]) for each in described)])
     useful, at = set(independent_columns(matrix)), pcs.shape[1]

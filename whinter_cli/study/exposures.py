@@ -6,6 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
+from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.study.assembly import Study
@@ -31,16 +32,20 @@ class StudyExposure:
         """In sorted order. A number has none."""
         return np.unique(self.values).tolist() if self.values.dtype == object else []
 
+    @property
+    def unit(self) -> float:
+        return 1.0 if self.labels or self.elsewhere else float(Scale.of(self.values).unit)
+
     def columns(self) -> Floats:
-        """Centred rows: its value, or an indicator for each label but the first."""
+        """Centred rows: its value in `unit`s, or an indicator for each label but the first."""
         rows = np.array([self.values == label for label in self.labels[1:]] or [self.values], float)
-        return rows - rows.mean(axis=1, keepdims=True)
+        return (rows - rows.mean(axis=1, keepdims=True)) / self.unit
 
     def uncentred(self) -> Floats | None:
         """Its one column, if it has only one for each sample."""
         if self.owners is not None or len(self.labels) > 2:
             return None
-        return 1.0 * (self.values == self.labels[1]) if self.labels else self.values
+        return 1.0 * (self.values == self.labels[1]) if self.labels else self.values / self.unit
 
     def groups(self) -> Ints:
         """Each sample's label, or the side of the most even cut that its number is on."""

@@ -20,12 +20,11 @@ from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import Progress, counted, listed, silent
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.settings.checks import flag
 from whinter_cli.settings.data import FORMATS, Calling, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
-from whinter_cli.study.covariates import build_design, describe
+from whinter_cli.study.covariates import describe
 from whinter_cli.study.missing_calls import expected_in_everyone, missing_rates, review_calls
 from whinter_cli.study.prepare import candidate_snps, prepare
 from whinter_cli.study.sex import with_sex
@@ -34,7 +33,7 @@ log = logging.getLogger(__name__)
 
 FILE_OPTIONS = ("pheno", "covar", "keep", "remove", "extract", "exclude")
 #: Giving the first option anew voids the stored values of the others.
-_DEPENDENT = {
+_VOIDED = {
     "pheno": ("pheno_name", "family", "records", "weights", "event"),
     "pheno_name": ("family",),
     "all_traits": ("pheno_name", "family"),
@@ -63,6 +62,8 @@ class Opened:
     reopen: Callable[[str], Cohort] | None = None
     #: The files, where the run began with them.
     cohort: Cohort | None = None
+    #: The covariates that were named, before any exposure joined them.
+    named_covariates: list[str] | None = None
 
     def study_of(self, trait: str | None, needs_trait: bool = True) -> Study:
         """With no `trait`, the options choose it."""
@@ -81,6 +82,7 @@ class Opened:
                     f"its samples ({len(origin.rows):,} prepared, {len(study.rows):,} now)"
                 )
             origin = self.reopen(listed(changes)) if changes else origin
+        _require_samples(study, self.variant_options.pcs)
         roster = origin.roster if isinstance(origin, Cohort) else self.roster
         own = replace(self, origin=origin, roster=roster, sample_options=self._naming(trait))
         return Inputs(**vars(own), study=study, shared=shared or Shared())
@@ -137,39 +139,13 @@ class Inputs(Opened):
     study: Study
     #: The work that the traits with these samples have in common.
     shared: Shared
-    #: Bytes that the command needs beyond those of a search or a fit.
-    further_memory: int = 0
 
-    def __post_init__(self) -> None:
-        columns = sum(len(describe(*each).column_names()) for each in self.study.covariates.items())
-        needed = 3 + columns + self.variant_options.pcs
-        if len(self.study.rows) < needed:
-            raise InputError(
-                f"{self.study.label}: too few samples. There are {len(self.study.rows)}, and"
-                f" {counted(self.variant_options.pcs, 'PC')} with"
-                f" {counted(columns, 'covariate column')} need at least {needed}. Lower --pcs, or"
-                " use fewer covariates."
-            )
-
-    def dataset(
-        self,
-        path: PathOptions | None,
-        folds: int,
-        workers: Workers,
-        progress: Progress,
-        kinship: bool = False,
-    ) -> Dataset:
+    def dataset(self, needs: memory.Needs, workers: Workers, progress: Progress) -> Dataset:
         origin, rows = self.origin, self.study.rows
         in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
 
         def memory_for(kept: int) -> int:
-            return (
-                self.further_memory
-                + memory.estimate(
-                    len(rows), in_bim, kept, self.variant_options, path, folds, workers.threads
-                )
-                + kinship * memory.for_kinship(len(rows), kept, path, folds)
-            )
+            return needs.peak(len(rows), in_bim, kept, self.variant_options, workers.threads)
 
         if isinstance(origin, Cohort):
             origin = self.origin = self._prepared(origin, memory_for, workers, progress)
@@ -177,13 +153,14 @@ class Inputs(Opened):
             sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
             memory.require_memory(memory_for(in_bim), sizes, workers.threads)
         self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
+        y = self.study.y
         name = listed([each["prefix"] for each in self.filesets], 3, width=None)
         review_calls(
             name,
             self.study.samples,
             origin.genotypes,
             origin.snps.variants,
-            self._adjusted_trait(),
+            None if np.isnan(y).any() else self.study.design.residual(y),
             workers,
         )
         return origin
@@ -207,14 +184,6 @@ class Inputs(Opened):
         for path in filter(None, (self.sample_options.pheno, self.sample_options.covar)):
             known[path] = known[path].without_content()
         return replace(self, origin=origin, sources=Sources(known), reopen=None, cohort=None)
-
-    def _adjusted_trait(self) -> Floats | None:
-        y = self.study.y
-        if np.isnan(y).any():
-            return None
-        design = build_design(np.zeros((len(y), 0)), self.study.covariates, warn=False).matrix
-        design, y = design - design.mean(axis=0), y - y.mean()
-        return y - design @ np.linalg.lstsq(design, y)[0] if design.size else y
 
     def recipe(self, folder: Path) -> Recipe:
         """Filesets are located relative to `folder`, so that the two can move together."""
@@ -242,14 +211,26 @@ class Inputs(Opened):
         )
 
 
-def from_files(
-    files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions, needs_trait: bool = True
-) -> Inputs:
-    return open_files(files, samples, variants).inputs(needs_trait=needs_trait)
+def _require_samples(study: Study, pcs: int) -> None:
+    columns = sum(len(describe(*each).column_names()) for each in study.covariates.items())
+    if len(study.rows) < (needed := 3 + columns + pcs):
+        raise InputError(
+            f"{study.label}: too few samples. There are {len(study.rows)}, and {counted(pcs, 'PC')}"
+            f" with {counted(columns, 'covariate column')} need at least {needed}. Lower --pcs, or"
+            " use fewer covariates."
+        )
 
 
-def open_files(files: GenotypeFiles, samples: SampleOptions, variants: VariantOptions) -> Opened:
-    cohort, sources = Cohort(files, variants.chr_set), Sources()
+def open_files(
+    files: GenotypeFiles,
+    samples: SampleOptions,
+    variants: VariantOptions,
+    sources: Sources | None = None,
+) -> Opened:
+    """`sources` may hold tables that have no file."""
+    cohort = Cohort(files, variants.chr_set)
+    sources = sources or Sources()
+    sources.known |= sources.for_samples(cohort.samples)
     pheno = cohort.own_table("pheno", samples.pheno, sources)
     samples = replace(samples, pheno=pheno, covar=cohort.own_table("covar", samples.covar, sources))
     rates = None if samples.mind is None else _missing_rates(cohort, variants, sources)
@@ -270,14 +251,16 @@ def open_prepared(
     samples: SampleOptions,
     variants: VariantOptions,
     given: Collection[str],
+    sources: Sources,
 ) -> Opened:
     """The options named in `given` replace the stored ones. Stale statistics are never used."""
     dataset, recipe = read_dataset(path)
     log.info(
         "%s: %s, %s", path, counted(len(dataset.rows), "sample"), counted(len(dataset.snps), "SNP")
     )
-    sources, fresh = Sources(dict(recipe.tables)), {*given}
-    fresh.update(name for option in given for name in _DEPENDENT.get(option, ()))
+    sources.known |= recipe.tables | sources.for_samples(recipe.roster.samples)
+    fresh = {*given}
+    fresh.update(name for option in given for name in _VOIDED.get(option, ()))
     samples = _override(recipe.sample_options, samples, fresh)
     variants = _override(recipe.variant_options, variants, fresh)
     calling = _override(recipe.calling, calling, fresh)

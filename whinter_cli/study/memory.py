@@ -1,6 +1,7 @@
 """Refuses a job that cannot fit in the memory it was given."""
 
 import logging
+from typing import NamedTuple
 
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
@@ -14,20 +15,29 @@ log = logging.getLogger(__name__)
 
 LIBRARIES = 240 << 20
 BYTES_PER_LISTED_SNP = 130
-#: Stands for a job that screens the pairs and fits no lasso, as the mixture prior does too.
-NO_LASSO = PathOptions(mixture=True)
 
 
-def estimate(
-    samples: int,
-    listed: int,
-    kept: int,
-    variants: VariantOptions,
-    path: PathOptions | None,
-    folds: int,
-    threads: int,
+class Needs(NamedTuple):
+    """What a job will hold beside its genotypes. By default that is nothing."""
+
+    #: The lasso that it fits and its folds, or whether it only screens the pairs.
+    path: PathOptions | None = None
+    folds: int = 0
+    screens: bool = False
+    kinship: bool = False
+    further_bytes: int = 0
+
+    def peak(
+        self, samples: int, listed: int, kept: int, variants: VariantOptions, threads: int
+    ) -> int:
+        """In bytes, for `kept` of the files' `listed` SNPs."""
+        base = _estimate(self, samples, listed, kept, variants, threads) + self.further_bytes
+        return base + self.kinship * _for_kinship(samples, kept, self.path, self.folds)
+
+
+def _estimate(
+    needs: Needs, samples: int, listed: int, kept: int, variants: VariantOptions, threads: int
 ) -> int:
-    """Peak bytes, for `kept` of the .bim's `listed` SNPs. Without `path`, for preprocessing."""
     plane = kept * 8 * -(-samples // 64)
     held = (
         LIBRARIES
@@ -44,15 +54,16 @@ def estimate(
         pca = 4 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 8)
     preparing = pca + 500 * samples * threads
     held += threads * (24 << 20)
-    if path is None:
+    if not (needs.path or needs.screens):
         return held + preparing
+    path = needs.path or PathOptions()
     planes = 2 if variants.encoding in ("additive", "any") else 1
-    if path.mixture and samples >= COUNTED_SAMPLES:
+    if needs.screens and samples >= COUNTED_SAMPLES:
         # The features, and each thread's lists of carriers.
         return held + max(preparing, planes * plane + 340 * kept + 400 * threads * samples)
     # The features, their copy in the tree and the scan's layout. A fold has features of its own.
     layout = 1.0 if samples >= COUNTED_SAMPLES else 1.6
-    copies = 2 + layout * (path.max_order > 1) + 0.8 * bool(folds)
+    copies = 2 + layout * (path.max_order > 1) + 0.8 * bool(needs.folds)
     terms = min(path.max_terms, samples)
     solver = copies * plane * planes
     solver += 260 * kept * (2 if variants.encoding == "any" else 1)
@@ -60,7 +71,7 @@ def estimate(
     return int(held + max(preparing, solver))
 
 
-def for_kinship(samples: int, kept: int, path: PathOptions | None, folds: int) -> int:
+def _for_kinship(samples: int, kept: int, path: PathOptions | None, folds: int) -> int:
     """Further bytes for the polygenic effect, and for the columns that it is tested with."""
     is_mixed = bool(path and path.mixed)
     side = matrix_side(samples, kept, SOLVES_OF_PATH if is_mixed else SOLVES_OF_TESTS)

@@ -17,6 +17,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.covariates import is_present
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes, label_column, number_column
+from whinter_cli.lmm.design import Scale, whitener
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.study.covariates import require_one_spelling
 
@@ -150,7 +151,7 @@ def adjusted_for_environments(
                 levels = np.unique(own, return_inverse=True)[1]
                 blocks.append(sparse.csr_array((np.ones(len(own)), (np.arange(len(own)), levels))))
             else:
-                blocks.append(sparse.csr_array(((own - own.mean()) / (own.std() or 1.0))[:, None]))
+                blocks.append(sparse.csr_array(Scale.of(own).standard(own)[:, None]))
         return sparse.hstack(blocks, format="csr")
 
     environments = design([*records.columns.values(), *_combinations(records)])
@@ -175,10 +176,8 @@ def adjusted_for_environments(
         """The effects and their rank, if an error's variance is `ratio` times the samples'."""
         shrunk = sparse.diags_array(1 / (precisions + ratio)) @ totals
         gram = (whole.T @ weighted - totals.T @ shrunk).toarray()
-        values, vectors = np.linalg.eigh(gram)
-        kept = values > 1e-10 * len(y)
-        scores = vectors[:, kept].T @ (weighted.T @ y - shrunk.T @ sums)
-        return vectors[:, kept] @ (scores / values[kept]), int(kept.sum())
+        mixing = whitener(gram, (whole.T @ weighted).diagonal())
+        return mixing @ (weighted.T @ y - shrunk.T @ sums) @ mixing, len(mixing)
 
     def means(values: Floats) -> Floats:
         return np.bincount(records.owners, weights * values) / precisions

@@ -13,7 +13,6 @@ from whinter_cli.io.tables.roles import is_sex
 from whinter_cli.packed.bits import pack_bits
 from whinter_cli.runtime.progress import counted
 from whinter_cli.study.assembly import Study
-from whinter_cli.study.covariates import build_design
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +41,7 @@ def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> St
             counted(int(np.sum(~known)), "sample"),
             "Run preprocess again to store it."
             if roster.sex is None
-            else "Give it in a .fam or .psam, or in --covar.",
+            else "Give it with the genotypes, or in --covar.",
         )
     if not {MALE, FEMALE} <= set(sex.tolist()):
         return study
@@ -54,10 +53,9 @@ def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> St
 def _is_carried(study: Study, sex: Ints, known: Flags) -> bool:
     if not study.covariates or len(set(sex[known].tolist())) < 2:
         return False
-    design = build_design(np.zeros((len(sex), 0)), study.covariates, warn=False).matrix[known]
-    design, target = design - design.mean(axis=0), sex[known] - sex[known].mean()
-    left = target - design @ np.linalg.lstsq(design, target)[0]
-    return bool(left @ left <= (1 - CARRIED) * (target @ target))
+    return bool(
+        study.design.residual(sex.astype(float), known).var() <= (1 - CARRIED) * sex[known].var()
+    )
 
 
 def _check_x(genotypes: Genotypes, males: Flags, name: str) -> None:

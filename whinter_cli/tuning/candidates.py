@@ -1,7 +1,7 @@
 """Chooses the background, the pair penalty and the relaxation, all on the same folds."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container
+from dataclasses import dataclass, fields, replace
 from math import inf, log
 from typing import NamedTuple
 
@@ -32,6 +32,10 @@ class Freedom:
     pair_penalty: bool = True
     max_terms: bool = True
     n_lambda: bool = True
+
+    @classmethod
+    def of(cls, given: Container[str]) -> "Freedom":
+        return cls(*(option.name not in given for option in fields(cls)))
 
     def loosen(self, options: PathOptions) -> PathOptions:
         options = without_limit(options) if self.max_terms else options

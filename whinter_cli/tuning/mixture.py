@@ -13,6 +13,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Singles
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.lmm.design import whitener
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import spans
 
@@ -60,7 +61,8 @@ class Regression:
         for part in spans(len(self.y), 4096):
             rows = self.fixed[:, part].astype(np.float64)
             gram += (rows * self.weights[part]) @ rows.T
-        return np.linalg.pinv(gram, rtol=1e-10, hermitian=True).astype(np.float64)
+        mixing = whitener(gram)
+        return mixing.T @ mixing
 
     def regress(self, values: np.ndarray) -> Floats:
         """The fixed columns' coefficients."""

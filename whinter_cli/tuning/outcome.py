@@ -6,6 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.lasso.state import Step
+from whinter_cli.lmm.design import Scale
 from whinter_cli.lmm.kernel import KernelPart
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning.validation import Gain, Validation
@@ -37,6 +38,24 @@ class Outcome:
 
     def validated(self, curve: Validation, rule: str) -> "Outcome":
         return replace(self, validation=curve, selected=curve.select(rule))
+
+    def in_own_units(self, trait: Scale, covariates: Scale) -> "Outcome":
+        """From models of the standard trait on the standard covariates."""
+        unit = float(trait.unit)
+        steps = [step.in_own_units(trait, covariates) for step in self.steps]
+        if self.options.mixture:  # In place of a penalty it has a threshold for z.
+            steps = [replace(step, penalty=step.penalty / unit) for step in steps]
+        gains = (self.pair_gain, self.gblup_gain)
+        pair_gain, gblup_gain = (gain and Gain(*(unit**2 * x for x in gain)) for gain in gains)
+        return replace(
+            self,
+            steps=steps,
+            validation=self.validation and self.validation.in_own_unit(unit),
+            polygenic=None if self.polygenic is None else unit * self.polygenic,
+            kernel=self.kernel and replace(self.kernel, weights=unit * self.kernel.weights),
+            pair_gain=pair_gain,
+            gblup_gain=gblup_gain,
+        )
 
     def towards(self, other: "Outcome", share: float) -> "Outcome":
         """With every step moved that share of the way to the other's only one."""

@@ -7,8 +7,8 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.lasso.least_squares import BATCH
-from whinter_cli.lasso.problem import COLLINEAR, independent_columns
 from whinter_cli.lasso.restricted import PrecisionError
+from whinter_cli.lmm.design import independent, independent_columns
 from whinter_cli.packed.columns import Columns
 from whinter_cli.runtime.workers import spans
 from whinter_cli.settings.analysis import PathOptions
@@ -25,7 +25,7 @@ def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
     problem = fit.problem(replace(options, free_terms=False))
     cross = columns.dot(problem.basis)
     gram = columns.cross(columns) - cross @ cross.T
-    used = _independent(gram, gram.diagonal() + np.sum(cross[:, 1:] ** 2, axis=1))
+    used = independent(gram, gram.diagonal() + np.vecdot(cross, cross))
     if problem.has_covariance:
         parts = (
             problem.regress(columns[own].values())[1] for own in spans(len(columns), 4 * BATCH)
@@ -34,17 +34,6 @@ def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
     scores = columns.dot(problem.null_theta[None])[:, 0]
     result[used] = np.linalg.solve(gram[np.ix_(used, used)], scores[used])
     return result
-
-
-def _independent(gram: Floats, lengths: Floats) -> list[int]:
-    """As `independent_columns`, from the Gram matrix and the columns' squared lengths."""
-    factor, kept = np.zeros(gram.shape), list[int]()
-    for at in range(len(gram)):
-        rest = gram[at] - factor[: len(kept), at] @ factor[: len(kept)]
-        if rest[at] > max(COLLINEAR**2 * lengths[at], 1e-7):
-            factor[len(kept)] = rest / np.sqrt(rest[at])
-            kept.append(at)
-    return kept
 
 
 def _refit_logistic(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:

@@ -1,6 +1,6 @@
 """Splits samples into folds, and chooses a step from the held-out predictions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,11 @@ class Validation:
     def first(self, steps: int) -> "Validation":
         rows = (each[:steps] for each in (self.loss, self.error, self.score, self.parts))
         return Validation(*rows, self.sizes)  # type: ignore[call-arg]
+
+    def in_own_unit(self, unit: float) -> "Validation":
+        """From the losses of a standard trait, which has that unit."""
+        losses = {name: unit**2 * getattr(self, name) for name in ("loss", "error", "parts")}
+        return replace(self, **losses)
 
     def gain(self, step: int, other: "Validation", other_step: int) -> Gain:
         mean, error = _mean_and_error(other.parts[other_step] - self.parts[step], self.sizes)

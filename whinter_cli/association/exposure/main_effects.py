@@ -7,21 +7,23 @@ al. 2007), and the effect at any exposure follows from the two.
 import numpy as np
 
 from whinter_cli.arrays import Floats
+from whinter_cli.association.single_snps import single_snps
 from whinter_cli.association.testing.tails import chi_deviate, chi_square
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.association.trait_model import TraitModel
 
-#: The SNPs from which the usual effect of relatives on a SNP's variance is taken.
-SAMPLED_SNPS = 12
-
 
 def main_effects(model: TraitModel, rows: np.ndarray, exposure: Floats | None) -> Floats:
-    """As `Slopes.main`. `exposure` is not centred. Without one, the effect is that over all of
-    it."""
-    loci = model.loci
-    z = loci.marginal / np.sqrt(_inflation(model))
-    effect = loci.marginal_effects
-    variance = (effect / np.where(z > 0, z, np.nan)) ** 2
+    """As `Slopes.main`. `exposure` is not centred. Without one, the effect is that over all of it.
+
+    The SNP's effect alone is its effect at the centre c, which is the mean exposure weighted by the
+    squares of its centred count. At 0 the effect is that less c b, for the product's effect b. Its
+    covariance with b is then -c se(b)^2, and its variance grows by c^2 se(b)^2.
+    """
+    alone = single_snps(model)
+    z = alone["z"]
+    effect = alone["effect"]
+    variance = alone["se"] ** 2
     covariance = np.full(len(z), np.nan)
     if exposure is not None:
         panel = model.panel
@@ -34,14 +36,3 @@ def main_effects(model: TraitModel, rows: np.ndarray, exposure: Floats | None) -
         variance = variance - centre * covariance
     joint = chi_deviate(np.sqrt(z**2 + chi_square(rows["z"], rows["df"])), rows["df"] + 1)
     return np.column_stack([effect, np.sqrt(variance), covariance, joint])
-
-
-def _inflation(model: TraitModel) -> float:
-    relatedness = model.relatedness
-    null = model.covariates_only
-    if relatedness.kinship is None or not model.null.polygenic.h2:
-        return 1.0
-    snps = np.unique(np.linspace(0, len(model.panel) - 1, SAMPLED_SNPS).astype(np.int64))
-    columns = null.solve(model.panel.genotype_columns(snps)[::2]).x * null.scales
-    excess = np.mean(list(map(relatedness.excess_elsewhere, columns, snps.tolist())))
-    return 1 + model.null.polygenic.h2 * max(float(excess), 0.0)

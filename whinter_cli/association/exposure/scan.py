@@ -1,7 +1,7 @@
 """The score test of every SNP's product with an exposure, from sums alone.
 
-P is taken as a multiple of the identity in the information, the tail as normal, and the variance as
-following the exposure alike for all SNPs.
+It is the one test, with P taken as a multiple of the identity in the information. Its noise is the
+exposure times the null model's residual, without the term's own fit.
 """
 
 from typing import NamedTuple
@@ -10,15 +10,17 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
+from whinter_cli.association.testing.cells import level_sums
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
-from whinter_cli.association.testing.score import new_estimates
-from whinter_cli.association.testing.tails import chi_deviate
+from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
-from whinter_cli.lmm.null_model import DEPENDENT, NullModel
+from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.lmm.design import DEPENDENT, whitener
+from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.packed.bits import count_bits, pack_bits
 from whinter_cli.runtime.progress import Progress
-from whinter_cli.runtime.workers import spans
+from whinter_cli.runtime.workers import Workers, spans
 
 #: SNPs x vectors whose products are held at once, and samples x vectors.
 BLOCK_PRODUCTS = 1 << 22
@@ -55,7 +57,10 @@ def scan_exposure(
         if exposure.elsewhere is not None:
             beside = null.given(null.approximated().solve_alone(columns))
         gram, scores = _sums(panel, beside, columns, snps)
-        rows[snps] = _estimates(beside, columns, null.polygenic.variance_ratio * gram, scores)
+        gram *= null.polygenic.variance_ratio
+        rows[snps] = _estimates(
+            panel.genotypes_of(snps), beside, columns, gram, scores, panel.workers
+        )
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
         for name in ("effect", "se", "z"):
@@ -90,31 +95,43 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
     return gram - np.einsum("sak,sbk->sab", along, along), sums[:, :, 0]
 
 
-def _estimates(null: NullModel, exposure: Floats, gram: Floats, scores: Floats) -> np.ndarray:
+def _estimates(
+    genotypes: Genotypes,
+    null: NullModel,
+    exposure: Floats,
+    gram: Floats,
+    scores: Floats,
+    workers: Workers,
+) -> np.ndarray:
+    """Several columns are scored along their fitted direction b. The noise then has the shape of
+    the exposure's length times theta, and its variance ratio is b'R b / b'S b, where S is the
+    exposure's covariance and R is the same with the squares of theta as weights."""
     weights = null.scales**2
     plain = (exposure * weights) @ exposure.T / weights.sum()
     least = DEPENDENT * weights.sum() * np.r_[np.ones(MAIN_EFFECTS), plain.diagonal()]
     effects, squares, pivots = _eliminate(gram, scores, least * null.polygenic.variance_ratio)
-    is_kept = np.isfinite(pivots)
-    rows = new_estimates(len(gram))
-    rows["df"] = is_kept[:, MAIN_EFFECTS:].sum(axis=1)
-    residual_df = None
-    variance = np.ones(len(gram))
-    if null.family.is_linear:
-        residual_df = np.maximum(null.residual_df - is_kept.sum(axis=1), 1)
-        left = null.residual.lengths() - squares.sum(axis=1)
-        variance = np.maximum(left, DEPENDENT * null.total) / residual_df
-    noise = exposure * null.theta
-    robust = noise @ noise.T / max(float(null.theta @ null.theta), 1e-300)
-    spreads = [np.maximum(np.vecdot(effects @ each, effects), 1e-300) for each in (robust, plain)]
-    ratios = spreads[0] / spreads[1]
-    uncertainty = max(map(variance_of_squares, noise)) / len(weights)
-    variance *= np.maximum(ratios, smallest_credible(ratios, uncertainty))
+    by_mains, df = (each.sum(axis=1) for each in np.split(np.isfinite(pivots), [MAIN_EFFECTS], 1))
     if len(exposure) == 1:
-        rows["effect"] = np.where(is_kept[:, -1], effects[:, 0], np.nan)
-        rows["se"] = np.where(is_kept[:, -1], np.sqrt(variance / pivots[:, -1]), np.nan)
-    chi = np.sqrt(squares[:, MAIN_EFFECTS:].sum(axis=1) / variance)
-    rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"], residual_df)
+        information = np.nan_to_num(pivots[:, -1], posinf=0)
+        score = effects[:, 0] * information
+        summands = Summands.by_exposure(null, null.theta, exposure[0])
+    else:
+        information = 1.0 * (df > 0)
+        score = np.sqrt(squares[:, MAIN_EFFECTS:].sum(axis=1))
+        noise = exposure * null.theta
+        robust = noise @ noise.T / (null.theta @ null.theta or 1.0)
+        seen, usual = (np.vecdot(effects @ each, effects) + 1e-300 for each in (robust, plain))
+        uncertainty = max(map(variance_of_squares, noise)) / len(weights)
+        ratios = np.maximum(seen / usual, smallest_credible(seen / usual, uncertainty))
+        length = np.linalg.norm(whitener(plain) @ exposure, axis=0)
+        summands = Summands.by_exposure(null, null.theta, length)._replace(variance_ratio=ratios)
+    left = null.residual.lengths() - squares[:, :MAIN_EFFECTS].sum(axis=1)
+    figures = Scores(score, information, left, null.residual_df - by_mains)
+    sums = level_sums(genotypes, np.array(summands.rows), workers)[:, :, None]
+    contrasts = centred_values(genotypes.tallies())[:, 0, :, None]
+    rows = conclude(null, figures, contrasts, sums, summands, df)
+    if len(exposure) > 1:
+        rows["effect"] = rows["se"] = np.nan
     return rows
 
 

@@ -26,9 +26,11 @@ from whinter_cli.association.testing.score import Projection, projected_test, sc
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp
 from whinter_cli.association.trait_model import TraitModel
+from whinter_cli.association.verdicts import verdicts_of
 from whinter_cli.genetics.codings import ADDITIVE, snps_of
+from whinter_cli.lmm.design import whitener
 from whinter_cli.lmm.families import Family
-from whinter_cli.lmm.null_model import NullModel, whitener
+from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import Progress
 
 #: The chi-square, on two degrees of freedom, from which the trait's curve in an exposure joins.
@@ -70,7 +72,7 @@ def null_columns(family: Family, covariates: Floats, exposure: Floats) -> tuple[
 
 
 def effective_snps(panel: Panel, min_group: int) -> float:
-    clumps = Clumps(replace(panel, codings=(ADDITIVE,)), np.arange(len(panel)), min_group)
+    clumps = Clumps(replace(panel, codings=(ADDITIVE,)), np.ones(len(panel), bool), min_group)
     return max(clumps.features(z_of(constants.USUAL_ALPHA / len(panel))), 1.0)
 
 
@@ -121,14 +123,12 @@ class ExposureTests:
         # One that passes by itself, but not beside the leads, is a proxy however weak its LD.
         for snp in np.flatnonzero((rows["z"] >= needed) & (lead < 0) & bool(len(leads))):
             lead[snp] = leads[self._panel.r2(leads, int(snp)).argmax()]
-        verdict = np.where(lead >= 0, "proxy", "none").astype(object)
         scale = check_scale(
             self.model.null, self, rows[leads], min(len(leads), constants.MOST_FINDINGS)
         )
         z_scale = np.full(len(rows), np.nan)
         z_scale[leads] = scale.z
-        verdict[leads] = np.where(scale.is_explained, "scale", "interaction")
-        verdict[np.isnan(rows["z"])] = "untestable"
+        verdict = verdicts_of(rows["z"], lead >= 0, leads, scale.is_explained)
         lead[leads] = lead[np.isnan(rows["z"])] = -1
         rows["rival"][~((rows["z_alone"] >= needed) & (rows["z"] < needed))] = -1
         return Slopes(rows, verdict, lead, self.model.loci, z_scale, scale.drawn)

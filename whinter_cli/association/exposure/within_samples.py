@@ -17,14 +17,14 @@ from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.association.testing.score import new_estimates
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.trait_model import TraitModel
+from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
+from whinter_cli.lmm.design import DEPENDENT, orthonormal
 from whinter_cli.lmm.families import Gaussian
-from whinter_cli.lmm.null_model import NullModel, orthonormal
+from whinter_cli.lmm.null_model import NullModel
 
-#: Cost limits: the responses whose heritability is estimated, and the best SNPs whose own
-#: relatedness is measured. The others get the median of theirs.
+#: Cost limit: the responses whose heritability is estimated.
 MOST_HERITABILITIES = 5
-MOST_MEASURED = 200
 
 
 class Responses(NamedTuple):
@@ -57,7 +57,7 @@ class WithinSamples:
         self._basis = orthonormal(np.vstack([np.ones(model.panel.samples), model.covariates.T]))
         spread = responses.scores - responses.scores @ self._basis.T @ self._basis
         _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
-        self._axes = axes[sizes > 1e-6 * sizes.max()]
+        self._axes = axes[sizes**2 > DEPENDENT * sizes.max() ** 2]
         self._ranked = np.array(list(map(normal_scores, self._axes.round(12)))).reshape(
             self._axes.shape
         )
@@ -79,10 +79,8 @@ class WithinSamples:
             rows["effect"], rows["se"] = self._effects()
         leads, lead = self._select(rows["z"])
         beside_mean = self._z(leads, self._with(self._model.family.y[None]))
-        needed = np.minimum(self._thresholds.z(len(leads))[0], rows["z"][leads] / np.sqrt(2))
-        verdict = np.where(lead >= 0, "proxy", "none").astype(object)
-        verdict[leads] = np.where(beside_mean < needed, "scale", "interaction")
-        verdict[np.isnan(rows["z"])] = "untestable"
+        needed = needed_beside_curve(rows["z"][leads], self._thresholds.z(len(leads))[0])
+        verdict = verdicts_of(rows["z"], lead >= 0, leads, beside_mean < needed)
         lead[leads] = lead[np.isnan(rows["z"])] = -1
         z_scale = np.full(len(rows), np.nan)
         z_scale[leads] = beside_mean
@@ -114,16 +112,11 @@ class WithinSamples:
         relatedness = self._model.relatedness
         if relatedness.kinship is None or not len(self._axes):
             return np.ones(len(z))
-        nulls = (
-            NullModel.fit(Gaussian(own), self._basis) for own in self._axes[:MOST_HERITABILITIES]
-        )
+        axes = self._axes[:MOST_HERITABILITIES]
+        nulls = [NullModel.fit(Gaussian(axis), self._basis) for axis in axes]
         h2 = np.mean([null.reml(relatedness.kinship).h2 for null in nulls])
-        best = np.argsort(-z, kind="stable")[:MOST_MEASURED]
-        columns = (own - own @ self._basis.T @ self._basis for own in map(self._column, best))
-        measured = list(map(relatedness.excess_elsewhere, columns, best.tolist()))
-        excess = np.full(len(z), np.median(measured))
-        excess[best] = measured
-        return 1 + h2 * excess.clip(min=0)
+        strongest = np.argsort(-z, kind="stable")[: constants.MEASURED_SNPS[1]]
+        return relatedness.inflations(float(h2), nulls[0], strongest)
 
     def _effects(self) -> tuple[Floats, Floats]:
         counts = self._panel.counts

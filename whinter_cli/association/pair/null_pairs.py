@@ -66,7 +66,7 @@ def _unlinked_pairs(tests: PairTests) -> tuple[Ints, Ints]:
     SNPs that are not in LD count."""
     panel = tests.panel
     random = np.random.default_rng(0)
-    snps = np.sort(random.permutation(len(panel))[:SAMPLED_SNPS])
+    snps = panel.order[np.sort(random.permutation(len(panel))[:SAMPLED_SNPS])]
     every = np.column_stack(np.triu_indices(len(snps), 1))
     places = every[random.permutation(len(every))[:SAMPLED_PAIRS]]
     first, second = snps[places].T

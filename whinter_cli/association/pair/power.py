@@ -69,7 +69,7 @@ def _random_pairs(tests: PairTests) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
     first = random.integers(len(panel), size=SAMPLED_PAIRS)
     second = (first + random.integers(1, max(len(panel), 2), SAMPLED_PAIRS)) % len(panel)
-    pairs = np.column_stack([first, second])
+    pairs = panel.order[np.column_stack([first, second])]
     everyone = np.ones((panel.samples, 1))
     sizes = cell_sums(panel.counts.genotypes, pairs, everyone, panel.workers)[..., COUNT]
     codings = np.tile(panel.codings, (len(pairs), 1))

@@ -14,7 +14,8 @@ from whinter_cli.association.testing import cells
 from whinter_cli.association.testing.cells import BASIS, COUNT, LEVELS, MISSING, SCORE, WEIGHT
 from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
 from whinter_cli.genetics.codings import codings_of, feature_ids, snps_of
-from whinter_cli.lmm.null_model import DEPENDENT, NullModel
+from whinter_cli.lmm.design import DEPENDENT, pseudo_inverses
+from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.workers import spans
 
 BATCH = 1024
@@ -84,12 +85,11 @@ class PairTables:
         main = np.stack([each == level for each in by_cell for level in (1, 2)], axis=1) * 1.0
         cross = main @ gram
         main_scores = main @ theta
-        least = DEPENDENT * weights.sum(axis=(1, 2))
-        inverses, rank = cells.pseudo_inverses(cross @ main.swapaxes(1, 2), least)
+        inverses, rank = pseudo_inverses(cross @ main.swapaxes(1, 2), weights.sum(axis=(1, 2)))
         raw = contrasts.reshape(len(pairs), -1, LEVELS**2)
         terms = raw - raw @ cross.swapaxes(1, 2) @ inverses @ main
         information = np.vecdot(terms @ gram, terms)
-        rounding = np.maximum(10 * DEPENDENT * (raw**2 @ weights)[..., 0], 1e-9)
+        rounding = np.maximum(DEPENDENT * (raw**2 @ weights)[..., 0], 1e-9)
         information[information <= rounding] = 0
         explained = np.sum(main_scores * (inverses @ main_scores), axis=(1, 2))
         return (terms @ theta)[..., 0], information, explained, rank

@@ -9,7 +9,7 @@ from whinter_cli.association import constants
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
-from whinter_cli.association.trait_model import TraitModel
+from whinter_cli.association.trait_model import fit_trait_model
 from whinter_cli.genetics.codings import feature_ids, snps_of
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
@@ -31,7 +31,7 @@ class TestedTerms(NamedTuple):
 def find_tested_terms(
     panel: Panel, family: Family, covariates: Floats, kinship: Kinship | None
 ) -> TestedTerms:
-    model = TraitModel(Relatedness.plain(panel, kinship), family, covariates)
+    model = fit_trait_model(Relatedness.plain(panel, kinship), family, covariates)
     tests = PairTests(model, LENIENT, np.full(len(panel), BOTH_SIDES, np.uint8), False)
     tests.discover(_pairs_with_a_locus(tests))
     # Terms that leave no noise would leave the lasso nothing to fit.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import clumping, constants
 from whinter_cli.association.multiple_testing import q_values
 from whinter_cli.association.pair.tables import PairTables
@@ -12,7 +12,7 @@ from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.stepwise import key_of
 from whinter_cli.association.testing.scale import check_scale
 from whinter_cli.association.testing.tails import deviates, neglog10_p, p_of
-from whinter_cli.association.verdicts import Verdicts
+from whinter_cli.association.verdicts import Verdicts, verdicts_of
 from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
 
 
@@ -37,14 +37,12 @@ def give_verdicts(tests: PairTests, keys: Ints, for_meta: bool = False) -> Concl
     scale = check_scale(tests.model.null, tests, rows[np.r_[findings, others]], held)
     is_explained, others_explained = np.split(scale.is_explained, [len(findings)])
     pairs = snps_of(rows["key"])
-    verdict, lead = _tagged_loci(tests, pairs)
-    verdict[leads >= 0] = "proxy"
+    lead = _tagged_loci(tests, pairs)
+    tags_locus = lead[:, 0] >= 0
     lead[leads >= 0] = pairs[findings[leads[leads >= 0]]]
     z = rows["z"]
-    verdict[np.isnan(z)] = "untestable"
     lead[np.isnan(z)] = lead[findings] = -1
     is_linked = tests.panel.is_linked(pairs[findings], tests.linkage_distance)
-    verdict[findings] = np.select([is_linked, is_explained], ["linked", "scale"], "interaction")
     tiers = tests.tiers(rows["key"])
     needed = tests.thresholds.z(len(findings) + 1)[tiers]
     is_defeated = (rows["z_alone"] >= needed) & (z < needed) & (leads < 0)
@@ -59,7 +57,7 @@ def give_verdicts(tests: PairTests, keys: Ints, for_meta: bool = False) -> Concl
         p=p_of(z),
         p_adjusted=np.minimum(expected, 1.0),
         tier=tiers,
-        verdict=verdict,
+        verdict=verdicts_of(z, leads >= 0, findings, is_explained, is_linked, tags_locus),
         lead=lead,
         codings=np.array(CODINGS, object)[codings_of(rows["key"])],
         neglog10_p=neglog10_p(z),
@@ -96,13 +94,12 @@ def _test_without_lead(tests: PairTests, rows: np.ndarray, lead: int, proxies: I
     rows["z"][proxies] = np.minimum(rows["z"][proxies], np.minimum(level, rows["z"][lead]))
 
 
-def _tagged_loci(tests: PairTests, pairs: Ints) -> tuple[Texts, Ints]:
-    verdict: Texts = np.full(len(pairs), "none", object)
+def _tagged_loci(tests: PairTests, pairs: Ints) -> Ints:
+    """Rows of the locus that each pair tags best or -1, and -1."""
     lead = np.full((len(pairs), 2), -1)
     if len(loci := tests.model.loci.snps):
         snps, places = np.unique(pairs, return_inverse=True)
         r2 = tests.panel.r2(snps[:, None], loci)[places.reshape(-1, 2)].max(axis=1)
         tags = r2.max(axis=1) >= constants.TAGGING_R2
-        verdict[tags] = "single_snp"
         lead[tags, 0] = loci[r2.argmax(axis=1)[tags]]
-    return verdict, lead
+    return lead

@@ -9,6 +9,8 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.genetics.codings import VALUES
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.lmm.design import pseudo_inverses
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
 
@@ -63,12 +65,17 @@ def _add_to_cells(bits: Words, pairs: Ints, values: Floats, sums: Floats) -> Non
                         cell[place] += source[place]
 
 
-def pseudo_inverses(grams: Floats, least: Floats | float) -> tuple[Floats, Ints]:
-    """Of some symmetric matrices, without their eigenvalues under `least`; and their ranks."""
-    values, vectors = np.linalg.eigh(grams)
-    kept = values > np.reshape(least, (-1, 1))
-    scaled = vectors / np.where(kept, values, np.inf)[:, None]
-    return scaled @ vectors.swapaxes(1, 2), kept.sum(axis=1)
+def level_sums(genotypes: Genotypes, rows: Floats, workers: Workers) -> Floats:
+    """(SNP, level, row) from (row, sample), summed in single precision."""
+    tallies = genotypes.tallies()
+    sizes = np.column_stack([tallies, genotypes.samples - tallies.sum(axis=1)])
+    counts = Standardised(genotypes, np.zeros(len(genotypes)), workers)
+    sums = np.zeros((*sizes.shape, len(rows)))
+    for level in 1 + np.flatnonzero(sizes[:, 1:].any(axis=0)):
+        indicators = counts.recoded(np.tile(np.arange(LEVELS) == level, (len(sizes), 1)) * 1.0)
+        sums[:, level] = indicators.dot(rows.astype(np.float32)).T
+    sums[:, 0] = (sizes[:, :1] > 0) * (rows.sum(axis=1) - sums.sum(axis=1))
+    return sums
 
 
 def products(first: np.ndarray, second: np.ndarray) -> Floats:
@@ -82,7 +89,7 @@ def contrasts(weights: Floats, first: Ints, second: Ints) -> Floats:
     of the second, less their weighted fit by both SNPs' genotypes."""
     called = weights[:, :MISSING, :MISSING].reshape(-1, 9)
     weighted = called[:, :, None] * _MAIN_EFFECTS
-    inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, 1e-12 * called.sum(axis=1))
+    inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, called.sum(axis=1))
     raw = products(VALUES[first], VALUES[second])
     result = np.zeros((*raw.shape[:2], LEVELS, LEVELS))
     rest = (raw - raw @ weighted @ inverses @ _MAIN_EFFECTS.T).round(12)

@@ -18,7 +18,8 @@ from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.score import Projection
 from whinter_cli.association.testing.terms import centred_features
 from whinter_cli.genetics.codings import snps_of
-from whinter_cli.lmm.null_model import NullModel, Solved, orthonormal, whitener
+from whinter_cli.lmm.design import DEPENDENT, orthonormal, whitener
+from whinter_cli.lmm.null_model import NullModel, Solved
 from whinter_cli.runtime.workers import spans
 
 SOLVED_CELLS = 1 << 20
@@ -101,7 +102,7 @@ def challenge(projection: Projection, confounders: Confounders, usual_z: float) 
     size = len(term.x)
     # The last row holds the scores.
     alone = np.vstack([every.gram(), every.x @ null.residual.px])
-    least = 1e-7 * alone.diagonal() + 1e-300
+    least = 10 * DEPENDENT * alone.diagonal() + 1e-300
     at_first = now = float(alone[-1, :size] @ alone[-1, :size])
     beside = alone
     for row in range(size):

@@ -29,7 +29,7 @@ POOLED_SNPS = 80, 320
 
 
 class GenomicControl:
-    def __init__(self, kinship: Kinship, null: NullModel):
+    def __init__(self, kinship: Kinship, null: NullModel, sample_ranks: Ints):
         every = np.arange(len(kinship.counts))
         self._partners = _thinned(kinship.counts, every, SAMPLED_SNPS)
         halves = zip(np.array_split(every, 2), POOLED_SNPS, strict=True)
@@ -38,7 +38,7 @@ class GenomicControl:
         self._pooled = first.tile(slice(None), words, np.dtype(np.float32))
         random = np.random.default_rng(0x6C01)
         count = min(random_probes(kinship.samples), MOST_DRAWS)
-        traits = random.standard_normal((count, kinship.samples)) / null.scales
+        traits = random.standard_normal((count, kinship.samples))[:, sample_ranks] / null.scales
         if h2 := null.polygenic.h2:
             traits += np.sqrt(null.ratio(h2)) * kinship.draw(count, random)
         exact = replace(null, polygenic=replace(null.polygenic, is_approximated=False))

@@ -23,6 +23,7 @@ from whinter_cli.association.testing.curve import Curve, fit_curve
 from whinter_cli.association.testing.score import score_test
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.testing.terms import Key, Term, plain_term
+from whinter_cli.association.verdicts import needed_beside_curve
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.null_model import NullModel
 
@@ -119,7 +120,7 @@ class _BesideCurve:
         return iter(())
 
     def needed(self, key: Key, passing: int) -> float:
-        return min(self._findings.needed(key, len(self._z)), self._z[key] / np.sqrt(2))
+        return float(needed_beside_curve(self._z[key], self._findings.needed(key, len(self._z))))
 
     def test(self, null: NullModel, key: Key) -> np.void:
         term = self._findings.term(key)

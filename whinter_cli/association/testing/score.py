@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Floats
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.testing.cells import BASIS, COUNT, EXPECTED, LEVELS, WEIGHT
 from whinter_cli.association.testing.robust_variance import (
     predicted_variances,
@@ -20,11 +20,12 @@ from whinter_cli.association.testing.robust_variance import (
     variance_of_squares,
     variance_ratios,
 )
-from whinter_cli.association.testing.saddlepoint import empirical, saddlepoint
+from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical, saddlepoint
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
+from whinter_cli.lmm.design import whitener
 from whinter_cli.lmm.glm import fit_glm, solve_normal
-from whinter_cli.lmm.null_model import DEPENDENT, NullModel, Solved, whitener
+from whinter_cli.lmm.null_model import NullModel, Solved
 
 #: A term's test. `z` is the normal deviate of its p, or NaN if it is untestable. `variance` is the
 #: share of the trait that it explains. Confounders may lower `z` from `z_alone`, and `rival` is
@@ -130,7 +131,7 @@ class Summands(NamedTuple):
     #: The values whose variance and tail are taken from the data. None for a family's own outcome.
     noise: Floats | None
     #: How much more the noise varies than the null model says, over all cells.
-    variance_ratio: float = 1.0
+    variance_ratio: Floats | float = 1.0
 
     @classmethod
     def of(cls, null: NullModel) -> "Summands":
@@ -161,13 +162,19 @@ def conclude(
     contrasts: Floats,
     sums: Floats,
     summands: Summands,
-    df: int = 1,
+    df: Ints | int = 1,
 ) -> np.ndarray:
-    """Estimates from scores, and from the sums over the cells of (row, level, level) contrasts."""
+    """Estimates from scores, and from the sums over the cells of (row, level, level) contrasts.
+
+    Every published p ends here. With U = x'P y and I = x'P x, the effect is U / I. For least
+    squares the term takes U^2 / I from y'P y, and what is left over its degrees of freedom is
+    sigma^2. For other families sigma^2 is 1. U adds up one draw for each sample, times the contrast
+    of that sample's cell, so the sums over the cells give its variance and its cumulants.
+    """
     is_linear = null.family.is_linear
     is_estimable = (scores.information > 0) & (scores.residual_df > df)
     if is_linear:
-        is_estimable &= scores.squares > DEPENDENT * null.total
+        is_estimable &= scores.squares > null.family.exact_fit * null.total
     information = np.where(is_estimable, scores.information, np.nan)
     effect = scores.score / information
     residual_df = np.maximum(scores.residual_df - df, 1)
@@ -188,21 +195,24 @@ def conclude(
     if is_linear:
         chi = _for_known_variance(chi, df, residual_df)
     flat = contrasts.reshape(len(rows), -1)
-    by_cell = sums.reshape(len(rows), LEVELS**2, -1).transpose(2, 0, 1)
-    if summands.noise is None:
-        draws = null.family.cumulants(by_cell[EXPECTED], by_cell[WEIGHT], by_cell[COUNT])
-        chi = saddlepoint(chi, flat, *draws)
-    else:
-        chi = np.minimum(chi, saddlepoint(chi, flat, by_cell[COUNT], empirical(summands.noise)))
+    by_cell = sums.reshape(*flat.shape, -1).transpose(2, 0, 1)
+    far = np.flatnonzero(chi > NORMAL_RANGE)
+    sizes, weights, expected = by_cell[[COUNT, WEIGHT, EXPECTED]][:, far]
+    if len(far) and summands.noise is None:
+        draws = null.family.cumulants(expected, weights, sizes)
+        chi[far] = saddlepoint(chi[far], flat[far], *draws)
+    elif len(far) and summands.noise is not None:
+        skewed = saddlepoint(chi[far], flat[far], sizes, empirical(summands.noise))
+        chi[far] = np.minimum(chi[far], skewed)
     rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"])
     return rows
 
 
-def _for_known_variance(chi: Floats, df: int, residual_df: np.ndarray) -> Floats:
+def _for_known_variance(chi: Floats, df: Ints | int, residual_df: np.ndarray) -> Floats:
     """The root of a chi-square with the same tail as this one's F."""
     from scipy.special import chdtri, fdtrc
 
-    if df <= 1:
+    if np.all(np.asarray(df) <= 1):
         return chi_deviate(chi, np.ones(1), residual_df)
     tail = fdtrc(df, residual_df, chi**2 / df)
     far = residual_df * np.log1p(chi**2 / residual_df)
@@ -210,7 +220,12 @@ def _for_known_variance(chi: Floats, df: int, residual_df: np.ndarray) -> Floats
 
 
 def _refit(null: NullModel, term: Solved) -> tuple[float, float, float, float]:
-    """The effect, its standard error, its deviate, and its share of the deviance."""
+    """The effect, its standard error, its deviate, and its share of the deviance.
+
+    The fixed effects are refitted with the polygenic effect as an offset, and x is the term less
+    its weighted fit by them. Rao's statistic is then x'(y - mu) / sqrt(k x'W x), where k is
+    x'P x / x'W x. The effect is the term's coefficient in a second fit, divided by k.
+    """
     family = null.family
     scales = null.scales
     design = null.design / scales

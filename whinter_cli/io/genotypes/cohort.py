@@ -43,8 +43,10 @@ class Cohort:
         if not files:
             raise InputError(f"give the genotypes with {FORMAT_FLAGS}.")
         files = with_patterns_expanded(files)
-        self.sources = [
-            _reader(name)(path, files) for name in FORMATS for path in getattr(files, name) or []
+        self.sources: list[GenotypeSource] = [
+            (files.held or {}).get(path) or _reader(name)(path, files)
+            for name in FORMATS
+            for path in getattr(files, name) or []
         ]
         for at, source in enumerate(self.sources):
             if any(source.path.samefile(earlier.path) for earlier in self.sources[:at]):
@@ -71,6 +73,7 @@ class Cohort:
         for source in self.sources:
             source.name_chromosome = namer
         self.calling = files.calling()
+        self.has_sample_names = self.sources[0].has_sample_names
         self._drops_poor_in_scores = files.min_info is not None
         self._was_read = np.zeros(len(self.variants), bool)
 
@@ -154,8 +157,9 @@ class Cohort:
         With nothing given, the phenotypes are the default.
         """
         for source in self.sources:
-            is_named = given and Path(given).exists() and source.path.samefile(given)
-            if option in source.tables and (is_named or (not given and option == "pheno")):
+            if option not in source.tables or given in sources.known:
+                continue
+            if Path(given).exists() and source.path.samefile(given) if given else option == "pheno":
                 name = f"{source.prefix} ({'phenotypes' if option == 'pheno' else 'covariates'})"
                 sources.known[name] = Source(name, source.tables[option])
                 return name

@@ -34,9 +34,9 @@ class CountedTable(GenotypeSource):
         self._files: list[str] = []
         self._checksums: dict[str, str] = {}
 
-    def read(self, path: str) -> Source:
+    def read(self, path: str, held: Source | None = None) -> Source:
         """The first file is the format's own."""
-        source = read_source(path, MAX_BYTES)
+        source = held or read_source(path, MAX_BYTES)
         self._checksums[f"part{len(self._files)}" if self._files else self.option] = source.checksum
         self._files.append(path)
         return source

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Calls, Floats
+from whinter_cli.genetics.cohort import Variants
 from whinter_cli.io.genotypes import counted
 from whinter_cli.io.genotypes.locating import refuse_other_content
 from whinter_cli.io.genotypes.source import named_roster
@@ -32,7 +33,7 @@ MISSING_CODES = (-9, -99, -999)
 HIGHEST_PLOIDY = 8
 
 
-class _Map(NamedTuple):
+class SnpMap(NamedTuple):
     source: Source
     #: Each marker's line, chromosome and position.
     rows: dict[str, tuple[int, str, str]]
@@ -49,7 +50,7 @@ class MatrixFile(counted.CountedTable):
         source = self.read(given)
         refuse_other_content(given, "--matrix")
         self._map_file = files.map
-        given_map = _read_map(self.read(files.map)) if files.map else None
+        given_map = files.map and read_map(self.read(files.map, (files.held or {}).get(files.map)))
         header, rows = _header_and_rows(source)
         plain = list(map(plain_name, header))
         is_raw = tuple(plain[:6]) == _ABOUT_SAMPLE
@@ -64,7 +65,7 @@ class MatrixFile(counted.CountedTable):
         down = [cells[name_at] for _, cells in rows]
         across = header[fixed:]
         by_marker = not is_raw and (
-            fixed > 1 or _has_marker_rows(plain[0], down, across, given_map)
+            fixed > 1 or _has_marker_rows(plain[0], down, across, given_map or None)
         )
         log.info("%s: read with a row for each %s", given, "SNP" if by_marker else "sample")
         counts, ploidy = _counts(source, rows, fixed, files.hard_call_threshold)
@@ -72,7 +73,7 @@ class MatrixFile(counted.CountedTable):
         self.roster = named_roster(given, across if by_marker else down)
         names = down if by_marker else across
         own_map = _map_in(source, plain[:fixed], rows, name_at) if by_marker else None
-        self._place(names, given_map or own_map)
+        self.variants = placed(names, given_map or own_map, given)
         if {"ref", "alt"} <= set(plain[:fixed]):
             allele, other = (
                 np.array([cells[plain.index(name)] for _, cells in rows], object)
@@ -83,31 +84,28 @@ class MatrixFile(counted.CountedTable):
     def locations(self) -> dict[str, str]:
         return super().locations() | ({"map_file": self._map_file} if self._map_file else {})
 
-    def _place(self, names: list[str], known: _Map | None) -> None:
-        if known is None:
-            self.variants = counted.make_variants(
-                ["0"] * len(names), names, np.zeros(len(names), np.int64)
-            )
-            return
-        absent = [name for name in names if name not in known.rows]
-        if len(absent) == len(names):
-            raise known.source.error(
-                f"names no SNP of {self.prefix}, such as '{names[0][:60]}'. Give --map a table of"
-                " the same SNPs, with the columns SNP, chromosome and position."
-            )
-        if absent:
-            log.warning(
-                "%s: has no place for %s: %s",
-                known.source.name,
-                progress.counted(len(absent), "SNP"),
-                progress.listed(absent),
-            )
-        lines, chrom, cells = zip(
-            *(known.rows.get(name, (0, "0", "")) for name in names), strict=True
+
+def placed(names: list[str], known: SnpMap | None, genotypes: str) -> Variants:
+    """`genotypes` names the table that has these SNPs."""
+    if known is None:
+        return counted.make_variants(["0"] * len(names), names, np.zeros(len(names), np.int64))
+    absent = [name for name in names if name not in known.rows]
+    if len(absent) == len(names):
+        raise known.source.error(
+            f"names no SNP of {genotypes}, such as '{names[0][:60]}'. Give --map a table of"
+            " the same SNPs, with the columns SNP, chromosome and position."
         )
-        places = counted.read_places(known.source, list(cells), list(lines))
-        pos = counted.as_base_pairs(known.source.name, places, known.in_centimorgans)
-        self.variants = counted.make_variants(chrom, names, pos)
+    if absent:
+        log.warning(
+            "%s: has no place for %s: %s",
+            known.source.name,
+            progress.counted(len(absent), "SNP"),
+            progress.listed(absent),
+        )
+    lines, chrom, cells = zip(*(known.rows.get(name, (0, "0", "")) for name in names), strict=True)
+    places = counted.read_places(known.source, list(cells), list(lines))
+    pos = counted.as_base_pairs(known.source.name, places, known.in_centimorgans)
+    return counted.make_variants(chrom, names, pos)
 
 
 def _header_and_rows(source: Source) -> tuple[list[str], list[Record]]:
@@ -139,7 +137,7 @@ def _is_count(cell: str) -> bool:
     return to_number(cell) is not None or is_missing(cell)
 
 
-def _has_marker_rows(title: str, down: list[str], across: list[str], known: _Map | None) -> bool:
+def _has_marker_rows(title: str, down: list[str], across: list[str], known: SnpMap | None) -> bool:
     if known:
         return len(known.rows.keys() & down) > len(known.rows.keys() & across)
     if _MARKER.fullmatch(title):
@@ -211,7 +209,7 @@ def _on_own_scale(name: str, values: Floats, sizes: np.ndarray) -> tuple[Floats,
     return values, ploidy
 
 
-def _map_in(source: Source, plain: list[str], rows: list[Record], name_at: int) -> _Map | None:
+def _map_in(source: Source, plain: list[str], rows: list[Record], name_at: int) -> SnpMap | None:
     chrom = next((at for at, name in enumerate(plain) if _CHROM.fullmatch(name)), None)
     places = [at for at, name in enumerate(plain) if _POSITION.fullmatch(name)]
     if chrom is None:
@@ -222,10 +220,10 @@ def _map_in(source: Source, plain: list[str], rows: list[Record], name_at: int) 
         for line, cells in rows
     }
     unit = "" if place is None else plain[place][-2:]
-    return _Map(source, listed, {"cm": True, "bp": False}.get(unit))
+    return SnpMap(source, listed, {"cm": True, "bp": False}.get(unit))
 
 
-def _read_map(source: Source) -> _Map:
+def read_map(source: Source) -> SnpMap:
     rows = counted.table_rows(source, comment="##")
     header = trimmed(rows[0][1])
     header = [""] * (len(trimmed(rows[1][1])) > len(header)) + header

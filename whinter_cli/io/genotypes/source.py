@@ -46,6 +46,8 @@ class GenotypeSource(ABC):
     polyploid_frequency: Floats | None = None
     #: The tables that the file holds beside its genotypes, by the option that would name each.
     tables: Mapping[str, bytes] = MappingProxyType({})
+    #: An array has none, and its samples are numbered.
+    has_sample_names = True
     #: Set by the cohort, since what 23 means depends on the other files and on --chr-set.
     name_chromosome: Callable[[str], str]
 

@@ -1,6 +1,7 @@
 """Saves a running fit or search, so that the same command can resume it."""
 
 import logging
+import math
 import os
 import time
 from collections.abc import Callable
@@ -9,18 +10,21 @@ from typing import TypeVar
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, Writer
 from whinter_cli.io.results.manifest import LOG_NAME
+from whinter_cli.io.results.result import table_writers
 from whinter_cli.runtime.progress import listed
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
 WAIT_PER_COST, SHORTEST_WAIT, LONGEST_WAIT = 60, 1.0, 50.0
 STATE_NAME, DATASET_NAME, RUN_NAME = "checkpoint.npz", "prepared.npz", "run.npz"
 Stored = TypeVar("Stored")
+Tables = Callable[[], dict[str, Columns]]
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,20 @@ class _Run:
 
 
 class Checkpoint:
-    def __init__(self, folder: OutputFolder, identity: dict[str, str], force: bool):
-        self._folder, self.seconds = folder, 0.0
-        self._run = _Run({**identity, "the checkpoint format": str(FORMAT_VERSION)})
+    """Without a folder, it keeps nothing."""
+
+    def __init__(
+        self,
+        folder: OutputFolder | None = None,
+        identity: dict[str, str] | None = None,
+        force: bool = False,
+    ):
+        self._folder = folder
+        self.seconds = 0.0
+        self._due = math.inf
+        if folder is None:
+            return
+        self._run = _Run({**(identity or {}), "the checkpoint format": str(FORMAT_VERSION)})
         earlier = self._read(RUN_NAME, _Run)
         self._resumes = earlier == self._run
         if earlier and not self._resumes and not force:
@@ -63,20 +78,23 @@ class Checkpoint:
 
     def discard(self) -> None:
         for pattern in ("*.npz", "*.tsv"):
-            for stale in self._folder.work.glob(pattern):
+            for stale in self._folder.work.glob(pattern) if self._folder else ():
                 stale.unlink()
 
-    def save(self, state: object, readable: Callable[[], dict[str, Writer]] = dict) -> None:
-        """Save the state, and with it files that show the finished steps."""
-        self._save({STATE_NAME: lambda handle: write_archive(handle, state), **readable()})
+    def save(self, state: object, readable: Tables = dict) -> None:
+        """Save the state, and with it tables that show the finished steps."""
+        tables = table_writers(readable(), "tsv")
+        self._save({STATE_NAME: lambda handle: write_archive(handle, state), **tables})
 
-    def save_if_due(self, state: object, readable: Callable[[], dict[str, Writer]]) -> None:
+    def save_if_due(self, state: object, readable: Tables) -> None:
         if (start := time.monotonic()) >= self._due:
             self.save(state, readable)
             self.seconds += time.monotonic() - start
             self._schedule(time.monotonic() - start)
 
     def _save(self, files: dict[str, Writer]) -> None:
+        if self._folder is None:
+            return
         if not self._resumes:
             files = {RUN_NAME: lambda handle: write_archive(handle, self._run), **files}
         self._folder.save_progress(files)
@@ -92,9 +110,9 @@ class Checkpoint:
             ) from None
 
     def _read(self, name: str, kind: type[Stored]) -> Stored | None:
-        path = self._folder.work / name
+        path = self._folder and self._folder.work / name
         try:
-            return read_archive(path, kind) if path.exists() else None
+            return read_archive(path, kind) if path and path.exists() else None
         except DAMAGE:
             log.warning("%s is damaged, so its work is done again", path)
             return None

@@ -17,6 +17,8 @@ from whinter_cli.runtime.listeners import listening
 from whinter_cli.runtime.signals import uninterrupted
 
 Writer = Callable[[IO[bytes]], object]
+REPORT_NAME = "report.html"
+REPORT_MARK = '<meta name="generator" content="whinter">'
 
 
 class LogBook(logging.Handler):
@@ -66,9 +68,16 @@ class OutputFolder:
             for name in (*files, self._manifest.name):
                 (staging / name).replace(self.path / name)
             shutil.rmtree(self.work, ignore_errors=True)
+        self._remove_report()
+
+    def _remove_report(self) -> None:
+        """It shows a result that is gone."""
+        if is_own_report(self.path / REPORT_NAME):
+            (self.path / REPORT_NAME).unlink()
 
     def remove(self) -> None:
         """The finished result, and the folder too if nothing else is in it."""
+        self._remove_report()
         for name in (*self._own_files(), self._manifest.name):
             (self.path / name).unlink(missing_ok=True)
         _remove_if_empty(self.path)
@@ -138,6 +147,13 @@ def refuse_finished(path: Path, kind: FolderFormat, force: bool) -> None:
             f"{path}: holds a finished {kind.noun}. Pass --force to replace it, or choose another"
             " --out."
         )
+
+
+def is_own_report(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as handle:
+        return REPORT_MARK.encode() in handle.read(500)
 
 
 def _remove_if_empty(path: Path) -> None:

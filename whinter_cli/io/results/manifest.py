@@ -25,13 +25,17 @@ class FolderFormat:
     def manifest_name(self) -> str:
         return f"{self.noun}.json"
 
-    def seal(self, details: dict[str, Any], files: dict[str, str]) -> bytes:
-        manifest = {
+    def describe(self, details: dict[str, Any]) -> dict[str, Any]:
+        """The manifest as it reads back from JSON, but for its checksums."""
+        header = {
             "format": f"whinter {self.noun}",
             "format_version": self.version,
             "whinter_version": __version__,
         }
-        manifest = json.loads(json.dumps({**manifest, **details, "files": files}))
+        return json.loads(json.dumps(header | details))
+
+    def seal(self, details: dict[str, Any], files: dict[str, str]) -> bytes:
+        manifest = self.describe(details | {"files": files})
         return (json.dumps({**manifest, "checksum": _digest(manifest)}, indent=2) + "\n").encode()
 
     def damaged(self, path: Path, problem: str) -> InputError:
@@ -91,6 +95,15 @@ class FolderFormat:
             if file_checksum(file) != checksum:
                 raise self.damaged(file, "has changed since it was written")
         return manifest
+
+
+MODEL = FolderFormat("model", "fit", version=4)
+SEARCH = FolderFormat("search", "epistasis", version=3)
+GXE = FolderFormat("gxe", "gxe", version=2)
+META = FolderFormat("meta", "meta", version=1)
+MANY_TRAITS = FolderFormat("study", "fit, epistasis or gxe", version=2)
+#: The results of one trait in one cohort, by their commands.
+KINDS = {kind.command: kind for kind in (MODEL, SEARCH, GXE)}
 
 
 def _digest(manifest: dict[str, Any]) -> str:

@@ -12,52 +12,36 @@ import numpy as np
 from whinter_cli.errors import InputError
 from whinter_cli.io.escaping import escape_cell, unsafe
 from whinter_cli.io.files import whole_files
+from whinter_cli.io.results.columns import Columns, type_of
 from whinter_cli.runtime.workers import spans
-
-#: Columns by name. None or NaN is a missing value.
-Columns = dict[str, Sequence[Any] | np.ndarray]
 
 # From this many rows, Arrow's quicker printing of floats repays its import.
 LONG_TABLE = 50_000
 _OTHER_FORMATS = {".csv", ".xls", ".xlsx", ".json", ".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip"}
-# fmt: off
-_TEXT = {
-    "FID", "IID", "name", "aliases", "flag", "match", "used_for", "strand", "allele_order",
-    "warning", "method", "workload", "status", "verdict", "lead", "kind", "matched_snp",
-    "rival", "exposure", "trait", "folder", "family", "stands_for", "direction",
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    "text": unquote,
+    "whole": lambda cell: int(float(cell)),
+    "number": float,
 }
-_WHOLE = {
-    "step", "n_terms", "selected", "entry_step", "carriers", "distance", "n_aliases", "n", "tier",
-    "branches_opened", "pairs_scored", "n_missing", "mixed", "free_terms", "traits", "threads",
-    "with_interaction", "with_linked", "steps", "matched_index",
-    "n_neither", "n_only1", "n_only2", "n_both",
-    "df", "n_samples", "n_loci", "n_interactions", "n_linked", "n_scale",
-    "kernel", "with_pcs", "with_terms", "mixture", "start", "end", "n_cohorts", "n_tests",
-    "n_cases",
-    "n_controls",
-}
-# fmt: on
-_SIDES = "", "1", "2"
-_TEXT |= {
-    name + side
-    for name in ("snp", "gene", "chrom", "allele", "other_allele", "coding")
-    for side in _SIDES
-}
-_WHOLE |= {name + side for name in ("index", "pos", "count") for side in _SIDES}
+_ARROW_TYPES = {"text": "string", "whole": "int64", "number": "float64"}
 
 
 def format_of(path: Path) -> str:
     return "parquet" if path.suffix.lower() in (".parquet", ".pq") else "tsv"
 
 
-def write_table(handle: IO[bytes], columns: Columns, table_format: str = "tsv") -> None:
+def write_table(
+    handle: IO[bytes], columns: Columns, table_format: str = "tsv", table: str = ""
+) -> None:
     if table_format == "parquet":
-        _write_parquet(handle, columns)
+        import pyarrow.parquet
+
+        pyarrow.parquet.write_table(as_arrow(columns, table), handle)
         return
     count, escape = len(next(iter(columns.values()))), functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray, name: str = "") -> list[str]:
-        values = _plain(column)
+        values = plain_list(column)
         if name == "direction":  # Its signs are our own, and no user's text.
             return values
         kinds = set(map(type, values))
@@ -104,9 +88,9 @@ def check_table_name(path: Path) -> None:
         )
 
 
-def save_table(path: Path, columns: Columns) -> None:
+def save_table(path: Path, columns: Columns, table: str = "") -> None:
     with whole_files(path) as (handle,):
-        write_table(handle, columns, format_of(path))
+        write_table(handle, columns, format_of(path), table)
 
 
 def read_table(path: Path, verdicts: Sequence[str] = ()) -> dict[str, list[Any]]:
@@ -128,77 +112,65 @@ def read_table(path: Path, verdicts: Sequence[str] = ()) -> dict[str, list[Any]]
         rows = [row for row in rows if row[at] in verdicts]
     columns = {}
     for at, name in enumerate(names):
-        parse = unquote if name in _TEXT else _whole if name in _WHOLE else float
+        parse = _PARSERS[type_of(name, path.stem)]
         columns[unquote(name)] = [None if row[at] == "NA" else parse(row[at]) for row in rows]
     return columns
 
 
-def read_arrays(path: Path, names: list[str]) -> dict[str, np.ndarray]:
-    """A missing value is NaN, -1 or the text NA, by the kind of its column."""
+def read_arrow(path: Path, names: list[str] | None = None) -> Any:
+    """The same as a pyarrow.Table, which is much quicker for some columns of a long one."""
     import pyarrow
     from pyarrow import csv, parquet
 
     with open(path, "rb") as handle:
         if format_of(path) == "parquet":
-            table = parquet.ParquetFile(handle).read(names, use_threads=False)
-        else:
-            kinds = {
-                name: pyarrow.string() if name in _TEXT else pyarrow.float64() for name in names
-            }
-            table = csv.read_csv(
-                handle,
-                csv.ReadOptions(use_threads=False),
-                csv.ParseOptions(delimiter="\t", quote_char=False),
-                csv.ConvertOptions(column_types=kinds, include_columns=names),
-            )
-    arrays = {}
-    for name in names:
-        if name in _TEXT:
-            coded = table[name].fill_null("NA").combine_chunks().dictionary_encode()
-            words = coded.dictionary.to_pylist()
-            words = words if format_of(path) == "parquet" else list(map(unquote, words))
-            arrays[name] = np.array(words, object)[coded.indices.to_numpy()]
-        elif name in _WHOLE:
-            arrays[name] = table[name].fill_null(-1).to_numpy().astype(np.int64)
-        else:
-            arrays[name] = table[name].fill_null(np.nan).to_numpy()
-    return arrays
+            return parquet.ParquetFile(handle).read(names, use_threads=False)
+        if names is None:
+            return as_arrow({**read_table(path)}, path.stem)
+        kinds = {name: "string" if type_of(name) == "text" else "float64" for name in names}
+        table = csv.read_csv(
+            handle,
+            csv.ReadOptions(use_threads=False),
+            csv.ParseOptions(delimiter="\t", quote_char=False),
+            csv.ConvertOptions(column_types=kinds, include_columns=names),
+        )
+    for at, name in enumerate(table.column_names):
+        if type_of(name) == "text":
+            coded = table[name].combine_chunks().dictionary_encode()
+            words = pyarrow.array(map(unquote, coded.dictionary.to_pylist()), "string")
+            table = table.set_column(at, name, words.take(coded.indices))
+    return table
 
 
-def _whole(cell: str) -> int:
-    return int(float(cell))
+def as_array(column: Any, name: str) -> np.ndarray:
+    """From Arrow's. A missing value is NaN, -1 or the text NA, by the column's type."""
+    if type_of(name) == "text":
+        coded = column.fill_null("NA").combine_chunks().dictionary_encode()
+        return np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()]
+    if type_of(name) == "whole":
+        return column.fill_null(-1).to_numpy().astype(np.int64)
+    return column.fill_null(np.nan).to_numpy()
 
 
 def is_absent(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def _plain(column: Sequence[Any] | np.ndarray) -> list[Any]:
+def plain_list(column: Sequence[Any] | np.ndarray) -> list[Any]:
     if isinstance(column, np.ndarray):
         return column.tolist()
     return [value.item() if isinstance(value, np.generic) else value for value in column]
 
 
-def _write_parquet(handle: IO[bytes], columns: Columns) -> None:
+def as_arrow(columns: Columns, table: str = "") -> Any:
+    """Types follow the names, so that an empty or all-missing column has the usual one."""
     import pyarrow
-    import pyarrow.parquet
 
     arrays = {}
     for name, column in columns.items():
-        # Types follow the name, so that an empty or all-missing column has the usual one.
-        kind = (
-            pyarrow.string()
-            if name in _TEXT
-            else pyarrow.int64()
-            if name in _WHOLE
-            else pyarrow.float64()
-        )
         if isinstance(column, np.ndarray) and column.dtype.kind == "f":
             arrays[name] = pyarrow.array(column, mask=np.isnan(column))
-        elif name == "p" and len(column) and isinstance(column[0], int):  # A benchmark's SNPs.
-            arrays[name] = pyarrow.array(column, pyarrow.int64())
-        else:
-            arrays[name] = pyarrow.array(
-                [None if is_absent(v) else v for v in _plain(column)], kind
-            )
-    pyarrow.parquet.write_table(pyarrow.table(arrays), handle)
+            continue
+        values = [None if is_absent(value) else value for value in plain_list(column)]
+        arrays[name] = pyarrow.array(values, _ARROW_TYPES[type_of(name, table)])
+    return pyarrow.table(arrays)

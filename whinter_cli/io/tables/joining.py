@@ -55,7 +55,7 @@ class Joiner:
         strangers = unjoined + ([title] if plain_name(title) not in IID_NAMES else [])
         unmatched = (iid for sample, iid in enumerate(self._iids) if sample not in found)
         strangers = [iid for iid in strangers if iid not in self.ids]
-        warn_of_rewritten(self._source.name, strangers, unmatched, "the .fam")
+        warn_of_rewritten(self._source.name, strangers, unmatched, "the genotypes' IDs")
         if not found and (other_family or not self._may_be_unrelated):
             raise self._no_overlap(
                 iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
@@ -67,13 +67,13 @@ class Joiner:
         name, absent = self._source.name, len(self._iids) - found
         if not found:
             log.warning(
-                "%s: lists nobody in this cohort, so no sample is removed. The .fam has IDs such as"
-                " '%s'.",
+                "%s: lists nobody in this cohort, so no sample is removed. The genotypes have IDs"
+                " such as '%s'.",
                 name,
                 self._samples.label(0),
             )
             return
-        left = [f"{counted(unjoined, 'row')} not in the .fam"] if unjoined else []
+        left = [f"{counted(unjoined, 'row')} without genotypes"] if unjoined else []
         left += [f"{counted(absent, 'sample')} not in the file"] if absent else []
         log.info(
             "%s: %s matched%s",
@@ -83,7 +83,7 @@ class Joiner:
         )
         if other_family:
             log.warning(
-                "%s: the IID but not the FID is in the .fam for %s, which match nobody",
+                "%s: the genotypes have the IID but not the FID for %s, which match nobody",
                 name,
                 counted(other_family, "row"),
             )
@@ -94,20 +94,20 @@ class Joiner:
             if counts[iid] > 1:
                 families = listed(self._samples.fid[self._samples.iid == iid].tolist())
                 raise self._source.error(
-                    f"IID '{iid}' is in families {families} of the .fam. Add a FID column.", line
+                    f"IID '{iid}' is in families {families}. Add a FID column.", line
                 )
 
     def _no_overlap(self, example: str, other_family: int) -> InputError:
         remedy = (
             "The IIDs match but the FIDs do not: correct the FID column, or remove it."
             if other_family
-            else "Use the .fam's IDs, spelled the same, under the header FID IID or IID."
+            else "Use the genotypes' IDs, spelled the same, under the header FID IID or IID."
         )
         if not other_family and not self._samples.has_families():
             remedy += " If the genotypes are a BGEN, give its .sample file with --sample."
         if are_pasted(self._samples):
             remedy += " A name such as that may be FID_IID: if so, give this file both columns."
         return self._source.error(
-            f"no sample is also in the .fam. This file has '{example[:80]}', and the .fam has"
+            f"no sample also has genotypes. This table has '{example[:80]}', and the genotypes have"
             f" '{self._samples.label(0)}'. {remedy}"
         )

@@ -77,11 +77,11 @@ def parquet_records(source: Source) -> list[Record]:
     kept = [at for at, name in enumerate(names) if not name.startswith("__index_level_")]
     rows = zip(*(columns[at] for at in kept), strict=True)
     return list(
-        enumerate([[names[at] for at in kept], *([_cell(v) for v in row] for row in rows)], 1)
+        enumerate([[names[at] for at in kept], *([cell_text(v) for v in row] for row in rows)], 1)
     )
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, bool) or (
         isinstance(value, float) and value.is_integer() and abs(value) < 2**53
     ):

@@ -74,11 +74,17 @@ class Table:
         )
         iids, fids = self._read([self.layout.iid, self.layout.fid or 0])
         title, has_fids = self.layout.names[self.layout.iid], self.layout.fid is not None
+        self._ids_of_rows = (fids if has_fids else iids, iids)
         self._sample_of_row = joiner.join(
             iids, fids if has_fids else None, title, self.line_numbers
         )
         #: The columns of a .fam's father, mother and sex, if this is laid out as one.
         self.pedigree = self._find_pedigree() if has_values else []
+
+    @property
+    def ids(self) -> Iterator[tuple[str, str]]:
+        """Each row's FID and IID. A table with no FIDs repeats the IID."""
+        return zip(*self._ids_of_rows, strict=True)
 
     @property
     def value_names(self) -> list[str]:
@@ -135,7 +141,7 @@ class Table:
             return []
         if any(set(own) != {"0"} for own in columns[:2]):
             log.warning(
-                "%s: '%s' and '%s' look like the parents in a .fam, so they are neither traits nor"
+                "%s: '%s' and '%s' look like a pedigree's parents, so they are neither traits nor"
                 " covariates. If they are not, name them with --pheno-name or --covar-name.",
                 self.source.name,
                 *names[:2],

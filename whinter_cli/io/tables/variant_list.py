@@ -57,18 +57,18 @@ def listed_variants(source: Source, ids: Texts, may_be_unrelated: bool) -> Flags
     named = named_variants(source, ids)
     found = named & known
     log.info(
-        "%s: found %s in the .bim, and did not find %s",
+        "%s: found %s among the genotypes, and did not find %s",
         source.name,
         counted(len(found), "SNP ID"),
         f"{len(named) - len(found):,}",
     )
-    warn_of_rewritten(source.name, sorted(named - known), known - found, "the .bim")
+    warn_of_rewritten(source.name, sorted(named - known), known - found, "the genotypes' IDs")
     if not found:
         problem = (
-            f"no SNP ID is also in the .bim. This file has '{min(named, default='')[:60]}', and the"
-            f" .bim has '{ids[0]}'."
+            f"no SNP ID is among the genotypes. This list has '{min(named, default='')[:60]}', and"
+            f" the genotypes have '{ids[0]}'."
         )
         if not may_be_unrelated:
-            raise source.error(f"{problem} List the .bim's IDs, one on each line.")
+            raise source.error(f"{problem} List the genotypes' SNP IDs, one on each line.")
         log.warning("%s: %s", source.name, problem)
     return np.fromiter((name in found for name in ids), bool, len(ids))

@@ -8,7 +8,7 @@ from whinter_cli.arrays import Ints, Texts
 from whinter_cli.genetics.codings import CODINGS, codings_of
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.io.results.output_tables import Columns
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.tables.genes import Genes
 
 

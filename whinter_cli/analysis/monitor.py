@@ -4,16 +4,16 @@ import logging
 
 import numpy as np
 
+from whinter_cli.analysis.setup import Analysis
+from whinter_cli.analysis.tables.choice import model_name
+from whinter_cli.analysis.tables.model import path_tables
 from whinter_cli.arrays import Ints
-from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.io.results.checkpoint import Checkpoint
-from whinter_cli.io.results.folder import Writer
-from whinter_cli.io.results.result_folder import table_writers
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.lasso.state import PathState
 from whinter_cli.lmm.costs import LONGEST_SIDE
-from whinter_cli.pipeline.choice import model_name
-from whinter_cli.pipeline.results import path_tables
-from whinter_cli.runtime.progress import Progress, counted, duration
+from whinter_cli.runtime.progress import counted, duration
+from whinter_cli.scan.tiles import ThreadScanner
+from whinter_cli.study.covariates import Design
 from whinter_cli.tuning.candidates import best_of
 from whinter_cli.tuning.job import Job
 
@@ -41,10 +41,11 @@ def _path_seconds(job: Job) -> float:
 
 
 class Monitor:
-    def __init__(
-        self, job: Job, snps: KeptSnps, ids: Ints, checkpoint: Checkpoint, progress: Progress
-    ):
-        self._job, self._snps, self._checkpoint, self._progress = job, snps, checkpoint, progress
+    def __init__(self, job: Job, analysis: Analysis, ids: Ints, design: Design):
+        self._job = job
+        self._analysis = analysis
+        self._scales = (analysis.study.scale, design.scale)
+        self._progress = analysis.progress
         self._ids = ids
         self._costs = [1.0] + [float(np.mean(~fold)) for fold in job.folds.held]
         state = job.state
@@ -52,7 +53,8 @@ class Monitor:
         self._folds_logged = len(state.predictors)
         self._trials_logged = sum(bool(trial.curves) for trial in state.trials)
 
-    def announce(self, remote: bool) -> None:
+    def announce(self) -> None:
+        remote = not isinstance(self._analysis.scanner, ThreadScanner)
         job, p = self._job, len(self._job.data.features)
         log.info(
             "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
@@ -77,12 +79,13 @@ class Monitor:
     def __call__(self) -> None:
         state = self._job.state
         steps = state.steps if state.ending or not state.running else state.running.steps
-        self._checkpoint.save_if_due(state, self._readable_files)
+        self._analysis.checkpoint.save_if_due(state, self._tables)
+        unit = self._analysis.study.scale.unit
         for number, step in enumerate(steps[self._steps_logged :], self._steps_logged):
             log.info(
                 "Step %d: lambda %.6g, %s, gap %.1e",
                 number,
-                step.penalty,
+                unit * step.penalty,
                 counted(len(step.weights), "term"),
                 step.duality_gap,
             )
@@ -96,7 +99,7 @@ class Monitor:
             log.info(
                 "Validated %s: held-out loss %.5g, with %s",
                 model_name(trial.options),
-                best.loss,
+                unit**2 * best.loss,
                 size,
             )
         self._trials_logged = len(ended)
@@ -126,6 +129,6 @@ class Monitor:
         )
         return 0.5 + 0.5 * min(max(len(path.steps) / len(path.penalties), by_terms), 1.0)
 
-    def _readable_files(self) -> dict[str, Writer]:
-        steps = self._job.finished_steps()
-        return table_writers(path_tables(steps, self._snps, self._ids), "tsv") if steps else {}
+    def _tables(self) -> dict[str, Columns]:
+        steps = [step.in_own_units(*self._scales) for step in self._job.finished_steps()]
+        return path_tables(steps, self._analysis.dataset.snps, self._ids) if steps else {}

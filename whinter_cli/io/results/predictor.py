@@ -1,4 +1,4 @@
-"""The folder that `fit` writes. The stored dataclasses' fields are part of its format."""
+"""What a model needs to score a cohort. The stored dataclasses' fields are part of its format."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,13 +12,10 @@ from whinter_cli.genetics.covariates import Covariate
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.io.results.archive import DAMAGE, read_archive
-from whinter_cli.io.results.manifest import FolderFormat
-from whinter_cli.io.results.result_folder import ResultFolder
+from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.lmm.kernel import KernelPart
 
-MODEL = FolderFormat("model", "fit", version=4)
 PREDICTOR_NAME = "predictor.npz"
-TABLES = ("path", "coefficients", "support", "covariates", "samples")
 
 
 @dataclass(frozen=True)
@@ -54,20 +51,14 @@ class Predictor:
     fill_rule: FillRule | None = None
 
 
-class ModelFolder(ResultFolder):
-    def __init__(self, path: Path):
-        super().__init__(path, MODEL)
-
-    def predictor(self) -> Predictor:
-        try:
-            model = read_archive(self.path / PREDICTOR_NAME, Predictor)
-        except DAMAGE:
-            raise MODEL.damaged(self.path / PREDICTOR_NAME, "cannot be read") from None
-        return model if self.manifest["format_version"] >= 3 else _with_feature_ids(model)
-
-
-def _with_feature_ids(model: Predictor) -> Predictor:
-    """Before version 3 a SNP had one feature, and terms held SNP numbers."""
+def read_predictor(path: Path, version: int) -> Predictor:
+    try:
+        model = read_archive(path, Predictor)
+    except DAMAGE:
+        raise MODEL.damaged(path, "cannot be read") from None
+    if version >= 3:
+        return model
+    # Before version 3 a SNP had one feature, and terms held SNP numbers.
     coding = first_coding(model.encoding)
     aliases = np.hstack([model.aliases[:, :1], feature_ids(model.aliases[:, 1:], coding)])
     return replace(model, terms=feature_ids(model.terms, coding), aliases=aliases)

@@ -1,10 +1,7 @@
 """Finds the pairs of a --pairs file among a dataset's SNPs, and compares their effects."""
 
-import json
 import logging
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -13,14 +10,11 @@ from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.genetics.codings import CODINGS, feature_ids, fill_values, first_coding, snps_of
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.matching import is_palindromic, match_variants, naming_doubts
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.model_folder import MODEL
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.io.results.result_folder import SEARCH
 from whinter_cli.io.tables.pair_list import PairList
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.data import VariantOptions
 
 log = logging.getLogger(__name__)
 
@@ -81,31 +75,6 @@ class Located:
             for key, pair in zip(verdicts.keys.tolist(), verdicts.pairs.tolist(), strict=True)
         ]
         return self.effects[rows], self.stands_for[rows]
-
-
-def with_patterns(source: Source, wanted: PairList, encoding: str) -> PairList:
-    """A table gives each pair's pattern, or for an older one the manifest beside it does."""
-    if wanted.codings is None and (stored := _stored_encoding(source)) in CODINGS:
-        wanted = replace(wanted, codings=np.full(wanted.ids.shape, CODINGS.index(stored)))
-    # The default is no request for another pattern.
-    if wanted.codings is not None and encoding not in (VariantOptions.encoding, "any"):
-        theirs = {CODINGS[coding] for coding in wanted.codings.ravel()}
-        if theirs != {encoding}:
-            right = theirs.pop() if len(theirs) == 1 and "heterozygote" not in theirs else "any"
-            raise source.error(
-                f"its pairs were found with {right} encoding, but this run has {encoding}. Pass"
-                f" --encoding {right}."
-            )
-    return wanted
-
-
-def _stored_encoding(source: Source) -> str:
-    for kind in (MODEL, SEARCH):
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            manifest = json.loads(Path(source.name).with_name(kind.manifest_name).read_bytes())
-            if Path(source.name).name in manifest["files"]:
-                return manifest["options"]["encoding"]
-    return ""
 
 
 def locate(source: Source, wanted: PairList, dataset: Dataset, encoding: str) -> Located:

@@ -1,27 +1,25 @@
 """Turns the tests of SNPs against exposures into tables, and into plain lines."""
 
-import shlex
 from dataclasses import dataclass
 
 import numpy as np
 
+from whinter_cli.analysis.tables.findings import loci_table
+from whinter_cli.analysis.tables.terms import rival_names, term_name
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.association.exposure.tests import Slopes
 from whinter_cli.association.multiple_testing import Thresholds, q_values
 from whinter_cli.association.testing.tails import neglog10_p, p_of
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import group_means
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.output_tables import Columns
-from whinter_cli.pipeline.findings import MOST_DRAWN, MOST_NAMED, loci_table
-from whinter_cli.pipeline.terms import rival_names, term_name
+from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.analysis import SIGNIFICANT
+from whinter_cli.settings.analysis import MOST_DRAWN, MOST_NAMED, SIGNIFICANT
 from whinter_cli.study.exposures import StudyExposure
 
 POLYGENIC = "polygenic"
-#: The options of gxe that a search does not take, with the number of values that each has.
-_OWN_OPTIONS = {"--polygenic": 0, "--force": 0, "--all-traits": 0, "--exposure": 1, "--out": 1}
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Tested:
+class TestedExposure:
     """One exposure's results."""
 
     name: str
@@ -41,9 +39,14 @@ class Tested:
     modifiers: list[str]
     means: Means
     labels: list[str]
+    #: The family that the tests used, and the unit of a numeric exposure.
+    family: str
+    unit: float
 
 
-def exposures_table(tested: list[Tested], snps: KeptSnps, thresholds: Thresholds) -> Columns:
+def exposures_table(
+    tested: list[TestedExposure], snps: KeptSnps, thresholds: Thresholds, scale: Scale
+) -> Columns:
     rows = np.concatenate([each.slopes.rows for each in tested])
     order = np.argsort(-rows["z"], kind="stable")
     rows = rows[order]
@@ -53,6 +56,7 @@ def exposures_table(tested: list[Tested], snps: KeptSnps, thresholds: Thresholds
     owners, places = np.divmod(order, len(snps))
     ordered = snps[places]
     p = p_of(rows["z"])
+    unit = scale.unit / np.array([each.unit for each in tested])[owners]
     leads = np.full(len(order), None)
     for snp in np.unique(lead[lead >= 0]).tolist():
         leads[lead == snp] = term_name([snp], snps)
@@ -60,7 +64,9 @@ def exposures_table(tested: list[Tested], snps: KeptSnps, thresholds: Thresholds
         "exposure": np.array([each.name for each in tested], object)[owners],
         "index": ordered.index,
         **{name: getattr(ordered.variants, name) for name in ("snp", "chrom", "pos", "allele")},
-        **{name: rows[name] for name in ("effect", "se", "df")},
+        "effect": unit * rows["effect"],
+        "se": unit * rows["se"],
+        "df": rows["df"],
         "p": p,
         "p_adjusted": np.minimum(p * thresholds.tests, 1.0),
         "verdict": verdict,
@@ -72,25 +78,9 @@ def exposures_table(tested: list[Tested], snps: KeptSnps, thresholds: Thresholds
     z_scale = np.concatenate([each.slopes.z_scale for each in tested])[order]
     main = np.vstack([each.slopes.main for each in tested if each.slopes.main is not None])[order]
     table |= {"rival": np.concatenate(rivals)[order], "p_scale": p_of(z_scale)}
-    table |= dict(zip(("main_effect", "main_se", "covariance"), main[:, :3].T, strict=True))
+    effect, se, covariance = scale.unit * main[:, :3].T
+    table |= {"main_effect": effect, "main_se": se, "covariance": unit * covariance}
     return table | {"p_joint": p_of(main[:, 3]), "other_allele": ordered.variants.other}
-
-
-def partner_lines(tested: list[Tested], snps: KeptSnps, command: str) -> list[str]:
-    """The command that searches for the partners of the SNPs that scale the polygenic score."""
-    leads = [_leads(each.slopes, ("interaction",)) for each in tested if each.name == POLYGENIC]
-    if not (leads and len(leads[0])):
-        return []
-    words = iter(shlex.split(command)[2:])
-    kept = []
-    for word in words:
-        name, has_value, _ = word.partition("=")
-        if name not in _OWN_OPTIONS:
-            kept.append(word)
-        elif _OWN_OPTIONS[name] and not has_value:
-            next(words, None)
-    search = ["whinter", "epistasis", *kept, "--set", ",".join(snps.variants.snp[leads[0]])]
-    return [f"To search for the partners behind that, run: {shlex.join(search)}"]
 
 
 def _leads(slopes: Slopes, verdicts: tuple[str, ...] = SIGNIFICANT) -> Ints:
@@ -98,7 +88,9 @@ def _leads(slopes: Slopes, verdicts: tuple[str, ...] = SIGNIFICANT) -> Ints:
     return leads[np.argsort(-slopes.rows["z"][leads], kind="stable")]
 
 
-def summary_lines(tested: list[Tested], snps: KeptSnps, thresholds: Thresholds) -> list[str]:
+def summary_lines(
+    tested: list[TestedExposure], snps: KeptSnps, thresholds: Thresholds
+) -> list[str]:
     lines = [f"Tested {counted(len(snps), 'SNP')} against {counted(len(tested), 'exposure')}."]
     for each in tested:
         specific, curved = (
@@ -129,8 +121,8 @@ def _named(slopes: Slopes, verdict: str, snps: KeptSnps, thresholds: Thresholds)
     ]
 
 
-def loci_by_exposure(tested: list[Tested], snps: KeptSnps) -> Columns:
-    parts = [loci_table(each.slopes.loci, snps) for each in tested]
+def loci_by_exposure(tested: list[TestedExposure], snps: KeptSnps, scale: Scale) -> Columns:
+    parts = [loci_table(each.slopes.loci, snps, scale) for each in tested]
     names = [each.name for each in tested for _ in each.slopes.loci.snps]
     joined: Columns = {name: [cell for part in parts for cell in part[name]] for name in parts[0]}
     return {"exposure": names} | joined
@@ -150,7 +142,7 @@ def means_of(exposure: StudyExposure, slopes: Slopes, adjusted: Floats, dataset:
     return Means(np.array(names, object)[figures[:, 0].astype(np.int64)], figures[:, 1:])
 
 
-def means_table(tested: list[Tested]) -> Columns:
+def means_table(tested: list[TestedExposure]) -> Columns:
     index, count, n, mean, se = np.vstack([each.means.figures for each in tested]).T
     return {
         "exposure": [each.name for each in tested for _ in each.means.groups],

@@ -1,20 +1,67 @@
-"""Which traits --pheno-name or --all-traits asks for."""
+"""Which files an analysis opens, and which traits --pheno-name or --all-traits asks for."""
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.tables.table import Table, open_table
+from whinter_cli.io.text import Sources
 from whinter_cli.runtime.progress import listed
+from whinter_cli.runtime.shared import Shared
+from whinter_cli.settings.analysis import ExposureOptions
+from whinter_cli.settings.data import FORMAT_FLAGS, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study.covariates import covariate_names
-from whinter_cli.study.inputs import Opened
+from whinter_cli.study.inputs import Opened, open_files, open_prepared
 from whinter_cli.study.outcome import reserved_columns
 from whinter_cli.study.traits import possible_traits
 
 log = logging.getLogger(__name__)
 
 
-def named_traits(opened: Opened) -> list[str]:
+@dataclass(frozen=True)
+class StudyChoice:
+    files: GenotypeFiles
+    data: Path | None
+    samples: SampleOptions
+    all_traits: bool
+    variants: VariantOptions
+    #: The options that the user named, which replace those of a prepared dataset.
+    given: frozenset[str]
+    #: It may hold tables that have no file.
+    sources: Sources = field(default_factory=Sources)
+    exposures: ExposureOptions | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.files) == bool(self.data):
+            raise InputError(f"give the genotypes with either {FORMAT_FLAGS}, or with --data.")
+        if self.samples.pheno_name and self.all_traits:
+            raise InputError("--all-traits takes the place of --pheno-name. Pass only one.")
+
+    @property
+    def may_be_many(self) -> bool:
+        return self.all_traits or "," in (self.samples.pheno_name or "")
+
+    def open(self) -> Opened:
+        options = (self.samples, self.variants)
+        if self.data:
+            calling = self.files.calling()
+            opened = open_prepared(self.data, calling, *options, self.given, self.sources)
+        else:
+            opened = open_files(self.files, *options, self.sources)
+        opened.named_covariates = opened.sample_options.covar_name
+        if self.exposures:
+            opened.sample_options = self.exposures.reading(opened.sample_options)
+        if self.may_be_many:
+            self.sources.tables = Shared()
+        return opened
+
+    def traits(self, opened: Opened) -> list[str]:
+        return _all_traits(opened) if self.all_traits else _named_traits(opened)
+
+
+def _named_traits(opened: Opened) -> list[str]:
     """A name that matches no column is kept, to be reported with the others."""
     find: Callable[[str], str | None] = {name: name for name in opened.roster.named_traits}.get
     if pheno := _table(opened, opened.sample_options.pheno):
@@ -34,7 +81,7 @@ def named_traits(opened: Opened) -> list[str]:
     return list(dict.fromkeys(filter(None, names))) or [given]
 
 
-def all_traits(opened: Opened) -> list[str]:
+def _all_traits(opened: Opened) -> list[str]:
     options, roster = opened.sample_options, opened.roster
     pheno, covar = _table(opened, options.pheno), _table(opened, options.covar)
     taken: list[str | None] = [*reserved_columns(pheno, options)]

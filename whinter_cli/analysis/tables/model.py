@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from whinter_cli.analysis.tables.terms import coding_columns, term_columns, term_name
 from whinter_cli.arrays import Ints
 from whinter_cli.genetics.codings import CODINGS, codings_of, snps_of
 from whinter_cli.genetics.encoding import ids_of_terms
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import describe_terms
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
-from whinter_cli.io.results.output_tables import Columns
 from whinter_cli.lasso.aliases import MOST_ALIASES
 from whinter_cli.lasso.state import Step, weight_matrix
 from whinter_cli.packed.columns import Columns as TermColumns
-from whinter_cli.pipeline.terms import coding_columns, term_columns, term_name
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
 from whinter_cli.tuning.candidates import choices
@@ -71,12 +71,14 @@ def design_tables(steps: list[Step], study: Study, design: Design) -> dict[str, 
     }
 
 
-def support_table(job: Job, outcome: Outcome, dataset: Dataset, ids: Ints) -> tuple[Ints, Columns]:
+def support_table(
+    job: Job, outcome: Outcome, dataset: Dataset, ids: Ints, unit: float
+) -> tuple[Ints, Columns]:
     """The selected terms as feature IDs, strongest first, and their table."""
     data, selected, snps = job.data, outcome.selected, dataset.snps
     terms, weights = weight_matrix(outcome.steps[: selected + 1])
     order = np.argsort(-np.abs(weights[-1]), kind="stable")[: np.count_nonzero(weights[-1])]
-    pairs, adjusted = terms[order], job.whole.problem().null_theta
+    pairs, adjusted = terms[order], unit * job.whole.problem().null_theta
     columns = TermColumns.of_pairs(data.features, pairs, data.workers)
     chosen = ids_of_terms(pairs, ids)
     aliases = [ids_of_terms(equal[1:], ids) for equal in job.aliases.of(pairs)]
@@ -85,10 +87,13 @@ def support_table(job: Job, outcome: Outcome, dataset: Dataset, ids: Ints) -> tu
         "lambda": [outcome.steps[selected].penalty] * len(order),
         "coefficient": weights[-1, order],
         **term_columns(snps_of(chosen), snps),
+        **coding_columns(chosen),
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
         "carriers": columns.carriers(),
         "aliases": [_name_aliases(own, snps, len(ids) > len(snps)) for own in aliases],
-        "refit": weights[-1, order] if job.is_large else refit(columns, job.whole, outcome.options),
+        "refit": weights[-1, order]
+        if job.is_large
+        else unit * refit(columns, job.whole, outcome.options),
         **describe_terms(chosen, adjusted, snps, dataset.genotypes, data.workers),
     }
 
@@ -107,10 +112,10 @@ def _name_aliases(terms: Ints, snps: KeptSnps, with_codings: bool) -> str | None
     return ";".join(names + (["..."] if len(terms) > MOST_ALIASES else [])) or None
 
 
-def tuning_table(trials: list[Trial], outcome: Outcome) -> Columns:
+def tuning_table(trials: list[Trial], outcome: Outcome, unit: float) -> Columns:
     rows = []
     for choice in choices(trials):
-        options, curve = choice.options, choice.curve
+        options, curve = choice.options, choice.curve.in_own_unit(unit)
         won = (options, choice.relaxation, choice.blend) == (
             outcome.options,
             outcome.relaxation,

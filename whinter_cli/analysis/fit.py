@@ -1,0 +1,202 @@
+"""Fits a model, chooses its step, and gives its pairs their evidence."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from whinter_cli.analysis.monitor import Monitor
+from whinter_cli.analysis.search import evidence_for_terms
+from whinter_cli.analysis.setup import Analysis, naming_covariates
+from whinter_cli.analysis.tables import choice, model
+from whinter_cli.analysis.tables.terms import other_alleles
+from whinter_cli.arrays import Flags, Ints, Words
+from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.duplicates import find_lines
+from whinter_cli.genetics.encoding import encode, first_encoding, lasso_ids
+from whinter_cli.genetics.filling import FillRule
+from whinter_cli.io.results.manifest import MODEL
+from whinter_cli.io.results.result import Result
+from whinter_cli.lmm.kinship import Kinship
+from whinter_cli.prediction.predictor import build_predictor
+from whinter_cli.prediction.shares import prediction_shares
+from whinter_cli.runtime.progress import counted, duration, listed, timed
+from whinter_cli.runtime.resources import return_freed_memory
+from whinter_cli.settings.analysis import PathOptions, SelectionOptions
+from whinter_cli.study.covariates import Design, build_design
+from whinter_cli.tuning.candidates import Freedom
+from whinter_cli.tuning.job import Job, JobState
+from whinter_cli.tuning.large_cohort import suits
+from whinter_cli.tuning.outcome import Outcome
+from whinter_cli.tuning.random_effects import Backgrounds
+from whinter_cli.tuning.sample_fit import Data
+
+log = logging.getLogger(__name__)
+
+#: In a large cohort, a smaller share of missing calls does not repay a filled copy of the
+#: genotypes.
+WORTH_A_COPY = 0.02
+
+
+class Plan(NamedTuple):
+    """What is to be fitted. With a `freedom`, it is tuned."""
+
+    path: PathOptions
+    selection: SelectionOptions
+    freedom: Freedom | None
+    folds: list[Flags]
+
+    @property
+    def may_be_mixed(self) -> bool:
+        path = self.path
+        return path.mixed is not False and bool(path.mixed or path.kernel or self.freedom)
+
+    def is_large(self, samples: int) -> bool:
+        return bool(self.freedom and suits(samples, self.path, self.freedom))
+
+
+class Solution(NamedTuple):
+    job: Job
+    #: In the units of the trait and of the design.
+    outcome: Outcome
+    design: Design
+    #: The IDs of the lasso's features.
+    ids: Ints
+    fill_rule: FillRule | None
+    shares: dict[str, float]
+
+
+def solve(
+    analysis: Analysis, plan: Plan, set_aside: Callable[[Words], Words] | None = None
+) -> Solution:
+    """`set_aside` may move the genotypes out of memory, while a plain lasso has no use for them."""
+    study = analysis.study
+    variants = analysis.variants
+    design = build_design(analysis.dataset.pcs, study.covariates)
+    folds = plan.folds
+    if folds:
+        lines = find_lines((analysis.dataset.genome or analysis.dataset).genotypes)
+        folds = study.folds_by_genome(plan.selection, folds, lines)
+    filled, rule = _filled(analysis, plan)
+    dataset = filled.dataset
+    coded = (dataset.genotypes, dataset.snps.fill, variants.encoding)
+    ids = lasso_ids(*coded, variants.min_carrier_freq)
+    first = first_encoding(variants.encoding)
+    backgrounds = Backgrounds(lambda: filled.panel(first), ids, plan.path.kernel)
+    features = encode(*coded, ids)
+    pcs = 0 if variants.pcs_given else dataset.pcs.shape[1]
+    if not (plan.freedom and pcs):
+        log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
+    if pcs and not plan.freedom:
+        filled.review_pcs()
+    if set_aside and not (plan.may_be_mixed or plan.freedom):
+        dataset.genotypes.relocate(set_aside)
+    data = Data(features, study.response, design.standard, analysis.workers, backgrounds, pcs)
+    with naming_covariates(study, design):
+        job = Job(data, plan.path, folds, plan.freedom)
+    _resume(job, analysis.checkpoint.state(JobState))
+    monitor = Monitor(job, analysis, ids, design)
+    monitor.announce()
+    with timed("Fitting"):
+        outcome = job.run(analysis.scanner, monitor, plan.selection.select)
+    scored = counted(sum(step.scored for step in outcome.steps), "pair")
+    saving = duration(analysis.checkpoint.seconds)
+    log.info("The path scored %s in its scans; checkpoints took %s", scored, saving)
+    shares = prediction_shares(job, outcome, len(dataset.axes))
+    return Solution(job, outcome.in_own_units(study.scale, design.scale), design, ids, rule, shares)
+
+
+def fit(
+    analysis: Analysis, plan: Plan, with_evidence: bool, set_aside: Callable[[Words], Words] | None
+) -> Result:
+    # The solution's copies of the genotypes are gone before the tests.
+    result, terms, kinship = _describe(analysis, solve(analysis, plan, set_aside))
+    if with_evidence:
+        return_freed_memory()
+        mixed = plan.path.mixed is not False and (kinship or True)
+        columns, evidence = evidence_for_terms(analysis, terms, mixed)
+        result.tables["support"] |= columns | other_alleles(snps_of(terms), analysis.dataset.snps)
+        result.tables |= evidence.tables
+        result.manifest["summary"] += evidence.summary
+        result.manifest["evidence"] = evidence.facts
+    return result
+
+
+def _describe(analysis: Analysis, solution: Solution) -> tuple[Result, Ints, Kinship | None]:
+    """With the selected terms as rows of feature IDs, and the kinship if one was built."""
+    job, outcome, design, ids, rule, shares = solution
+    study = analysis.study
+    dataset = analysis.dataset
+    unit = float(study.scale.unit)
+    steps = outcome.steps
+    with timed("Describing the terms"):
+        terms, support = model.support_table(job, outcome, dataset, ids, unit)
+        tables = model.path_tables(steps, dataset.snps, ids, outcome.selected, outcome.validation)
+        tables |= model.design_tables(steps, study, design) | {"support": support}
+        if job.freedom:
+            tables["tuning"] = model.tuning_table(job.state.trials, outcome, unit)
+        encoding = analysis.variants.encoding
+        predictor = build_predictor(job, outcome, study, encoding, dataset, ids, design, rule)
+    manifest = analysis.about() | _about(job, outcome)
+    manifest |= {"prediction_shares": shares, "notes": choice.warnings_about(job, outcome)}
+    manifest |= {"summary": choice.describe_choice(job, outcome), "evidence": None}
+    for each in (job.whole, *job.folds.fits):
+        each.release()
+    assert job.data.backgrounds is not None
+    return Result(MODEL, manifest, tables, predictor), terms, job.data.backgrounds.built_kinship
+
+
+def _filled(analysis: Analysis, plan: Plan) -> tuple[Analysis, FillRule | None]:
+    dataset = analysis.dataset
+    fill = analysis.evidence.fill
+    if fill == "commonest" or not (fill or plan.freedom):
+        return analysis, None
+    share = dataset.genotypes.missing_share()
+    if plan.is_large(len(dataset.rows)) and not fill and share < WORTH_A_COPY:
+        return analysis, None
+    rule = analysis.panel("dominant").with_fill_rule().fill_rule
+    assert rule is not None
+    if share:
+        log.info("Missing calls (%.1f%%) are inferred from neighbouring SNPs", 100 * share)
+        filled = rule.filled(dataset.genotypes, np.arange(len(dataset.snps)))
+        dataset = replace(dataset, genotypes=filled)
+    return analysis.with_dataset(dataset), rule
+
+
+def _resume(job: Job, saved: JobState | None) -> None:
+    if saved is None:
+        return
+    job.state = saved
+    steps = saved.steps if saved.ending or not saved.running else saved.running.steps
+    done = counted(len(steps), "step"), counted(len(saved.predictors), "fold")
+    if job.freedom:
+        done = counted(sum(bool(trial.curves) for trial in saved.trials), "candidate"), done[0]
+    within = ", within a scan" if saved.running and saved.running.scan else ""
+    log.info("Resuming from the checkpoint, after %s and %s%s", *done, within)
+
+
+def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
+    pairs, gblup = outcome.pair_gain, outcome.gblup_gain
+    return {
+        "selected_step": outcome.selected,
+        "ending": job.state.ending,
+        "model": {
+            "pair_penalty": outcome.options.pair_penalty if outcome.options.max_order > 1 else None,
+            "mixed": outcome.is_mixed,
+            "free_terms": outcome.options.free_terms,
+            "relaxation": outcome.relaxation,
+            "blend": outcome.blend,
+            "shrinkage": outcome.shrinkage,
+            "kernel": outcome.kernel is not None,
+            "mixture": outcome.options.mixture,
+            "with_pcs": outcome.options.with_pcs,
+            "with_terms": outcome.options.with_terms,
+        },
+        "polygenic_share": outcome.h2 if outcome.is_mixed else None,
+        "kernel": outcome.kernel
+        and {"share": outcome.kernel_share, "bandwidth": outcome.kernel.bandwidth},
+        "pair_gain": pairs and dict(zip(("gain", "se", "loss_without_pairs"), pairs, strict=True)),
+        "gblup_gain": gblup and dict(zip(("gain", "se", "loss_of_gblup"), gblup, strict=True)),
+    }

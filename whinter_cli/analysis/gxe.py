@@ -1,0 +1,166 @@
+"""Tests every SNP against each exposure."""
+
+import logging
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from whinter_cli.analysis.setup import Analysis
+from whinter_cli.analysis.tables import exposures as tables
+from whinter_cli.analysis.tables.exposures import POLYGENIC, TestedExposure
+from whinter_cli.analysis.tables.findings import curve_facts, quantiles
+from whinter_cli.association.exposure.main_effects import main_effects
+from whinter_cli.association.exposure.scan import Exposure
+from whinter_cli.association.exposure.tests import ExposureTests, effective_snps, null_columns
+from whinter_cli.association.exposure.within_samples import Responses, WithinSamples
+from whinter_cli.association.multiple_testing import Thresholds
+from whinter_cli.association.relatedness import Relatedness
+from whinter_cli.errors import InputError
+from whinter_cli.io.results.manifest import GXE
+from whinter_cli.io.results.result import Result
+from whinter_cli.lmm.null_model import NullModel
+from whinter_cli.runtime.progress import counted, listed, timed
+from whinter_cli.settings.analysis import ExposureOptions
+from whinter_cli.study.exposures import StudyExposure
+from whinter_cli.tuning.cross_fitted import scores_by_chromosome
+from whinter_cli.tuning.metrics import pearson
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class GxeState:
+    """The exposures that are done."""
+
+    tested: list[TestedExposure] = field(default_factory=list)
+
+
+def test_exposures(
+    analysis: Analysis, exposures: list[StudyExposure], options: ExposureOptions, unlisted: set[str]
+) -> Result:
+    """`unlisted` are the exposures that are no covariates. They are only confounders."""
+    min_group = analysis.evidence.min_group
+    count = len(exposures) + options.polygenic
+    relatedness = analysis.relatedness(options.mixed)
+    snps = relatedness.once("effective SNPs", lambda: effective_snps(relatedness.panel, min_group))
+    thresholds = Thresholds(np.array([count * snps]), analysis.evidence)
+    log.info("A SNP is significant at p below %.2g", thresholds.p(1)[0])
+    state = analysis.checkpoint.state(GxeState) or GxeState()
+    tested = state.tested
+    if tested:
+        log.info("Resuming from the checkpoint, after %s", counted(len(tested), "exposure"))
+    for at in range(len(tested), count):
+        exposure = exposures[at] if at < len(exposures) else _polygenic(analysis, relatedness)
+        tested.append(_test(analysis, relatedness, exposure, unlisted, thresholds))
+        analysis.checkpoint.save_if_due(state, dict)
+    dataset = analysis.dataset
+    scale = analysis.study.scale
+    facts: dict[str, Any] = {
+        "threshold": thresholds.p(1)[0],
+        "tests": float(thresholds.tests[0]),
+        "linked_kb": relatedness.linkage_distance(analysis.evidence.linked_kb) / 1000,
+        "within_samples": [each.name for each in exposures if each.owners is not None],
+        "labels": {each.name: each.labels for each in tested},
+        "families": {each.name: each.family for each in tested},
+        "curves": {each.name: curve_facts(each.slopes.curve, scale) for each in tested},
+        "quantiles": {each.name: quantiles(each.slopes.rows["z"]) for each in tested},
+        "pcs": (np.flatnonzero(relatedness.is_used) + 1).tolist(),
+    }
+    summary = tables.summary_lines(tested, dataset.snps, thresholds)
+    manifest = analysis.about() | {"summary": summary, "evidence": facts}
+    if "gaussian" in facts["families"].values():
+        manifest["family"] = "gaussian"
+    found = {
+        "exposures": tables.exposures_table(tested, dataset.snps, thresholds, scale),
+        "exposure_means": tables.means_table(tested),
+        "loci": tables.loci_by_exposure(tested, dataset.all_snps, scale),
+    }
+    return Result(GXE, manifest, found)
+
+
+def _test(
+    analysis: Analysis,
+    relatedness: Relatedness,
+    exposure: StudyExposure,
+    unlisted: set[str],
+    thresholds: Thresholds,
+) -> TestedExposure:
+    study = analysis.study
+    others = {name: values for name, values in study.covariates.items() if name != exposure.name}
+    modifiers = analysis.design(relatedness, others)
+    columns = exposure.columns()
+    uncentred = exposure.uncentred()
+    if (records := study.records) and exposure.owners is not None:
+        log.info(
+            "Exposure %s varies among a sample's records, and is tested within the samples",
+            exposure.name,
+        )
+        model = analysis.baseline(relatedness, modifiers).model
+        owners = relatedness.lines[records.owners] if model.relatedness.copies else records.owners
+        values = study.scale.standard(records.adjusted)
+        responses = Responses.of(owners, values, records.weights, columns)
+        with timed("Testing the SNPs"):
+            slopes = WithinSamples(model, responses, thresholds).slopes()
+        drawn = records.y
+        obstacle = (
+            "too few samples have records at several of its values. Use more samples, or merge some"
+            " of its labels"
+        )
+    else:
+        kind = f"labels {listed(exposure.labels, 20)}" if exposure.labels else "a number"
+        log.info("Exposure %s: %s", exposure.name, kind)
+        covariates = {name: values for name, values in others.items() if name not in unlisted}
+        design = analysis.design(relatedness, covariates)
+        matrix, is_curved = null_columns(study.response, design.standard, columns)
+        if is_curved:
+            log.info("The trait curves in %s, so its square and cube are covariates", exposure.name)
+        model, _, residual = analysis.baseline(
+            relatedness.split_by(exposure.values), design, matrix
+        )
+        firsts = model.relatedness.firsts
+        elsewhere = exposure.elsewhere and {
+            chrom: firsts(score - score.mean())[None] for chrom, score in exposure.elsewhere.items()
+        }
+        by_line = Exposure(firsts(columns.T).T, firsts(exposure.groups()), elsewhere)
+        products = model.relatedness.by_line(study.response, modifiers.standard)[1].T
+        with timed("Testing the SNPs"):
+            slopes = ExposureTests(model, by_line, products, thresholds, analysis.progress).slopes()
+        uncentred = None if uncentred is None else firsts(uncentred)
+        drawn = residual + study.y.mean()
+        obstacle = (
+            f"none has {analysis.evidence.min_group} carriers and as many others in two of its"
+            " groups. Use more samples, or lower --min-group"
+        )
+    if not np.any(slopes.rows["z"] > 0):
+        raise InputError(
+            f"{study.label}: no SNP can be tested against '{exposure.name}', as {obstacle}."
+        )
+    slopes = replace(slopes, main=main_effects(model, slopes.rows, uncentred))
+    means = tables.means_of(exposure, slopes, drawn, analysis.dataset)
+    about = (exposure.labels, model.family.name, exposure.unit)
+    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about)
+
+
+def _polygenic(analysis: Analysis, relatedness: Relatedness) -> StudyExposure:
+    """In standard deviations of the whole score."""
+    study = analysis.study
+    panel = relatedness.panel
+    counts = relatedness.kinship.counts if relatedness.kinship else panel.counts
+    chrom = (relatedness.kinship_chrom if relatedness.kinship else panel.chrom)[: len(counts)]
+    if len(np.unique(chrom)) < 2:
+        raise InputError(
+            "--polygenic leaves a SNP's own chromosome out of the score, and all SNPs are on one or"
+            " have none. Give the genotypes of the whole genome, with a map."
+        )
+    null = NullModel.fit(study.response, analysis.design(relatedness).standard.T)
+    with timed("Fitting the polygenic score"):
+        parts = scores_by_chromosome(counts, chrom, null, relatedness.lines, analysis.progress)
+    total = np.sum(list(parts.values()), axis=0)
+    unit = total.std() or 1.0
+    log.info(
+        "The polygenic score has a held-out r of %.3f with the adjusted trait",
+        pearson(null.theta, total),
+    )
+    elsewhere = {own: (total - part) / unit for own, part in parts.items()}
+    return StudyExposure(POLYGENIC, (total - total.mean()) / unit, elsewhere=elsewhere)
