@@ -113,7 +113,8 @@ def test_single_snps_are_calibrated_with_rare_cases_and_with_relatives():
     cohort = make_families(30, 20, 1200, seed=5)
     polygenes = cohort.counts[:, 1::2] @ random.normal(size=600)
     y = polygenes / polygenes.std() + 0.8 * random.normal(size=600)
-    replace(cohort, y=y).snps(slice(None, None, 2)).write("c")
+    typed = replace(cohort, y=y).snps(slice(None, None, 2))
+    typed.relabelled(lambda j, row: (str(1 + j // 30), *row[1:])).write("c")
     p = wh.epistasis(bed="c", pcs=0, set="rs0").tables["single_snps"]["p"].to_numpy()
     assert np.median(stats.chi2.isf(p, 1)) / 0.455 < 1.5
 
@@ -210,3 +211,19 @@ def test_an_exposure_joins_the_covariates_that_preprocess_stored():
     whinter(f"gxe {stored} --exposure treated --out direct")
     whinter("gxe --data d --exposure treated --out prepared")
     assert table("prepared/exposures.tsv") == table("direct/exposures.tsv")
+
+
+def test_pcs_that_span_every_marker_are_blamed():
+    cohort = make_unrelated(200, 8, seed=12)
+    replace(cohort, counts=2.0 * (cohort.counts > 0)).write("c")
+    refused("fit --bed c --cv 0 --max-order 1", "The PCs may span all of the SNPs")
+    whinter("fit --bed c --cv 0 --max-order 1 --pcs 0")
+
+
+def test_python_prints_no_log_unless_it_is_asked_for(caplog):
+    cohort = make_unrelated(100, 8, seed=13)
+    wh.epistasis(genotypes=cohort.counts, pheno=cohort.y, **PLAIN)
+    assert not caplog.records
+    with caplog.at_level("INFO"):
+        wh.epistasis(genotypes=cohort.counts, pheno=cohort.y, **PLAIN)
+    assert "Searching 28 pairs" in caplog.text

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import logging
 import numbers
 import os
 import re
@@ -116,6 +117,10 @@ def with_arguments(message: str) -> str:
 def in_python() -> Iterator[None]:
     """Around any public function: errors name arguments, and warnings are Python's own."""
     recorder = Recorder()
+    logger = logging.getLogger("whinter_cli")
+    # The log is shown only to a program that asks for it, whatever handlers others have added.
+    propagates = logger.propagate
+    logger.propagate = logging.root.isEnabledFor(logging.INFO)
     try:
         with listening(recorder), threadpool_limits(1):
             yield
@@ -123,5 +128,6 @@ def in_python() -> Iterator[None]:
         error.args = (with_arguments(str(error)),)
         raise
     finally:
+        logger.propagate = propagates
         for message in dict.fromkeys(recorder.warnings()):
             warnings.warn(with_arguments(message), stacklevel=4)

@@ -144,10 +144,11 @@ class PathSolver:
     def _close_step(self, penalty: float) -> None:
         state, solution = self.state, self.state.fit.solution
         if not len(state.penalties):
-            if penalty <= 1e-11 * np.abs(solution.theta).sum():
+            # The PCs are in single precision, so those that span a SNP leave it such a score.
+            if penalty <= 1e-7 * np.abs(solution.theta).sum():
                 raise FlatError(
                     "no SNP or pair is correlated with the trait once the covariates are fitted."
-                    " Use more SNPs, or fewer covariates and PCs."
+                    " The PCs may span all of the SNPs. Pass --pcs 0, or use fewer covariates."
                 )
             count = self.options.n_lambda
             state.penalties = penalty * self.options.lambda_min_ratio ** (
