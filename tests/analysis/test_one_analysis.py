@@ -115,8 +115,9 @@ def test_single_snps_are_calibrated_with_rare_cases_and_with_relatives():
     y = polygenes / polygenes.std() + 0.8 * random.normal(size=600)
     typed = replace(cohort, y=y).snps(slice(None, None, 2))
     typed.relabelled(lambda j, row: (str(1 + j // 30), *row[1:])).write("c")
-    p = wh.epistasis(bed="c", pcs=0, set="rs0").tables["single_snps"]["p"].to_numpy()
-    assert np.median(stats.chi2.isf(p, 1)) / 0.455 < 1.5
+    found = [wh.epistasis(bed="c", pcs=0, set="rs0", mixed=each) for each in (True, False)]
+    mixed, plain = (np.median(each.tables["single_snps"]["lod"]) for each in found)
+    assert mixed < 0.5 * plain
 
 
 @pytest.mark.parametrize("exposure", ["dose", "site"])

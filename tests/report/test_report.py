@@ -9,7 +9,7 @@ from cohorts import make_families
 from running import refused, table, whinter
 
 from whinter_cli.report import pairs
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.genome import GenomeAxis
 
 
 class Page(HTMLParser):
@@ -119,7 +119,7 @@ def test_a_pair_that_fails_to_replicate_is_drawn():
 @pytest.mark.parametrize("mapped", [[], [{"chrom": "1", "first": 100, "last": 9_000_000}]])
 def test_snps_with_no_map_are_spread_in_the_order_of_the_file(mapped):
     snps = {"chrom": ["0"] * 4, "pos": [0] * 4, "index": [10, 11, 12, 13]}
-    genome = Genome([*mapped, {"chrom": "0", "first": 0, "last": 0}], snps)
+    genome = GenomeAxis([*mapped, {"chrom": "0", "first": 0, "last": 0}], snps)
     start, end = genome.edges[-2:]
     assert (genome.places(snps) - start) / (end - start) == pytest.approx(np.arange(1, 8, 2) / 8)
     assert end - start >= np.ptp(genome.edges) / 2

@@ -57,7 +57,7 @@ class Plan(NamedTuple):
         return bool(self.freedom and suits(samples, self.path, self.freedom))
 
 
-class Solution(NamedTuple):
+class FittedPath(NamedTuple):
     job: Job
     #: In the units of the trait and of the design.
     outcome: Outcome
@@ -70,7 +70,7 @@ class Solution(NamedTuple):
 
 def solve(
     analysis: Analysis, plan: Plan, set_aside: Callable[[Words], Words] | None = None
-) -> Solution:
+) -> FittedPath:
     """`set_aside` may move the genotypes out of memory, while a plain lasso has no use for them."""
     study = analysis.study
     variants = analysis.variants
@@ -105,7 +105,9 @@ def solve(
     saving = duration(analysis.checkpoint.seconds)
     log.info("The path scored %s in its scans; checkpoints took %s", scored, saving)
     shares = prediction_shares(job, outcome, len(dataset.axes))
-    return Solution(job, outcome.in_own_units(study.scale, design.scale), design, ids, rule, shares)
+    return FittedPath(
+        job, outcome.in_own_units(study.scale, design.scale), design, ids, rule, shares
+    )
 
 
 def fit(
@@ -124,7 +126,7 @@ def fit(
     return result
 
 
-def _describe(analysis: Analysis, solution: Solution) -> tuple[Result, Ints, Kinship | None]:
+def _describe(analysis: Analysis, solution: FittedPath) -> tuple[Result, Ints, Kinship | None]:
     """With the selected terms as rows of feature IDs, and the kinship if one was built."""
     job, outcome, design, ids, rule, shares = solution
     study = analysis.study

@@ -162,5 +162,5 @@ def _polygenic(analysis: Analysis, relatedness: Relatedness) -> StudyExposure:
         "The polygenic score has a held-out r of %.3f with the adjusted trait",
         pearson(null.theta, total),
     )
-    elsewhere = {own: (total - part) / unit for own, part in parts.items()}
+    elsewhere = {number: (total - part) / unit for number, part in parts.items()}
     return StudyExposure(POLYGENIC, (total - total.mean()) / unit, elsewhere=elsewhere)

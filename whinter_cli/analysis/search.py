@@ -10,7 +10,7 @@ from whinter_cli.analysis.tables import findings
 from whinter_cli.analysis.tables.findings import Evidence, TestedPairs
 from whinter_cli.arrays import Bytes, Ints
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
-from whinter_cli.association.pair.scan import ALL, Search, SearchState, require_testable
+from whinter_cli.association.pair.scan import ALL, PairSearch, SearchState, require_testable
 from whinter_cli.association.pair.verdicts import give_verdicts
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.io.results.columns import Columns
@@ -42,7 +42,7 @@ def search_pairs(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> Tes
     design = analysis.design(relatedness)
     baseline = analysis.baseline(relatedness, design, fitted=saved.fitted if saved else None)
     # With one row at least, no rows means that no pair could be tested.
-    search = Search(analysis.pair_tests(baseline.model, sides, True), sides, max(top, 1))
+    search = PairSearch(analysis.pair_tests(baseline.model, sides, True), sides, max(top, 1))
     if saved:
         search.state = saved
         log.info(

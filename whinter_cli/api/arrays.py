@@ -23,13 +23,13 @@ from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import EvidenceOptions, RunOptions
 from whinter_cli.settings.checks import require_choice
-from whinter_cli.settings.data import Family, GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import FamilyName, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.inputs import Inputs, open_files
 from whinter_cli.study.records import Records, adjusted_for_environments
 
 
-class Matrix(HeldGenotypes):
+class GivenMatrix(HeldGenotypes):
     """X, as one chromosome unless it is a DataArray. With no encoding, it holds features."""
 
     def __init__(self, X: Any, has_counts: bool):
@@ -98,9 +98,9 @@ class GivenTrait(NamedTuple):
     records: ArrayLike | None
     environments: ArrayLike | None
 
-    def study(self, matrix: Matrix) -> Study:
+    def study(self, matrix: GivenMatrix) -> Study:
         """A covariate is named by its column's number."""
-        require_choice("family", self.family, Family)
+        require_choice("family", self.family, FamilyName)
         rows = None if self.records is None else np.size(self.records)
         y = matrix.numbers(self.y, "y", rows)
         if y.ndim != 1:
@@ -134,7 +134,7 @@ class GivenTrait(NamedTuple):
 
 @contextlib.contextmanager
 def running_on(
-    matrix: Matrix,
+    matrix: GivenMatrix,
     trait: GivenTrait,
     variants: VariantOptions,
     evidence: EvidenceOptions,
@@ -154,7 +154,7 @@ def running_on(
         yield run
 
 
-def _with_features(inputs: Inputs, matrix: Matrix) -> Inputs:
+def _with_features(inputs: Inputs, matrix: GivenMatrix) -> Inputs:
     """Each stands for twice as many alleles. None is filtered, or recoded by its minor allele."""
     every = np.arange(len(matrix.variants))
     genotypes = matrix.packed(every, inputs.study.rows)

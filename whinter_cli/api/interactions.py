@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from whinter_cli.analysis.search import search_pairs
-from whinter_cli.api.arrays import GivenTrait, Matrix, running_on
+from whinter_cli.api.arrays import GivenMatrix, GivenTrait, running_on
 from whinter_cli.api.keywords import in_python
 from whinter_cli.arrays import Ints
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.settings.analysis import EvidenceOptions, SearchOptions
-from whinter_cli.settings.data import Encoding, Family, VariantOptions
+from whinter_cli.settings.data import Encoding, FamilyName, VariantOptions
 from whinter_cli.study.memory import Needs
 
 
@@ -33,7 +33,7 @@ def find_interactions(
     y: ArrayLike,
     *,
     covariates: ArrayLike | None = None,
-    family: Family = "gaussian",
+    family: FamilyName = "gaussian",
     encoding: Encoding | None = None,
     maf: float = VariantOptions.maf,
     chrom: ArrayLike | None = None,
@@ -57,7 +57,7 @@ def find_interactions(
     Bad input raises `InputError`.
     """
     with in_python():
-        matrix = Matrix(X, bool(encoding))
+        matrix = GivenMatrix(X, bool(encoding))
         if chrom is not None or pos is not None:
             matrix.place(chrom, pos)
         elif not matrix.is_data_array:

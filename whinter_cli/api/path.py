@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from whinter_cli.analysis.fit import solve
-from whinter_cli.api.arrays import GivenTrait, Matrix, running_on
+from whinter_cli.api.arrays import GivenMatrix, GivenTrait, running_on
 from whinter_cli.api.keywords import build, in_python
 from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.errors import InputError
@@ -26,7 +26,7 @@ from whinter_cli.runtime.progress import listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
 from whinter_cli.settings.checks import require
-from whinter_cli.settings.data import Encoding, Family, VariantOptions
+from whinter_cli.settings.data import Encoding, FamilyName, VariantOptions
 from whinter_cli.tuning.candidates import Freedom
 
 
@@ -43,7 +43,7 @@ class _Training:
     #: The covariates' names, if they had any.
     covariates: list[Any] | None
 
-    def genotypes(self, matrix: Matrix, kept: Ints) -> Genotypes:
+    def genotypes(self, matrix: GivenMatrix, kept: Ints) -> Genotypes:
         """Some of the kept SNPs in another X: by their names if both have some."""
         if matrix.is_data_array != self.is_data_array:
             raise InputError(
@@ -119,7 +119,7 @@ class LassoPath:
         terms = self._ids[active]
         ids = np.unique(terms[terms >= 0])
         training = self._training
-        matrix = Matrix(X, training.has_counts)
+        matrix = GivenMatrix(X, training.has_counts)
         kept = np.unique(snps_of(ids))
         coded = (training.snps.fill[kept], training.encoding, among_snps(ids, kept))
         features = encode(training.genotypes(matrix, kept), *coded)
@@ -154,7 +154,7 @@ def fit_path(
     y: ArrayLike,
     *,
     covariates: ArrayLike | None = None,
-    family: Family = "gaussian",
+    family: FamilyName = "gaussian",
     encoding: Encoding | None = None,
     maf: float = VariantOptions.maf,
     n_lambda: int | None = None,
@@ -190,7 +190,7 @@ def fit_path(
     with in_python():
         require(cv >= 2, "cv", cv, "2 or more")
         selection = SelectionOptions(cv if tune else 0, seed=seed, tune=tune)
-        matrix = Matrix(X, bool(encoding))
+        matrix = GivenMatrix(X, bool(encoding))
         design = matrix.covariates(covariates)
         trait = GivenTrait(y, family, design, weights, records, environments)
         variants = VariantOptions(maf, encoding=encoding or "dominant", pcs=0)

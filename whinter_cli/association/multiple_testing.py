@@ -17,7 +17,7 @@ from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.packed.bits import WORD_BITS, count_bits, unpack_bits
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.packed.features import Features
 from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE
 from whinter_cli.settings.analysis import EvidenceOptions
@@ -148,7 +148,7 @@ def _clump(
     r = covariances * units[centre, :, None, None] * units
     first_coding, snp, coding = np.nonzero(np.abs(r) > CLUMPING)
     needed = np.union1d(snp, [centre])
-    masks = Columns(bits[needed].reshape(-1, 1, words), noise.shape[1], panel.workers)
+    masks = TermColumns(bits[needed].reshape(-1, 1, words), noise.shape[1], panel.workers)
     scores = values @ masks.dot(noise).reshape(len(needed), planes, DRAWS) * units[needed, :, None]
     theirs = scores[np.searchsorted(needed, snp), coding]
     centres = scores[np.searchsorted(needed, centre), first_coding]
@@ -162,7 +162,7 @@ def _testable(bits: Words, carriers: Floats, min_group: int, panel: Panel) -> np
     masks = np.zeros((len(bits), len(carriers), 1, bits.shape[2]), np.uint64)
     for coding, plane in zip(*np.nonzero(carriers), strict=True):
         masks[:, coding, 0] ^= bits[:, plane]
-    columns = Columns(masks.reshape(-1, 1, bits.shape[2]), panel.samples, panel.workers)
+    columns = TermColumns(masks.reshape(-1, 1, bits.shape[2]), panel.samples, panel.workers)
     both = columns.cross(columns)
     sizes = columns.carriers()
     only = sizes[:, None] - both

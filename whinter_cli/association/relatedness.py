@@ -18,7 +18,7 @@ from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 #: The kinship of the other chromosomes is taken from at most so many SNPs x samples.
 KINSHIP_CELLS = 1 << 25
 FEWEST_KINSHIP_SNPS = 1000
@@ -181,7 +181,7 @@ class Relatedness:
         np.add.at(sums, self.lines, covariates * weights[:, None])
         return family.by_group(self.lines), sums / np.bincount(self.lines, weights)[:, None]
 
-    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Something else that no trait changes, kept for the next one."""
         with self._lock:
             if key not in self._kept:

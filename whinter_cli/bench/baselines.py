@@ -30,7 +30,7 @@ class Trace:
     scored: list[int] = field(default_factory=list)
 
 
-class Baseline:
+class BaselineSolver:
     """Row 0 of the tree is all ones, so (j, 0) is a main effect here too."""
 
     def __init__(self, features: Features, y: Floats):
@@ -80,7 +80,7 @@ class Baseline:
         raise NotImplementedError
 
 
-class ZetaIL(Baseline):
+class ZetaIL(BaselineSolver):
     """A working set, with branches closed by zeta alone and scanned with inverted lists."""
 
     def __init__(self, features: Features, y: Floats):
@@ -115,7 +115,7 @@ class ZetaIL(Baseline):
         return np.abs(scores)
 
 
-class SafePatternPruning(Baseline):
+class SafePatternPruning(BaselineSolver):
     """Keeps every term that a gap-safe sphere cannot rule out, and solves on those."""
 
     def __init__(self, features: Features, y: Floats, breadth_first: bool):
@@ -159,11 +159,13 @@ def _sphere_bounds(
     partners: Flags,
     bounds: Floats,
 ) -> int:
-    own, visited = samples[starts[branch] : starts[branch + 1]], 0
+    carriers, visited = samples[starts[branch] : starts[branch + 1]], 0
     for partner in range(branch):
         bounds[partner] = 0.0
         if partners[partner]:
-            score, count = shared_sum(own, samples[starts[partner] : starts[partner + 1]], theta)
+            score, count = shared_sum(
+                carriers, samples[starts[partner] : starts[partner + 1]], theta
+            )
             bounds[partner] = abs(score) + radius * np.sqrt(count - count * count / len(theta))
             visited += 1
     return visited

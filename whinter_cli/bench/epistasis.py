@@ -55,9 +55,9 @@ def time_epistasis(
         # boost takes only cases and controls, and tests the whole table as `any` does.
         has_cases = study.family == "binomial"
         whinter = [sys.executable, "-m", "whinter_cli", "epistasis", "--force", *arguments]
-        for method, own in {"whinter": [], "whinter-any": ["--encoding", "any"]}.items():
-            if has_cases or not own:
-                finished = timed(method, whinter + own)
+        for method, flags in {"whinter": [], "whinter-any": ["--encoding", "any"]}.items():
+            if has_cases or not flags:
+                finished = timed(method, whinter + flags)
                 about = json.loads((scratch / "out" / SEARCH.manifest_name).read_bytes())
                 runs[method] = about["pairs_searched"], finished
         plink = [find_plink(), "--bfile", f"{folder}/slice", "--pheno", f"{folder}/trait"]

@@ -30,7 +30,7 @@ BYTES_PER_ENTRY = 30
 
 
 @dataclass(frozen=True)
-class Result:
+class Entry:
     workload: str
     shape: tuple[int, int]
     method: str
@@ -49,7 +49,7 @@ class Race:
         self.limit = limit
         self.threads = threads
         self.repeats = repeats
-        self.results: list[Result] = []
+        self.results: list[Entry] = []
         self._reference = Trace()
         with open(scratch / child.WORKLOAD_NAME, "wb") as handle:
             write_archive(handle, workload)
@@ -58,7 +58,7 @@ class Race:
     def _steps(self) -> int:
         return max(len(self._reference.lambdas) - 1, 0)
 
-    def run(self, names: list[str], binary: Path | None) -> list[Result]:
+    def run(self, names: list[str], binary: Path | None) -> list[Entry]:
         for name in dict.fromkeys(["whinter", *names]):
             if (name == THREADED and self.threads == 1) or (
                 name == PROCESS and not self.workload.fit_arguments
@@ -68,7 +68,7 @@ class Race:
                 self._record(self._result(name, obstacle))
                 continue
             measure = self._whole_process if name == PROCESS else self._in_child
-            runs: list[Result] = []
+            runs: list[Entry] = []
             while len(runs) < self.repeats and all(each.timing for each in runs):
                 runs.append(measure(name))
             runs.sort(key=lambda each: each.timing.seconds if each.timing else np.inf)
@@ -77,7 +77,7 @@ class Race:
             self._peer(binary)
         return self.results
 
-    def _in_child(self, name: str) -> Result:
+    def _in_child(self, name: str) -> Entry:
         threads = self.threads if name == THREADED else 1
         started = self.scratch / child.STARTED_NAME
         started.unlink(missing_ok=True)
@@ -98,7 +98,7 @@ class Race:
         timing = read_archive(self.scratch / child.TIMING_NAME, Timing)
         return self._result(name, "ok", threads, timing, finished.peak_bytes)
 
-    def _whole_process(self, name: str) -> Result:
+    def _whole_process(self, name: str) -> Entry:
         options = [
             "--family",
             "gaussian",
@@ -145,7 +145,7 @@ class Race:
         too_large = entries > min(methods.MOST_ENTRIES, memory_limit()[0] / 2 / BYTES_PER_ENTRY)
         return "skipped: the pair matrix is too large" if too_large else ""
 
-    def _late(self, name: str) -> Result:
+    def _late(self, name: str) -> Entry:
         return self._result(name, f"over the {self.limit:g} s limit")
 
     def _result(
@@ -155,9 +155,9 @@ class Race:
         threads: int = 1,
         timing: Timing | None = None,
         peak: int | None = None,
-    ) -> Result:
+    ) -> Entry:
         workload = self.workload
-        return Result(
+        return Entry(
             workload.name,
             (len(workload.y), len(workload.features)),
             name,
@@ -167,7 +167,7 @@ class Race:
             peak,
         )
 
-    def _record(self, result: Result) -> None:
+    def _record(self, result: Entry) -> None:
         log.info(
             "%s, %s: %s",
             result.workload,
@@ -185,15 +185,15 @@ class Race:
 
 def require_agreement(trace: Trace, reference: Trace, label: str) -> None:
     for name in ("lambdas", "objectives"):
-        own, expected = np.array(getattr(trace, name)), np.array(getattr(reference, name))
-        if len(own) != len(expected):
+        found, expected = np.array(getattr(trace, name)), np.array(getattr(reference, name))
+        if len(found) != len(expected):
             raise WhinterError(
-                f"{label} disagrees with whinter: it has {len(own)} {name}, not {len(expected)}."
+                f"{label} disagrees with whinter: it has {len(found)} {name}, not {len(expected)}."
             )
-        if not np.allclose(own, expected, rtol=AGREEMENT, atol=0):
-            step = int(np.argmax(np.abs(own / expected - 1)))
+        if not np.allclose(found, expected, rtol=AGREEMENT, atol=0):
+            step = int(np.argmax(np.abs(found / expected - 1)))
             raise WhinterError(
-                f"{label} disagrees with whinter: its {name} has {own[step]:.10g} at step {step},"
+                f"{label} disagrees with whinter: its {name} has {found[step]:.10g} at step {step},"
                 f" not {expected[step]:.10g}."
             )
 
@@ -205,6 +205,6 @@ def race(
     limit: float,
     threads: int,
     repeats: int,
-) -> list[Result]:
+) -> list[Entry]:
     with tempfile.TemporaryDirectory(prefix="whinter-bench-") as scratch:
         return Race(workload, Path(scratch), limit, threads, repeats).run(names, binary)

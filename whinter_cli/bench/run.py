@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from whinter_cli.bench import summary, workloads
-from whinter_cli.bench.harness import METHOD_NAMES, Result, race
+from whinter_cli.bench.harness import METHOD_NAMES, Entry, race
 from whinter_cli.bench.scans import time_scans
 from whinter_cli.bench.searches import SEARCH_METHODS, run_search_method
 from whinter_cli.errors import InputError
@@ -37,7 +37,7 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
     problems, threads = _workloads(options, files), thread_count(options.threads)
     for path in (*paths.values(), out / "figures.png"):
         check_destination(path, options.force)
-    results: list[Result] = []
+    results: list[Entry] = []
     scans: dict[str, list] = {
         name: [] for name in ("workload", "method", "scan_rate", "times_blas")
     }

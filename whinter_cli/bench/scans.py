@@ -24,10 +24,10 @@ DENSE_BRANCHES, SPARSE_WORK = 2048, 1e8
 REPEATS = 7
 
 #: Returns each branch's maximum, and the number of pairs scored for it.
-Scan = Callable[[], tuple[Floats, int]]
+Scorer = Callable[[], tuple[Floats, int]]
 
 
-def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[str, Scan]:
+def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[str, Scorer]:
     matrix = ScanMatrix(features.bits, features.samples)
     x = unpack_bits(features.bits[:, 0], features.samples)
     singles, lists, inverted = x.astype(np.float32), sparse.IndexLists(x), sparse.IndexLists(x.T)
@@ -53,7 +53,7 @@ def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[st
         sparse.inverted_list_scores(*lists.arrays, *inverted.arrays, theta, branch, scores)
         return float(np.abs(scores[:branch]).max())
 
-    def each(maximum: Callable[[int], float], pairs: int) -> Scan:
+    def each(maximum: Callable[[int], float], pairs: int) -> Scorer:
         return lambda: (np.array([maximum(branch) for branch in few.tolist()]), pairs)
 
     return {
@@ -106,7 +106,7 @@ def time_scans(workload: Workload) -> Columns:
                     f"{workload.name}: the {name} scan disagrees with the naive one."
                 )
     # The first repeat compiles.
-    medians = {name: float(np.median(own[1:])) for name, own in rates.items()}
+    medians = {name: float(np.median(measured[1:])) for name, measured in rates.items()}
     return {
         "workload": [workload.name] * len(scans),
         "method": list(scans),

@@ -56,10 +56,11 @@ def shared_sum(first: np.ndarray, second: np.ndarray, theta: Floats) -> tuple[fl
 @kernel("f8(i8[::1], u4[::1], f8[::1], i8)")
 def naive_maximum(starts: Ints, samples: np.ndarray, theta: Floats, branch: int) -> float:
     """The largest absolute score of `branch` with an earlier feature."""
-    own, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    carriers, best = samples[starts[branch] : starts[branch + 1]], 0.0
     for partner in range(branch):
         best = max(
-            best, abs(shared_sum(own, samples[starts[partner] : starts[partner + 1]], theta)[0])
+            best,
+            abs(shared_sum(carriers, samples[starts[partner] : starts[partner + 1]], theta)[0]),
         )
     return best
 
@@ -69,19 +70,19 @@ def pruned_maximum(
     starts: Ints, samples: np.ndarray, theta: Floats, branch: int, left: Floats
 ) -> float:
     """MIPS1: the same, giving up on a partner that can no longer win. |theta| must descend."""
-    own, best = samples[starts[branch] : starts[branch + 1]], 0.0
-    left[len(own), 0] = left[len(own), 1] = 0.0
-    for at in range(len(own) - 1, -1, -1):
-        left[at, 0] = left[at + 1, 0] + max(theta[own[at]], 0.0)
-        left[at, 1] = left[at + 1, 1] + min(theta[own[at]], 0.0)
+    carriers, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    left[len(carriers), 0] = left[len(carriers), 1] = 0.0
+    for at in range(len(carriers) - 1, -1, -1):
+        left[at, 0] = left[at + 1, 0] + max(theta[carriers[at]], 0.0)
+        left[at, 1] = left[at + 1, 1] + min(theta[carriers[at]], 0.0)
     for partner in range(branch):
         other, total, a, b = samples[starts[partner] : starts[partner + 1]], 0.0, 0, 0
-        while a < len(own) and b < len(other):
+        while a < len(carriers) and b < len(other):
             if total + left[a, 0] <= best and total + left[a, 1] >= -best:
                 break
-            stop = min(a + CHECK_EVERY, len(own))
+            stop = min(a + CHECK_EVERY, len(carriers))
             while a < stop and b < len(other):
-                one, another = own[a], other[b]
+                one, another = carriers[a], other[b]
                 if one == another:
                     total += theta[one]
                 a += one <= another

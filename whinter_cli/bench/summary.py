@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from whinter_cli.bench.baselines import Trace
-from whinter_cli.bench.harness import Result
+from whinter_cli.bench.harness import Entry
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.report.figures import lambda_axis
 
@@ -17,7 +17,7 @@ def _columns(rows: list[dict[str, Any]], names: str) -> Columns:
     return {name: [row.get(name) for row in rows] for name in names.split()}
 
 
-def method_table(results: list[Result]) -> Columns:
+def method_table(results: list[Entry]) -> Columns:
     base = {
         each.workload: each.timing.seconds
         for each in results
@@ -45,7 +45,7 @@ def method_table(results: list[Result]) -> Columns:
     )
 
 
-def step_table(results: list[Result]) -> Columns:
+def step_table(results: list[Entry]) -> Columns:
     rows = []
     for each in results:
         trace = each.timing.trace if each.timing else Trace()
@@ -58,12 +58,12 @@ def step_table(results: list[Result]) -> Columns:
             }
             rows.append(
                 {**vars(each), "step": step}
-                | {name: own[step] for name, own in lists.items() if own}
+                | {name: values[step] for name, values in lists.items() if values}
             )
     return _columns(rows, "workload method step lambda objective branches_opened pairs_scored")
 
 
-def draw(results: list[Result], limit: float) -> bytes:
+def draw(results: list[Entry], limit: float) -> bytes:
     figure = Figure(figsize=(14, 4.4), layout="constrained")
     by_p, by_n, branches = figure.subplots(1, 3)
     names = list(
@@ -97,18 +97,18 @@ def draw(results: list[Result], limit: float) -> bytes:
 
 
 def _time_against(
-    axes: Axes, results: list[Result], varied: int, colours: dict[str, Any], limit: float
+    axes: Axes, results: list[Entry], varied: int, colours: dict[str, Any], limit: float
 ) -> None:
     """Time against one dimension, with the other at the value that has the most workloads."""
     others = [shape[1 - varied] for shape in sorted({each.shape for each in results})]
     fixed = max(others, key=others.count)
     for name, colour in colours.items():
-        own = sorted(
+        ordered = sorted(
             (each for each in results if each.method == name and each.shape[1 - varied] == fixed),
             key=lambda each: each.shape,
         )
-        timed = [(each.shape[varied], each.timing.seconds) for each in own if each.timing]
-        late = [each.shape[varied] for each in own if each.status.startswith("over")]
+        timed = [(each.shape[varied], each.timing.seconds) for each in ordered if each.timing]
+        late = [each.shape[varied] for each in ordered if each.status.startswith("over")]
         axes.plot(
             [size for size, _ in timed],
             [seconds for _, seconds in timed],

@@ -6,7 +6,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.genotypes import Genotypes, screen_block
+from whinter_cli.genetics.genotypes import Genotypes, filter_block
 from whinter_cli.genetics.simulation import Simulation
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.progress import listed, silent
@@ -73,7 +73,7 @@ def _cohort(name: str, seed: int) -> Workload:
         SimulationOptions(COHORT_SAMPLES, int(1.1 * count), seed=seed, confounding=0)
     )
     blocks = (
-        screen_block(Genotypes.from_calls(calls), variants, options)
+        filter_block(Genotypes.from_calls(calls), variants, options)
         for variants, calls in simulation.chunks()
     )
     bits = np.concatenate(

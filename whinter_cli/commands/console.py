@@ -125,8 +125,10 @@ def show_traits(result: "Result") -> None:
     """On a terminal the reasons for leaving traits out, which the log has given, are cut short."""
     table = result.tables["traits"]
     if sys.stdout.isatty():
-        table = table | {"status": [own if own == "ok" else "left out" for own in table["status"]]}
-        table = {name.removeprefix("n_"): own for name, own in table.items()}
+        table = table | {
+            "status": [status if status == "ok" else "left out" for status in table["status"]]
+        }
+        table = {name.removeprefix("n_"): column for name, column in table.items()}
     show(table, [name for name in table if name not in ("folder", "family")])
     conclude(result.manifest["summary"])
 

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands.cohort import analyse
-from whinter_cli.commands.options import AllTraits, Data
+from whinter_cli.commands.options import AllTraits, DataOption
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
     RunOptions,
@@ -20,7 +20,7 @@ def epistasis(
     context: typer.Context,
     *,
     files: GenotypeFiles,
-    data: Data = None,
+    data: DataOption = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables.")] = Path(
         "whinter_epistasis"
     ),

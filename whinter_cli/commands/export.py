@@ -4,11 +4,11 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Force, Model
+from whinter_cli.commands.options import Force, ModelOption
 
 
 def export(
-    model: Model,
+    model: ModelOption,
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="The scoring file, which may end in .gz.")
     ],

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands.cohort import analyse
-from whinter_cli.commands.options import AllTraits, Data
+from whinter_cli.commands.options import AllTraits, DataOption
 from whinter_cli.settings.analysis import EvidenceOptions, ExposureOptions, RunOptions
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
@@ -19,7 +19,7 @@ def gxe(
         "whinter_gxe"
     ),
     files: GenotypeFiles,
-    data: Data = None,
+    data: DataOption = None,
     samples: SampleOptions,
     all_traits: AllTraits = False,
     variants: VariantOptions,

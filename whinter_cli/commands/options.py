@@ -57,7 +57,7 @@ def option(name: str, group: type = object, negatable: bool = False, command: st
     )
 
 
-Data = Annotated[
+DataOption = Annotated[
     Path | None,
     typer.Option(
         metavar="DIR",
@@ -65,7 +65,7 @@ Data = Annotated[
         rich_help_panel="Genotypes",
     ),
 ]
-Model = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
+ModelOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
 AllTraits = Annotated[
     bool,
     typer.Option(

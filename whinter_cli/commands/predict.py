@@ -4,14 +4,14 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Force, Model, Threads
+from whinter_cli.commands.options import Force, ModelOption, Threads
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.settings.data import GenotypeFiles, PredictOptions
 
 
 def predict(
     *,
-    model: Model,
+    model: ModelOption,
     files: GenotypeFiles,
     out: Annotated[
         Path | None,

@@ -50,8 +50,8 @@ class Samples:
         if others is self:
             return np.arange(len(self))
         by_family = self.has_families() or others.has_families()
-        own, theirs = (each.ids() if by_family else each.iid for each in (self, others))
-        places = {key: at for at, key in enumerate(own)}
+        ours, theirs = (each.ids() if by_family else each.iid for each in (self, others))
+        places = {key: at for at, key in enumerate(ours)}
         return np.array([places.get(key, -1) for key in theirs], np.int64)
 
 

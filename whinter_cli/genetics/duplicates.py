@@ -30,14 +30,14 @@ def find_lines(genotypes: Genotypes) -> Ints:
     if len(chosen) < 2:
         return np.arange(samples)
     parts = np.array_split(chosen, 2)
-    halves = [_by_sample(genotypes, random.permutation(own)) for own in parts]
+    halves = [_by_sample(genotypes, random.permutation(part)) for part in parts]
     whole = np.concatenate(halves, axis=2)
     first = random.integers(samples, size=SAMPLED_PAIRS)
     second = (first + random.integers(1, samples, SAMPLED_PAIRS)) % samples
     widths = len(chosen), *map(len, parts)
     rates = [
-        _differences(own[first], own[second], size)
-        for own, size in zip((whole, *halves), widths, strict=True)
+        _differences(calls[first], calls[second], size)
+        for calls, size in zip((whole, *halves), widths, strict=True)
     ]
     usual, lines = float(np.median(rates[0])), np.arange(samples)
     if usual <= DISTINCT * np.median(np.abs(rates[0] - usual)):

@@ -39,8 +39,8 @@ def encode(genotypes: Genotypes, fill: Floats, encoding: str, ids: Ints) -> Feat
     bits = features.bits[snps]
     if is_second.any():
         # The minor allele's homozygotes are never the majority, so a missing call is not one.
-        own = genotypes[snps[is_second]]
-        bits[is_second] = own.features("recessive", np.zeros(len(own))).bits
+        seconds = genotypes[snps[is_second]]
+        bits[is_second] = seconds.features("recessive", np.zeros(len(seconds))).bits
     return Features(bits, genotypes.samples)
 
 

@@ -123,13 +123,16 @@ def _shrinker(sampled: _Pairs) -> Callable[[_Pairs], Floats]:
     if len(r2) < 10 * DISTANCES:
         return lambda pairs: pairs.r2 * (pairs.r2 * pairs.sizes >= 2 * BEYOND_CHANCE)
     groups = np.array_split(np.argsort(distances, kind="stable"), DISTANCES)
-    middles = np.log([np.median(distances[own]) for own in groups])
-    means = np.array([r2[own].mean() for own in groups])
-    spreads = np.array([r2[own].var() - np.mean(_chance(r2[own], sizes[own])) for own in groups])
+    middles = np.log([np.median(distances[group]) for group in groups])
+    means = np.array([r2[group].mean() for group in groups])
+    spreads = np.array(
+        [r2[group].var() - np.mean(_chance(r2[group], sizes[group])) for group in groups]
+    )
 
     def shrink(pairs: _Pairs) -> Floats:
         mean, spread = (
-            np.interp(np.log(pairs.distances), middles, own) for own in (means, spreads.clip(min=0))
+            np.interp(np.log(pairs.distances), middles, figures)
+            for figures in (means, spreads.clip(min=0))
         )
         return mean + (pairs.r2 - mean) * spread / (spread + _chance(mean, pairs.sizes))
 
@@ -147,11 +150,11 @@ def _tabulate(bits: Words, everyone: Words, snps: Ints, near: Ints, tables: Ints
     for at in range(len(snps)):
         for place in range(near.shape[1]):
             for word in range(len(everyone)):
-                own = _by_count(bits[snps[at]], word)
+                calls = _by_count(bits[snps[at]], word)
                 theirs = _by_count(bits[near[at, place]], word)
                 for row in range(3):
                     for column in range(3):
-                        both = everyone[word] & theirs[row] & own[column]
+                        both = everyone[word] & theirs[row] & calls[column]
                         tables[at, place, row, column] += popcount(both)
 
 

@@ -94,14 +94,14 @@ class Genotypes:
 
     def carriers(self, ids: Ints) -> Words:
         """(feature, word), set where the feature is not 0 once missing calls are filled in."""
-        own, codings = self[snps_of(ids)], codings_of(ids)
-        some, two = own.bits[:, 0], own.bits[:, 1]
+        chosen, codings = self[snps_of(ids)], codings_of(ids)
+        some, two = chosen.bits[:, 0], chosen.bits[:, 1]
         counted = VALUES[codings] > 0
-        filled = fill_values(own.tallies(), codings) > 0
+        filled = fill_values(chosen.tallies(), codings) > 0
         return (
             (some & ~two) * counted[:, 1:2]
             | (some & two) * counted[:, 2:]
-            | own.missing() * filled[:, None]
+            | chosen.missing() * filled[:, None]
         )
 
     def features(self, encoding: str, fill: Floats) -> Features:
@@ -190,7 +190,7 @@ class _Block:
     rare: Ints
 
 
-class Screened(NamedTuple):
+class Filtered(NamedTuple):
     snps: KeptSnps
     genotypes: Genotypes
     #: How many each filter removed.
@@ -199,7 +199,7 @@ class Screened(NamedTuple):
     rare: Ints
 
 
-def screen_block(
+def filter_block(
     genotypes: Genotypes,
     variants: Variants,
     options: VariantOptions,
@@ -254,7 +254,7 @@ def block_size(samples: int) -> int:
     return max(BLOCK_CELLS // samples, 32)
 
 
-def screen(
+def filter_snps(
     read: Callable[[Ints], Genotypes],
     variants: Variants,
     candidates: Ints,
@@ -264,7 +264,7 @@ def screen(
     progress: Progress = silent,
     passing: Callable[[Ints], dict[str, Flags]] = lambda _: {},
     true_frequency: Callable[[Ints], Floats | float] = lambda _: np.nan,
-) -> Screened:
+) -> Filtered:
     """Read `candidates` in blocks, keep those that pass, and count what each filter removed.
 
     `passing` gives further filters, for a block that has just been read.
@@ -272,7 +272,7 @@ def screen(
 
     def screened(rows: Ints) -> _Block:
         genotypes = read(rows)
-        return screen_block(genotypes, variants[rows], options, passing(rows), true_frequency(rows))
+        return filter_block(genotypes, variants[rows], options, passing(rows), true_frequency(rows))
 
     blocks = [candidates[block] for block in spans(len(candidates), block_size(samples))]
     blocks = blocks or [candidates]
@@ -293,4 +293,4 @@ def screen(
     snps = KeptSnps(
         index, variants[index].swapped(swap), variants.has_own_id()[index], frequency, fill
     )
-    return Screened(snps, Genotypes(bits[:count], samples), removed, rare)
+    return Filtered(snps, Genotypes(bits[:count], samples), removed, rare)

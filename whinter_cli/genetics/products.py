@@ -36,7 +36,7 @@ class _Matrix:
 
     def at(self, row: Any, column: Any, lanes: int = 0) -> Any:
         """The address of an entry, or of so many `lanes` of them."""
-        row, column = (_I64(own) if isinstance(own, int) else own for own in (row, column))
+        row, column = (_I64(place) if isinstance(place, int) else place for place in (row, column))
         builder = self.builder
         address = builder.gep(self.data, [builder.add(builder.mul(row, self.width), column)])
         kind = ir.VectorType(self.item, lanes) if lanes else self.item
@@ -73,18 +73,21 @@ def _add_dots(_: Any, panel: Any, vectors: Any, start: Any, count: Any, sums: An
     """sums[v, snp + r] += panel[r, :count] . vectors[v, start : start + count]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        own, others, result = (
+        values, others, result = (
             _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
         )
 
         def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-            at = builder.mul(turn, _I64(own.lanes))
+            at = builder.mul(turn, _I64(values.lanes))
             return (
                 [others.register(row, builder.add(args[2], at)) for row in range(PATCH_VECTORS)],
-                [own.register(row, at) for row in range(PATCH_REGISTERS)],
+                [values.register(row, at) for row in range(PATCH_REGISTERS)],
             )
 
-        kind, turns = ir.VectorType(own.item, own.lanes), builder.udiv(args[3], _I64(own.lanes))
+        kind, turns = (
+            ir.VectorType(values.item, values.lanes),
+            builder.udiv(args[3], _I64(values.lanes)),
+        )
         for vector, totals in enumerate(_sum_products(builder, turns, kind, factors)):
             # Neighbouring lanes are added until one is left for each of the panel's rows.
             while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
@@ -111,27 +114,29 @@ def _add_multiples(
     """sums[v, start : start + 64] += weights[v, snp : snp + count] @ panel[:count]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        own, scales, result = (
+        values, scales, result = (
             _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
         )
-        width, kind = PATCH_REGISTERS * own.lanes, ir.VectorType(own.item, own.lanes)
+        width, kind = PATCH_REGISTERS * values.lanes, ir.VectorType(values.item, values.lanes)
         with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
             first = builder.mul(patch.index, _I64(width))
-            columns = [builder.add(first, _I64(at)) for at in range(0, width, own.lanes)]
+            columns = [builder.add(first, _I64(at)) for at in range(0, width, values.lanes)]
 
             def factors(turn: Any) -> tuple[list[Any], list[Any]]:
                 places = (
                     scales.at(row, builder.add(args[2], turn)) for row in range(PATCH_VECTORS)
                 )
                 return (
-                    [broadcast(builder, builder.load(place), own.lanes) for place in places],
-                    [own.register(turn, column) for column in columns],
+                    [broadcast(builder, builder.load(place), values.lanes) for place in places],
+                    [values.register(turn, column) for column in columns],
                 )
 
             for vector, totals in enumerate(_sum_products(builder, args[3], kind, factors)):
                 for column, total in zip(columns, totals, strict=True):
                     _add_to(
-                        builder, result.at(vector, builder.add(args[5], column), own.lanes), total
+                        builder,
+                        result.at(vector, builder.add(args[5], column), values.lanes),
+                        total,
                     )
 
     return types.void(panel, weights, types.int64, types.int64, sums, types.int64), emit
@@ -152,8 +157,8 @@ def _dot(
             for start in range(slab, min(slab + SLAB_WORDS, bits.shape[2]), words):
                 count = min(words, bits.shape[2] - start)
                 for at in range(PATCH_REGISTERS):
-                    own = bits[rows[snp + at]]
-                    some, two, codes = own[0, start:], own[1, start:], values[snp + at]
+                    planes = bits[rows[snp + at]]
+                    some, two, codes = planes[0, start:], planes[1, start:], values[snp + at]
                     for word in range(count):
                         spread_word(some[word], two[word], codes, panel[at, word * WORD_BITS :])
                 for vector in range(0, len(vectors), PATCH_VECTORS):
@@ -175,8 +180,8 @@ def _combine(
         count = min(len(panel), len(rows) - snp)
         for word in range(sums.shape[1] // WORD_BITS):
             for at in range(count):
-                row, own = rows[snp + at], start + word
-                spread_word(bits[row, 0, own], bits[row, 1, own], values[snp + at], panel[at])
+                row, place = rows[snp + at], start + word
+                spread_word(bits[row, 0, place], bits[row, 1, place], values[snp + at], panel[at])
             for vector in range(0, len(weights), PATCH_VECTORS):
                 _add_multiples(panel, weights[vector:], snp, count, sums[vector:], word * WORD_BITS)
 
@@ -188,9 +193,9 @@ def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.
             spread_word(some[word], two[word], values[at], result[at, word * WORD_BITS :])
 
 
-def _by_precision(function: Any, own: str) -> dict[np.dtype, Any]:
+def _by_precision(function: Any, arguments: str) -> dict[np.dtype, Any]:
     """A kernel for singles and one for doubles. All take the bits, their rows and their values."""
-    signature = f"void(u8[:,:,::1], i8[::1], REAL[:,::1], {own})"
+    signature = f"void(u8[:,:,::1], i8[::1], REAL[:,::1], {arguments})"
     return {
         np.dtype(real): kernel(signature.replace("REAL", real), real)(function)
         for real in ("f4", "f8")

@@ -88,7 +88,9 @@ class Simulation:
         terms = []
         for at, pattern in zip(range(pairs), cycle(options.patterns())):
             pair = sorted(snps[2 * at : 2 * at + 2], key=lambda snp: snp.index)
-            terms.append([replace(snp, coding=own) for snp, own in zip(pair, pattern, strict=True)])
+            terms.append(
+                [replace(snp, coding=coding) for snp, coding in zip(pair, pattern, strict=True)]
+            )
         terms += [[snp] for snp in snps[2 * pairs :]]
         # A pair explains twice the variance of a main effect, having far more rivals.
         shares = np.array([len(term) for term in terms]) * options.heritability / max(len(snps), 1)

@@ -36,11 +36,11 @@ class Standardised:
         self.genotypes, self.frequency, self.workers = genotypes, frequency, workers
         self.samples = genotypes.samples
         self._snps = np.arange(len(genotypes)) if snps is None else snps
-        own = frequency[self._snps, None]
+        shares = frequency[self._snps, None]
         #: By the two bits of a genotype: 0, 1, missing and 2 copies.
-        spread = np.sqrt(2 * own * (1 - own))
+        spread = np.sqrt(2 * shares * (1 - shares))
         self._values = (
-            ([0, 1, 0, 2] - 2 * own) * [1, 1, 0, 1] / np.where(spread > 0, spread, np.inf)
+            ([0, 1, 0, 2] - 2 * shares) * [1, 1, 0, 1] / np.where(spread > 0, spread, np.inf)
         )
 
     def __len__(self) -> int:
@@ -90,8 +90,8 @@ class Standardised:
             places = snps.start + np.arange(count + -count % PATCH_REGISTERS) % count
             total = np.zeros((len(whole), len(places)))
             panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            own = self._snps[places], self._values[places].astype(dtype)
-            DOT[dtype](bits, *own, whole, panel.reshape(PATCH_REGISTERS, -1), total)
+            coded = self._snps[places], self._values[places].astype(dtype)
+            DOT[dtype](bits, *coded, whole, panel.reshape(PATCH_REGISTERS, -1), total)
             result[:, snps] = total[: len(vectors), :count]
 
         self.workers.each(sums, len(self), max(TASK_CELLS // self.samples, FEWEST_SNPS))
@@ -100,13 +100,13 @@ class Standardised:
     def combine(self, weights: np.ndarray) -> np.ndarray:
         """(vector, sample) from (vector, SNP), in the precision of `weights`."""
         bits, dtype = self.genotypes.bits, weights.dtype
-        own = self._snps, self._values.astype(dtype), _whole_patches(weights, len(self))
+        coded = self._snps, self._values.astype(dtype), _whole_patches(weights, len(self))
         result = np.empty((len(weights), self.samples), dtype)
 
         def sums(words: slice) -> None:
-            total = np.zeros((len(own[2]), (words.stop - words.start) * WORD_BITS))
+            total = np.zeros((len(coded[2]), (words.stop - words.start) * WORD_BITS))
             panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            COMBINE[dtype](bits, *own, words.start, panel.reshape(-1, WORD_BITS), total)
+            COMBINE[dtype](bits, *coded, words.start, panel.reshape(-1, WORD_BITS), total)
             target = result[:, _samples(words)]
             target[:] = total[: len(weights), : target.shape[1]]
 
@@ -131,9 +131,9 @@ class Standardised:
     def snp_gram(self, scales: Floats, words: int) -> Floats:
         """X diag(scales^2) X', over the samples of the first `words` words."""
 
-        def factor(own: slice) -> Floats:
-            tile = self.tile(slice(None), own, scales.dtype)
-            tile *= scales[_samples(own)]
+        def factor(part: slice) -> Floats:
+            tile = self.tile(slice(None), part, scales.dtype)
+            tile *= scales[_samples(part)]
             return tile
 
         return self._gram(len(self), factor, spans(words, 2 * GRAM_DEPTH // WORD_BITS))

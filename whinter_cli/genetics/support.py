@@ -7,7 +7,7 @@ from whinter_cli.genetics import ld
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.genotypes import Genotypes, KeptSnps
 from whinter_cli.packed.bits import count_bits
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.workers import Workers, spans
 
@@ -20,7 +20,7 @@ SMALLEST_SHOWN = 3
 
 
 def _sums(masks: Words, values: Floats, workers: Workers) -> Floats:
-    columns = Columns(masks.reshape(-1, 1, masks.shape[-1]), len(values), workers)
+    columns = TermColumns(masks.reshape(-1, 1, masks.shape[-1]), len(values), workers)
     return columns.dot(values[None]).reshape(masks.shape[:-1])
 
 
@@ -48,7 +48,8 @@ def describe_terms(
     pos = snps.variants.pos[pairs]
     placed = is_pair & (chrom[:, 0] == chrom[:, 1]) & (chrom[:, 0] != "0") & (pos.min(axis=1) > 0)
     distances = [
-        int(d) if own else None for d, own in zip(np.ptp(pos, axis=1), placed, strict=True)
+        int(d) if is_placed else None
+        for d, is_placed in zip(np.ptp(pos, axis=1), placed, strict=True)
     ]
     table["flag"] = [
         FLAGS.get((d is not None and d < CLOSE_BASES, r >= FLAGGED_R2))
@@ -68,9 +69,11 @@ def group_means(
     error."""
     rows = []
     for a, b in np.ndindex(int(first.max()) + 1, 3):
-        own = adjusted[(first == a) & (second == b)]
-        if len(own) >= SMALLEST_SHOWN:
-            rows.append((a, b, len(own), own.mean(), own.std(ddof=1) / np.sqrt(len(own))))
-        elif len(own):
-            rows.append((a, b, len(own), np.nan, np.nan))
+        values = adjusted[(first == a) & (second == b)]
+        if len(values) >= SMALLEST_SHOWN:
+            rows.append(
+                (a, b, len(values), values.mean(), values.std(ddof=1) / np.sqrt(len(values)))
+            )
+        elif len(values):
+            rows.append((a, b, len(values), np.nan, np.nan))
     return rows

@@ -144,9 +144,9 @@ def bound_between(
             for sign in range(2):
                 write_positive_shorts(drift, (1 - 2 * sign) / step, part)
                 for plane in range(planes):
-                    own = part[: len(drift)]
+                    block = part[: len(drift)]
                     add_plane_scores(
-                        bits, listed[0, :count], plane, plane, word, own, step, sums[sign]
+                        bits, listed[0, :count], plane, plane, word, block, step, sums[sign]
                     )
         for at in range(count):
             result[listed[1, at]] += max(sums[0, at], sums[1, at]) / planes

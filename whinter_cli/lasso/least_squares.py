@@ -7,7 +7,7 @@ from whinter_cli.lasso import active_set
 from whinter_cli.lasso.problem import Problem
 from whinter_cli.lasso.restricted import PrecisionError, Solution, largest_misfit
 from whinter_cli.lasso.tree import Tree
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.runtime.workers import spans
 
 MOST_REFINEMENTS = 20
@@ -33,7 +33,7 @@ class LeastSquares:
         self._gram = np.zeros((0, 0))
 
     def solve(
-        self, columns: Columns, terms: Ints, start: Solution, penalty: float, accuracy: float
+        self, columns: TermColumns, terms: Ints, start: Solution, penalty: float, accuracy: float
     ) -> Solution:
         """Solve on `terms`, which begin with start's, until each score is within `accuracy`."""
         slack, current = accuracy * penalty, start
@@ -49,14 +49,16 @@ class LeastSquares:
             current = self._solution(columns, terms, weights, rows)
         raise PrecisionError(penalty)
 
-    def at(self, columns: Columns, solution: Solution) -> Solution:
+    def at(self, columns: TermColumns, solution: Solution) -> Solution:
         """The solution as its terms' weights alone give it."""
         if not len(solution.terms):
             return Solution.null(self.problem)
         rows = self._rows(columns, solution.terms)
         return self._solution(columns, solution.terms, solution.weights, rows)
 
-    def _solution(self, columns: Columns, terms: Ints, weights: Floats, rows: Floats) -> Solution:
+    def _solution(
+        self, columns: TermColumns, terms: Ints, weights: Floats, rows: Floats
+    ) -> Solution:
         problem, active = self.problem, weights != 0
         removed = weights[active] @ rows[active]
         free = problem.null_free - removed[: len(problem.basis)]
@@ -76,7 +78,7 @@ class LeastSquares:
         ridge = 1e-10 * gram.diagonal().max() * np.eye(len(gram))
         return solution.weights + np.linalg.solve(gram + ridge, penalty * np.sign(solution.weights))
 
-    def _rows(self, columns: Columns, terms: Ints) -> Floats:
+    def _rows(self, columns: TermColumns, terms: Ints) -> Floats:
         keys, known, problem = terms.tolist(), self._known, self.problem
         new = np.flatnonzero([key not in known for key in keys])
         if len(new) and not problem.has_covariance:
@@ -95,7 +97,7 @@ class LeastSquares:
             del known[key]
         return np.array([known[key] for key in keys])
 
-    def _update_gram(self, columns: Columns, terms: Ints, rows: Floats) -> Floats:
+    def _update_gram(self, columns: TermColumns, terms: Ints, rows: Floats) -> Floats:
         """The Gram matrix with the covariates eliminated. Only its new terms' entries are new."""
         places = np.array([self._places.get(key, -1) for key in terms.tolist()])
         new, width = np.flatnonzero(places < 0), len(self.problem.basis)

@@ -21,7 +21,7 @@ from whinter_cli.lasso.restricted import (
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.solvers import inverse_of
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 
 #: The Hessian only chooses a direction, so its solves can be loose and its weights floored.
 TOLERANCE, SMALLEST_WEIGHT = 1e-4, 1e-9
@@ -82,7 +82,7 @@ class MixedLogistic(Problem):
         return logistic + (1 - shrinkage) ** 2 * float(theta @ effect) / 2
 
     def solve(
-        self, columns: Columns, terms: Ints, start: Solution, penalty: float, accuracy: float
+        self, columns: TermColumns, terms: Ints, start: Solution, penalty: float, accuracy: float
     ) -> Solution:
         """Solve on `terms`, which begin with start's, until each score is within `accuracy`."""
         weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
@@ -133,9 +133,9 @@ class MixedLogistic(Problem):
     ) -> tuple[Solution, Floats]:
         """Take the longest of the step's halves that does not raise the objective."""
 
-        def objective(own: Solution, own_effect: Floats) -> float:
-            size = float(np.abs(own.weights).sum())
-            return self._loss(own.fitted, own.theta, own_effect) + penalty * size
+        def objective(trial: Solution, own_effect: Floats) -> float:
+            size = float(np.abs(trial.weights).sum())
+            return self._loss(trial.fitted, trial.theta, own_effect) + penalty * size
 
         fitted, change = free @ self.basis + weights @ values, self.effect(theta)
         ceiling = objective(now, effect) * (1 + 1e-12)

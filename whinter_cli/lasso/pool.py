@@ -34,23 +34,23 @@ class PoolFit:
 
     def shortened(self, problem: Problem) -> "PoolFit":
         """With only the first samples' values. Many whole forecasts would outweigh the features."""
-        own = self.solution
+        current = self.solution
         # A logistic random effect cannot be restored from the weights without a solve.
-        if len(own.theta) <= JUDGED_SAMPLES or isinstance(problem, MixedLogistic):
+        if len(current.theta) <= JUDGED_SAMPLES or isinstance(problem, MixedLogistic):
             return self
-        fitted, theta = (each[:JUDGED_SAMPLES].copy() for each in (own.fitted, own.theta))
-        return replace(self, solution=replace(own, fitted=fitted, theta=theta))
+        fitted, theta = (each[:JUDGED_SAMPLES].copy() for each in (current.fitted, current.theta))
+        return replace(self, solution=replace(current, fitted=fitted, theta=theta))
 
     def restored(self, problem: Problem, tree: Tree) -> "PoolFit":
-        own = self.solution
-        if len(own.theta) == tree.samples:
+        current = self.solution
+        if len(current.theta) == tree.samples:
             return self
-        columns = tree.columns(own.terms)
+        columns = tree.columns(current.terms)
         if problem.is_quadratic:
-            return replace(self, solution=least_squares(problem, tree).at(columns, own))
-        fitted = own.free @ problem.basis + columns.times(own.weights)
+            return replace(self, solution=least_squares(problem, tree).at(columns, current))
+        fitted = current.free @ problem.basis + columns.times(current.weights)
         theta = problem.project(problem.family.residual(fitted))
-        return replace(self, solution=replace(own, fitted=fitted, theta=theta))
+        return replace(self, solution=replace(current, fitted=fitted, theta=theta))
 
 
 def strongest(sizes: Floats, count: int) -> Ints:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
 
@@ -31,7 +31,7 @@ class LinearModels(NamedTuple):
     effects: Floats
 
     def term_sums(self, features: Features, workers: Workers) -> Floats:
-        columns = Columns.of_pairs(features, self.terms, workers)
+        columns = TermColumns.of_pairs(features, self.terms, workers)
         return np.array([columns.times(weights) for weights in self.weights])
 
     def predict(

@@ -104,11 +104,11 @@ class References:
         known = self.duals, self.slots, self.maxima, short_limit(block), enough
 
         def bound_part(part: slice) -> None:
-            own = np.empty(part.stop - part.start)
+            row = np.empty(part.stop - part.start)
             scratch = np.empty(block), np.empty(block, np.int16)
-            lists = np.empty((2, len(own)), np.int64), np.empty((2, len(own)))
-            bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, *lists, own)
-            result[order[part]] = own
+            lists = np.empty((2, len(row)), np.int64), np.empty((2, len(row)))
+            bounds.bound_between(tree.bits, grouped[part], theta, *known, *scratch, *lists, row)
+            result[order[part]] = row
 
         tree.workers.each(bound_part, len(branches), max(2 * tree.task_size, FEWEST_BRANCHES))
         return result

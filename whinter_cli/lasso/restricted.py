@@ -8,7 +8,7 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import ConvergenceError
 from whinter_cli.lasso import active_set
 from whinter_cli.lasso.problem import Problem
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 
 MAX_NEWTON_STEPS = 200
 # A Hessian is reused for as long as each step cuts the error by at least this factor.
@@ -64,7 +64,7 @@ def largest_misfit(scores: Floats, weights: Floats, penalty: float) -> float:
 class _Quadratic:
     """The loss to second order, with the covariates eliminated."""
 
-    def __init__(self, problem: Problem, columns: Columns, fitted: Floats):
+    def __init__(self, problem: Problem, columns: TermColumns, fitted: Floats):
         curvature = problem.family.curvature(fitted)
         weighted = problem.basis * curvature
         cross = columns.dot(weighted)
@@ -75,7 +75,7 @@ class _Quadratic:
 
 def solve_restricted(
     problem: Problem,
-    columns: Columns,
+    columns: TermColumns,
     terms: Ints,
     start: Solution,
     penalty: float,
@@ -118,7 +118,7 @@ def solve_restricted(
 
 
 def _may_enter(
-    problem: Problem, columns: Columns, current: Solution, scores: Floats, penalty: float
+    problem: Problem, columns: TermColumns, current: Solution, scores: Floats, penalty: float
 ) -> np.ndarray:
     """The gap-safe sphere test: False for a term that is zero in the restricted optimum."""
     top = max(np.abs(scores).max(initial=0.0), penalty)

@@ -14,7 +14,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.packed.bits import WORD_BITS, count_bits, padded
-from whinter_cli.packed.columns import TASK_WORDS, Columns, product_masks
+from whinter_cli.packed.columns import TASK_WORDS, TermColumns, product_masks
 from whinter_cli.packed.features import Features
 from whinter_cli.packed.masked_sums import add_plane_scores, short_limit, to_shorts
 from whinter_cli.runtime.jit import helper, kernel
@@ -114,19 +114,19 @@ class Tree:
         """Each term's penalty over a main effect's."""
         return np.where(split_terms(terms)[1] == 0, 1.0, self.pair_penalty)
 
-    def columns(self, terms: Ints) -> Columns:
+    def columns(self, terms: Ints) -> TermColumns:
         branches, partners = split_terms(terms)
         masks = product_masks(self.bits[branches], self.bits[partners])
-        return Columns(masks, self.samples, self.workers, self.costs(terms))
+        return TermColumns(masks, self.samples, self.workers, self.costs(terms))
 
-    def distinct_columns(self, terms: Ints, most: int) -> tuple[Columns, Ints]:
+    def distinct_columns(self, terms: Ints, most: int) -> tuple[TermColumns, Ints]:
         """The first `most` terms that differ from those before them, in column or in cost."""
         room = min(most, len(terms))
         masks = np.empty((room, 2 * self.planes - 1, self.bits.shape[2]), np.uint64)
         kept, hashes = np.empty(room, np.int64), np.empty(room, np.uint64)
         count = _take_distinct(self.bits, terms, self.pair_penalty != 1, masks, hashes, kept)
         kept = kept[:count]
-        return Columns(masks[:count], self.samples, self.workers, self.costs(kept)), kept
+        return TermColumns(masks[:count], self.samples, self.workers, self.costs(kept)), kept
 
     def scores(self, terms: Ints, theta: Floats) -> Floats:
         return self._run(_score_exactly, terms, padded(theta))
@@ -166,17 +166,17 @@ def _take_distinct(
     for term in terms:
         if count == len(kept):
             break
-        first, second, own = bits[term >> 32], bits[term & 0xFFFFFFFF], masks[count]
+        first, second, mask = bits[term >> 32], bits[term & 0xFFFFFFFF], masks[count]
         # The lowest bit tells main effects from pairs, so that equal hashes mean equal costs.
         total = np.uint64(costs_differ and term & 0xFFFFFFFF == 0)
-        for word in range(own.shape[1]):
-            own[0, word] = product = first[0, word] & second[0, word]
+        for word in range(mask.shape[1]):
+            mask[0, word] = product = first[0, word] & second[0, word]
             total += (product ^ product >> np.uint64(31)) << np.uint64(1)
-        for word in range(own.shape[1] * top):
-            own[1, word] = first[0, word] & second[1, word] | first[1, word] & second[0, word]
-            own[2, word] = first[1, word] & second[1, word]
+        for word in range(mask.shape[1] * top):
+            mask[1, word] = first[0, word] & second[1, word] | first[1, word] & second[0, word]
+            mask[2, word] = first[1, word] & second[1, word]
         for other in range(count):
-            if hashes[other] == total and _are_equal(own, masks[other]):
+            if hashes[other] == total and _are_equal(mask, masks[other]):
                 break
         else:
             hashes[count], kept[count] = total, term

@@ -53,9 +53,9 @@ class KernelPart:
             count = min(words.stop * WORD_BITS, new.samples) - words.start * WORD_BITS
             distances = np.zeros((training.samples, count))
             for snps in spans(len(new), GRAM_DEPTH):
-                known, own = training.tile(snps, everyone, dtype), new.tile(snps, words, dtype)
-                distances += np.sum(known**2, axis=0)[:, None] + np.sum(own**2, axis=0)
-                distances -= 2 * (known.T @ own)
+                known, unseen = training.tile(snps, everyone, dtype), new.tile(snps, words, dtype)
+                distances += np.sum(known**2, axis=0)[:, None] + np.sum(unseen**2, axis=0)
+                distances -= 2 * (known.T @ unseen)
             return self.weights[steps] @ np.exp(-self.bandwidth * self.scale * distances)
 
         blocks = spans(new.genotypes.bits.shape[2], BLOCK_WORDS)

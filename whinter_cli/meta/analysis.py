@@ -37,10 +37,12 @@ def meta(
     names = ["exposures", "cohorts"] if is_gxe else ["pairs", "cohorts", "wanted"]
     with destination(out, META, names, run) as target:
         require_comparable(folders)
-        facts = [own.manifest["evidence"] for own in folders]
-        tests = max(own["tests"] if is_gxe else own["tier_factors"][0] for own in facts)
+        facts = [folder.manifest["evidence"] for folder in folders]
+        tests = max(fact["tests"] if is_gxe else fact["tier_factors"][0] for fact in facts)
         gathered = (gather_exposures if is_gxe else gather_pairs)(folders)
-        result = _Combination(gathered, tests, alpha, 1000 * max(own["linked_kb"] for own in facts))
+        result = _Combination(
+            gathered, tests, alpha, 1000 * max(fact["linked_kb"] for fact in facts)
+        )
         tables = {names[0]: result.table(), "cohorts": result.by_cohort(folders)}
         summary = [
             f"Combined {counted(len(folders), 'cohort')}, at a family-wise error of {alpha:g}.",
@@ -62,8 +64,8 @@ def meta(
             "trait": first["trait"],
             "family": family_used(first),
             "cohorts": [
-                {"folder": str(own.name), "samples": own.manifest["samples"]["kept"]}
-                for own in folders
+                {"folder": str(folder.name), "samples": folder.manifest["samples"]["kept"]}
+                for folder in folders
             ],
             "tests": tests,
             "summary": summary,
@@ -109,7 +111,7 @@ class _Combination:
         while len(passing):
             leads.append(best := passing[0])
             orders = (snps[best], snps[best][::-1])
-            near = [gathered.aligned.are_near(snps, own, self._distance) for own in orders]
+            near = [gathered.aligned.are_near(snps, order, self._distance) for order in orders]
             tags: Flags = np.min(near, axis=2).max(axis=0)
             if gathered.exposures:
                 tags &= gathered.keys[:, 0] == gathered.keys[best, 0]
@@ -187,7 +189,9 @@ class _Combination:
             figures |= dict(zip(names[2:], main, strict=True)) | {"p_joint": p_of(joint)}
         else:
             figures["effect_per_allele"] = effects_per_allele(combined.effect, gathered.keys)
-        return self._terms(self._order) | {name: own[self._order] for name, own in figures.items()}
+        return self._terms(self._order) | {
+            name: column[self._order] for name, column in figures.items()
+        }
 
     def wanted(self, is_wanted: Flags) -> Columns:
         """With no verdict and no effect, so that --pairs takes every row as it is."""
@@ -197,7 +201,7 @@ class _Combination:
     def by_cohort(self, folders: list[Result]) -> Columns:
         """For a forest plot of each finding, with the combined row last."""
         leads = self._leads[:MOST_DRAWN]
-        names = [*(str(own.name) for own in folders), "combined"]
+        names = [*(str(folder.name) for folder in folders), "combined"]
         figures = {
             name: np.column_stack(
                 [self._gathered[name][leads], getattr(self._combined, name)[leads]]

@@ -74,7 +74,7 @@ def require_comparable(folders: list[Result]) -> None:
                     f"{folder.name}: is the same cohort as {earlier.name}, which would count it"
                     " twice. Give each cohort once."
                 )
-    if len(traits := list(dict.fromkeys(own.manifest["trait"] for own in folders))) > 1:
+    if len(traits := list(dict.fromkeys(folder.manifest["trait"] for folder in folders))) > 1:
         log.warning(
             "The cohorts' traits have different names: %s. Check that they are one trait, in one"
             " unit.",
@@ -107,17 +107,17 @@ class Aligned:
     def of(cls, folders: list[Result], kept: list[KeptSnps], needed: list[Ints]) -> "Aligned":
         """`needed` has the indices of the SNPs in each cohort's rows."""
         joint = kept[0].variants[np.isin(kept[0].index, needed[0])]
-        for own, wanted in zip(kept[1:], needed[1:], strict=True):
-            is_new = np.isin(own.index, wanted)
-            rows = match_variants(_listed(np.arange(len(joint)), joint), own.variants).row
+        for theirs, wanted in zip(kept[1:], needed[1:], strict=True):
+            is_new = np.isin(theirs.index, wanted)
+            rows = match_variants(_listed(np.arange(len(joint)), joint), theirs.variants).row
             is_new[rows[rows >= 0]] = False
-            joint = Variants.concatenate([joint, own.variants[is_new]])
+            joint = Variants.concatenate([joint, theirs.variants[is_new]])
         snps = _listed(np.arange(len(joint)), joint)
         is_ambiguous = np.array(list(map(is_palindromic, joint.allele, joint.other)), bool)
         index, is_swapped = [], []
-        for folder, own in zip(folders, kept, strict=True):
-            matches = match_variants(snps, own.variants)
-            index.append(np.where(matches.found, own.index[matches.row], -1))
+        for folder, theirs in zip(folders, kept, strict=True):
+            matches = match_variants(snps, theirs.variants)
+            index.append(np.where(matches.found, theirs.index[matches.row], -1))
             is_swapped.append(matches.swapped)
             if flips := int(matches.flipped.sum()):
                 log.warning("%s: %s on the other strand", folder.name, counted(flips, "SNP"))
@@ -130,8 +130,8 @@ class Aligned:
                     listed(joint.snp[is_doubtful].tolist()),
                 )
         aligned = cls(snps, np.array(index), np.array(is_swapped))
-        for folder, own in zip(folders, aligned.index >= 0, strict=True):
-            if len(joint) and not np.any(own & (np.sum(aligned.index >= 0, axis=0) > 1)):
+        for folder, theirs in zip(folders, aligned.index >= 0, strict=True):
+            if len(joint) and not np.any(theirs & (np.sum(aligned.index >= 0, axis=0) > 1)):
                 raise InputError(
                     f"{folder.name}: shares no SNP with another cohort. Check the IDs and the"
                     f" genome build."
@@ -140,15 +140,15 @@ class Aligned:
 
     def places(self, cohort: int, index: Ints) -> Ints:
         """Where some of a cohort's SNPs are in the list, or -1."""
-        own = self.index[cohort]
-        lookup = np.full(max(own.max(initial=0), index.max(initial=0)) + 2, -1)
-        lookup[own[::-1]] = np.arange(len(own))[::-1]
+        indices = self.index[cohort]
+        lookup = np.full(max(indices.max(initial=0), index.max(initial=0)) + 2, -1)
+        lookup[indices[::-1]] = np.arange(len(indices))[::-1]
         lookup[-1] = -1
         return lookup[index]
 
     def columns(self, places: Ints, side: str = "") -> dict[str, np.ndarray]:
-        own = self.snps.variants[places]
-        values = (own.snp, own.chrom, own.pos, own.allele, own.other)
+        chosen = self.snps.variants[places]
+        values = (chosen.snp, chosen.chrom, chosen.pos, chosen.allele, chosen.other)
         names = ("snp", "chrom", "pos", "allele", "other_allele")
         return {name + side: column for name, column in zip(names, values, strict=True)}
 

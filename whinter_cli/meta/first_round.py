@@ -21,13 +21,13 @@ MOSTLY_LISTED = 0.8
 
 def _shares(folders: list[Result]) -> Floats:
     """Each cohort's weight in the pooled z."""
-    sizes = np.array([own.manifest["samples"]["kept"] for own in folders])
+    sizes = np.array([folder.manifest["samples"]["kept"] for folder in folders])
     return np.sqrt(sizes / sizes.sum())
 
 
 def _cutoffs(folders: list[Result], top: int | None = None) -> Floats:
     """About the z below which each cohort lists no pair. A list of pairs has none."""
-    abouts = [own.manifest for own in folders]
+    abouts = [folder.manifest for folder in folders]
     listed = [
         (top or about["options"]["top"]) / max(about["pairs_searched"], 1) for about in abouts
     ]

@@ -41,10 +41,10 @@ class Gathered:
 
     @classmethod
     def of(cls, aligned: Aligned, parts: list[dict[str, Any]], exposures: list[str]) -> "Gathered":
-        rows = {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
-        cohorts = np.arange(len(parts)).repeat([len(own["key"]) for own in parts])
+        rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        cohorts = np.arange(len(parts)).repeat([len(part["key"]) for part in parts])
         is_placed = rows["key"].min(axis=1) >= 0
-        rows = {name: own[is_placed] for name, own in rows.items()}
+        rows = {name: column[is_placed] for name, column in rows.items()}
         width = len(CODINGS) * len(aligned.snps)
         numbers, terms = np.unique(rows["key"] @ [width, 1], return_inverse=True)
         keys = np.column_stack(np.divmod(numbers, max(width, 1)))
@@ -85,9 +85,9 @@ def gather_pairs(folders: list[Result]) -> Gathered:
     names = [*EVIDENCE, "index1", "index2", "coding1", "coding2", "r2"]
     tables = [folder.arrays("pairs", names) for folder in folders]
     # A pair that a cohort lacks has a row with no index.
-    indices = [np.column_stack([own["index1"], own["index2"]]) for own in tables]
+    indices = [np.column_stack([table["index1"], table["index2"]]) for table in tables]
     kept = [kept_snps(folder.arrays("single_snps", SNP_COLUMNS)) for folder in folders]
-    aligned = Aligned.of(folders, kept, [own.ravel() for own in indices])
+    aligned = Aligned.of(folders, kept, [index.ravel() for index in indices])
     parts = []
     for at, (table, index) in enumerate(zip(tables, indices, strict=True)):
         places = aligned.places(at, index)
@@ -104,14 +104,14 @@ def gather_pairs(folders: list[Result]) -> Gathered:
 def gather_exposures(folders: list[Result]) -> Gathered:
     labels: dict[str, tuple[list[str], Result]] = {}
     for folder in folders:
-        for name, own in folder.manifest["evidence"]["labels"].items():
-            first, other = labels.setdefault(name, (own, folder))
-            if first != own and min(len(first), len(own)) <= 2:
+        for name, levels in folder.manifest["evidence"]["labels"].items():
+            first, other = labels.setdefault(name, (levels, folder))
+            if first != levels and min(len(first), len(levels)) <= 2:
                 raise InputError(
                     f"{folder.name}: the exposure '{name}' has other labels than in {other.name},"
                     " so its effects cannot be compared. Code it alike in every cohort."
                 )
-    if sum(len(own.manifest["evidence"]["labels"]) for own in folders) == len(labels):
+    if sum(len(folder.manifest["evidence"]["labels"]) for folder in folders) == len(labels):
         raise InputError(
             f"no two cohorts share an exposure: {', '.join(labels)}. Name it alike in every cohort."
         )
@@ -119,7 +119,9 @@ def gather_exposures(folders: list[Result]) -> Gathered:
         folder.arrays("exposures", [*EVIDENCE, *MAIN, *SNP_COLUMNS, "exposure"])
         for folder in folders
     ]
-    aligned = Aligned.of(folders, list(map(kept_snps, tables)), [own["index"] for own in tables])
+    aligned = Aligned.of(
+        folders, list(map(kept_snps, tables)), [table["index"] for table in tables]
+    )
     parts = []
     for at, table in enumerate(tables):
         places = aligned.places(at, table["index"])

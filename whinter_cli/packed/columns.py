@@ -34,7 +34,7 @@ def product_masks(first: Words, second: Words) -> Words:
     return np.stack([first[:, 0] & second[:, 0], half, first[:, 1] & second[:, 1]], axis=1)
 
 
-class Columns:
+class TermColumns:
     """Each column is divided by its cost, so that one penalty serves them all."""
 
     def __init__(self, masks: Words, samples: int, workers: Workers, costs: Floats | None = None):
@@ -43,7 +43,7 @@ class Columns:
         self._shares = _SHARES[masks.shape[1]]
 
     @classmethod
-    def of_pairs(cls, features: Features, pairs: Ints, workers: Workers) -> "Columns":
+    def of_pairs(cls, features: Features, pairs: Ints, workers: Workers) -> "TermColumns":
         """From rows of feature numbers (first, second), with -1 second for a main effect."""
         first, second = (features.bits[side] for side in pairs.T)
         second[pairs[:, 1] < 0] = Features.ones(features.samples, features.planes)
@@ -52,8 +52,8 @@ class Columns:
     def __len__(self) -> int:
         return len(self.masks)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Columns":
-        return Columns(self.masks[chosen], self.samples, self._workers, self.costs[chosen])
+    def __getitem__(self, chosen: np.ndarray | slice) -> "TermColumns":
+        return TermColumns(self.masks[chosen], self.samples, self._workers, self.costs[chosen])
 
     def carriers(self) -> Ints:
         return count_bits(self.masks[:, 0])
@@ -89,7 +89,7 @@ class Columns:
         self._workers.each(project, len(self), max(size, FEWEST_TERMS))
         return result
 
-    def cross(self, other: "Columns") -> Floats:
+    def cross(self, other: "TermColumns") -> Floats:
         """Z' times the other's Z."""
         result = np.zeros((len(self), len(other)))
         self._workers.each(

@@ -56,9 +56,9 @@ def _add_squares(bits: Words, terms: Ints, shares: Floats, vectors: Floats, sums
     for start in range(0, bits.shape[2], STREAM_WORDS):
         stop = min(start + STREAM_WORDS, bits.shape[2])
         for vector in range(len(vectors)):
-            values, own = vectors[vector, start * WORD_BITS : stop * WORD_BITS], sums[vector]
+            values, totals = vectors[vector, start * WORD_BITS : stop * WORD_BITS], sums[vector]
             for plane in range(len(shares)):
-                add_plane_scores(bits, terms, plane, plane, start, values, shares[plane], own)
+                add_plane_scores(bits, terms, plane, plane, start, values, shares[plane], totals)
 
 
 @intrinsic
@@ -85,8 +85,8 @@ def add_plane_scores(
             term = builder.load(builder.gep(listed.data, [place]))
             features = builder.lshr(term, _I64(32)), builder.and_(term, _I64(2**32 - 1))
             rows = (
-                builder.add(builder.mul(own, planes), plane)
-                for own, plane in zip(features, args[2:4], strict=True)
+                builder.add(builder.mul(feature, planes), plane)
+                for feature, plane in zip(features, args[2:4], strict=True)
             )
             return tuple(
                 builder.gep(matrix.data, [builder.add(builder.mul(row, width), args[4])])

@@ -150,7 +150,7 @@ def _identity(call: Invocation, opened: Opened, request: Request) -> dict[str, s
     values["its command"] = [request.kind.command]
     values["its other options"] = [each for each in request.arguments if not is_dataclass(each)]
     values["whinter's version"] = [__version__]
-    return {name: json.dumps(own) for name, own in values.items()}
+    return {name: json.dumps(given) for name, given in values.items()}
 
 
 def _finished(
@@ -158,7 +158,7 @@ def _finished(
 ) -> set[str]:
     """The traits that this run finished before it was stopped."""
     manifests = {trait: path / kind.manifest_name for trait, path in paths.items()}
-    checksums = {trait: file_checksum(own) for trait, own in manifests.items() if own.is_file()}
+    checksums = {trait: file_checksum(file) for trait, file in manifests.items() if file.is_file()}
     if replaced := checkpoint.state(_Replaced):
         earlier = set(replaced.checksums)
         return {trait for trait, checksum in checksums.items() if checksum not in earlier}

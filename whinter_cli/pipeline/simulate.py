@@ -35,7 +35,7 @@ def simulate(
     if options.cohorts > 1:
         edges = np.arange(options.cohorts + 1) * options.samples // options.cohorts
         cohorts = [
-            (f"{out}{at}", slice(*own)) for at, own in enumerate(pairwise(edges.tolist()), 1)
+            (f"{out}{at}", slice(*span)) for at, span in enumerate(pairwise(edges.tolist()), 1)
         ]
     if options.heldout:
         cohorts.append((heldout_out or f"{out}.heldout", slice(options.samples, None)))
@@ -54,12 +54,12 @@ def simulate(
     samples, written = Samples(names, names), 0
     with whole_files(*paths) as (*handles, pheno, truth):
         writers = [
-            (FilesetWriter(handles[3 * at : 3 * at + 3], samples[own]), own)
-            for at, (_, own) in enumerate(cohorts)
+            (FilesetWriter(handles[3 * at : 3 * at + 3], samples[members]), members)
+            for at, (_, members) in enumerate(cohorts)
         ]
         for variants, calls in simulation.chunks():
-            for writer, own in writers:
-                writer.write(variants, calls[:, own])
+            for writer, content in writers:
+                writer.write(variants, calls[:, content])
             if options.gene_list:
                 handles[-1].write(_genes(variants, written))
             written += len(variants)
@@ -92,10 +92,10 @@ def simulate(
 
 def _genes(variants: Variants, first: int) -> bytes:
     """PLINK's list of ranges, with one gene over each run of GENE_SNPS."""
-    runs = (variants[own] for own in spans(len(variants), GENE_SNPS))
+    runs = (variants[span] for span in spans(len(variants), GENE_SNPS))
     return "".join(
-        f"{own.chrom[0]} {own.pos[0]} {own.pos[-1]} SIM{first + GENE_SNPS * at + 1}\n"
-        for at, own in enumerate(runs)
+        f"{run.chrom[0]} {run.pos[0]} {run.pos[-1]} SIM{first + GENE_SNPS * at + 1}\n"
+        for at, run in enumerate(runs)
     ).encode()
 
 

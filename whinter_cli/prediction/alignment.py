@@ -94,7 +94,7 @@ class Alignment:
         """(step, sample): how many of the SNPs in that step's terms have no call."""
         missing = unpack_bits(self._genotypes.missing(), len(self._rows))
         used = [np.isin(self._snps, self._pairs[weights != 0]) for weights in self._weights]
-        return np.array([missing[own].sum(axis=0, dtype=np.int64) for own in used])
+        return np.array([missing[is_used].sum(axis=0, dtype=np.int64) for is_used in used])
 
     def mostly_uncalled(self) -> Flags:
         """The samples that lack calls at over half of the terms' SNPs that others have."""
@@ -133,8 +133,8 @@ class Alignment:
         for doubt in sorted({doubt for doubt in self._doubts if doubt}):
             doubted = [
                 names[snp]
-                for snp, own in zip(self._snps, self._doubts, strict=True)
-                if own == doubt
+                for snp, theirs in zip(self._snps, self._doubts, strict=True)
+                if theirs == doubt
             ]
             log.warning("%s: %s: %s", self.name, doubt, listed(doubted))
         missing = [

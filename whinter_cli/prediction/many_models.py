@@ -57,13 +57,13 @@ def predict_all(
     try:
         for trait in traits:
             log.info("Trait: %s", trait)
-            own = replace(options, pheno_name=trait)
+            chosen = replace(options, pheno_name=trait)
             if pheno and not pheno.find(trait):
                 log.warning("%s: has no column '%s' to compare with", pheno.source.name, trait)
-                own = replace(options, pheno=None)
+                chosen = replace(options, pheno=None)
             keep = partial(matches.__setitem__, trait)
             model = folder.of_trait(trait)
-            scores[trait] = predict(model, cohort, own, workers, keep, silent, sources)
+            scores[trait] = predict(model, cohort, chosen, workers, keep, silent, sources)
             progress("Traits", len(scores) / len(traits))
     finally:
         if matches:
@@ -78,6 +78,6 @@ def _stacked(tables: dict[str, Columns]) -> Columns:
     for name in names:
         parts = [table[name] for table in tables.values()]
         stacked[name] = np.concatenate(
-            [own if isinstance(own, np.ndarray) else np.array(own, object) for own in parts]
+            [part if isinstance(part, np.ndarray) else np.array(part, object) for part in parts]
         )
     return stacked

@@ -72,8 +72,10 @@ def polygenic_scores(
     if model.kernel:
         every = np.arange(len(found))
         bits = [
-            Genotypes.from_calls(alignment.inferred(every[own], alignment.read(every[own]))).bits
-            for own in spans(len(every), size)
+            Genotypes.from_calls(
+                alignment.inferred(every[block], alignment.read(every[block]))
+            ).bits
+            for block in spans(len(every), size)
         ]
         new = Standardised(Genotypes(np.concatenate(bits), samples), model.snps.frequency, workers)
         total += model.kernel.scores(new, steps)

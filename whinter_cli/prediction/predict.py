@@ -51,8 +51,8 @@ def predict(
     """`report_matches` gets the table of matches even when a missing SNP then stops the run."""
     model = folder.predictor()
     tables = {name: getattr(options, name) for name in ("pheno", "covar")}
-    own = {name: cohort.own_table(name, path, sources) for name, path in tables.items() if path}
-    options = replace(options, **own)  # type: ignore[arg-type]
+    held = {name: cohort.own_table(name, path, sources) for name, path in tables.items() if path}
+    options = replace(options, **held)  # type: ignore[arg-type]
     steps = _steps(options.step, model, folder.name)
     filters = listed_filters(cohort.samples, sources, options.keep, options.remove)
     rates = _missing_rates(cohort, every_snp=options.mind is not None, workers=workers)
@@ -165,7 +165,7 @@ def _missing_rates(cohort: Cohort, every_snp: bool, workers: Workers) -> tuple[F
     snps = snps[missing_calls.expected_in_everyone(cohort.variants[snps], np.arange(len(snps)))]
     everyone = np.arange(len(cohort.samples))
     return missing_calls.missing_rates(
-        lambda own: cohort.packed(own, everyone), snps, len(everyone), workers
+        lambda chosen: cohort.packed(chosen, everyone), snps, len(everyone), workers
     ), len(snps)
 
 

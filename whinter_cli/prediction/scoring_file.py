@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 JOINT = "_x_"
 #: A row's coding, and its variants: each a SNP, and whether its minor allele is the one counted.
-Row = tuple[int, tuple[tuple[int, bool], ...]]
+ScoringRow = tuple[int, tuple[tuple[int, bool], ...]]
 
 
 def export(folder: ResultFolder, out: Path) -> None:
@@ -57,9 +57,9 @@ def export(folder: ResultFolder, out: Path) -> None:
         )
 
 
-def _rows(model: Predictor) -> tuple[dict[Row, float], float]:
+def _rows(model: Predictor) -> tuple[dict[ScoringRow, float], float]:
     """With the constant that centring the polygenic part adds."""
-    rows: dict[Row, float] = defaultdict(float)
+    rows: dict[ScoringRow, float] = defaultdict(float)
     offset = 0.0
     if model.polygenic is not None:
         frequency = model.snps.frequency
@@ -82,7 +82,7 @@ def _rows(model: Predictor) -> tuple[dict[Row, float], float]:
     return {row: weight for row, weight in rows.items() if weight}, offset
 
 
-def _table(model: Predictor, rows: dict[Row, float]) -> Columns:
+def _table(model: Predictor, rows: dict[ScoringRow, float]) -> Columns:
     known = model.snps.variants
 
     def joined(minor: np.ndarray, major: np.ndarray) -> list[str]:

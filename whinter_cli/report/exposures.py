@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html, page, single_snps
-from whinter_cli.report.figures import Table, new_axes, plain_label, rows_of, take
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.figures import Lists, new_axes, plain_label, rows_of, take
+from whinter_cli.report.genome import GenomeAxis
 from whinter_cli.report.scale import curve_figure
 from whinter_cli.settings.analysis import SIGNIFICANT
 
@@ -32,16 +32,16 @@ def render(folder: ResultFolder) -> str:
     means, parts = rows_of(folder.table("exposure_means")), []
     for name, quantiles in about["evidence"]["quantiles"].items():
         # An exposure called NA reads back from a TSV as a missing value.
-        rows = [at for at, own in enumerate(table["exposure"]) if (own or "NA") == name]
+        rows = [at for at, exposure in enumerate(table["exposure"]) if (exposure or "NA") == name]
         points = take(table, rows[:MOST_POINTS] + rows[MOST_POINTS :: len(rows) // MOST_POINTS + 1])
         found = take(table, [at for at in rows if table["verdict"][at] in SIGNIFICANT])
-        genome = Genome(about["genome"], points)
+        genome = GenomeAxis(about["genome"], points)
         axes = new_axes(genome.unit, "-log10 p", (11.5, 3.4))
         single_snps.manhattan(axes, genome, points, found, about["evidence"]["threshold"])
         drawn = [html.figure(single_snps.qq_plot(**quantiles), "QQ plot of all SNPs tested.")]
         drawn.append(curve_figure(about["evidence"].get("curves", {}).get(name), about))
         for row in rows_of(found):
-            if own := [
+            if chosen := [
                 cell
                 for cell in means
                 if (cell["exposure"], cell["index"]) == (row["exposure"], row["index"])
@@ -50,13 +50,13 @@ def render(folder: ResultFolder) -> str:
                     f"{row['snp']} by {name}: adjusted p {row['p_adjusted']:.2g}. Means are"
                     " adjusted for the other covariates, with 95% intervals."
                 )
-                drawn.append(html.figure(_means_plot(row, own, name, about), caption))
+                drawn.append(html.figure(_means_plot(row, chosen, name, about), caption))
         parts += [
             f"<h2>{html.text(name)}</h2>",
             html.figure(axes, f"Manhattan plot of the change in each SNP's effect with {name}."),
             html.group("panels", drawn),
         ]
-    best: Table = {name: column[:MOST_ROWS] for name, column in table.items() if name != "index"}
+    best: Lists = {name: column[:MOST_ROWS] for name, column in table.items() if name != "index"}
     return page.framed(
         folder, [*parts, "<h2>The best SNPs</h2>", html.paragraph(VERDICTS), html.browser(best)]
     )

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from whinter_cli.io.escaping import escape_message
 
-Table = dict[str, list[Any]]
+Lists = dict[str, list[Any]]
 PAIR, MAIN = "#0072b2", "#e69f00"
 
 
@@ -21,11 +21,11 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (5.6, 4.2))
     return axes
 
 
-def rows_of(table: Table) -> list[dict[str, Any]]:
+def rows_of(table: Lists) -> list[dict[str, Any]]:
     return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
 
-def take(table: Table, rows: list[int]) -> Table:
+def take(table: Lists, rows: list[int]) -> Lists:
     return {name: [column[row] for row in rows] for name, column in table.items()}
 
 
@@ -43,7 +43,7 @@ def lambda_axis(axes: Axes) -> None:
     axes.invert_xaxis()
 
 
-def _mark_selected(axes: Axes, path: Table) -> None:
+def _mark_selected(axes: Axes, path: Lists) -> None:
     selected = path["lambda"][path["selected"].index(1)]
     axes.axvline(selected, color="0.3", linestyle="--", linewidth=1, label="selected")
     if len(path["lambda"]) == 1:
@@ -52,7 +52,7 @@ def _mark_selected(axes: Axes, path: Table) -> None:
     axes.legend(frameon=False)
 
 
-def coefficient_path(path: Table, coefficients: Table) -> Axes:
+def coefficient_path(path: Lists, coefficients: Lists) -> Axes:
     axes = new_axes("lambda", "coefficient")
     lines: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(path["step"])))
     # Older models have no codings, and one feature for each SNP.
@@ -75,7 +75,7 @@ def coefficient_path(path: Table, coefficients: Table) -> Axes:
     return axes
 
 
-def validation_curve(path: Table) -> Axes:
+def validation_curve(path: Lists) -> Axes:
     axes = new_axes("lambda", "held-out loss per sample, with its standard error")
     errors = [error or 0.0 for error in path["cv_se"]]
     axes.errorbar(
@@ -85,7 +85,7 @@ def validation_curve(path: Table) -> Axes:
     return axes
 
 
-def principal_components(samples: Table) -> Axes:
+def principal_components(samples: Lists) -> Axes:
     second = "PC2" if "PC2" in samples else "y"
     axes = new_axes("PC1", second)
     points = axes.scatter(samples["PC1"], samples[second], 10, samples["y"], linewidths=0)

@@ -5,8 +5,8 @@ from typing import Any
 from whinter_cli.io.results.manifest import SEARCH
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html, pairs, single_snps
-from whinter_cli.report.figures import PAIR, Table, rows_of, take
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.figures import PAIR, Lists, rows_of, take
+from whinter_cli.report.genome import GenomeAxis
 from whinter_cli.report.scale import curve_figure
 from whinter_cli.settings.analysis import SIGNIFICANT
 
@@ -20,9 +20,9 @@ EXPLAINED = {
 }
 
 
-def sections(folder: ResultFolder, terms: Table) -> list[str]:
+def sections(folder: ResultFolder, terms: Lists) -> list[str]:
     about, singles, loci = folder.manifest, folder.table("single_snps"), folder.table("loci")
-    genome = Genome(about["genome"], terms, singles, loci)
+    genome = GenomeAxis(about["genome"], terms, singles, loci)
     drawn = [_map(terms, genome, folder.kind == SEARCH and not about["options"].get("pairs"))]
     if not (facts := about.get("evidence")):
         return [html.group("figures", drawn)]
@@ -60,11 +60,13 @@ def _explained(shares: dict[str, float] | None, family: str) -> str:
     return html.shares(parts, f"of the trait's {whole}")
 
 
-def _map(terms: Table, genome: Genome, is_of_all_pairs: bool) -> str:
+def _map(terms: Lists, genome: GenomeAxis, is_of_all_pairs: bool) -> str:
     caption = "Map of the pairs."
     if is_of_all_pairs:
         passed = [at for at, verdict in enumerate(terms["verdict"]) if verdict in SIGNIFICANT]
-        failed = [at for at, own in enumerate(terms["verdict"]) if own in ("none", "single_snp")]
+        failed = [
+            at for at, verdict in enumerate(terms["verdict"]) if verdict in ("none", "single_snp")
+        ]
         terms = take(terms, passed + failed[:MOST_FAILED])
         caption = (
             f"Map of the pairs that passed, without their proxies, and of up to {MOST_FAILED} that"
@@ -75,7 +77,7 @@ def _map(terms: Table, genome: Genome, is_of_all_pairs: bool) -> str:
     return html.figure(pairs.pair_map(terms, genome), caption)
 
 
-def _genotype_plots(folder: ResultFolder, terms: Table) -> list[str]:
+def _genotype_plots(folder: ResultFolder, terms: Lists) -> list[str]:
     """For each pair that has means: the significant ones, or all that --pairs listed."""
     about, means = folder.manifest, folder.table("genotype_means")
     undrawn = set(zip(means["index1"], means["index2"], strict=True))
@@ -103,7 +105,7 @@ def _genotype_plots(folder: ResultFolder, terms: Table) -> list[str]:
     return ["<h2>The trait by genotype</h2>", html.paragraph(note), html.group("panels", panels)]
 
 
-def _counts(pair: dict[str, Any], means: Table) -> str:
+def _counts(pair: dict[str, Any], means: Lists) -> str:
     """The pair's 3 x 3 table."""
 
     def genotype(side: int, copies: int) -> str:
@@ -113,18 +115,18 @@ def _counts(pair: dict[str, Any], means: Table) -> str:
         return f"{copies} {allele}"
 
     cells = {
-        (own["count1"], own["count2"]): f"{own['n']:,}"
-        if own.get("n_cases") is None
-        else f"{own['n_cases']:,} / {own['n_controls']:,}"
-        for own in rows_of(means)
-        if (own["index1"], own["index2"]) == (pair["index1"], pair["index2"])
+        (mean["count1"], mean["count2"]): f"{mean['n']:,}"
+        if mean.get("n_cases") is None
+        else f"{mean['n_cases']:,} / {mean['n_controls']:,}"
+        for mean in rows_of(means)
+        if (mean["index1"], mean["index2"]) == (pair["index1"], pair["index2"])
     }
-    table: Table = {"Samples": [genotype(1, copies) for copies in range(3)]}
+    table: Lists = {"Samples": [genotype(1, copies) for copies in range(3)]}
     table |= {
         genotype(2, second): [cells.get((first, second), "0") for first in range(3)]
         for second in range(3)
     }
-    what = "Cases / controls" if any(" / " in own for own in cells.values()) else "Samples"
+    what = "Cases / controls" if any(" / " in cell for cell in cells.values()) else "Samples"
     note = f"{what}, with {pair['snp1']} in the rows and {pair['snp2']} in the columns."
     return html.table(table) + html.paragraph(note)
 

@@ -8,15 +8,15 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter
 
 from whinter_cli.arrays import Floats
-from whinter_cli.report.figures import Table, plain_label
+from whinter_cli.report.figures import Lists, plain_label
 
 MOST_LABELS = 48
 
 
-class Genome:
+class GenomeAxis:
     """Lays the chromosomes end to end. One with no map has its SNPs in the order of the file."""
 
-    def __init__(self, extents: list[dict[str, Any]], *tables: Table):
+    def __init__(self, extents: list[dict[str, Any]], *tables: Lists):
         """`tables` are all that will be drawn. They show the rows of a chromosome with no map."""
         self.names = [each["chrom"] for each in extents]
         spans = {each["chrom"]: (each["first"], each["last"]) for each in extents}
@@ -37,11 +37,11 @@ class Genome:
             self.edges += self._firsts[0]  # So that the ticks fall on round positions.
             self.unit = "position (Mb)" if mapped else "order in the file"
 
-    def numbers(self, table: Table) -> list[int]:
+    def numbers(self, table: Lists) -> list[int]:
         """Which chromosome each row is on."""
         return [self._numbers[_named(chrom)] for chrom in table["chrom"]]
 
-    def places(self, table: Table, side: str = "") -> Floats:
+    def places(self, table: Lists, side: str = "") -> Floats:
         """NaN where there is no SNP."""
         sites = zip(*(table[name + side] for name in ("chrom", "pos", "index")), strict=True)
         return np.array([self._place(_named(chrom), pos, row) for chrom, pos, row in sites])
@@ -70,7 +70,7 @@ def _named(chrom: str | None) -> str:
     return chrom or "NA"
 
 
-def _rows_by_chromosome(tables: tuple[Table, ...]) -> dict[str, list[float]]:
+def _rows_by_chromosome(tables: tuple[Lists, ...]) -> dict[str, list[float]]:
     rows = defaultdict(list)
     for table in tables:
         for side in ("", "1", "2"):

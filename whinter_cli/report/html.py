@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from whinter_cli.io.escaping import escape_message
 from whinter_cli.io.results.folder import REPORT_MARK
-from whinter_cli.report.figures import Table
+from whinter_cli.report.figures import Lists
 
 #: Longer text in a cell wraps, and is cut short.
 LONG, LONGEST = 20, 300
@@ -146,7 +146,7 @@ def shares(parts: dict[str, tuple[float, str]], caption: str) -> str:
     return f'{group("shares", bar)}<p class="small">{"".join(keys)}{text(caption)}</p>'
 
 
-def table(columns: Table, sortable: bool = False, details: Collection[str] = ()) -> str:
+def table(columns: Lists, sortable: bool = False, details: Collection[str] = ()) -> str:
     heads, cells = [], []
     for name, column in columns.items():
         kinds = ["text"] if any(isinstance(value, str | Link) for value in column) else []
@@ -159,13 +159,13 @@ def table(columns: Table, sortable: bool = False, details: Collection[str] = ())
     return f"<table><thead><tr>{''.join(heads)}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def browser(columns: Table, details: Collection[str] = ()) -> str:
+def browser(columns: Lists, details: Collection[str] = ()) -> str:
     """A table that sorts by any column, and filters by words and by verdict.
 
     The columns `details` are shown on request, and those with no value never.
     """
     if any(value is not None for column in columns.values() for value in column):
-        columns = {name: own for name, own in columns.items() if set(own) != {None}}
+        columns = {name: column for name, column in columns.items() if set(column) != {None}}
     controls = '<label>Filter <input type="search"></label> '
     if "verdict" in columns:
         options = "".join(

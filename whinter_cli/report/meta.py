@@ -29,7 +29,9 @@ def render(folder: ResultFolder) -> str:
         )
         for at in range(0, len(rows), size)
     ]
-    cohorts = {name: [own[name] for own in about["cohorts"]] for name in ("folder", "samples")}
+    cohorts = {
+        name: [cohort[name] for cohort in about["cohorts"]] for name in ("folder", "samples")
+    }
     parts = [
         html.findings(about["summary"]),
         html.group("panels", plots),

@@ -11,8 +11,8 @@ from whinter_cli.io.results.manifest import GXE, KINDS
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.io.results.trait_names import findings_table
 from whinter_cli.report import html, page
-from whinter_cli.report.figures import PAIR, Table, new_axes, plain_label, rows_of, take
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.figures import PAIR, Lists, new_axes, plain_label, rows_of, take
+from whinter_cli.report.genome import GenomeAxis
 from whinter_cli.report.pairs import STYLES
 from whinter_cli.settings.analysis import SIGNIFICANT
 
@@ -42,13 +42,13 @@ def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
     if with_findings and has_pairs:
         caption = f"Traits by findings, for up to {MOST_DRAWN} traits with the most."
         parts.append(html.figure(_traits_by_findings(with_findings, pairs), caption))
-    shown = {name.removeprefix("n_"): own for name, own in traits.items() if name != "folder"}
+    shown = {name.removeprefix("n_"): column for name, column in traits.items() if name != "folder"}
     shown["status"] = shown.pop("status")
     parts += ["<h2>Traits</h2>", html.browser(_with_links(shown, links))]
     if pairs["trait"] and not has_pairs:
         parts += ["<h2>Findings by trait</h2>", html.browser(_with_links(pairs, links))]
     elif pairs["trait"]:
-        linked_kb = np.median([own.manifest["evidence"]["linked_kb"] for own in with_findings])
+        linked_kb = np.median([row.manifest["evidence"]["linked_kb"] for row in with_findings])
         shared = shared_pairs(pairs, 1000 * float(linked_kb))
         parts += [
             "<h2>Pairs that several traits share</h2>",
@@ -61,21 +61,21 @@ def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
     return html.document("whinter: many traits", [*parts, html.provenance(folder.manifest)])
 
 
-def _with_names(table: Table) -> Table:
+def _with_names(table: Lists) -> Lists:
     """A trait called NA reads back from a TSV as a missing value."""
     return table | {"trait": [name or "NA" for name in table["trait"]]}
 
 
-def _with_links(table: Table, links: dict[str, html.Link]) -> Table:
+def _with_links(table: Lists, links: dict[str, html.Link]) -> Lists:
     return table | {"trait": [links.get(name, name) for name in table["trait"]]}
 
 
-def _rank(traits: Table, at: int) -> list[float]:
+def _rank(traits: Lists, at: int) -> list[float]:
     counts = [traits[name][at] for name in ("n_interactions", "n_linked", "n_loci")]
     return [traits["folder"][at] is None, *(-(count or 0) for count in counts)]
 
 
-def shared_pairs(pairs: Table, distance: float) -> Table:
+def shared_pairs(pairs: Lists, distance: float) -> Lists:
     """Those found for two traits or more, give or take `distance` base pairs at each end."""
 
     def is_near(one: Row, other: Row, side: str) -> bool:
@@ -93,7 +93,9 @@ def shared_pairs(pairs: Table, distance: float) -> Table:
                 break
         else:
             groups.append((row, {row["trait"]: None}))
-    shared = sorted((own for own in groups if len(own[1]) > 1), key=lambda own: -len(own[1]))
+    shared = sorted(
+        (group for group in groups if len(group[1]) > 1), key=lambda group: -len(group[1])
+    )
     if not shared:
         return {}
     names = ("snp1", "chrom1", "snp2", "chrom2", "p_study")
@@ -103,18 +105,20 @@ def shared_pairs(pairs: Table, distance: float) -> Table:
     }
 
 
-def _traits_by_findings(folders: list[ResultFolder], pairs: Table) -> Axes:
+def _traits_by_findings(folders: list[ResultFolder], pairs: Lists) -> Axes:
     """A row for each trait, with its loci, and an arc between the two SNPs of each pair."""
-    loci = [own.table("loci") for own in folders]
-    names = [own.manifest["trait"] for own in folders]
-    genome = Genome(_joint_extents(folders), pairs, *loci, folders[0].table("single_snps"))
+    loci = [folder.table("loci") for folder in folders]
+    names = [folder.manifest["trait"] for folder in folders]
+    genome = GenomeAxis(_joint_extents(folders), pairs, *loci, folders[0].table("single_snps"))
     axes = new_axes(genome.unit, "", (11.5, 1.3 + 0.24 * len(folders)))
     along = np.linspace(0, np.pi, 30)
     for height, (name, own_loci) in enumerate(zip(names, loci, strict=True)):
         x = genome.places(own_loci)
         axes.scatter(x, np.full(len(x), height), 18, PAIR, linewidths=0, zorder=3)
-        own = take(pairs, [at for at, trait in enumerate(pairs["trait"]) if trait == name])
-        ends = zip(genome.places(own, "1"), genome.places(own, "2"), own["verdict"], strict=True)
+        found = take(pairs, [at for at, trait in enumerate(pairs["trait"]) if trait == name])
+        ends = zip(
+            genome.places(found, "1"), genome.places(found, "2"), found["verdict"], strict=True
+        )
         for first, second, verdict in ends:
             x = first + (second - first) * (1 - np.cos(along)) / 2
             y = height - 0.6 * np.sin(along)
@@ -135,7 +139,7 @@ def _joint_extents(folders: list[ResultFolder]) -> list[dict[str, Any]]:
     joint: dict[str, dict[str, Any]] = {}
     for folder in folders:
         for extent in folder.manifest["genome"]:
-            own = joint.setdefault(extent["chrom"], dict(extent))
-            own["first"] = min(own["first"], extent["first"])
-            own["last"] = max(own["last"], extent["last"])
+            merged = joint.setdefault(extent["chrom"], dict(extent))
+            merged["first"] = min(merged["first"], extent["first"])
+            merged["last"] = max(merged["last"], extent["last"])
     return list(joint.values())

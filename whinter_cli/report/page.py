@@ -63,11 +63,11 @@ def framed(folder: ResultFolder, body: list[str]) -> str:
     counts = [
         html.table(
             {
-                noun: [*(f"removed: {reason}" for reason in own["removed"]), "kept"],
-                "count": [*own["removed"].values(), own["kept"]],
+                noun: [*(f"removed: {reason}" for reason in counts["removed"]), "kept"],
+                "count": [*counts["removed"].values(), counts["kept"]],
             }
         )
-        for noun, own in (("Samples", about["samples"]), ("SNPs", about["snps"]))
+        for noun, counts in (("Samples", about["samples"]), ("SNPs", about["snps"]))
     ]
     parts = [
         html.findings(about.get("summary", [])),
@@ -83,14 +83,14 @@ def framed(folder: ResultFolder, body: list[str]) -> str:
     return html.document(f"whinter: {about['trait']}", parts)
 
 
-def with_patterns(terms: figures.Table) -> figures.Table:
+def with_patterns(terms: figures.Lists) -> figures.Table:
     """The two codings as one column. Older folders have none."""
     codings = zip(terms.get("coding1", ()), terms.get("coding2", ()), strict=True)
-    patterns = [" by ".join(filter(None, own)) for own in codings]
+    patterns = [" by ".join(filter(None, coding)) for coding in codings]
     return terms | {"pattern": patterns} if patterns else terms
 
 
-def terms_table(terms: figures.Table, is_tested: bool) -> str:
+def terms_table(terms: figures.Lists, is_tested: bool) -> str:
     details = TERM_DETAILS.copy()
     if not is_tested:
         details = [name for name in details if name not in ("entry_step", "carriers", "flag")]
@@ -100,7 +100,7 @@ def terms_table(terms: figures.Table, is_tested: bool) -> str:
     return html.browser({name: terms[name] for name in names}, details)
 
 
-def _model(folder: ResultFolder, support: figures.Table) -> list[str]:
+def _model(folder: ResultFolder, support: figures.Lists) -> list[str]:
     about, path, samples = folder.manifest, folder.table("path"), folder.table("samples")
     step, pairs = about["selected_step"], sum(index is not None for index in support["index2"])
     summary = (

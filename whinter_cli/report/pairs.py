@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from whinter_cli.report.figures import Table, new_axes, plain_label
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.figures import Lists, new_axes, plain_label
+from whinter_cli.report.genome import GenomeAxis
 
 #: Colour, marker and area by verdict, with the most important drawn last. None is an untested term.
 STYLES = {
@@ -23,7 +23,7 @@ STYLES = {
 GENOTYPE_COLOURS = ("#0072b2", "#e69f00", "#009e73")
 
 
-def pair_map(terms: Table, genome: Genome) -> Axes:
+def pair_map(terms: Lists, genome: GenomeAxis) -> Axes:
     """Each pair at its two positions, and each single SNP on the diagonal."""
     axes = new_axes(f"first SNP, {genome.unit}", f"second SNP, {genome.unit}")
     first, second = genome.places(terms, "1"), genome.places(terms, "2")
@@ -31,7 +31,7 @@ def pair_map(terms: Table, genome: Genome) -> Axes:
     verdicts = np.array(terms.get("verdict", [None] * len(x)), object)
     layers = [(is_single, "single-SNP term", ("#0072b2", "D", 18))]
     layers += [
-        (~is_single & (verdicts == name), name or "pair", own) for name, own in STYLES.items()
+        (~is_single & (verdicts == name), name or "pair", style) for name, style in STYLES.items()
     ]
     for chosen, name, (colour, marker, area) in layers:
         if chosen.any():
@@ -47,7 +47,7 @@ def pair_map(terms: Table, genome: Genome) -> Axes:
     return axes
 
 
-def genotype_plot(pair: dict[str, Any], means: Table, trait: str) -> Axes:
+def genotype_plot(pair: dict[str, Any], means: Lists, trait: str) -> Axes:
     """The trait by the two genotypes, with 95% intervals and each group's size."""
     first, second = (
         f"{plain_label(pair[f'allele{s}'], 8)} at {plain_label(pair[f'snp{s}'])}" for s in "12"

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from whinter_cli.arrays import Floats
-from whinter_cli.report.figures import PAIR, Table, new_axes, plain_label, take
-from whinter_cli.report.genome import Genome
+from whinter_cli.report.figures import PAIR, Lists, new_axes, plain_label, take
+from whinter_cli.report.genome import GenomeAxis
 
 GREYS = np.array(["0.5", "0.72"])
 MOST_NAMED = 10
@@ -15,14 +15,16 @@ MOST_POINTS = 25_000
 NAME_WIDTH, NAME_HEIGHT = 0.09, 0.13
 
 
-def heights(table: Table) -> Floats:
+def heights(table: Lists) -> Floats:
     """-log10 p, and NaN for no p. Older folders have only p, which can underflow."""
     if "neglog10_p" in table:
         return np.array(table["neglog10_p"], float)
     return -np.log10(np.maximum(np.array(table["p"], float), 1e-300))
 
 
-def manhattan(axes: Axes, genome: Genome, points: Table, marked: Table, threshold: float) -> Axes:
+def manhattan(
+    axes: Axes, genome: GenomeAxis, points: Lists, marked: Lists, threshold: float
+) -> Axes:
     """Grey `points`, the rows `marked` with their names, and a line at the p `threshold`.
 
     An empty table or a threshold of 0 draws nothing.
@@ -40,7 +42,7 @@ def manhattan(axes: Axes, genome: Genome, points: Table, marked: Table, threshol
     return axes
 
 
-def _thinned(points: Table) -> Table:
+def _thinned(points: Lists) -> Lists:
     """The strongest SNP of each stretch is enough for a plot."""
     sizes = np.nan_to_num(heights(points))
     width = -(-len(sizes) // MOST_POINTS)
@@ -48,7 +50,7 @@ def _thinned(points: Table) -> Table:
     return take(points, (stretches.argmax(axis=1) + width * np.arange(len(stretches))).tolist())
 
 
-def _mark(axes: Axes, genome: Genome, marked: Table) -> None:
+def _mark(axes: Axes, genome: GenomeAxis, marked: Lists) -> None:
     x, y, room = genome.places(marked), heights(marked), NAME_WIDTH * np.ptp(genome.edges)
     axes.vlines(x, 0, y, PAIR, linewidth=0.8)
     axes.scatter(x, y, 24, PAIR, zorder=3, clip_on=False)
@@ -68,7 +70,7 @@ def _mark(axes: Axes, genome: Genome, marked: Table) -> None:
             )
 
 
-def loci_over_snps(genome: Genome, singles: Table, loci: Table, threshold: float) -> Axes:
+def loci_over_snps(genome: GenomeAxis, singles: Lists, loci: Lists, threshold: float) -> Axes:
     """The two have p from different models, so neither is drawn on the other's scale."""
     upper, lower = Figure(figsize=(11.5, 4.4), layout="constrained").subplots(2, sharex=True)
     manhattan(upper, genome, {}, loci, threshold)

@@ -54,16 +54,16 @@ def _write_traits(
     folder: ResultFolder, out: Path, beside: Path | None, force: bool, progress: Progress
 ) -> None:
     pages = {
-        own: beside / f"{own.name}.html" if beside else own / REPORT_NAME
-        for own in folder.folders.values()
+        inner: beside / f"{inner.name}.html" if beside else inner / REPORT_NAME
+        for inner in folder.folders.values()
     }
     check_destination(out, force, folder.files())
     for path in pages.values():
         check_destination(path, force or is_own_report(path))
-    for done, (own, path) in enumerate(pages.items(), 1):
-        _save(path, _render(ResultFolder(own)))
+    for done, (trait_folder, path) in enumerate(pages.items(), 1):
+        _save(path, _render(ResultFolder(trait_folder)))
         progress("Drawing the traits", done / len(pages))
-    _save(out, overview.render(folder, lambda own: os.path.relpath(pages[own], out.parent)))
+    _save(out, overview.render(folder, lambda inner: os.path.relpath(pages[inner], out.parent)))
 
 
 def _save(path: Path, text: str) -> None:

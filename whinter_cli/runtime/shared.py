@@ -8,7 +8,7 @@ from weakref import WeakSet
 
 from whinter_cli.runtime.listeners import Recorder, listeners, listening
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class Shared:
@@ -20,7 +20,7 @@ class Shared:
         """Another process starts with nothing."""
         return Shared, ()
 
-    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """What `compute` logs is repeated to each later listener, whose log is then complete."""
         with self._lock:
             if key not in self._kept:

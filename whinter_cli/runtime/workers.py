@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 def spans(count: int, size: int) -> list[slice]:
@@ -40,13 +40,13 @@ class Workers:
         if self._closing:
             raise CancelledError
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
         """Results in the order of `items`, with only a few of them in memory at once."""
         # A task that waited on its own pool could leave no thread to do the work.
         if self._pool is None or len(items) < 2 or threading.get_ident() in self._own_threads:
             yield from map(function, items)
             return
-        running: deque[Future[Result]] = deque()
+        running: deque[Future[Value]] = deque()
         for item in items:
             # The context says who listens to the log.
             running.append(self._pool.submit(contextvars.copy_context().run, function, item))

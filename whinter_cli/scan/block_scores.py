@@ -29,16 +29,16 @@ FIRST_SLOT, ZERO_SLOT, SLOTS = RING, RING + 1, RING + 2
 
 
 #: The packed bytes, the roots' codes, the arrays of `Chains`, and the dual's levels and biases.
-Layout = tuple[Bytes, Words, np.ndarray, Ints, np.ndarray, Ints, Ints]
+Packing = tuple[Bytes, Words, np.ndarray, Ints, np.ndarray, Ints, Ints]
 #: A block's gathered bytes, its samples' rows, one chunk's tables, roots' totals, and the ring.
 Scratch = tuple[Bytes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-def signature(lane: str, total: str, own: str) -> str:
-    """A scan's arguments: a `Layout`, a `Scratch`, and its `own`."""
+def signature(lane: str, total: str, arguments: str) -> str:
+    """A scan's arguments: a `Packing`, a `Scratch`, and its `own`."""
     layout = "u1[:,:,::1], u8[:,:,::1], i1[::1], i8[::1], u4[:,::1], i8[::1], i8[::1]"
     scratch = f"u1[:,::1], {lane}[:,::1], {lane}[:,::1], {total}[:,::1], {total}[:,::1]"
-    return f"void(Tuple(({layout})), Tuple(({scratch})), {own})"
+    return f"void(Tuple(({layout})), Tuple(({scratch})), {arguments})"
 
 
 @kernel("void(u1[:,:,::1], i8[::1], u8[:,:,::1])")
@@ -117,7 +117,7 @@ def keep_best(score: float, partner: int, scores: Floats, partners: Ints) -> flo
 
 
 @helper
-def start_block(layout: Layout, scratch: Scratch, block: Ints) -> tuple[int, int]:
+def start_block(layout: Packing, scratch: Scratch, block: Ints) -> tuple[int, int]:
     """Load a block, whose last row is its highest. Returns its partners' roots, and their bias."""
     packed, _, links, _, _, levels, biases = layout
     fill_samples(packed, block, levels, scratch[0], scratch[1])
@@ -131,7 +131,7 @@ def start_block(layout: Layout, scratch: Scratch, block: Ints) -> tuple[int, int
 
 @helper
 def score_partner(
-    layout: Layout, scratch: Scratch, roots: int, bias: int, root: int, partner: int
+    layout: Packing, scratch: Scratch, roots: int, bias: int, root: int, partner: int
 ) -> int:
     """Put the next partner's scores in its slot of the ring. Returns the next root's number."""
     _, codes, links, starts, swaps, _, biases = layout

@@ -21,7 +21,7 @@ from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.scan.remote import (
     Cleanup,
     FeaturesLostError,
-    Request,
+    TileRequest,
     View,
     feature_plugins,
     installed_version,
@@ -142,7 +142,7 @@ class ClusterScanner:
         tasks = deal_tiles(tiles, self._samples, threads)
         # As one task's result, theta reaches each worker once a round. But up to two tasks a
         # thread, Dask would put them all on the worker that has it.
-        request = Request(self._view, query)
+        request = TileRequest(self._view, query)
         if len(tasks) > 2 * threads:
             request = self._client.submit(copy, request, key=(f"query-{round_name}", 0))
         common = ([value] * len(tasks) for value in (__version__, self._features, request))
@@ -183,7 +183,7 @@ class ClusterScanner:
         running = self._await_workers()
         tasks = self._ask("processing")
         busy = {
-            worker for worker, own in tasks.items() if any(round_name in str(key) for key in own)
+            worker for worker, held in tasks.items() if any(round_name in str(key) for key in held)
         }
         if busy and busy.isdisjoint(running):
             raise WorkerPausedError

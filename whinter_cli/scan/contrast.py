@@ -54,7 +54,7 @@ class Residual(NamedTuple):
     def arguments(self) -> Arguments:
         """With scratch tables. Dask delivers arrays read-only, which numba takes for another
         type."""
-        values, margins, codings = (np.require(own, float, ["A", "C", "W"]) for own in self[:3])
+        values, margins, codings = (np.require(array, float, ["A", "C", "W"]) for array in self[:3])
         scratch = np.empty((GRAM + 1, _ENTRIES + 1, _ENTRIES + 1))
         return values, margins, codings, self.min_group, scratch
 
@@ -143,12 +143,12 @@ def _eliminate_own(weights: Floats, sums: Floats, gram: Floats) -> None:
         for column in range(row + 1):
             a, b = max(_FIRST[row], _FIRST[column]), max(_SECOND[row], _SECOND[column])
             gram[row, column] = weights[a, b]
-    for own in range(_OWN):
-        inverse = 1 / gram[own, own] if gram[own, own] > 1e-7 else 0.0
-        for row in range(own + 1, _ENTRIES + 1):
-            share = gram[row, own] * inverse
-            for column in range(own + 1, min(row + 1, _ENTRIES)):
-                gram[row, column] -= share * gram[column, own]
+    for place in range(_OWN):
+        inverse = 1 / gram[place, place] if gram[place, place] > 1e-7 else 0.0
+        for row in range(place + 1, _ENTRIES + 1):
+            share = gram[row, place] * inverse
+            for column in range(place + 1, min(row + 1, _ENTRIES)):
+                gram[row, column] -= share * gram[column, place]
 
 
 @helper

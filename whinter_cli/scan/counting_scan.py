@@ -48,10 +48,10 @@ class CountedMatrix:
         planes, slacks = self._bits.shape[1], self._slacks(branches, errors)
         for block in spans(len(branches), STRIP // planes):
             rows = (planes * branches[block, None] + np.arange(planes)).ravel()
-            own = theta, slacks[block], unit, floor, recheck, branches[block]
+            arguments = theta, slacks[block], unit, floor, recheck, branches[block]
             for strip, sums in enumerate(self.sums(dual, rows)):
                 first = strip * STRIP // planes
-                _keep(self._bits, sums, first, *own, *(each[block] for each in results))
+                _keep(self._bits, sums, first, *arguments, *(each[block] for each in results))
 
     def _slacks(self, branches: Ints, errors: Floats) -> Floats:
         """By Lemma 3.1, rounding moves no score of a branch further than this."""
@@ -69,16 +69,18 @@ class CountedMatrix:
         # Dask delivers arrays read-only, which numba takes for another type.
         order, levels = (np.require(each, requirements=["W"]) for each in (dual.order, dual.levels))
         parts, (strip,) = spans(len(order), TASK_CHUNKS), by_sample(self._rows, rows, self._workers)
-        own = aligned_zeros((len(order), *CHUNK_SHAPE), np.uint32)
+        chunks = aligned_zeros((len(order), *CHUNK_SHAPE), np.uint32)
         self._workers.each(
-            lambda part: _gather(strip, order[part], own[part]), len(own), TASK_CHUNKS
+            lambda part: _gather(strip, order[part], chunks[part]), len(chunks), TASK_CHUNKS
         )
 
         def count(task: tuple[int, slice]) -> Ints:
             number, part = task
             sums = np.zeros((len(rows) + -len(rows) % PATCH_ROWS, STRIP), np.int64)
             chunk, reach = aligned_zeros(CHUNK_SHAPE, np.uint32), rows - number * STRIP
-            _count(self._strips[number], order[part], levels[part], own[part], reach, chunk, sums)
+            _count(
+                self._strips[number], order[part], levels[part], chunks[part], reach, chunk, sums
+            )
             return sums
 
         strips = range(-(-int(rows[-1]) // STRIP))
@@ -98,7 +100,7 @@ def _count(
     strip: np.ndarray,
     order: np.ndarray,
     levels: np.ndarray,
-    own: np.ndarray,
+    branch_sums: np.ndarray,
     reach: Ints,
     chunk: np.ndarray,
     sums: Ints,
@@ -110,7 +112,7 @@ def _count(
             partners = chunk[partner // GROUP, 0, partner % GROUP :]
             for row in range(0, len(reach), PATCH_ROWS):
                 if partner < reach[min(row + PATCH_ROWS, len(reach)) - 1]:
-                    rows = own[at, row // GROUP, 0, row % GROUP :]
+                    rows = branch_sums[at, row // GROUP, 0, row % GROUP :]
                     add_patch(rows, partners, levels[at], sums[row, partner:])
 
 
@@ -145,14 +147,14 @@ def _keep(
     for at in range(len(branches)):
         if planes == 2:
             _join_planes(sums[2 * at :])
-        own, top = sums[planes * at, : max(branches[at] - first, 0)][: STRIP // planes], 0
-        for place in range(len(own)):
-            top = max(top, abs(own[place]))
-        if len(own) and top * unit + slacks[at] <= max(floor, rest[at]):
+        branch_scores, top = sums[planes * at, : max(branches[at] - first, 0)][: STRIP // planes], 0
+        for place in range(len(branch_scores)):
+            top = max(top, abs(branch_scores[place]))
+        if len(branch_scores) and top * unit + slacks[at] <= max(floor, rest[at]):
             rest[at] = max(rest[at], top * unit + slacks[at])
             continue
-        for place in range(len(own)):
-            score = abs(own[place]) * unit + slacks[at]
+        for place in range(len(branch_scores)):
+            score = abs(branch_scores[place]) * unit + slacks[at]
             if recheck and score > max(floor, rest[at]):
                 score = abs(pair_score(bits, branches[at], first + place, theta))
             if score > floor:

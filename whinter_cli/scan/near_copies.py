@@ -68,17 +68,17 @@ def build_chains(bits: Words, samples: int, workers: Workers) -> Chains:
 
 
 @helper
-def _distance(own: Words, other: Words, samples: int, most: int) -> int:
+def _distance(one: Words, other: Words, samples: int, most: int) -> int:
     """The bits in which two features differ, or -1 less those for `other`'s complement.
 
     The result is `most` if both are at least that.
     """
-    top, words = len(own) - 1, own.shape[1]
+    top, words = len(one) - 1, one.shape[1]
     same = crossed = mirrored = 0
     for start in range(0, words, _RUN):
         stop = min(start + _RUN, words)
         for plane in range(top + 1):
-            mine, theirs = own[plane, start:stop], other[plane, start:stop]
+            mine, theirs = one[plane, start:stop], other[plane, start:stop]
             for word in range(len(mine)):
                 same += popcount(mine[word] ^ theirs[word])
             if top:
@@ -122,16 +122,16 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
         for plane in range(top + 1 if link else 0):
             parent = bits[feature - abs(link), plane if link > 0 else top - plane]
             for word in range(bits.shape[2]):
-                own = bits[feature, plane, word]
-                differing = own ^ parent[word] ^ (bits[0, 0, word] if link < 0 else np.uint64(0))
+                values = bits[feature, plane, word]
+                differing = values ^ parent[word] ^ (bits[0, 0, word] if link < 0 else np.uint64(0))
                 if not len(swaps):
-                    gained += popcount(differing & own)
-                    lost += popcount(differing & ~own)
+                    gained += popcount(differing & values)
+                    lost += popcount(differing & ~values)
                     continue
                 while differing:
                     bit = lowest_bit(differing)
                     differing &= differing - np.uint64(1)
-                    is_gain = np.int64(own >> np.uint64(bit) & np.uint64(1))
+                    is_gain = np.int64(values >> np.uint64(bit) & np.uint64(1))
                     swaps[gained if is_gain else lost, 1 - is_gain] = word * WORD_BITS + bit
                     gained, lost = gained + is_gain, lost + 1 - is_gain
         starts[feature + 1] = -(-max(gained, lost) // SWAP_BATCH) * SWAP_BATCH
@@ -145,13 +145,13 @@ def bound_from_copies(
     for at in range(len(branches)):
         up = down = 0.0
         for plane in range(bits.shape[1]):
-            own, other = bits[branches[at], plane], bits[others[at], plane]
-            for word in range(len(own)):
-                differing = own[word] ^ other[word]
+            one, other = bits[branches[at], plane], bits[others[at], plane]
+            for word in range(len(one)):
+                differing = one[word] ^ other[word]
                 while differing:
                     bit = lowest_bit(differing)
                     differing &= differing - np.uint64(1)
-                    sign = 2.0 * (own[word] >> np.uint64(bit) & np.uint64(1)) - 1.0
+                    sign = 2.0 * (one[word] >> np.uint64(bit) & np.uint64(1)) - 1.0
                     change = sign * theta[word * WORD_BITS + bit]
                     up, down = up + max(change, 0.0), down + max(-change, 0.0)
         result[at] += max(up, down) / bits.shape[1]

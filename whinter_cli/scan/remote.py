@@ -85,7 +85,7 @@ class View:
     chosen: Flags | None = None
 
 
-class Request(Generic[Found]):
+class TileRequest(Generic[Found]):
     """No dataclass or tuple, which Dask would take apart in search of tasks."""
 
     def __init__(self, view: View, query: Search[Found]):
@@ -122,7 +122,7 @@ def version_mismatch(who: str, theirs: str, ours: str) -> str:
 
 
 def run_tiles(
-    version: str, features: str, request: Request[Found], tiles: dict[int, Ints]
+    version: str, features: str, request: TileRequest[Found], tiles: dict[int, Ints]
 ) -> dict[int, Found]:
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))

@@ -19,7 +19,7 @@ from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.block_scores import (
     RING,
-    Layout,
+    Packing,
     Scratch,
     keep_best,
     score_partner,
@@ -104,8 +104,8 @@ class Screen:
         moments[..., 2:] *= np.sqrt(dual.step / planes**2 / np.sqrt(samples))
         in_file = np.argsort(file_order, kind="stable")
         rounded_sums = margins[:, 0, SUM] * dual.step / planes**2
-        own = moments.astype(np.float32), rounded_sums, sides, np.argsort(in_file), in_file
-        return cls(dual, residual, *own, floor, kept)
+        arguments = moments.astype(np.float32), rounded_sums, sides, np.argsort(in_file), in_file
+        return cls(dual, residual, *arguments, floor, kept)
 
     @property
     def block_size(self) -> int:
@@ -123,24 +123,38 @@ class Screen:
         sizes = np.zeros(partners.shape)
         # Dask delivers arrays read-only, which numba takes for another type.
         arrays: list[Any] = [self.moments, self.sides, self.places, self.in_file]
-        moments, sides, places, in_file = (np.require(own, None, ["A", "C", "W"]) for own in arrays)
+        moments, sides, places, in_file = (
+            np.require(array, None, ["A", "C", "W"]) for array in arrays
+        )
         bits = matrix.bits.reshape(len(sides), -1, matrix.bits.shape[2])
-        own = bits, sides, self.floor, branches, (partners, sizes, rest), self.residual.arguments()
+        arguments = (
+            bits,
+            sides,
+            self.floor,
+            branches,
+            (partners, sizes, rest),
+            self.residual.arguments(),
+        )
         if isinstance(self.dual, BinnedDual):
-            self._count(matrix, self.dual, moments, branches, own)
+            self._count(matrix, self.dual, moments, branches, arguments)
         else:
             lanes = np.zeros((LIMIT + 1, self.dual.lanes), np.float32)
             block = np.zeros(self.dual.lanes, np.int64)
-            matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, *own)
-        _screen_neighbours(places, in_file, *own)
+            matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, *arguments)
+        _screen_neighbours(places, in_file, *arguments)
         rows, slots = np.nonzero(partners >= 0)
         pairs = np.column_stack([branches[rows], partners[rows, slots]])
         return Screened(pairs, sizes[rows, slots], float(rest.max(initial=0.0)))
 
     def _count(
-        self, matrix: ScanMatrix, dual: BinnedDual, moments: Singles, branches: Ints, own: tuple
+        self,
+        matrix: ScanMatrix,
+        dual: BinnedDual,
+        moments: Singles,
+        branches: Ints,
+        arguments: tuple,
     ) -> None:
-        rows_each = own[0].shape[1]
+        rows_each = arguments[0].shape[1]
         every = matrix.bits.reshape(-1, matrix.bits.shape[2])
         rounded_sums = np.array(self.rounded_sums)
         for block in spans(len(branches), STRIP // rows_each):
@@ -154,7 +168,7 @@ class Screen:
                     block.start,
                     block.stop,
                     moments,
-                    *own,
+                    *arguments,
                 )
 
 
@@ -195,7 +209,7 @@ def is_searched(one: int, other: int) -> bool:
 
 
 def _screen(
-    layout: Layout,
+    layout: Packing,
     scratch: Scratch,
     moments: Singles,
     lanes: Singles,
@@ -338,14 +352,16 @@ def _screen_neighbours(
     samples = margins[-1, 0, COUNT]
     for at in range(len(branches)):
         branch = branches[at]
-        place, own = places[branch], margins[branch, 0, COUNT]
+        place, carriers = places[branch], margins[branch, 0, COUNT]
         for near in range(max(place - NEIGHBOURS, 0), min(place + NEIGHBOURS + 1, len(in_file))):
             partner = in_file[near]
             if partner >= branch or not is_searched(sides[branch], sides[partner]):
                 continue
             other = margins[partner, 0, COUNT]
-            excess = samples * shared_count(bits[branch, 0], bits[partner, 0]) - own * other
-            if excess**2 < NEIGHBOUR_R2 * own * (samples - own) * other * (samples - other):
+            excess = samples * shared_count(bits[branch, 0], bits[partner, 0]) - carriers * other
+            if excess**2 < NEIGHBOUR_R2 * carriers * (samples - carriers) * other * (
+                samples - other
+            ):
                 continue
             size = contrast(bits, branch, partner, floor, residual)
             for slot in range(partners.shape[1] if size else 0):

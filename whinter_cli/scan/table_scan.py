@@ -11,7 +11,7 @@ from whinter_cli.packed.masked_sums import pair_score, zeta_of_parts
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.scan.block_scores import (
     RING,
-    Layout,
+    Packing,
     Scratch,
     keep_best,
     score_partner,
@@ -24,7 +24,7 @@ LIMIT, TOP = range(2)
 
 
 def _scan(
-    layout: Layout,
+    layout: Packing,
     scratch: Scratch,
     bits: Words,
     theta: Floats,
@@ -85,8 +85,8 @@ def _scan(
 
 
 def _signature(lane: str, total: str) -> str:
-    own = "f8[::1], f8[:,::1], f8, f8, b1, i8[::1], i8[:,::1], f8[:,::1], f8[::1], f8[::1]"
-    return signature(lane, total, f"u8[:,:,::1], {own}, {total}[:,::1]")
+    arguments = "f8[::1], f8[:,::1], f8, f8, b1, i8[::1], i8[:,::1], f8[:,::1], f8[::1], f8[::1]"
+    return signature(lane, total, f"u8[:,:,::1], {arguments}, {total}[:,::1]")
 
 
 scan_coarse = kernel(_signature("u1", "i2"), variant="coarse")(_scan)

@@ -246,7 +246,7 @@ def _flagger(span: int) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _Rows(context, builder, signature.args[0], args[0])
-        own, other = (
+        one, other = (
             context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
         )
         count = wide.vector.count
@@ -256,7 +256,7 @@ def _flagger(span: int) -> Any:
         )
 
         def of_branch(half: int, moment: int) -> Any:
-            address = builder.gep(own, [_I64((2 * moment + half) * count)])
+            address = builder.gep(one, [_I64((2 * moment + half) * count)])
             return builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
 
         def of_partner(row: int, moment: int) -> Any:

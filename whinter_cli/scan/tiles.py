@@ -55,7 +55,7 @@ class ScanMatrix:
             self._counted = self._counted or CountedMatrix(self.bits, self.workers)
             return self._counted
 
-    def sweep(self, variants: Kernels, dual: RoundedDual, *own: object) -> None:
+    def sweep(self, variants: Kernels, dual: RoundedDual, *arguments: object) -> None:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
         levels, lane = by_chunk(dual.levels), np.dtype(f"u{dual.lane_bits // 8}")
         codes, chains = self.tables()
@@ -69,7 +69,7 @@ class ScanMatrix:
             aligned_zeros((STRIP, dual.lanes), dual.total_type),
             aligned_zeros((SLOTS, dual.lanes), dual.total_type),
         )
-        variants[dual.lane_bits != COARSE](layout, scratch, *own)
+        variants[dual.lane_bits != COARSE](layout, scratch, *arguments)
 
 
 @dataclass(frozen=True)
@@ -100,11 +100,11 @@ class Query:
             np.subtract(np.maximum(error, 0.0, out=parts[0]), error, out=parts[1])
         return padded(self.dual.theta), parts
 
-    def run(self, matrix: ScanMatrix, branches: Ints) -> "Findings":
+    def run(self, matrix: ScanMatrix, branches: Ints) -> "Violators":
         return scan_tile(matrix, self, branches)
 
 
-class Findings(NamedTuple):
+class Violators(NamedTuple):
     """The pairs kept, and for each branch of the tile a bound on all its other pairs."""
 
     branches: Ints
@@ -177,7 +177,7 @@ def cut_tiles(branches: Ints, samples: float, lanes: int) -> list[Ints]:
     return np.split(branches, cuts)[::-1]
 
 
-def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Findings:
+def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Violators:
     branches = np.array(branches, np.int64)
     partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
     leaders = _leaders(branches, query.stride)
@@ -190,7 +190,7 @@ def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Findings:
         partners[needed], rest[needed], _ = _scan(matrix, query, branches[needed])
         scanned |= needed
     rows, places = np.nonzero(partners >= 0)
-    return Findings(branches[rows], partners[rows, places], rest, int(branches[scanned].sum()))
+    return Violators(branches[rows], partners[rows, places], rest, int(branches[scanned].sum()))
 
 
 def _leaders(branches: Ints, stride: int) -> Ints:
@@ -209,12 +209,12 @@ def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Float
     partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
     scores, unit = np.zeros(partners.shape), dual.step / matrix.bits.shape[1] ** 2
     recheck = query.recheck and errors.size > 0
-    own = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
+    arguments = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
     if isinstance(dual, SortedDual):
-        matrix.counted().scan(dual, *own)
+        matrix.counted().scan(dual, *arguments)
     else:
         scratch = np.empty(dual.lanes), aligned_zeros((2, dual.lanes), dual.total_type)
         matrix.sweep(
-            (table_scan.scan_coarse, table_scan.scan_fine), dual, matrix.bits, *own, *scratch
+            (table_scan.scan_coarse, table_scan.scan_fine), dual, matrix.bits, *arguments, *scratch
         )
     return partners, rest, np.maximum(rest, scores.max(axis=1))

@@ -31,9 +31,9 @@ def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
     in_turn = np.arange(RUN_SAMPLES, dtype=np.uint32)
 
     def transpose(task: tuple[slice, slice]) -> None:
-        strip, own = task
+        strip, part = task
         scratch, target = np.zeros((LANES, STRIP), np.uint32), result[strip.start // STRIP]
-        _to_samples(runs, chosen[strip], own.start, own.stop, in_turn, scratch, target)
+        _to_samples(runs, chosen[strip], part.start, part.stop, in_turn, scratch, target)
 
     parts = spans(runs.shape[1], _TASK_RUNS)
     list(workers.map(transpose, [(strip, part) for strip in strips for part in parts]))

@@ -34,10 +34,10 @@ def _count_by_nibbles(builder: Any, first: Any, second: Any, level: Any) -> Any:
     octets, shorts = ir.VectorType(ir.IntType(8), 4 * lanes), ir.VectorType(level.type, 2 * lanes)
     table = octets([nibble.bit_count() for nibble in range(16)] * (lanes // 4))
     four, low = words([4] * lanes), words([0x0F0F0F0F] * lanes)
-    own, pieces = pick_lanes(builder, second, range(lanes)), []
+    partners, pieces = pick_lanes(builder, second, range(lanes)), []
     for start in range(0, first.type.count, lanes):
         bits, counts = pick_lanes(builder, first, range(start, start + lanes)), []
-        for a, b in ((bits, own), (builder.lshr(bits, four), builder.lshr(own, four))):
+        for a, b in ((bits, partners), (builder.lshr(bits, four), builder.lshr(partners, four))):
             nibbles = builder.bitcast(builder.and_(builder.and_(a, low), b), octets)
             counts.append(call_llvm(builder, look_up, octets, table, nibbles))
         by_byte, ones = builder.add(*counts), octets([1] * octets.count)
@@ -62,7 +62,7 @@ def add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
     """Add a chunk's weighted counts for the patch at which each array's data starts."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        own, others, weights, result = (
+        branch, others, weights, result = (
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args, args, strict=True)
         )
@@ -76,7 +76,7 @@ def add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
             address = builder.bitcast(builder.gep(others, [run]), kind.as_pointer())
             bits = builder.load(address, align=64)
             for row, total in enumerate(totals):
-                word = builder.load(builder.gep(own, [builder.add(run, _I64(row))]))
+                word = builder.load(builder.gep(branch, [builder.add(run, _I64(row))]))
                 more = _weighted_counts(builder, bits, broadcast(builder, word, kind.count), level)
                 builder.store(builder.add(builder.load(total), more), total)
         for row, total in enumerate(totals):

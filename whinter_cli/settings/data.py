@@ -7,8 +7,8 @@ from whinter_cli.errors import InputError
 from whinter_cli.settings.checks import INTERNAL, flag, refuse_empty, require, require_choice
 
 Encoding = Literal["dominant", "recessive", "additive", "any"]
-Family = Literal["gaussian", "binomial"]
-Projection = Literal["corrected", "plain"]
+FamilyName = Literal["gaussian", "binomial"]
+ProjectionRule = Literal["corrected", "plain"]
 
 
 def _check_mind(mind: float | None) -> None:
@@ -177,7 +177,7 @@ class SampleOptions:
                     " --event."
                 )
             if item is not None:
-                require_choice("--family", item.rpartition("=")[2], Family)
+                require_choice("--family", item.rpartition("=")[2], FamilyName)
         if self.split_col and self.cv_group:
             raise InputError(
                 "--split-col replaces the folds that --cv-group shapes. Pass only one."
@@ -222,7 +222,7 @@ class PredictOptions:
     step: str | None = None
     allow_missing: bool = False
     score_only: bool = False
-    projection: Projection = "corrected"
+    projection: ProjectionRule = "corrected"
     covar: str | None = None
     pheno: str | None = None
     pheno_name: str | None = None

@@ -82,7 +82,10 @@ class SimulationOptions:
             "two shares that sum to 1 at most",
         )
         require(
-            all(len(own) == 2 and set(own) <= set(get_args(Coding)) for own in self.patterns()),
+            all(
+                len(pattern) == 2 and set(pattern) <= set(get_args(Coding))
+                for pattern in self.patterns()
+            ),
             "--pattern",
             self.pattern,
             f"two of {', '.join(get_args(Coding))}, as in recessive-dominant, or a list of those",
@@ -98,7 +101,7 @@ class SimulationOptions:
     def patterns(self) -> list[list[str]]:
         """The two codings of each pattern, which the planted pairs take in turn."""
         given = "dominant-dominant" if self.pattern is None else self.pattern
-        return [own.strip().split("-") for own in given.split(",")]
+        return [pattern.strip().split("-") for pattern in given.split(",")]
 
     def chromosome_numbers(self) -> list[int]:
         return sorted(set(map(int, expand_ranges([self.chromosomes]))))

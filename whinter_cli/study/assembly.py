@@ -195,7 +195,9 @@ def assemble_study(
     filters |= mind_filter(options.mind, missing_rates)
     codes = MissingCodes(options.missing_code)
     if pheno is None and (
-        needing := [own for own in ("records", "weights", "event") if getattr(options, own)]
+        needing := [
+            option for option in ("records", "weights", "event") if getattr(options, option)
+        ]
     ):
         raise InputError(f"--{needing[0]} names a column of --pheno. Pass that file too.")
     outcome = read_outcome(roster, pheno, covar, options, codes)

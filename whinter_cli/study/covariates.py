@@ -64,11 +64,11 @@ def read_covariates(
 ) -> dict[str, np.ndarray]:
     """Numbers or labels for every sample. `trait` is never used, and `taken` not by default."""
     names = covariate_names(table, options, taken)
-    if trait and (own := table.find(trait)) in names:
+    if trait and (column := table.find(trait)) in names:
         (log.warning if options.covar_name else log.info)(
-            "%s: '%s' is the trait, so it is not a covariate", table.source.name, own
+            "%s: '%s' is the trait, so it is not a covariate", table.source.name, column
         )
-        names.remove(own)
+        names.remove(column)
     if not names:
         log.warning("%s: has no column left to use as a covariate", table.source.name)
         return {}
@@ -164,7 +164,7 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
             at,
         )
     for each in described:
-        own = each.column_names()
+        titles = each.column_names()
         if (
             warn
             and each.levels
@@ -177,9 +177,11 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
                 each.name,
                 listed(lone),
             )
-        kept = [place for place in range(len(own)) if at + place in useful]
-        if warn and (len(kept) < len(own) or not own):
-            dropped = [name for place, name in enumerate(own) if place not in kept] or [each.name]
+        kept = [place for place in range(len(titles)) if at + place in useful]
+        if warn and (len(kept) < len(titles) or not titles):
+            dropped = [name for place, name in enumerate(titles) if place not in kept] or [
+                each.name
+            ]
             constant = len(set(values[each.name].tolist())) == 1
             log.warning(
                 "Covariate %s dropped: %s",
@@ -187,7 +189,7 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
                 "it is constant" if constant else "it is collinear with earlier covariates or PCs",
             )
         for place in kept:
-            name = own[place]
+            name = titles[place]
             while name in (*names, "FID", "IID", "y"):
                 name = f"covar_{name}"
             names.append(name)
@@ -198,5 +200,5 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
                     each, indicators=each.indicators and [each.indicators[place] for place in kept]
                 )
             )
-        at += len(own)
+        at += len(titles)
     return Design(matrix[:, columns], names, covariates)

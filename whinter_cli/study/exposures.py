@@ -63,7 +63,7 @@ class StudyExposure:
         edges = np.quantile(self.values, np.arange(1, DRAWN_GROUPS) / DRAWN_GROUPS)
         places = np.unique(np.searchsorted(edges, self.values), return_inverse=True)[1]
         ranges = (self.values[places == group] for group in range(places.max() + 1))
-        return places, [f"{own.min():.3g} to {own.max():.3g}" for own in ranges]
+        return places, [f"{values.min():.3g} to {values.max():.3g}" for values in ranges]
 
 
 def find_exposures(

@@ -84,8 +84,8 @@ class Opened:
             origin = self.reopen(listed(changes)) if changes else origin
         _require_samples(study, self.variant_options.pcs)
         roster = origin.roster if isinstance(origin, Cohort) else self.roster
-        own = replace(self, origin=origin, roster=roster, sample_options=self._naming(trait))
-        return Inputs(**vars(own), study=study, shared=shared or Shared())
+        settled = replace(self, origin=origin, roster=roster, sample_options=self._naming(trait))
+        return Inputs(**vars(settled), study=study, shared=shared or Shared())
 
     def _naming(self, trait: str | None) -> SampleOptions:
         return replace(self.sample_options, pheno_name=trait or self.sample_options.pheno_name)
@@ -242,7 +242,9 @@ def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) ->
     """As in PLINK, over the SNPs that --chr and the lists leave, before the other filters."""
     snps = expected_in_everyone(cohort.variants, candidate_snps(cohort, options, sources)[0])
     everyone = np.arange(len(cohort.samples))
-    return missing_rates(lambda own: cohort.packed(own, everyone), snps, len(everyone), Workers())
+    return missing_rates(
+        lambda chosen: cohort.packed(chosen, everyone), snps, len(everyone), Workers()
+    )
 
 
 def open_prepared(
@@ -296,7 +298,7 @@ def _format_of(fileset: dict[str, str]) -> str:
     return next(
         name
         for name, each in FORMATS.items()
-        if fileset.keys() & {name, *(own[1:] for own in each.suffixes[:1])}
+        if fileset.keys() & {name, *(suffix[1:] for suffix in each.suffixes[:1])}
     )
 
 

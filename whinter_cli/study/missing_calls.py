@@ -8,7 +8,7 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.genetics.cohort import Samples, Variants
 from whinter_cli.genetics.genotypes import Genotypes, block_size
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.workers import Workers, spans
 
@@ -30,8 +30,8 @@ def expected_in_everyone(variants: Variants, rows: Ints) -> Ints:
     return kept if len(kept) else rows
 
 
-def _missing(genotypes: Genotypes, workers: Workers) -> Columns:
-    return Columns(genotypes.missing()[:, None], genotypes.samples, workers)
+def _missing(genotypes: Genotypes, workers: Workers) -> TermColumns:
+    return TermColumns(genotypes.missing()[:, None], genotypes.samples, workers)
 
 
 def missing_rates(read: Read, snps: Ints, samples: int, workers: Workers) -> Floats:

@@ -124,7 +124,9 @@ def separated_groups(
         is_pure = (shares == 0) | (shares == 1)
         if is_pure.any() and not is_pure.all():
             passes = ~np.isin(column, levels[is_pure])
-            names = listed([own if isinstance(own, str) else f"{own:g}" for own in levels[is_pure]])
+            names = listed(
+                [level if isinstance(level, str) else f"{level:g}" for level in levels[is_pure]]
+            )
             log.warning(
                 "%s: there are only cases or only controls where %s is %s. Those %s tell nothing"
                 " about a SNP, and are left out.",

@@ -17,7 +17,7 @@ from whinter_cli.study.records import Records, by_sample, read_records, read_wei
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReadTrait:
     """Every array is for all of the roster's samples."""
 
     trait: str
@@ -38,7 +38,7 @@ def read_outcome(
     covar: Table | None,
     options: SampleOptions,
     codes: MissingCodes,
-) -> Outcome:
+) -> ReadTrait:
     if options.event and (options.records or options.weights or options.family):
         other = next(name for name in ("records", "weights", "family") if getattr(options, name))
         raise InputError(
@@ -51,11 +51,13 @@ def read_outcome(
     rows = _by_row(roster[owners], table, table if is_same else covar, options, codes)
     weights = np.ones(len(owners)) if rows.weights is None else rows.weights
     names = named_columns(table, options.records, "--records")
-    shared = {name: own for name, own in rows.covariates.items() if is_same and name not in names}
+    shared = {
+        name: column for name, column in rows.covariates.items() if is_same and name not in names
+    }
     records, is_used = read_records(table, owners, rows.y, weights, names, shared, codes)
     covariates = {
-        name: by_sample(own[is_used], records.owners, len(roster.samples)) if is_same else own
-        for name, own in rows.covariates.items()
+        name: by_sample(column[is_used], records.owners, len(roster.samples)) if is_same else column
+        for name, column in rows.covariates.items()
         if name not in records.columns
     }
     y = by_sample(records.y, records.owners, len(roster.samples))
@@ -65,9 +67,9 @@ def read_outcome(
 def reserved_columns(table: Table | None, options: SampleOptions) -> list[str]:
     """Those that other options name, and so are neither a trait nor a covariate by default."""
     records = [
-        own
+        name
         for item in options.records or []
-        for own in ([item] if table and table.find(item) else split_commas([item]))
+        for name in ([item] if table and table.find(item) else split_commas([item]))
     ]
     return [
         *filter(None, (options.split_col, options.cv_group, options.weights, options.event)),
@@ -81,7 +83,7 @@ def _by_row(
     covar: Table | None,
     options: SampleOptions,
     codes: MissingCodes,
-) -> Outcome:
+) -> ReadTrait:
     values, trait, label = _read_trait(roster, pheno, covar, options, codes)
     times = weights = None
     if options.event and pheno:
@@ -107,7 +109,7 @@ def _by_row(
         covariates = read_covariates(
             covar, options, codes, trait if shared or in_psam else None, taken
         )
-    return Outcome(trait, label, values, y, family, covariates, weights, times=times)
+    return ReadTrait(trait, label, values, y, family, covariates, weights, times=times)
 
 
 def _read_trait(

@@ -12,7 +12,7 @@ from whinter_cli.arrays import Flags, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import is_exact, principal_components
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
-from whinter_cli.genetics.genotypes import Genotypes, Screened, screen
+from whinter_cli.genetics.genotypes import Filtered, Genotypes, filter_snps
 from whinter_cli.io.genotypes.cohort import NO_REFERENCE_CALLS, Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, SnpSet
 from whinter_cli.io.tables.variant_list import listed_variants
@@ -52,7 +52,7 @@ def prepare(
     if not memory.fits(memory_for(expected), workers.threads):
         # The filters may yet remove most of them, as in sequencing data.
         sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
-        passed = _screen(cohort, sampled, rows, options, workers).snps
+        passed = _filtered(cohort, sampled, rows, options, workers).snps
         expected = expected * len(passed) // len(sampled)
     memory.require_memory(
         memory_for(expected),
@@ -61,7 +61,7 @@ def prepare(
     )
 
     with timed("Reading the genotypes"):
-        snps, genotypes, screened, rare = _screen(
+        snps, genotypes, screened, rare = _filtered(
             cohort, candidates, rows, options, workers, progress
         )
         cohort.log_dosages()
@@ -114,17 +114,17 @@ def read_unfiltered(cohort: Cohort, variants: Ints, rows: Ints, workers: Workers
     """Those of the `variants` that vary."""
     options = VariantOptions(maf=0.0, encoding="additive")
     read = partial(cohort.packed, samples=rows)
-    return SnpSet(*screen(read, cohort.variants, variants, len(rows), options, workers)[:2])
+    return SnpSet(*filter_snps(read, cohort.variants, variants, len(rows), options, workers)[:2])
 
 
-def _screen(
+def _filtered(
     cohort: Cohort,
     candidates: Ints,
     rows: Ints,
     options: VariantOptions,
     workers: Workers,
     progress: Progress = silent,
-) -> Screened:
+) -> Filtered:
     def read(variants: Ints) -> Genotypes:
         return cohort.packed(variants, rows)
 
@@ -132,7 +132,7 @@ def _screen(
         reason = f"imputation R2 below {cohort.calling.min_info:g} (--min-info)"
         return {reason: ~cohort.is_poorly_imputed(variants)}
 
-    return screen(
+    return filter_snps(
         read,
         cohort.variants,
         candidates,
@@ -171,7 +171,7 @@ def _genome_sample(
     most = int(np.clip(len(candidates), *GENOME_SNPS))
     spread = spread[:: -(-len(spread) // most)]
     filters = replace(options, encoding="dominant", min_carrier_freq=0.0)
-    snps, genotypes, *_ = _screen(cohort, spread, rows, filters, workers)
+    snps, genotypes, *_ = _filtered(cohort, spread, rows, filters, workers)
     return SnpSet(snps, genotypes) if len(snps) else None
 
 

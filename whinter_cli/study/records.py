@@ -49,7 +49,7 @@ class Records:
             owners=np.searchsorted(rows, self.owners[kept]),
             y=self.y[kept],
             weights=self.weights[kept],
-            columns={name: own[kept] for name, own in self.columns.items()},
+            columns={name: column[kept] for name, column in self.columns.items()},
             adjusted=self.adjusted[kept],
         )
 
@@ -102,10 +102,11 @@ def read_records(
         name: label_column(table, name, cells, codes)
         for name, cells in zip(names, table.columns(names), strict=True)
     }
-    for name, own in labels.items():
-        require_one_spelling(table, name, set(own), "Spell them alike, or rename one.")
+    for name, column in labels.items():
+        require_one_spelling(table, name, set(column), "Spell them alike, or rename one.")
     is_used = np.all(
-        [is_present(own) for own in (y, weights, *labels.values(), *covariates.values())], axis=0
+        [is_present(column) for column in (y, weights, *labels.values(), *covariates.values())],
+        axis=0,
     )
     if lost := int(np.sum(~np.isnan(y) & ~is_used)):
         log.warning(
@@ -121,7 +122,7 @@ def read_records(
     lines = table.lines_of_samples()
     for at in np.flatnonzero(is_used).tolist():
         if (
-            first := seen.setdefault((owners[at], *(own[at] for own in labels.values())), at)
+            first := seen.setdefault((owners[at], *(column[at] for column in labels.values())), at)
         ) != at:
             raise table.source.error(
                 f"sample {table.samples.label(at)} is also on line {lines[first]}, with the same"
@@ -131,10 +132,12 @@ def read_records(
             )
     records = Records(owners[is_used], y[is_used], weights[is_used], {}, y[is_used])
     varying = {
-        name: own[is_used] for name, own in covariates.items() if records.varies(own[is_used])
+        name: column[is_used]
+        for name, column in covariates.items()
+        if records.varies(column[is_used])
     }
     return replace(
-        records, columns={name: own[is_used] for name, own in labels.items()} | varying
+        records, columns={name: column[is_used] for name, column in labels.items()} | varying
     ), is_used
 
 
@@ -146,20 +149,25 @@ def adjusted_for_environments(
 
     def design(columns: list[np.ndarray]) -> sparse.csr_array:
         blocks = [sparse.csr_array(np.ones((len(records.y), 1)))]
-        for own in columns:
-            if own.dtype == object:
-                levels = np.unique(own, return_inverse=True)[1]
-                blocks.append(sparse.csr_array((np.ones(len(own)), (np.arange(len(own)), levels))))
+        for column in columns:
+            if column.dtype == object:
+                levels = np.unique(column, return_inverse=True)[1]
+                blocks.append(
+                    sparse.csr_array((np.ones(len(column)), (np.arange(len(column)), levels)))
+                )
             else:
-                blocks.append(sparse.csr_array(Scale.of(own).standard(own)[:, None]))
+                blocks.append(sparse.csr_array(Scale.of(column).standard(column)[:, None]))
         return sparse.hstack(blocks, format="csr")
 
     environments = design([*records.columns.values(), *_combinations(records)])
     whole = sparse.hstack(
-        [environments, design([own[records.owners] for own in covariates.values()])], format="csr"
+        [environments, design([column[records.owners] for column in covariates.values()])],
+        format="csr",
     )
     if whole.shape[1] > min(MOST_EFFECTS, len(records.y) + 2) or any(
-        len(set(own)) == len(own) for own in records.columns.values() if own.dtype == object
+        len(set(column)) == len(column)
+        for column in records.columns.values()
+        if column.dtype == object
     ):
         raise InputError(
             f"{file}: the columns of --records have too many different labels to adjust for. Name"
@@ -201,6 +209,10 @@ def adjusted_for_environments(
 
 def _combinations(records: Records) -> list[Texts]:
     """Of the first two columns of labels, the first three, and so on."""
-    labels = [own for own in records.columns.values() if own.dtype == object]
+    labels = [column for column in records.columns.values() if column.dtype == object]
     joined = list(accumulate(labels, lambda one, other: one + "\t" + other))[1:]
-    return [own for own in joined if len(own) >= RECORDS_IN_ENVIRONMENT * len(set(own))]
+    return [
+        combination
+        for combination in joined
+        if len(combination) >= RECORDS_IN_ENVIRONMENT * len(set(combination))
+    ]

@@ -59,9 +59,9 @@ def _is_carried(study: Study, sex: Ints, known: Flags) -> bool:
 
 
 def _check_x(genotypes: Genotypes, males: Flags, name: str) -> None:
-    own = pack_bits(males)
-    mixed = int(np.bitwise_count(genotypes.bits[:, 0] & ~genotypes.bits[:, 1] & own).sum())
-    calls = int(np.bitwise_count(~genotypes.missing() & own).sum())
+    is_male = pack_bits(males)
+    mixed = int(np.bitwise_count(genotypes.bits[:, 0] & ~genotypes.bits[:, 1] & is_male).sum())
+    calls = int(np.bitwise_count(~genotypes.missing() & is_male).sum())
     if calls >= FEWEST_CALLS and mixed > MALE_HETEROZYGOSITY * calls:
         log.warning(
             "Chromosome X looks like an autosome: %.0f%% of the calls of the males in %s are"

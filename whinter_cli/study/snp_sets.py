@@ -29,7 +29,7 @@ def sites_of(variants: Variants) -> list[tuple]:
 
 def _ranges(word: str, genes: Genes | None) -> list[Range]:
     if found := _RANGE.fullmatch(word):
-        return [Range(found[1], *(int(own.replace(",", "")) for own in found.groups()[1:]))]
+        return [Range(found[1], *(int(end.replace(",", "")) for end in found.groups()[1:]))]
     return genes.ranges.get(word, []) if genes else []
 
 
@@ -58,7 +58,9 @@ def read_set(source: Source, variants: Variants, genes: Genes | None) -> set[tup
         )
     ids = set(variants.snp)
     lines = [] if source.content.startswith(b"PAR1") else list(map(str.strip, source.lines()))
-    named = {line: own for line in lines if line not in ids and (own := _ranges(line, genes))}
+    named = {
+        line: extents for line in lines if line not in ids and (extents := _ranges(line, genes))
+    }
     chosen = np.zeros(len(variants), bool)
     chromosomes = variants.chromosomes()
     name_of = chromosome_namer(variants.chrom, variants.autosomes)

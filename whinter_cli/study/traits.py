@@ -67,12 +67,12 @@ def _repeats_sex(table: Table, name: str, roster: Roster) -> bool:
     cells = table.columns([name])[0]
     if roster.sex is None or len(set(cells)) > 4:
         return False
-    own = np.array([*cells, ""], object)[table.rows_of_samples(name, [0] * len(cells))]
-    known = (roster.sex != UNKNOWN_SEX) & np.array([not is_missing(cell) for cell in own])
-    kinds = set(zip(own[known], roster.sex[known].tolist(), strict=True))
+    by_sample = np.array([*cells, ""], object)[table.rows_of_samples(name, [0] * len(cells))]
+    known = (roster.sex != UNKNOWN_SEX) & np.array([not is_missing(cell) for cell in by_sample])
+    kinds = set(zip(by_sample[known], roster.sex[known].tolist(), strict=True))
     return (
         known.sum() >= FEWEST_TO_TELL
-        and len(kinds) == len(set(own[known])) == len(set(roster.sex[known])) == 2
+        and len(kinds) == len(set(by_sample[known])) == len(set(roster.sex[known])) == 2
     )
 
 
@@ -118,8 +118,8 @@ def read_events(table: Table, name: str, times: Floats, codes: MissingCodes, lab
     seen = set(np.unique(values[~np.isnan(values)]).tolist())
     if not (seen <= {0, 1} or seen <= {1, 2}):
         raise InputError(
-            f"{own_label}: has the values {listed([f'{own:g}' for own in sorted(seen)])}. Write 1"
-            " for an event and 0 for a censored time, as also for a competing event."
+            f"{own_label}: has the values {listed([f'{value:g}' for value in sorted(seen)])}."
+            " Write 1 for an event and 0 for a censored time, as also for a competing event."
         )
     if 2 in seen:
         log.info("%s: read as 2 for an event and 1 for a censored time", own_label)

@@ -22,7 +22,7 @@ BEYOND_CHANCE = 1000
 #: The path's steps, unless they are given. Validation gains nothing from finer ones.
 STEPS = 50
 
-Run = Callable[[Trial], Trial]
+RunTrial = Callable[[Trial], Trial]
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,12 @@ def best_of(trials: list[Trial]) -> Choice:
 
 def without_terms(options: PathOptions, mixed: bool, kernel: bool = False) -> Trial:
     """The covariates alone, GBLUP, or GBLUP with a kernel."""
-    own = replace(options, max_order=1, free_terms=False, with_terms=False)
-    return Trial(replace(own, mixed=mixed, kernel=kernel), [0.0])
+    bare = replace(options, max_order=1, free_terms=False, with_terms=False)
+    return Trial(replace(bare, mixed=mixed, kernel=kernel), [0.0])
 
 
 def tune(
-    options: PathOptions, freedom: Freedom, family: Family, may_drop_pcs: bool, run: Run
+    options: PathOptions, freedom: Freedom, family: Family, may_drop_pcs: bool, run: RunTrial
 ) -> Winner:
     """Run the trials worth running, and return the winner.
 
@@ -131,7 +131,7 @@ def _evidence(choice: Choice, other: Choice, family: Family) -> float:
     return samples * log(other.loss / choice.loss) / 2 if choice.loss else inf
 
 
-def _background(options: PathOptions, may_drop_pcs: bool, run: Run) -> Choice:
+def _background(options: PathOptions, may_drop_pcs: bool, run: RunTrial) -> Choice:
     """The best model with no terms. Its PCs and its kernel then serve every other.
 
     The likelihood already shrinks a random effect, which covers what the PCs do. So the PCs must
@@ -149,17 +149,17 @@ def _background(options: PathOptions, may_drop_pcs: bool, run: Run) -> Choice:
 
 
 def _explore(
-    options: PathOptions, freedom: Freedom, family: Family, run: Run
+    options: PathOptions, freedom: Freedom, family: Family, run: RunTrial
 ) -> tuple[Choice, list[Trial]]:
     """The plain lasso without pairs, and all trials. The cheap ones, without pairs, go first."""
     gaussian, trials = family.is_linear, []
     penalty = FIRST_PENALTY if freedom.pair_penalty else options.pair_penalty
 
     def trial(mixed: bool, pair_penalty: float, free_terms: bool = False) -> Choice:
-        own = replace(options, mixed=mixed, kernel=options.kernel and mixed)
-        own = replace(own, pair_penalty=pair_penalty, free_terms=free_terms)
+        candidate = replace(options, mixed=mixed, kernel=options.kernel and mixed)
+        candidate = replace(candidate, pair_penalty=pair_penalty, free_terms=free_terms)
         partner = singles[-1].trial.best if free_terms else None
-        trials.append(run(Trial(own, RELAXATIONS if gaussian else [0.0], partner)))
+        trials.append(run(Trial(candidate, RELAXATIONS if gaussian else [0.0], partner)))
         return best_of(trials[-1:])
 
     backgrounds = [False, True] if options.mixed is None else [options.mixed]

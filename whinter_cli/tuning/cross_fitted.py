@@ -19,7 +19,7 @@ def scores_by_chromosome(
     """Each chromosome's part of the score, for the trait that `null` leaves."""
     weights = null.scales**2
     y = null.theta / weights
-    parts = {own: np.zeros(len(y)) for own in np.unique(chrom).tolist()}
+    parts = {number: np.zeros(len(y)) for number in np.unique(chrom).tolist()}
 
     def fit(held: np.ndarray) -> None:
         regression = Regression(
@@ -29,8 +29,8 @@ def scores_by_chromosome(
         while chain.passes_left:
             counts.workers.yield_if_closing()
             regression.advance(chain, np.zeros(0, np.int64))
-        for own, part in parts.items():
-            snps = np.flatnonzero(chrom == own)
+        for number, part in parts.items():
+            snps = np.flatnonzero(chrom == number)
             part[held] = counts.of_snps(snps).combine(chain.effects[None, snps])[0, held]
 
     folds = make_folds(y, FOLDS, 0, False, lines)

@@ -13,10 +13,10 @@ from whinter_cli.tuning.sample_fit import Data, SampleFit
 # each takes seconds: too few to need checkpoints within it, or to keep the threads busy.
 SMALL_CELLS, SMALL_WORK = 2e8, 4e12
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 Watch = Callable[[], None]
 #: Takes a fold's number, a scanner, and a watch, which is None if other folds run meanwhile.
-Task = Callable[[int, Scanner, Watch | None], Result]
+FoldTask = Callable[[int, Scanner, Watch | None], Value]
 
 
 class Folds:
@@ -24,7 +24,7 @@ class Folds:
 
     def __init__(self, data: Data, held: list[Flags]):
         self.data, self.held = data, held
-        self.fits = [SampleFit(data, own) for own in held]
+        self.fits = [SampleFit(data, fold) for fold in held]
         cells = data.features.samples * len(data.features)
         self._is_small = cells <= SMALL_CELLS and cells * len(data.features) <= SMALL_WORK
         for number, fit in enumerate(self.fits, 1):
@@ -39,8 +39,8 @@ class Folds:
         return len(self.fits)
 
     def map(
-        self, task: Task[Result], numbers: list[int], scanner: Scanner, watch: Watch
-    ) -> Iterator[Result]:
+        self, task: FoldTask[Value], numbers: list[int], scanner: Scanner, watch: Watch
+    ) -> Iterator[Value]:
         workers, together = self.data.workers, 0
         if self._is_small and workers.threads > 1 and isinstance(scanner, ThreadScanner):
             # A last fold on its own does better with all threads.

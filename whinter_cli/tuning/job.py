@@ -111,8 +111,10 @@ class Job:
         if fallback:
             outcome = outcome.towards(fallback, shrinkage)
 
-        def as_written(own: candidates.Choice) -> Validation:
-            return own.trial.curve_towards(winner.fallback.trial, shrinkage, own.place, self.folds)
+        def as_written(chosen: candidates.Choice) -> Validation:
+            return chosen.trial.curve_towards(
+                winner.fallback.trial, shrinkage, chosen.place, self.folds
+            )
 
         curve = as_written(choice).first(len(outcome.steps))
         outcome = outcome.validated(curve, rule)
@@ -145,7 +147,7 @@ class Job:
         self.whole.advance(path, options, scanner, lambda: None, choice.step + 1, is_relaxed)
         return self._outcome(path.steps[-1:], options, choice.relaxation)
 
-    def _runner(self, scanner: Scanner, watch: Watch) -> candidates.Run:
+    def _runner(self, scanner: Scanner, watch: Watch) -> candidates.RunTrial:
         def run(wanted: Trial) -> Trial:
             trials = self.state.trials
             if not (known := [trial for trial in trials if trial.options == wanted.options]):

@@ -54,7 +54,7 @@ class LargeState:
     share_done: float = 0.0
 
 
-class _Model(NamedTuple):
+class _Effects(NamedTuple):
     """On the linearised scale."""
 
     #: The intercept and the covariates' effects.
@@ -93,7 +93,7 @@ class LargeCohort:
             state.terms = [self._terms(each, state.chains[at]) for at, each in enumerate(plain)]
         stages = [(plain, 0, [_NO_TERMS] * 2)]
         if len(state.terms[1]):
-            fuller = [self._with_terms(*own) for own in zip(plain, state.terms, strict=True)]
+            fuller = [self._with_terms(*side) for side in zip(plain, state.terms, strict=True)]
             if len(state.chains) == 4:
                 state.chains += [
                     fuller[at % 2].resumed(chain, self._snps(state.terms[at % 2]), FURTHER_PASSES)
@@ -126,8 +126,8 @@ class LargeCohort:
     def _linearised(self, chosen: Flags) -> tuple[Floats, Floats, Floats]:
         """The working trait less its covariates, its weights, and the covariates' effects."""
         family = self._data.family
-        own = family.of_samples(chosen)
-        free = fit_glm(own, self._design[:, chosen], np.zeros(len(own)))[0]
+        fitted = family.of_samples(chosen)
+        free = fit_glm(fitted, self._design[:, chosen], np.zeros(len(fitted)))[0]
         eta = free @ self._design
         weights = np.maximum(family.curvature(eta), 1e-9)
         return chosen * family.residual(eta) / weights, chosen * weights / weights.mean(), free
@@ -157,7 +157,9 @@ class LargeCohort:
     def _report(self, watch: Callable[[], None]) -> None:
         state = self._state
         budgets = [PASSES] * 4 + [FURTHER_PASSES] * 4
-        done = sum(most - own.passes_left for most, own in zip(budgets, state.chains, strict=False))
+        done = sum(
+            most - chain.passes_left for most, chain in zip(budgets, state.chains, strict=False)
+        )
         scan = SCAN_PASSES * len(self._data.features) / 10_000
         scanned = (
             0.0 if state.waiting is None else 1 - state.waiting.sum() / max(len(state.waiting), 1)
@@ -181,13 +183,13 @@ class LargeCohort:
     def _terms(self, regression: Regression, chain: Chain) -> Ints:
         """Rows of features. A pair comes with its two features by themselves."""
         data = self._data
-        own = (chain.residual.astype(np.float64), regression.weights.astype(np.float64))
+        weighted = (chain.residual.astype(np.float64), regression.weights.astype(np.float64))
         pairs = residual_terms.passing_pairs(
-            data.features, self._state.harvest.pairs, *own, data.workers
+            data.features, self._state.harvest.pairs, *weighted, data.workers
         )
         singles = np.zeros(0, np.int64)
         if data.features.planes == 1:
-            snps = residual_terms.dominant_snps(self._counts, chain.effects, *own)
+            snps = residual_terms.dominant_snps(self._counts, chain.effects, *weighted)
             singles = np.union1d(pairs, np.searchsorted(self._owners, snps))
         return np.vstack([np.column_stack([singles, np.full(len(singles), -1)]), pairs])
 
@@ -199,15 +201,15 @@ class LargeCohort:
             self._counts, plain.y, plain.weights, np.vstack([plain.fixed, *values, counts])
         )
 
-    def _model(self, regression: Regression, chain: Chain, terms: Ints) -> _Model:
+    def _model(self, regression: Regression, chain: Chain, terms: Ints) -> _Effects:
         polygenic = chain.effects.copy()
         rest = regression.y - self._counts.combine(polygenic[None])[0]
         sizes = np.cumsum([len(self._design), len(terms)])
-        free, weights, own = np.split(regression.regress(rest), sizes)
-        polygenic[self._snps(terms)] += own
-        return _Model(free, weights, polygenic)
+        free, weights, by_snps = np.split(regression.regress(rest), sizes)
+        polygenic[self._snps(terms)] += by_snps
+        return _Effects(free, weights, polygenic)
 
-    def _held_out(self, model: _Model, terms: Ints) -> Floats:
+    def _held_out(self, model: _Effects, terms: Ints) -> Floats:
         values = model.free @ self._design + self._counts.combine(model.polygenic[None])[0]
         for weight, term in zip(model.weights, terms, strict=True):
             values += weight * self._data.features.term_values(term[None])[0]

@@ -101,9 +101,9 @@ class Regression:
         prior = np.stack([chain.variances, np.log(chain.shares + 1e-300), memberships])
         for snps in spans(len(counts), max(TILE_CELLS // counts.samples, 4)):
             tile = counts.tile(snps, words, np.dtype(np.float32))
-            own = (is_free[snps], chain.effects[snps], self.weights, chain.residual)
+            arguments = (is_free[snps], chain.effects[snps], self.weights, chain.residual)
             # The tile is a view of whole words, whose rows are contiguous.
-            _update(np.asarray(tile.base), *own, prior, chain.noise, memberships, sums)
+            _update(np.asarray(tile.base), *arguments, prior, chain.noise, memberships, sums)
         uncertainty, moved = sums
         if len(chain.shares) > 1 and memberships.any():
             chain.shares = memberships / memberships.sum()

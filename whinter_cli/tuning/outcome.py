@@ -60,8 +60,8 @@ class Outcome:
     def towards(self, other: "Outcome", share: float) -> "Outcome":
         """With every step moved that share of the way to the other's only one."""
 
-        def average(own: Floats | None, theirs: Floats | None) -> Floats:
-            mine = np.zeros((len(self.steps), 1)) if own is None else own
+        def average(ours: Floats | None, theirs: Floats | None) -> Floats:
+            mine = np.zeros((len(self.steps), 1)) if ours is None else ours
             return (1 - share) * mine + (0.0 if theirs is None else share * theirs)
 
         polygenic, kernel = None, self.kernel or other.kernel

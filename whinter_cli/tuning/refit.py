@@ -9,13 +9,13 @@ from whinter_cli.errors import InputError
 from whinter_cli.lasso.least_squares import BATCH
 from whinter_cli.lasso.restricted import PrecisionError
 from whinter_cli.lmm.design import independent, independent_columns
-from whinter_cli.packed.columns import Columns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.runtime.workers import spans
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning.sample_fit import SampleFit
 
 
-def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
+def refit(columns: TermColumns, fit: SampleFit, options: PathOptions) -> Floats:
     """Beside the model's covariates and random effect. NaN where a coefficient does not exist."""
     result = np.full(len(columns), np.nan)
     if not len(columns):
@@ -28,7 +28,7 @@ def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
     used = independent(gram, gram.diagonal() + np.vecdot(cross, cross))
     if problem.has_covariance:
         parts = (
-            problem.regress(columns[own].values())[1] for own in spans(len(columns), 4 * BATCH)
+            problem.regress(columns[part].values())[1] for part in spans(len(columns), 4 * BATCH)
         )
         gram = np.hstack([columns.dot(part) for part in parts])
     scores = columns.dot(problem.null_theta[None])[:, 0]
@@ -36,7 +36,7 @@ def refit(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
     return result
 
 
-def _refit_logistic(columns: Columns, fit: SampleFit, options: PathOptions) -> Floats:
+def _refit_logistic(columns: TermColumns, fit: SampleFit, options: PathOptions) -> Floats:
     values = columns.values()
     design = np.column_stack([fit.covariates(options), values.T])
     used, effects = independent_columns(design), np.full(design.shape[1], np.nan)

@@ -76,16 +76,18 @@ def passing_pairs(
     """Takes the best pair and then its table's means out of the residual, while any passes."""
     least = pair_threshold(features)
     used, places = np.unique(candidates, return_inverse=True)
-    own = Features(features.bits[used], features.samples)
+    involved = Features(features.bits[used], features.samples)
     places = np.unique(np.sort(places.reshape(-1, 2), axis=1), axis=0)
     chosen: list[Ints] = []
     while len(places) and len(chosen) < MOST_PAIRS:
-        sizes = _as_residual(own, residual, weights, workers).contrasts(own.bits, places, workers)
+        sizes = _as_residual(involved, residual, weights, workers).contrasts(
+            involved.bits, places, workers
+        )
         if not sizes.max() >= least:
             break
         best = places[sizes.argmax()]
         chosen.append(used[best])
-        cells = (own.values(best).T @ [6, 2]).astype(np.int64)
+        cells = (involved.values(best).T @ [6, 2]).astype(np.int64)
         means = np.bincount(cells, weights * residual) / (np.bincount(cells, weights) + 1e-12)
         residual = residual - means[cells]
         places = places[(sizes >= least - MARGIN) & (places != best).any(axis=1)]

@@ -184,7 +184,9 @@ class SampleFit:
                 problem.y - as_models(steps).term_sums(self.features, self.data.workers)
             )
             parts = zip(steps, map(problem.coefficients, free), strict=True)
-            steps = [replace(step, intercept=own[0], effects=own[1]) for step, own in parts]
+            steps = [
+                replace(step, intercept=solved[0], effects=solved[1]) for step, solved in parts
+            ]
         terms, aliases = self.free_terms(options), self.aliases(options)
         steps = [aliases.canonical(step.with_last_effects_as(terms)) for step in steps]
         return steps, problem.variance * thetas if thetas is not None and problem.h2 else None

@@ -56,7 +56,7 @@ class Trial:
         if not self.target:
             self.paths, self.sizes = [None] * len(folds), [[] for _ in folds.fits]
             self.predictors = [
-                np.zeros((len(self.relaxations), 0, own.sum())) for own in folds.held
+                np.zeros((len(self.relaxations), 0, fold.sum())) for fold in folds.held
             ]
             self.target = patience + 1
         if self.options.mixed:
@@ -79,19 +79,19 @@ class Trial:
             self.target = wanted
             watch()
         place = int(np.argmin([curve.loss.min() for curve in curves]))
-        self.best = [own[curves[place].select("min")].copy() for own in self._predict(place)]
+        self.best = [eta[curves[place].select("min")].copy() for eta in self._predict(place)]
         self.curves, self.paths = curves, []
         watch()
 
     def curve_towards(self, other: "Trial", share: float, variant: int, folds: Folds) -> Validation:
         """A variant's, with every step moved that share of the way to the other's best model."""
         pairs = zip(self._predict(variant), other.best, strict=True)
-        moved = [own + share * (target - own) for own, target in pairs]
+        moved = [eta + share * (target - eta) for eta, target in pairs]
         return summarise(folds.data.family, folds.held, moved)
 
     def terms_at(self, step: int) -> int:
         """The mean over the folds."""
-        return round(np.mean([own[min(step, len(own) - 1)] for own in self.sizes]))
+        return round(np.mean([sizes[min(step, len(sizes) - 1)] for sizes in self.sizes]))
 
     def _can_grow(self, number: int, steps: int) -> bool:
         done = len(self.sizes[number])
@@ -119,10 +119,10 @@ class Trial:
     def _predict(self, variant: int) -> list[Floats]:
         """Each fold's (step, held-out sample). One whose path has ended keeps its last model."""
         steps, at = np.arange(max(map(len, self.sizes))), variant % len(self.relaxations)
-        whole = [own[at, np.minimum(steps, own.shape[1] - 1)] for own in self.predictors]
+        whole = [rows[at, np.minimum(steps, rows.shape[1] - 1)] for rows in self.predictors]
         if not (self.partner and (blend := self.variants[variant][1])):
             return whole
-        return [own + blend * (other - own) for own, other in zip(whole, self.partner, strict=True)]
+        return [eta + blend * (other - eta) for eta, other in zip(whole, self.partner, strict=True)]
 
     def _summarise(self, folds: Folds) -> list[Validation]:
         family = folds.data.family

@@ -1,6 +1,7 @@
 """Says what validation chose, and what to make of it."""
 
 import logging
+import math
 
 from whinter_cli.runtime.progress import counted
 from whinter_cli.settings.analysis import PathOptions
@@ -56,9 +57,10 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
             *lines,
             f"Selected the last step, {selected}, with {size}; it is not validated (--cv 0).",
         ]
-    score = f"{'r' if job.data.family.is_linear else 'AUC'} {curve.score[selected]:.3f}"
+    score = f", {'r' if job.data.family.is_linear else 'AUC'} {curve.score[selected]:.3f}"
+    score *= not math.isnan(curve.score[selected])  # A constant prediction has none.
     lines.append(
-        f"Selected step {selected}, with {size}: held-out loss {curve.loss[selected]:.5g}, {score}."
+        f"Selected step {selected}, with {size}: held-out loss {curve.loss[selected]:.5g}{score}."
     )
     if gain := outcome.pair_gain:
         verb = _verdict(gain, "helped", "hurt", "did not clearly help")

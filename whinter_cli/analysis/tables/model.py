@@ -12,7 +12,7 @@ from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.lasso.aliases import MOST_ALIASES
 from whinter_cli.lasso.state import Step, weight_matrix
-from whinter_cli.packed.columns import Columns as TermColumns
+from whinter_cli.packed.columns import TermColumns
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import Design
 from whinter_cli.tuning.candidates import choices
@@ -90,7 +90,7 @@ def support_table(
         **coding_columns(chosen),
         "entry_step": (weights[:, order] != 0).argmax(axis=0),
         "carriers": columns.carriers(),
-        "aliases": [_name_aliases(own, snps, len(ids) > len(snps)) for own in aliases],
+        "aliases": [_name_aliases(equal, snps, len(ids) > len(snps)) for equal in aliases],
         "refit": weights[-1, order]
         if job.is_large
         else unit * refit(columns, job.whole, outcome.options),

@@ -14,13 +14,13 @@ from whinter_cli.io.tables.genes import Genes
 
 def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
     """A place of -1 gives missing values."""
-    own = snps[places]
+    chosen = snps[places]
     fields = {
-        "index": own.index,
-        "snp": own.variants.snp,
-        "chrom": own.variants.chrom,
-        "pos": own.variants.pos,
-        "allele": own.variants.allele,
+        "index": chosen.index,
+        "snp": chosen.variants.snp,
+        "chrom": chosen.variants.chrom,
+        "pos": chosen.variants.pos,
+        "allele": chosen.variants.allele,
     }
     return {name + side: _unless_absent(places, values) for name, values in fields.items()}
 
@@ -32,8 +32,8 @@ def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
 def coding_columns(ids: Ints) -> Columns:
     """The pattern of each row of two feature IDs."""
     return {
-        f"coding{side}": _unless_absent(own, np.array(CODINGS)[codings_of(own)])
-        for side, own in enumerate(ids.T, 1)
+        f"coding{side}": _unless_absent(features, np.array(CODINGS)[codings_of(features)])
+        for side, features in enumerate(ids.T, 1)
     }
 
 
@@ -51,8 +51,8 @@ def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
 
 def term_name(term: list[int], snps: KeptSnps) -> str:
     def name(snp: int) -> str:
-        own, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
-        return own if snps.has_own_id[snp] else f"{own}@{site}"
+        plain, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
+        return plain if snps.has_own_id[snp] else f"{plain}@{site}"
 
     return "*".join(name(snp) for snp in term if snp >= 0)
 
@@ -76,7 +76,10 @@ def genome_extents(variants: Variants) -> list[dict[str, object]]:
     )
     for chrom, low, high in zip(variants.chrom[starts], lows, highs, strict=True):
         ends[chrom] += [low, high]
-    return [{"chrom": chrom, "first": min(own), "last": max(own)} for chrom, own in ends.items()]
+    return [
+        {"chrom": chrom, "first": min(limits), "last": max(limits)}
+        for chrom, limits in ends.items()
+    ]
 
 
 def with_genes(table: Columns, genes: Genes) -> Columns:

@@ -47,10 +47,12 @@ def scan_exposure(
     stretches = [np.arange(len(panel))]
     if exposure.elsewhere is not None:
         chrom = panel.chrom[: len(panel)]
-        stretches = [np.flatnonzero(chrom == own) for own in np.unique(chrom)]
+        stretches = [np.flatnonzero(chrom == number) for number in np.unique(chrom)]
     done = 0
     for snps in (
-        own[part] for own in stretches for part in spans(len(own), BLOCK_PRODUCTS // width)
+        stretch[part]
+        for stretch in stretches
+        for part in spans(len(stretch), BLOCK_PRODUCTS // width)
     ):
         columns = exposure.on(int(panel.chrom[snps[0]]))
         beside = null

@@ -43,7 +43,7 @@ class Responses(NamedTuple):
 
         columns = np.array(list(map(centred, exposure)))
         scores = np.array(
-            [np.bincount(owners, weights * centred(y) * own) for own in columns], float
+            [np.bincount(owners, weights * centred(y) * column) for column in columns], float
         )
         return cls(scores, np.bincount(owners, weights * columns[0] ** 2).astype(np.float64))
 
@@ -98,8 +98,9 @@ class WithinSamples:
         lengths = counts.squares() - np.sum(counts.dot(basis) ** 2, axis=0)
         lengths[lengths <= 1e-6 * counts.squares()] = np.inf
         shares = [
-            np.sum(counts.dot(orthonormal(own - own @ basis.T @ basis)) ** 2, axis=0) / lengths
-            for own in (self._axes, self._ranked)
+            np.sum(counts.dot(orthonormal(responses - responses @ basis.T @ basis)) ** 2, axis=0)
+            / lengths
+            for responses in (self._axes, self._ranked)
         ]
         share = np.minimum(np.minimum(*shares) / self._inflation[snps], 1 - 1e-12)
         chi = np.sqrt(residual_df * share / (1 - share))

@@ -85,7 +85,7 @@ class SearchState:
     waiting: Flags | None = None
 
 
-class Search:
+class PairSearch:
     def __init__(self, tests: PairTests, sides: Bytes, top: int):
         self.tests = tests
         self.top = top

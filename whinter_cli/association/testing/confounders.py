@@ -35,7 +35,7 @@ class Confounders(NamedTuple):
         return Confounders(names, np.vstack([self.columns, other.columns]))
 
 
-class Outcome(NamedTuple):
+class Challenge(NamedTuple):
     #: The share of its z that the term keeps.
     kept: float
     #: The name of the confounder that took most, and the rows of all that were admitted.
@@ -91,7 +91,7 @@ def without_snps(panel: Panel, modifiers: Floats, distance: float) -> Floats:
     return modifiers
 
 
-def challenge(projection: Projection, confounders: Confounders, usual_z: float) -> Outcome:
+def challenge(projection: Projection, confounders: Confounders, usual_z: float) -> Challenge:
     """A confounder is admitted if it has support beside the term, or if it leaves the term under
     half of the chi-square that `usual_z` asks for."""
     null, term = projection
@@ -127,7 +127,7 @@ def challenge(projection: Projection, confounders: Confounders, usual_z: float) 
         beside = _swept(beside, best) if beside[best, best] > least[best] else beside
     strongest = confounders.names[max(taken, key=taken.__getitem__)] if taken else np.full(2, -1)
     kept = float(np.sqrt(min(now / at_first, 1))) if at_first else 1.0
-    return Outcome(kept, strongest, confounders.columns[list(taken)])
+    return Challenge(kept, strongest, confounders.columns[list(taken)])
 
 
 def _chi_squares(sums: Floats, least: Floats) -> Floats:

@@ -32,7 +32,7 @@ DRAWN_POINTS = 30
 FEWEST_IN_POINT = 10
 
 
-class Findings(Protocol):
+class TermBuilder(Protocol):
     def term(self, key: Key) -> Term: ...
 
     def table(self, key: Key) -> Floats:
@@ -51,7 +51,7 @@ class ScaleCheck:
     drawn: Floats | None = None
 
 
-def check_scale(null: NullModel, findings: Findings, rows: np.ndarray, held: int) -> ScaleCheck:
+def check_scale(null: NullModel, findings: TermBuilder, rows: np.ndarray, held: int) -> ScaleCheck:
     """`rows` are the findings' estimates. The first `held` were tested given each other."""
     family = null.family
     has_no_other_scale = family.is_linear and len(np.unique(family.y)) <= 2
@@ -81,7 +81,7 @@ class _BesideCurve:
     """The findings as hypotheses once more. P is taken as a multiple of the identity on both
     scales, and a finding keeps the share of its z that the curve leaves."""
 
-    def __init__(self, null: NullModel, findings: Findings, z: dict[Key, float], held: int):
+    def __init__(self, null: NullModel, findings: TermBuilder, z: dict[Key, float], held: int):
         self._null = null
         self._findings = findings
         self._z = z

@@ -87,14 +87,14 @@ def krylov(
     images = np.empty((width * rounds, len(counts)), np.float32)
     # A fixed start, so that a prepared dataset serves fits with any seed.
     block = np.random.default_rng(0).standard_normal((samples, width)).T.copy()
-    for own in spans(len(basis), width):
-        if own.start:
-            block[:] = counts.combine(images[own.start - width : own.start])
+    for current in spans(len(basis), width):
+        if current.start:
+            block[:] = counts.combine(images[current.start - width : current.start])
         # All but rounding error of what is to be removed lies along the last two blocks.
-        for first, target in ((max(own.start - 2 * width, 0), block), (0, basis[own])):
-            _orthonormalise(basis[first : own.start], block, target, workers)
-        images[own] = counts.dot(basis[own])
-        progress(STAGE, own.stop / (len(basis) + width))
+        for first, target in ((max(current.start - 2 * width, 0), block), (0, basis[current])):
+            _orthonormalise(basis[first : current.start], block, target, workers)
+        images[current] = counts.dot(basis[current])
+        progress(STAGE, current.stop / (len(basis) + width))
     values, vectors = np.linalg.eigh(_products(images, images, workers))
     leading = vectors[:, -count:].T
     parts = workers.map(lambda part: leading @ basis[:, part], spans(samples, _COLUMNS))

@@ -75,12 +75,12 @@ def undo_shrinkage(scores: Floats, squared_length: Floats, singular_values: Floa
     """
     count, result = len(singular_values), np.empty_like(scores)
     for block in spans(len(scores), BLOCK_CELLS // (count + 1) ** 2):
-        own = scores[block]
-        augmented = np.zeros((len(own), count + 1, count + 1))
+        projected = scores[block]
+        augmented = np.zeros((len(projected), count + 1, count + 1))
         augmented[:, :count, :count] = np.diag(singular_values)
-        augmented[:, count, :count] = own
+        augmented[:, count, :count] = projected
         augmented[:, count, count] = np.sqrt(
-            np.maximum(squared_length[block] - np.sum(own**2, axis=1), 0.0)
+            np.maximum(squared_length[block] - np.sum(projected**2, axis=1), 0.0)
         )
         left, values, _ = np.linalg.svd(augmented)
         moved = left[:, :, :count] * values[:, None, :count]

@@ -27,13 +27,13 @@ def are_genome_wide(pcs: Floats, counts: Standardised, chrom: Ints) -> Flags:
     if is_exact(samples):
         # With few samples, any chromosome can be made to agree with a PC that was fitted to it too.
         width = min(int(np.clip(samples // 20, count, 2 * count)), samples // 2)
-        thinned = (counts.of_snps(own[:: -(-len(own) // HALF_SNPS)]) for own in halves)
-        axes = (krylov(own, width, silent, PASSES)[1] for own in thinned)
-        one, other = (pcs @ own @ own.T for own in axes)
+        thinned = (counts.of_snps(half[:: -(-len(half) // HALF_SNPS)]) for half in halves)
+        axes = (krylov(half, width, silent, PASSES)[1] for half in thinned)
+        one, other = (pcs @ vectors @ vectors.T for vectors in axes)
         least = max(least, 2 * np.sqrt(width / samples * (1 - width / samples)))
     else:
         parts = map(counts.of_snps, halves)
-        one, other = (own.combine(own.dot(pcs.astype(np.float32))) / len(own) for own in parts)
+        one, other = (half.combine(half.dot(pcs.astype(np.float32))) / len(half) for half in parts)
     return 2 * np.sum(one * other, axis=1) > least * np.sum(one**2 + other**2, axis=1)
 
 

@@ -224,4 +224,4 @@ def _spellings(roster: Roster) -> list[list[str]]:
 
 def _is_reordered(roster: Roster, names: list[str]) -> bool:
     spellings = _spellings(roster)
-    return names not in spellings and any(set(own) == set(names) for own in spellings)
+    return names not in spellings and any(set(spelling) == set(names) for spelling in spellings)

@@ -100,8 +100,8 @@ class Cohort:
         hang on the others, so a poorly imputed SNP is missing only if --min-info was given.
         """
         calls = np.empty((len(variants), len(samples)), np.int8)
-        for source, own, *wanted in self._split(variants, samples):
-            calls[own] = source.calls(*wanted)
+        for source, is_held, *wanted in self._split(variants, samples):
+            calls[is_held] = source.calls(*wanted)
         self._was_read[variants] = True
         if self._drops_poor_in_scores:
             calls[self.is_poorly_imputed(variants)] = -1
@@ -109,31 +109,34 @@ class Cohort:
 
     def packed(self, variants: Ints, samples: Ints) -> Genotypes:
         bits = np.empty((len(variants), 2, -(-len(samples) // 64)), np.uint64)
-        for source, own, *wanted in self._split(variants, samples):
-            bits[own] = source.packed(*wanted).bits
+        for source, is_held, *wanted in self._split(variants, samples):
+            bits[is_held] = source.packed(*wanted).bits
         self._was_read[variants] = True
         return Genotypes(bits, len(samples))
 
     def is_poorly_imputed(self, variants: Ints) -> Flags:
         """For variants that have been read."""
         poor = np.zeros(len(variants), bool)
-        for source, own, rows, _ in self._split(variants, np.arange(0)):
+        for source, is_held, rows, _ in self._split(variants, np.arange(0)):
             if source.quality:
-                poor[own] = source.quality.r2[rows] < self.calling.min_info
+                poor[is_held] = source.quality.r2[rows] < self.calling.min_info
         return poor
 
     def has_variants_of(self, checksums: list[str], is_needed: bool) -> bool:
         """Whether its lists of variants are the very ones with those checksums. Unless that
         `is_needed`, a file that also holds the genotypes is not hashed to find out."""
-        is_slow = any(own.variants_name == own.prefix for own in self.sources)
+        is_slow = any(source.variants_name == source.prefix for source in self.sources)
         return (is_needed or not is_slow) and checksums == [
-            own.variants_checksum for own in self.sources
+            source.variants_checksum for source in self.sources
         ]
 
     @cached_property
     def lacks_reference_calls(self) -> bool:
         """Whether a VCF lists only where its samples differ from the reference."""
-        if any(own.option != "vcf" for own in self.sources) or len(self.variants) < FEWEST_TO_TELL:
+        if (
+            any(source.option != "vcf" for source in self.sources)
+            or len(self.variants) < FEWEST_TO_TELL
+        ):
             return False
         spread = np.arange(len(self.variants))[:: -(-len(self.variants) // SAMPLED_SNPS)]
         everyone = np.arange(len(self.samples))
@@ -146,9 +149,9 @@ class Cohort:
     def polyploid_frequency(self, variants: Ints) -> Floats:
         """NaN for the variants that have no polyploid call."""
         frequency = np.full(len(variants), np.nan)
-        for source, own, rows, _ in self._split(variants, np.arange(0)):
+        for source, is_held, rows, _ in self._split(variants, np.arange(0)):
             if source.polyploid_frequency is not None:
-                frequency[own] = source.polyploid_frequency[rows]
+                frequency[is_held] = source.polyploid_frequency[rows]
         return frequency
 
     def own_table(self, option: str, given: str | None, sources: Sources) -> str | None:
@@ -215,7 +218,7 @@ class Cohort:
                 f"no sample is in every fileset: {examples}. Repeat --{self.sources[-1].option}"
                 " only for more SNPs of the same samples."
                 + " For a BGEN, give its .sample file with --sample."
-                * any(own.option == "bgen" for own in self.sources)
+                * any(source.option == "bgen" for source in self.sources)
             )
         for roster in rosters:
             if dropped := len(roster.samples) - int(shared.sum()):
@@ -226,7 +229,9 @@ class Cohort:
                 )
         self._rows = rows[:, shared]
         # One fileset may give a sex that another leaves out. Where two disagree it is unknown.
-        sexes = np.array([roster[own].sex for roster, own in zip(rosters, self._rows, strict=True)])
+        sexes = np.array(
+            [roster[places].sex for roster, places in zip(rosters, self._rows, strict=True)]
+        )
         sex = sexes.max(axis=0)
         sex[((sexes != sex) & (sexes != UNKNOWN_SEX)).any(axis=0)] = UNKNOWN_SEX
         self.roster = replace(rosters[0][shared], sex=sex)

@@ -86,7 +86,7 @@ def table_rows(source: Source, separator: str | None = None, comment: str = "#")
         lines[at] = ""
     head = [line for line in lines if line.strip()][:3]
     separator = separator or next(
-        (own for own in SEPARATORS if head and len(split_line(head[-1], own)) > 1), " "
+        (mark for mark in SEPARATORS if head and len(split_line(head[-1], mark)) > 1), " "
     )
     rows = list(text_records(source, lines, separator))
     if len(rows) < 2:
@@ -132,8 +132,8 @@ def as_base_pairs(name: str, places: Floats, are_centimorgans: bool | None = Non
 def make_variants(
     chrom: Iterable[str], names: Iterable[str], pos: Ints, allele: str = "B", other: str = "A"
 ) -> Variants:
-    chroms = np.array([sys.intern(own or "0") for own in chrom], object)
-    alleles = (np.full(len(pos), own, object) for own in (allele, other))
+    chroms = np.array([sys.intern(name or "0") for name in chrom], object)
+    alleles = (np.full(len(pos), letter, object) for letter in (allele, other))
     return Variants(
         chroms, np.array([name or "." for name in names], object), pos, next(alleles), next(alleles)
     )

@@ -33,7 +33,7 @@ _SPELLINGS = (
     {"1": 0, "2": 1, "3": 2, "4": -1, "5": -1},
     {"0": 0, "1": 1, "2": 2},
 )
-Table = list[list[str]]
+Grid = list[list[str]]
 
 
 class CrossFile(counted.CountedTable):
@@ -79,7 +79,9 @@ class CrossFile(counted.CountedTable):
         )
         pos = counted.as_base_pairs(source.name, places, are_centimorgans=True)
         cells = counted.CodedCells(body[:, traits:].T if is_rotated else body[:, traits:])
-        meaning, alleles = _guess_spelling([own for own in cells.spellings if not _is_blank(own)])
+        meaning, alleles = _guess_spelling(
+            [spelling for spelling in cells.spellings if not _is_blank(spelling)]
+        )
         counts = _coded(
             source, cells, meaning, lines[traits if is_rotated else 2 + has_map :], ["-"]
         )
@@ -100,15 +102,15 @@ class CrossFile(counted.CountedTable):
         if "sex" in role:
             sexes = columns[role["sex"]]
             # R/qtl's numbers are 0 for a female and 1 for a male.
-            as_words = [{"0": "f", "1": "m"}.get(own, own) for own in sexes]
+            as_words = [{"0": "f", "1": "m"}.get(sex, sex) for sex in sexes]
             self.roster = replace(self.roster, sex=sex_codes(sexes if "2" in sexes else as_words))
-        table = [[name, *own] for name, own in ({"IID": ids} | columns).items()]
+        table = [[name, *column] for name, column in ({"IID": ids} | columns).items()]
         self.tables = {
-            "pheno": _as_tsv(_transposed([own for own in table if own[0].lower() != "pgm"]), ["-"]),
+            "pheno": _as_tsv(_transposed([row for row in table if row[0].lower() != "pgm"]), ["-"]),
             "covar": _as_tsv(_transposed(table), ["-"]),
         }
         gap = b"\n" * (1 + map_rows)
-        self.tables = {role: own.replace(b"\n", gap, 1) for role, own in self.tables.items()}
+        self.tables = {role: table.replace(b"\n", gap, 1) for role, table in self.tables.items()}
 
     def _control_in_zip(self, source: Source) -> Source:
         try:
@@ -116,9 +118,11 @@ class CrossFile(counted.CountedTable):
         except zipfile.BadZipFile:
             raise source.error("the zip data is cut short or damaged. Copy it again.") from None
         members = [
-            own for own in self._archive.namelist() if not PurePosixPath(own).name.startswith(".")
+            member
+            for member in self._archive.namelist()
+            if not PurePosixPath(member).name.startswith(".")
         ]
-        controls = [own for own in members if own.lower().endswith(CONTROL_SUFFIXES)]
+        controls = [member for member in members if member.lower().endswith(CONTROL_SUFFIXES)]
         if len(controls) != 1:
             raise source.error(
                 f"holds {len(controls)} control files (.yaml or .json), and needs one. Write it"
@@ -160,12 +164,12 @@ class CrossFile(counted.CountedTable):
         chrom, pos = self._read_map(markers)
         self.variants = counted.make_variants(chrom, markers, pos, *alleles)
         tables = {role: self._joined(role) for role in ("pheno", "covar") if role in control}
-        self.tables = {role: _as_tsv(own, self._blanks) for role, own in tables.items()}
+        self.tables = {role: _as_tsv(table, self._blanks) for role, table in tables.items()}
         sex = control.get("sex")
         if isinstance(sex, dict) and "covar" in tables and sex.get("covar") in tables["covar"][0]:
             at = tables["covar"][0].index(sex["covar"])
             known = {row[0]: sex.get(row[at], row[at]) for row in tables["covar"][1:]}
-            self.roster = replace(self.roster, sex=sex_codes(known.get(own, "") for own in ids))
+            self.roster = replace(self.roster, sex=sex_codes(known.get(name, "") for name in ids))
 
     def _parts(self, role: str) -> list[tuple[Source, list[Record]]]:
         parts = []
@@ -180,7 +184,7 @@ class CrossFile(counted.CountedTable):
     def _is_transposed(self, role: str) -> bool:
         return self._control.get(f"{role}_transposed", "").lower() in ("true", "yes")
 
-    def _joined(self, role: str) -> Table:
+    def _joined(self, role: str) -> Grid:
         header = ["IID"]
         by_id: dict[str, list[str]] = {}
         for source, rows in self._parts(role):
@@ -188,15 +192,15 @@ class CrossFile(counted.CountedTable):
             titles, *body = _transposed(table) if self._is_transposed(role) else table
             named_roster(source.name, [row[0] for row in body])
             for name, *cells in body:
-                own = by_id.setdefault(name, [name])
-                own += [""] * (len(header) - len(own)) + cells
+                merged = by_id.setdefault(name, [name])
+                merged += [""] * (len(header) - len(merged)) + cells
             header += titles[1:]
-        return [header, *(own + [""] * (len(header) - len(own)) for own in by_id.values())]
+        return [header, *(row + [""] * (len(header) - len(row)) for row in by_id.values())]
 
     def _read_genotypes(self, control: Source) -> tuple[list[str], list[str]]:
         kind = self._control.get("crosstype", "")
         numbers = {"1": 0, "2": 2} if kind in INBRED_CROSSES else _SPELLINGS[1]
-        given = self._control.get("genotypes", {own: own for own in numbers})
+        given = self._control.get("genotypes", {number: number for number in numbers})
         if kind == "4way" or not isinstance(given, dict):
             raise control.error(
                 "its genotypes are not those of two alleles. Give --vcf the cross's SNP calls."
@@ -206,7 +210,7 @@ class CrossFile(counted.CountedTable):
         markers: list[str] = []
         blocks = []
         for source, ((_, header), *rows) in self._parts("geno"):
-            cells = counted.CodedCells(own[1:] for _, own in rows)
+            cells = counted.CodedCells(row[1:] for _, row in rows)
             blanks = self._blanks
             if kind in INBRED_CROSSES and "H" in cells.spellings and "H" not in [*meaning, *blanks]:
                 log.warning(
@@ -216,12 +220,12 @@ class CrossFile(counted.CountedTable):
                 )
                 blanks = [*blanks, "H"]
             counts = _coded(source, cells, meaning, [line for line, _ in rows], blanks)
-            names, ids = [own[0] for _, own in rows], header[1:]
+            names, ids = [row[0] for _, row in rows], header[1:]
             if not self._is_transposed("geno"):
                 names, ids, counts = ids, names, counts.T
             named_roster(source.name, ids)
             markers += names
-            blocks.append((counts, [places.setdefault(own, len(places)) for own in ids]))
+            blocks.append((counts, [places.setdefault(name, len(places)) for name in ids]))
         whole = np.full((len(markers), len(places)), -1, np.int8)
         start = 0
         for counts, columns in blocks:
@@ -232,15 +236,15 @@ class CrossFile(counted.CountedTable):
 
     def _read_map(self, markers: list[str]) -> tuple[list[str], Ints]:
         """The physical map, in megabases, if there is one."""
-        role = next((own for own in ("pmap", "gmap") if own in self._control), None)
+        role = next((key for key in ("pmap", "gmap") if key in self._control), None)
         known: dict[str, tuple[str, float]] = {}
         for source, (_, *rows) in self._parts(role) if role else []:
             if len(rows[0][1]) < 3:
                 raise source.error("is no map. It needs the columns marker, chr and pos.")
             places = counted.read_places(
-                source, [own[2] for _, own in rows], [line for line, _ in rows]
+                source, [row[2] for _, row in rows], [line for line, _ in rows]
             )
-            known |= {own[0]: (own[1], place) for (_, own), place in zip(rows, places, strict=True)}
+            known |= {row[0]: (row[1], place) for (_, row), place in zip(rows, places, strict=True)}
         chrom, given = zip(*(known.get(name, ("0", np.nan)) for name in markers), strict=True)
         places = np.array(given)
         if role == "pmap" and np.nanmax(places, initial=0) < 1e4:
@@ -252,7 +256,7 @@ def _listed(value: Any) -> list[str]:
     return list(map(str, value)) if isinstance(value, list) else [str(value)]
 
 
-def _transposed(table: Table) -> Table:
+def _transposed(table: Grid) -> Grid:
     return list(map(list, zip(*table, strict=True)))
 
 
@@ -260,16 +264,19 @@ def _is_blank(cell: str) -> bool:
     return cell == "-" or is_missing(cell)
 
 
-def _as_tsv(table: Table, blanks: list[str]) -> bytes:
+def _as_tsv(table: Grid, blanks: list[str]) -> bytes:
     rows = (
-        [row[0], *("NA" if not own or own in blanks else own for own in row[1:])] for row in table
+        [row[0], *("NA" if not cell or cell in blanks else cell for cell in row[1:])]
+        for row in table
     )
     return "".join("\t".join(row) + "\n" for row in rows).encode()
 
 
 def _guess_spelling(seen: list[str]) -> tuple[dict[str, int], tuple[str, str]]:
     """The csv does not say how its genotypes are spelled. With them come the two alleles."""
-    letters = sorted({letter for own in seen if len(own) == 2 for letter in own} - {"Y"})
+    letters = sorted(
+        {letter for spelling in seen if len(spelling) == 2 for letter in spelling} - {"Y"}
+    )
     singles = sorted(set(seen) - {"H"})
     if len(letters) == 2:
         first, second = letters
@@ -277,7 +284,7 @@ def _guess_spelling(seen: list[str]) -> tuple[dict[str, int], tuple[str, str]]:
             one + other: (one == second) + (other == second) for one in letters for other in letters
         }
         males = {f"{first}Y": 0, f"{second}Y": 2}
-        partial = {f"not {2 * own}": -1 for own in letters}
+        partial = {f"not {2 * letter}": -1 for letter in letters}
         return pairs | males | partial, (second, first)
     best = max(_SPELLINGS, key=lambda meaning: len(meaning.keys() & set(seen)))
     if not best.keys() >= set(seen) and len(singles) == 2 and all(map(str.isalpha, singles)):
@@ -299,4 +306,6 @@ def _coded(
                 " write NA for a missing call.",
                 lines[cells.first_row_with(spelling)],
             )
-    return np.array([meaning.get(own, -1) for own in cells.spellings], np.int8)[cells.codes]
+    return np.array([meaning.get(spelling, -1) for spelling in cells.spellings], np.int8)[
+        cells.codes
+    ]

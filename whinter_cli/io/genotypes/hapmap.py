@@ -15,7 +15,7 @@ from whinter_cli.settings.data import GenotypeFiles
 FIXED_COLUMNS = 11
 ALLELES = "ACGT+-"
 #: One letter is a homozygote, or IUPAC's code for a heterozygote. TASSEL writes 0 for an indel's.
-_ONE_LETTER = {own: 2 * own for own in ALLELES} | {
+_ONE_LETTER = {allele: 2 * allele for allele in ALLELES} | {
     "R": "AG",
     "Y": "CT",
     "S": "CG",
@@ -56,21 +56,21 @@ class HapMapFile(counted.CountedTable):
             )
         counted.require_width(source, rows, len(header))
         self.roster = named_roster(given, header[FIXED_COLUMNS:])
-        cells = counted.CodedCells(own[FIXED_COLUMNS:] for _, own in rows)
+        cells = counted.CodedCells(row[FIXED_COLUMNS:] for _, row in rows)
         letters = []
         for spelling in cells.spellings:
-            if (own := _letters(spelling)) is None:
+            if (called := _letters(spelling)) is None:
                 raise source.error(
                     f"'{spelling[:20]}' is no HapMap call. Write bases or IUPAC codes, and N for a"
                     " missing call. A table of allele counts goes to --matrix.",
                     rows[cells.first_row_with(spelling)][0],
                 )
-            letters.append(own)
-        listed = [own[1].upper() for _, own in rows]
+            letters.append(called)
+        listed = [row[1].upper() for _, row in rows]
         self._count(cells.codes, letters, listed)
         lines = [line for line, _ in rows]
-        places = counted.read_places(source, [own[3] for _, own in rows], lines)
-        chrom, names = ([own[at] for _, own in rows] for at in (2, 0))
+        places = counted.read_places(source, [row[3] for _, row in rows], lines)
+        chrom, names = ([row[at] for _, row in rows] for at in (2, 0))
         variants = counted.make_variants(chrom, names, counted.as_base_pairs(given, places))
         allele, other = np.array(self._alleles, object).T
         self.variants = replace(variants, allele=allele, other=other)
@@ -78,7 +78,7 @@ class HapMapFile(counted.CountedTable):
     def _count(self, codes: np.ndarray, letters: list[str], listed: list[str]) -> None:
         ploidy = max(2, *map(len, letters))
         shares = np.array(
-            [[own.count(base) / max(len(own), 1) for base in ALLELES] for own in letters]
+            [[pair.count(base) / max(len(pair), 1) for base in ALLELES] for pair in letters]
         )
         copies = np.rint(ploidy * shares).astype(np.int8)
         counts = np.empty(codes.shape, np.int8)
@@ -97,7 +97,7 @@ class HapMapFile(counted.CountedTable):
             named = named if listed[at] != "NA" and set(seen) <= set(named) else []
             found = [base for base in named if base in seen or len(named) == 2]
             other, *rest = found or [base for base, _ in seen.most_common()] or ["0"]
-            own = by_call[:, ALLELES.index(rest[0])] if rest else np.zeros(len(letters), np.int8)
-            counts[at] = np.where(by_call.any(axis=1), own, -1)[row]
+            second = by_call[:, ALLELES.index(rest[0])] if rest else np.zeros(len(letters), np.int8)
+            counts[at] = np.where(by_call.any(axis=1), second, -1)[row]
             self._alleles.append((",".join(rest) or "0", other))
         self.hold(counts, ploidy)

@@ -111,7 +111,9 @@ def _expand(given: str, option: str) -> list[str]:
     if not re.search(r"[*?[]", given):
         return [given]
     found = [
-        own for own in glob.glob(given.removesuffix(suffix) + suffix) if not own.endswith(_INDEXES)
+        match
+        for match in glob.glob(given.removesuffix(suffix) + suffix)
+        if not match.endswith(_INDEXES)
     ]
     if not found:
         raise InputError(

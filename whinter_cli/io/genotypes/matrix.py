@@ -145,7 +145,7 @@ def _has_marker_rows(title: str, down: list[str], across: list[str], known: SnpM
     if title in {*IID_NAMES, *ROW_TITLES, "<marker>", "gid"} - {"id", "name"}:
         return False
     in_rows, in_columns = (
-        np.mean([bool(_MARKER_NAME.match(own)) for own in side]) for side in (down, across)
+        np.mean([bool(_MARKER_NAME.match(name)) for name in side]) for side in (down, across)
     )
     return bool(
         in_rows > in_columns if abs(in_rows - in_columns) > 0.5 else len(down) > 3 * len(across)
@@ -154,7 +154,7 @@ def _has_marker_rows(title: str, down: list[str], across: list[str], known: SnpM
 
 def _counts(source: Source, rows: list[Record], fixed: int, threshold: float) -> tuple[Calls, int]:
     """With the ploidy. The values that occur show whether they run from -1, or only up to 1."""
-    cells = counted.CodedCells(own[fixed:] for _, own in rows)
+    cells = counted.CodedCells(row[fixed:] for _, row in rows)
 
     def refuse(spelling: str, problem: str) -> Exception:
         return source.error(f"'{spelling[:30]}' {problem}", rows[cells.first_row_with(spelling)][0])

@@ -115,13 +115,13 @@ def read_psam(source: Source) -> Roster:
     columns = _whole_columns(source, lines, numbers, len(names), f"the header's {len(names)}")
     known, none = dict(zip(keys, columns, strict=True)), np.full(len(lines), "0", object)
     traits = {
-        name: own
-        for name, own in zip(names, columns, strict=True)
+        name: cells
+        for name, cells in zip(names, columns, strict=True)
         if not (is_pedigree(name) or is_sex(name))
     }
     samples = distinct_samples(source, known.get("FID", none), known["IID"], numbers)
     first = next(iter(traits.values()), np.full(len(lines), "NA", object))
-    sex = next((own for key, own in known.items() if key in ("SEX", "GENDER")), none)
+    sex = next((column for key, column in known.items() if key in ("SEX", "GENDER")), none)
     return Roster(source.name, samples, first, numbers, sex_codes(sex), traits)
 
 
@@ -187,13 +187,13 @@ def _variants(
     and perhaps of the centimorgans."""
     parts = []
     centimorgans: list[float | None] = []
-    for columns, own in _columns(source, lines, numbers, width, expected):
+    for columns, part in _columns(source, lines, numbers, width, expected):
         chrom, snp, pos, *alleles = (columns[at] for at in places[:5])
         chroms, first, second = (
             np.array(list(map(sys.intern, cells)), object) for cells in (chrom, *alleles)
         )
         parts.append(
-            Variants(chroms, np.array(snp, object), _positions(source, pos, own), first, second)
+            Variants(chroms, np.array(snp, object), _positions(source, pos, part), first, second)
         )
         if len(places) > 5 and not parts[-1].pos.any():
             centimorgans += map(to_number, columns[places[5]])

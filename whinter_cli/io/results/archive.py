@@ -67,7 +67,9 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
             )
         return array.tobytes() if tree["as"] == "bytes" else array
     if get_origin(kind) in (types.UnionType, Union):
-        kind = next((own for own in get_args(kind) if _has_fields(own, tree)), get_args(kind)[0])
+        kind = next(
+            (member for member in get_args(kind) if _has_fields(member, tree)), get_args(kind)[0]
+        )
     if isinstance(tree, list):
         return [_rebuild(item, get_args(kind)[0], arrays) for item in tree]
     if isinstance(tree, dict) and isinstance(kind, type) and dataclasses.is_dataclass(kind):

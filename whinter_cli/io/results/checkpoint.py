@@ -6,10 +6,9 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 from whinter_cli.errors import InputError
-from whinter_cli.io.results.archive import DAMAGE, read_archive, write_archive
+from whinter_cli.io.results.archive import DAMAGE, Stored, read_archive, write_archive
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.folder import OutputFolder, Writer
@@ -23,12 +22,11 @@ FORMAT_VERSION = 6
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
 WAIT_PER_COST, SHORTEST_WAIT, LONGEST_WAIT = 60, 1.0, 50.0
 STATE_NAME, DATASET_NAME, RUN_NAME = "checkpoint.npz", "prepared.npz", "run.npz"
-Stored = TypeVar("Stored")
 Tables = Callable[[], dict[str, Columns]]
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Identity:
     #: Everything that the result depends on, by a name that a user would recognise.
     identity: dict[str, str]
 
@@ -47,8 +45,8 @@ class Checkpoint:
         self._due = math.inf
         if folder is None:
             return
-        self._run = _Run({**(identity or {}), "the checkpoint format": str(FORMAT_VERSION)})
-        earlier = self._read(RUN_NAME, _Run)
+        self._run = _Identity({**(identity or {}), "the checkpoint format": str(FORMAT_VERSION)})
+        earlier = self._read(RUN_NAME, _Identity)
         self._resumes = earlier == self._run
         if earlier and not self._resumes and not force:
             names = {*earlier.identity, *self._run.identity}

@@ -48,7 +48,7 @@ class Genes:
         for name, (chrom, start, end) in found:
             self.ranges[name].append(Range(chrom, start, end))
             by_chrom[self._name(chrom)].append((start, end, name))
-        self._by_chrom = {chrom: _Sorted.of(own) for chrom, own in by_chrom.items()}
+        self._by_chrom = {chrom: _Sorted.of(genes) for chrom, genes in by_chrom.items()}
         ours = set(variants.chromosomes()) - {"0"}
         if 2 * len(absent := sorted(ours - by_chrom.keys())) > len(ours):
             log.warning(
@@ -56,13 +56,13 @@ class Genes:
                 " species and the chromosomes' names.",
                 source.name,
                 listed(absent),
-                listed(list(dict.fromkeys(own.chrom for _, own in found))),
+                listed(list(dict.fromkeys(extent.chrom for _, extent in found))),
             )
 
     def nearest(self, chrom: Iterable[Any], pos: Iterable[Any]) -> Texts:
         """None where there is no SNP, or no gene within FARTHEST."""
-        names = np.array([self._name(own) if own else "" for own in chrom], object)
-        places = np.array([own or 0 for own in pos], np.int64)
+        names = np.array([self._name(name) if name else "" for name in chrom], object)
+        places = np.array([position or 0 for position in pos], np.int64)
         genes = np.full(len(names), None)
         for name in self._by_chrom.keys() & set(names):
             rows = np.flatnonzero((names == name) & (places > 0))
@@ -106,7 +106,7 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
         cells = _cells(line)
         is_annotation = len(cells) >= 9 and not cells[1].isdecimal() and cells[3].isdecimal()
         ends = cells[3:5] if is_annotation else cells[1:3]
-        if len(cells) < 4 or not all(own.isdecimal() and len(own) < 16 for own in ends):
+        if len(cells) < 4 or not all(cell.isdecimal() and len(cell) < 16 for cell in ends):
             if not has_rows and number == 1:
                 continue  # A header.
             raise source.error(
@@ -115,17 +115,19 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
                 number,
             )
         has_rows = True
-        own = Range(cells[0], int(ends[0]), int(ends[1]))
+        extent = Range(cells[0], int(ends[0]), int(ends[1]))
         if not is_annotation:
-            yield cells[3].strip(), own._replace(start=own.start + is_bed)
+            yield cells[3].strip(), extent._replace(start=extent.start + is_bed)
         elif cells[2].endswith("gene") and "segment" not in cells[2]:
             has_genes = True
-            yield _name_in(cells[8]), own
+            yield _name_in(cells[8]), extent
         elif not has_genes and "gene" in cells[8]:
-            before = spans.setdefault(key := (_name_in(cells[8]), own.chrom), own)
-            spans[key] = Range(own.chrom, min(own.start, before.start), max(own.end, before.end))
+            before = spans.setdefault(key := (_name_in(cells[8]), extent.chrom), extent)
+            spans[key] = Range(
+                extent.chrom, min(extent.start, before.start), max(extent.end, before.end)
+            )
     if not has_genes:
-        yield from ((name, own) for (name, _), own in spans.items())
+        yield from ((name, extent) for (name, _), extent in spans.items())
 
 
 def _cells(line: str) -> list[str]:

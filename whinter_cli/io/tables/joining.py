@@ -26,11 +26,11 @@ class Joiner:
         # Our own outputs escape some IDs, and must join back too.
         names, iids = {*self._fids, *self._iids}, set(self._iids)
         self._escaped = {
-            own: name for name in unsafe(names) if (own := escape_cell(name)) not in names
+            escaped: name for name in unsafe(names) if (escaped := escape_cell(name)) not in names
         }
         #: How a cell may spell any ID, and an IID.
         self.names = names | self._escaped.keys()
-        self.ids = iids | {own for own, name in self._escaped.items() if name in iids}
+        self.ids = iids | {escaped for escaped, name in self._escaped.items() if name in iids}
         self._has_namesakes = len(iids) < len(self._iids)
 
     def join(self, iids: list[str], fids: list[str] | None, title: str, lines: list[int]) -> Ints:

@@ -182,8 +182,8 @@ def with_second_line(layout: Layout, head: list[Record], ids: Container[str]) ->
     cells = [""] * (width - len(cells)) + cells
     columns = zip(*(row for _, row in below[1:] if len(row) >= width), strict=False)
     has_unit = any(
-        is_text(cells[at]) and any(map(looks_numeric, own)) and not any(map(is_text, own))
-        for at, own in zip(range(width), columns, strict=False)
+        is_text(cells[at]) and any(map(looks_numeric, column)) and not any(map(is_text, column))
+        for at, column in zip(range(width), columns, strict=False)
         if at not in (layout.fid, layout.iid)
     )
     return replace(layout, second_line=line) if has_unit else layout

@@ -73,7 +73,7 @@ class PairList:
         return KeptSnps(np.arange(len(variants)), variants, has_own_id, unknown, unknown)
 
 
-class _Rows:
+class _Body:
     """A table's body, by the names of its columns."""
 
     def __init__(self, source: Source, names: list[str], records: list[Record]):
@@ -96,8 +96,8 @@ class _Rows:
     def numbers(self, name: str) -> Floats:
         return np.array([to_number(cell) for cell in self.column(name)], float)
 
-    def take(self, rows: np.ndarray) -> "_Rows":
-        return _Rows(self.source, self.names, [self.records[at] for at in rows])
+    def take(self, rows: np.ndarray) -> "_Body":
+        return _Body(self.source, self.names, [self.records[at] for at in rows])
 
 
 def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool) -> PairList:
@@ -107,7 +107,7 @@ def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool
     titled = [at for at, (_, row) in enumerate(records) if {"snp1", "snp2"} <= set(_names(row))]
     if not titled:
         return _plain_list(source, records)
-    rows = _Rows(source, _names(records[titled[0]][1]), records[titled[0] + 1 :])
+    rows = _Body(source, _names(records[titled[0]][1]), records[titled[0] + 1 :])
     for line, cells in rows.records:
         if len(cells) < len(rows.names) or any(cells[len(rows.names) :]):
             raise source.error(
@@ -125,7 +125,7 @@ def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool
     return PairList(ids, variants, _codings(rows), effects, proxy_of, searched)
 
 
-def _of_trait(rows: _Rows, trait: str, is_one_of_many: bool) -> _Rows:
+def _of_trait(rows: _Body, trait: str, is_one_of_many: bool) -> _Body:
     traits = rows.column("trait")
     names = list(dict.fromkeys(traits))
     if names in ([], [""]) or (len(names) == 1 and not is_one_of_many):
@@ -149,7 +149,7 @@ def _of_trait(rows: _Rows, trait: str, is_one_of_many: bool) -> _Rows:
     return rows.take(np.flatnonzero(chosen))
 
 
-def _significant(rows: _Rows) -> tuple[_Rows, Ints]:
+def _significant(rows: _Body) -> tuple[_Body, Ints]:
     """The rows to test and then their proxies, with `PairList.proxy_of`."""
     if "verdict" not in rows.names:
         if "coefficient" in rows.names:
@@ -174,7 +174,7 @@ def _significant(rows: _Rows) -> tuple[_Rows, Ints]:
     return rows.take(np.r_[leads, proxies]), np.r_[np.full(len(leads), -1), owners[proxies]]
 
 
-def _codings(rows: _Rows) -> Ints | None:
+def _codings(rows: _Body) -> Ints | None:
     if not {"coding1", "coding2"} <= set(rows.names):
         return None
     named = [cell.lower() for cell in rows.sides("coding")]
@@ -186,7 +186,7 @@ def _codings(rows: _Rows) -> Ints | None:
     return np.array(list(map(CODINGS.index, named))).reshape(-1, 2)
 
 
-def _variants(rows: _Rows) -> Variants | None:
+def _variants(rows: _Body) -> Variants | None:
     wanted = [f"{field}{side}" for field in _FIELDS for side in "12"]
     lacking = [name for name in wanted if name not in rows.names]
     if lacking and "allele1" in rows.names:

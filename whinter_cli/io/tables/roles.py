@@ -54,7 +54,9 @@ def looks_like_pedigree(
         code or is_unknown(cell) for cell, code in zip(kinds, sex_codes(kinds), strict=True)
     ):
         return False
-    dads, mums = ({cell for cell in set(own) if not is_unknown(cell)} for own in (fathers, mothers))
+    dads, mums = (
+        {cell for cell in set(parents) if not is_unknown(cell)} for parents in (fathers, mothers)
+    )
     parents = dads | mums
     if dads & mums or any(
         looks_numeric(cell) and not cell.isdecimal() and cell not in ids for cell in parents

@@ -116,11 +116,13 @@ class Table:
         names = self.layout.names
         if not is_parent(name) or names.count(name) > 1:
             return False
-        given = {own for own in self.columns([name])[0] if not is_missing(own)} - {"0", "-9"}
+        given = {cell for cell in self.columns([name])[0] if not is_missing(cell)} - {"0", "-9"}
         if not given or not all(map(looks_numeric, given)) or given <= self._ids:
             return False
         has_other_parent = sum(map(is_parent, names)) > 1
-        return not all(own.isdecimal() for own in given) or not (has_other_parent or len(name) > 3)
+        return not all(cell.isdecimal() for cell in given) or not (
+            has_other_parent or len(name) > 3
+        )
 
     def means_the_same(self, other: "Table") -> bool:
         """Whether a column name in both is one column. Made-up names mean nothing elsewhere."""
@@ -139,7 +141,7 @@ class Table:
         columns = self.columns(names)
         if not looks_like_pedigree(*columns, self._ids):  # type: ignore[call-arg,arg-type]
             return []
-        if any(set(own) != {"0"} for own in columns[:2]):
+        if any(set(parents) != {"0"} for parents in columns[:2]):
             log.warning(
                 "%s: '%s' and '%s' look like a pedigree's parents, so they are neither traits nor"
                 " covariates. If they are not, name them with --pheno-name or --covar-name.",

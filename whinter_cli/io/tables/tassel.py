@@ -33,14 +33,14 @@ def without_tassel_marks(source: Source, lines: list[str]) -> list[str]:
             if tag.startswith("<"):
                 rows[at] = ["IID", *trimmed(rows[at])[1:]] if tag == "<trait>" else []
     return [
-        "\t".join([*row[:1], *("NA" if _MISSING.fullmatch(own) else own for own in row[1:])])
+        "\t".join([*row[:1], *("NA" if _MISSING.fullmatch(cell) else cell for cell in row[1:])])
         for row in rows
     ]
 
 
 def _retype(source: Source, rows: list[list[str]], filled: list[int]) -> None:
     """The line of types goes under that of the names."""
-    kinds = [own.lower() for own in trimmed(rows[filled[1]])] if len(filled) > 2 else []
+    kinds = [cell.lower() for cell in trimmed(rows[filled[1]])] if len(filled) > 2 else []
     if kinds[:1] != ["taxa"] or not TYPES.keys() >= set(kinds):
         raise source.error(
             "under <Phenotype>, a line must give each column's type: taxa first, and then data,"

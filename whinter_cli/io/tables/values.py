@@ -66,9 +66,9 @@ def read_numbers(
 ) -> Floats:
     values = parse_numbers(missing_code.blank_words(cells), comma_file, blame, remedy)
     coded = {code: values == number for code, number in missing_code.numbers.items()}
-    for own in coded.values():
-        values[own] = np.nan
-    counts = {code: int(own.sum()) for code, own in coded.items() if own.any()}
+    for is_coded in coded.values():
+        values[is_coded] = np.nan
+    counts = {code: int(is_coded.sum()) for code, is_coded in coded.items() if is_coded.any()}
     for code, count in counts.items():
         missing_code.note(code)
         if np.any(values < missing_code.numbers[code]) and np.any(

@@ -11,7 +11,7 @@ from whinter_cli.arrays import Bytes, Calls, Flags, Singles
 from whinter_cli.genetics.chromosomes import chromosome_namer
 from whinter_cli.genetics.cohort import ANY_OTHER_ALLELE
 from whinter_cli.genetics.dosages import Quality, call_dosages, expected_dosages
-from whinter_cli.io.genotypes.vcf.records import Record
+from whinter_cli.io.genotypes.vcf.records import VcfRecord
 from whinter_cli.io.genotypes.vcf.stream import Header
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.progress import counted
@@ -55,7 +55,7 @@ class Caller:
 
     def __init__(self, header: Header, threshold: float, halved: Halved):
         self._samples, self._threshold, self._halved = len(header.samples), threshold, halved
-        declared = {own.get("ID"): own for own in header.declared("FORMAT")}
+        declared = {declared.get("ID"): declared for declared in header.declared("FORMAT")}
         self._ds_has_ref = declared.get("DS", {}).get("Number") == "R"
         self._name_chromosome = chromosome_namer([], join_par=False)
         #: As in `GenotypeSource`, for each record so far.
@@ -64,7 +64,7 @@ class Caller:
         self._unread = 0
         self._ignored: Counter[str] = Counter()
 
-    def call(self, record: Record) -> tuple[Calls, Quality | None]:
+    def call(self, record: VcfRecord) -> tuple[Calls, Quality | None]:
         """The quality is None for a record of hard calls."""
         fields = record.cells.FORMAT
         self.polyploid_frequency.append(np.nan)
@@ -114,7 +114,7 @@ class Caller:
                 _splitting_advice(field),
             )
 
-    def _genotypes(self, record: Record) -> _HardCalls:
+    def _genotypes(self, record: VcfRecord) -> _HardCalls:
         hard = _HardCalls(np.full(self._samples, -1, np.int8), np.zeros(self._samples, bool))
         if "GT" not in record.cells.FORMAT:
             return hard
@@ -139,7 +139,7 @@ class Caller:
         else:
             calls[~is_called] = -1
 
-    def _without_unread(self, record: Record, calls: Calls) -> Calls:
+    def _without_unread(self, record: VcfRecord, calls: Calls) -> Calls:
         """Some releases of GATK write 0/0 where a sample has no reads."""
         field = next((name for name in ("DP", "AD") if name in record.cells.FORMAT), None)
         depths = _numbers(record, field) if field else None
@@ -149,7 +149,7 @@ class Caller:
         self._unread += int(is_unread.sum())
         return np.where(is_unread, np.int8(-1), calls)
 
-    def _ploidy(self, record: Record, hard: _HardCalls) -> Bytes:
+    def _ploidy(self, record: VcfRecord, hard: _HardCalls) -> Bytes:
         is_haploid = hard.is_single & (hard.calls >= 0)
         if self._halved != Halved.CALLED_HAPLOIDS and (
             is_haploid.any() or self._name_chromosome(record.site.chrom) in ("X", "Y", "MT")
@@ -158,7 +158,7 @@ class Caller:
         return np.uint8(2) - is_haploid
 
     def _add_dosages(
-        self, record: Record, hard: _HardCalls, ploidy: Bytes, dosages: Singles
+        self, record: VcfRecord, hard: _HardCalls, ploidy: Bytes, dosages: Singles
     ) -> None:
         alts = max(len(record.site.alts), 1)
         values = self._per_sample(record, "DS", [alts + self._ds_has_ref])
@@ -173,7 +173,7 @@ class Caller:
                 raise ScaleError(Halved.NONE if is_called else Halved.CALLED_HAPLOIDS)
             dosages[is_haploid] *= 2
 
-    def _add_haplotype_dosages(self, record: Record, ploidy: Bytes, dosages: Singles) -> None:
+    def _add_haplotype_dosages(self, record: VcfRecord, ploidy: Bytes, dosages: Singles) -> None:
         """Minimac gives one for each of a sample's haplotypes."""
         values = self._per_sample(record, "HDS", [1, 2]) if len(record.site.alts) == 1 else None
         if values is None:
@@ -184,7 +184,7 @@ class Caller:
         ploidy[haplotypes == 1] = 1
         dosages[:] = 2 * np.nansum(values, axis=1) / np.where(haplotypes, haplotypes, np.nan)
 
-    def _add_probabilities(self, record: Record, ploidy: Bytes, dosages: Singles) -> None:
+    def _add_probabilities(self, record: VcfRecord, ploidy: Bytes, dosages: Singles) -> None:
         alleles = max(len(record.site.alts), 1) + 1
         genotypes = alleles * (alleles + 1) // 2
         # With only haploids, there is a value for each allele.
@@ -200,7 +200,7 @@ class Caller:
         ploidy[lacking] = np.where(np.isnan(values[lacking, alleles:]).all(axis=1), 1, 2)
         dosages[lacking] = expected_dosages(values[lacking], alleles, ploidy[lacking])
 
-    def _per_sample(self, record: Record, field: str, widths: list[int]) -> Singles | None:
+    def _per_sample(self, record: VcfRecord, field: str, widths: list[int]) -> Singles | None:
         """None if no value is given, or if it cannot be told which allele each is of."""
         values = _numbers(record, field)
         if values is None:
@@ -250,7 +250,7 @@ def _count_alleles(alleles: np.ndarray, copies: Calls, calls: Calls, is_single: 
     return True
 
 
-def _numbers(record: Record, field: str) -> Singles | None:
+def _numbers(record: VcfRecord, field: str) -> Singles | None:
     """(sample, value), NaN where there is none. Only in a BCF can the type be other than Float."""
     if (values := record.cells.format(field, float)) is not None:
         # htslib's NaN is a signalling one, of which arithmetic would warn.

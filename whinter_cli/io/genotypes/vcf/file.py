@@ -25,8 +25,8 @@ from whinter_cli.io.genotypes.source import (
 )
 from whinter_cli.io.genotypes.vcf.binary import BinaryRecords
 from whinter_cli.io.genotypes.vcf.calls import Caller, Halved, ScaleError
-from whinter_cli.io.genotypes.vcf.records import Record
-from whinter_cli.io.genotypes.vcf.scratch import Scratch
+from whinter_cli.io.genotypes.vcf.records import VcfRecord
+from whinter_cli.io.genotypes.vcf.scratch import ScratchFile
 from whinter_cli.io.genotypes.vcf.stream import open_vcf
 from whinter_cli.io.genotypes.vcf.text import TextRecords
 from whinter_cli.settings.data import GenotypeFiles
@@ -78,18 +78,18 @@ class VcfFile(GenotypeSource):
             self.polyploid_frequency = np.array(caller.polyploid_frequency)
         caller.warn(self.path)
 
-    def _spool_calls(self, records: Iterator[Record], caller: Caller) -> VariantList:
-        self._spool = Scratch(self.path)
+    def _spool_calls(self, records: Iterator[VcfRecord], caller: Caller) -> VariantList:
+        self._spool = ScratchFile(self.path)
         listed, qualities = VariantList(), []
 
-        def called(record: Record) -> tuple[np.ndarray, Quality | None]:
+        def called(record: VcfRecord) -> tuple[np.ndarray, Quality | None]:
             site = record.site
             listed.add(site.chrom, site.snp, site.pos, _alt_column(site.alts), site.ref)
             return caller.call(record)
 
         size = max(DOSAGE_CELLS // len(self.roster.samples), 1)
         while block := list(map(called, islice(records, size))):
-            calls = np.array([own for own, _ in block])
+            calls = np.array([record for record, _ in block])
             self._spool.append(Genotypes.from_calls(calls).bits.tobytes())
             qualities.append(Quality.of_hard_calls(len(block)))
             for at, (_, quality) in enumerate(block):

@@ -14,7 +14,7 @@ from typing import IO, Any, Generic, TypeVar
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.genotypes.source import lacks_library
-from whinter_cli.io.genotypes.vcf.scratch import Scratch
+from whinter_cli.io.genotypes.vcf.scratch import ScratchFile
 from whinter_cli.io.genotypes.vcf.stream import Header
 
 BATCH_BYTES, BATCH_RECORDS = 1 << 24, 1 << 14
@@ -34,7 +34,7 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Record:
+class VcfRecord:
     site: Site
     #: The file, the line and the SNP, as a message starts.
     place: str
@@ -67,13 +67,13 @@ class RecordReader(ABC, Generic[Note]):
     def place(self, number: int) -> str:
         return f"{self.path}, {self.unit} {number}"
 
-    def records(self, stream: IO[bytes]) -> Iterator[Record]:
+    def records(self, stream: IO[bytes]) -> Iterator[VcfRecord]:
         preamble = self.preamble()
         # htslib reads the names of the samples again for each batch.
         most = max(BATCH_BYTES, 32 * len(preamble))
         vetted = self.vetted(stream)
         while True:
-            with contextlib.closing(Scratch(self.path)) as batch:
+            with contextlib.closing(ScratchFile(self.path)) as batch:
                 batch.append(preamble)
                 notes = {}
                 for number, note, data in vetted:
@@ -85,7 +85,7 @@ class RecordReader(ABC, Generic[Note]):
                     return
                 yield from self._parse(batch, notes)
 
-    def _parse(self, batch: Scratch, notes: dict[int, Note]) -> Iterator[Record]:
+    def _parse(self, batch: ScratchFile, notes: dict[int, Note]) -> Iterator[VcfRecord]:
         with contextlib.closing(self._open(batch)) as reader:
             for number, note in notes.items():
                 try:
@@ -98,9 +98,9 @@ class RecordReader(ABC, Generic[Note]):
                         " copy the file again."
                     ) from None
                 place = f"{self.place(number)}: the SNP at {site.chrom[:60]}:{site.pos}"
-                yield Record(site, place, cells)
+                yield VcfRecord(site, place, cells)
 
-    def _open(self, batch: Scratch) -> Any:
+    def _open(self, batch: ScratchFile) -> Any:
         try:
             import cyvcf2
         except ImportError:

@@ -10,7 +10,7 @@ from typing import IO
 from whinter_cli.errors import WhinterError
 
 
-class Scratch:
+class ScratchFile:
     def __init__(self, origin: Path):
         """`origin` is the file whose genotypes it holds."""
         self._origin = origin
