@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 
-.PHONY: demo test
+.PHONY: demo test test-slow
 
 demo: .venv/installed
 	$(BIN)/whinter fit --bed example_data/chr22 --pheno example_data/tox.tsv --out demo_out --force
@@ -13,7 +14,10 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow" --dist loadfile --no-loadscope-reorder
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,7 +13,6 @@ from llvmlite import binding
 from whinter_cli.lasso.tree import Tree, join_terms
 from whinter_cli.packed.bits import pack_bits
 from whinter_cli.packed.features import Features
-from whinter_cli.runtime.jit import cpu_has
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.carrier_counts import BinnedDual, carrier_sums
 from whinter_cli.scan.near_copies import build_chains
@@ -198,6 +197,7 @@ def test_carrier_sums_equal_brute_force(shape):
     ("name", "features"),
     [
         ("generic", ""),
+        ("x86-64-v2", "+sse4.2,+popcnt"),
         ("x86-64-v3", AVX2),
         ("skylake-avx512", AVX512),
     ],
@@ -209,12 +209,6 @@ def test_scan_on_other_cpu_types(name, features):
         or not all(host.get(each[1:]) for each in features.split(","))
     ):
         pytest.skip(f"this CPU cannot run {name} code")
-    if (
-        (name != "generic")
-        and cpu_has("avx512bw") == ("avx512" in name)
-        and not cpu_has("avx512vpopcntdq")
-    ):
-        pytest.skip("the other tests run this very code")
     tests = [
         f"{__file__}::test_scan_equals_brute_force",
         f"{__file__}::test_carrier_sums_equal_brute_force",

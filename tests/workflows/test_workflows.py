@@ -25,8 +25,7 @@ def snakemake(*options):
 
 def test_snakemake_runs_on_the_example():
     shutil.copytree(EXAMPLE, "example_data")
-    quick = ("--config", "fit_options=--max-terms 10 --cv 0", "traits=[trait]")
-    snakemake(*quick)
+    snakemake()
     folder = Path("results/trait/genome")
     assert len(table(folder / "predictions.tsv")) == 264
     assert "<h1>" in (folder / "report.html").read_text()
@@ -36,7 +35,11 @@ def test_snakemake_runs_on_the_example():
     ] * 3
     search = json.loads(Path("results/trait/genome/epistasis/search.json").read_text())
     assert search["options"]["encoding"] == "any"
-    assert "Nothing to be done" in snakemake(*quick)
+    disease = Path("results/status/genome")
+    assert json.loads((disease / "model/model.json").read_text())["family"] == "binomial"
+    assert all(0 < float(row["prediction"]) < 1 for row in table(disease / "predictions.tsv"))
+    assert "logistic" in (disease / "epistasis.html").read_text()
+    assert "Nothing to be done" in snakemake()
 
 
 def test_snakemake_plans_both_rounds_and_watches_the_files_beside_a_pgen():

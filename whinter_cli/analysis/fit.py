@@ -180,7 +180,8 @@ def _resume(job: Job, saved: JobState | None) -> None:
 
 
 def _about(job: Job, outcome: Outcome) -> dict[str, Any]:
-    pairs, gblup = outcome.pair_gain, outcome.gblup_gain
+    pairs = outcome.pair_gain
+    gblup = outcome.gblup_gain
     return {
         "selected_step": outcome.selected,
         "ending": job.state.ending,

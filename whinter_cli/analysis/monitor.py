@@ -21,17 +21,20 @@ log = logging.getLogger(__name__)
 
 # For one thread: samples x SNPs^2 a second in a path's scans, and seconds a sample in its solves.
 # Dense LD and many samples each need more scans, but make them as much cheaper.
-SCAN_RATE, SOLVE_SECONDS = 1.4e12, 1.5e-4
+SCAN_RATE = 1.4e12
+SOLVE_SECONDS = 1.5e-4
 # Samples^3 a second in the algebra of a mixed model.
 MIXED_RATE = 1.5e10
 LONG_RUN_SECONDS = 30
 # The cost of --tune over a default fit's, and its usual number of trials.
-TUNING_COST, USUAL_TRIALS = 3, 9
+TUNING_COST = 3
+USUAL_TRIALS = 9
 
 
 def _path_seconds(job: Job) -> float:
     """A rough cost of the work on all samples, which each fold repeats on its own."""
-    features, options = job.data.features, job.options
+    features = job.data.features
+    options = job.options
     scans = len(features) ** 2 * features.planes / SCAN_RATE if options.max_order > 1 else 0.0
     seconds = features.samples * (scans + SOLVE_SECONDS)
     if options.mixed or (job.freedom and options.mixed is None):
@@ -55,7 +58,8 @@ class Monitor:
 
     def announce(self) -> None:
         remote = not isinstance(self._analysis.scanner, ThreadScanner)
-        job, p = self._job, len(self._job.data.features)
+        job = self._job
+        p = len(self._job.data.features)
         log.info(
             "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
         )
@@ -91,7 +95,8 @@ class Monitor:
             )
         if len(state.predictors) > self._folds_logged:
             log.info("Fold %d of %d done", len(state.predictors), len(self._job.folds))
-        self._steps_logged, self._folds_logged = len(steps), len(state.predictors)
+        self._steps_logged = len(steps)
+        self._folds_logged = len(state.predictors)
         ended = [trial for trial in state.trials if trial.curves]
         for trial in ended[self._trials_logged :]:
             best = best_of([trial])

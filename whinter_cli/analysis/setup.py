@@ -77,7 +77,7 @@ class Analysis:
             "samples": {"kept": len(study.rows), "removed": study.removed},
             "covariates": list(study.covariates),
             "snps": {"kept": len(self.dataset.snps), "removed": self.dataset.removed},
-            "genome": genome_extents(self.dataset.snps.variants),
+            "genome": genome_extents(self.dataset.all_snps.variants),
             "notes": [],
         }
 

@@ -112,7 +112,8 @@ class LassoPath:
         self, X: Any, step: int | None = None, covariates: ArrayLike | None = None
     ) -> Floats:
         """The fitted mean, a probability for `binomial`, for X in the form it had in training."""
-        count, step = len(self.lambdas), self.selected if step is None else step
+        count = len(self.lambdas)
+        step = self.selected if step is None else step
         if not -count <= operator.index(step) < count:
             raise InputError(f"step is {step}, but the path has steps 0 to {count - 1}.")
         active = np.flatnonzero(self.coefficients[step])

@@ -37,17 +37,21 @@ class BaselineSolver:
         self.tree = Tree(features, Workers(), arrange=False)
         self.problem = Problem(Gaussian(y), np.zeros((len(y), 0)))
         self.matrix = unpack_bits(self.tree.bits[:, 0], len(y))
-        self.lists, self.trace = IndexLists(self.matrix), Trace()
+        self.lists = IndexLists(self.matrix)
+        self.trace = Trace()
         self.solution = Solution.null(self.problem)
 
     def run(self, ratios: Floats) -> Trace:
         """Solve at lambda_max times each of `ratios`, the first of which is 1."""
-        theta, top, opened = self.solution.theta, 0.0, 0
+        theta = self.solution.theta
+        top = 0.0
+        opened = 0
         zetas = self.zetas(theta)
         self.trace.scored.append(0)
         for branch in np.argsort(-zetas):
             if zetas[branch] > top:
-                top, opened = max(top, self.branch_maximum(int(branch), theta)), opened + 1
+                top = max(top, self.branch_maximum(int(branch), theta))
+                opened = opened + 1
         for step, penalty in enumerate(top * ratios):
             if step:
                 self.trace.scored.append(0)
@@ -91,10 +95,13 @@ class ZetaIL(BaselineSolver):
         return float(self._sizes(branch, theta).max())
 
     def solve(self, penalty: float) -> int:
-        working, opened, limit = self.solution.terms, [], penalty * (1 + 3 * ACCURACY)
+        working = self.solution.terms
+        opened = []
+        limit = penalty * (1 + 3 * ACCURACY)
         while True:
             self.solve_on(working, penalty)
-            theta, violators = self.solution.theta, []
+            theta = self.solution.theta
+            violators = []
             branches = np.flatnonzero(self.zetas(theta) > limit).tolist()
             opened.append(len(branches))
             for branch in branches:
@@ -121,7 +128,8 @@ class SafePatternPruning(BaselineSolver):
     def __init__(self, features: Features, y: Floats, breadth_first: bool):
         super().__init__(features, y)
         self._breadth_first = breadth_first
-        self._bounds, self._everyone = np.empty(len(self.tree)), np.ones(len(self.tree), bool)
+        self._bounds = np.empty(len(self.tree))
+        self._everyone = np.ones(len(self.tree), bool)
 
     def branch_maximum(self, branch: int, theta: Floats) -> float:
         return float(self._upper_bounds(branch, theta, 0.0, self._everyone).max())
@@ -159,7 +167,8 @@ def _sphere_bounds(
     partners: Flags,
     bounds: Floats,
 ) -> int:
-    carriers, visited = samples[starts[branch] : starts[branch + 1]], 0
+    carriers = samples[starts[branch] : starts[branch + 1]]
+    visited = 0
     for partner in range(branch):
         bounds[partner] = 0.0
         if partners[partner]:

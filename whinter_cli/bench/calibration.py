@@ -40,17 +40,21 @@ KINDS = (
     "counts",
     "grades",
 )
-UNTYPED_EVERY, COMMON = 10, 0.1
-CAUSES, POLYGENES = 3, 300
+UNTYPED_EVERY = 10
+COMMON = 0.1
+CAUSES = 3
+POLYGENES = 300
 #: A kind of trait, and one trait of that kind.
 Traits = Iterator[tuple[str, Floats]]
 
 
 def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, Traits]:
     """The dataset less a tenth of its SNPs, which stand for untyped ones, and the traits."""
-    random, common = np.random.default_rng(seed), dataset.snps.frequency >= COMMON
+    random = np.random.default_rng(seed)
+    common = dataset.snps.frequency >= COMMON
     untyped = random.permutation(len(common)) % UNTYPED_EVERY == 0
-    typed, hidden = dataset.genotypes[common & ~untyped], dataset.genotypes[common & untyped]
+    typed = dataset.genotypes[common & ~untyped]
+    hidden = dataset.genotypes[common & untyped]
     if min(len(typed), len(hidden)) < CAUSES:
         raise InputError("--methods calibration needs more common SNPs to simulate traits from.")
     traits = (
@@ -67,7 +71,8 @@ def _null_trait(
     is_polygenic = kind.startswith("polygenic")
     source = hidden if is_polygenic or kind == "hidden" else typed
     chosen = random.permutation(len(source))[: POLYGENES if is_polygenic else CAUSES]
-    calls, noise = source[chosen].calls().clip(min=0), random.standard_normal(source.samples)
+    calls = source[chosen].calls().clip(min=0)
+    noise = random.standard_normal(source.samples)
     if kind == "dominance":
         calls = np.take_along_axis(random.standard_normal((CAUSES, 3)), calls, axis=1)
     causes = (calls - calls.mean(axis=1, keepdims=True)) / np.maximum(

@@ -12,7 +12,9 @@ from whinter_cli.bench.workloads import Workload
 from whinter_cli.io.results.archive import read_archive, write_archive
 from whinter_cli.runtime import jit
 
-WORKLOAD_NAME, STARTED_NAME, TIMING_NAME = "workload.npz", "started", "timing.npz"
+WORKLOAD_NAME = "workload.npz"
+STARTED_NAME = "started"
+TIMING_NAME = "timing.npz"
 
 
 @dataclass(frozen=True)

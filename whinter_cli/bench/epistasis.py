@@ -44,7 +44,8 @@ def time_epistasis(
     """`arguments` give whinter the same study. It has its defaults, and plink no covariates."""
     runs: dict[str, tuple[int, Finished]] = {}
     with tempfile.TemporaryDirectory(prefix="whinter-bench-") as folder:
-        scratch, common = Path(folder), ["--threads", str(threads), "--out", f"{folder}/out"]
+        scratch = Path(folder)
+        common = ["--threads", str(threads), "--out", f"{folder}/out"]
 
         def timed(method: str, command: list[str]) -> Finished:
             if not (finished := run_limited([*command, *common], scratch, limit)):
@@ -88,7 +89,8 @@ def time_epistasis(
 def _write_slice(scratch: Path, study: Study, dataset: Dataset, count: int) -> None:
     """The first SNPs, with names and a chromosome that plink cannot object to."""
     names = np.array([f"n{number}" for number in range(max(len(study.y), count))], object)
-    ids, variants = names[: len(study.y)], dataset.snps.variants[:count]
+    ids = names[: len(study.y)]
+    variants = dataset.snps.variants[:count]
     variants = replace(
         variants, chrom=np.full(count, "1"), snp=names[:count], pos=np.arange(count) + 1
     )

@@ -23,7 +23,8 @@ from whinter_cli.runtime.resources import memory_limit
 log = logging.getLogger(__name__)
 
 AGREEMENT = 1e-6
-THREADED, PROCESS = "whinter-threads", "whinter-process"
+THREADED = "whinter-threads"
+PROCESS = "whinter-process"
 METHOD_NAMES = ["whinter", THREADED, PROCESS, *list(methods.METHODS)[1:]]
 # Building and holding the explicit matrix takes about this much for each nonzero.
 BYTES_PER_ENTRY = 30
@@ -185,7 +186,8 @@ class Race:
 
 def require_agreement(trace: Trace, reference: Trace, label: str) -> None:
     for name in ("lambdas", "objectives"):
-        found, expected = np.array(getattr(trace, name)), np.array(getattr(reference, name))
+        found = np.array(getattr(trace, name))
+        expected = np.array(getattr(reference, name))
         if len(found) != len(expected):
             raise WhinterError(
                 f"{label} disagrees with whinter: it has {len(found)} {name}, not {len(expected)}."

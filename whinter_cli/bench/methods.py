@@ -83,7 +83,8 @@ def celer(workload: Workload, steps: int) -> Callable[[], Trace]:
     ).T.astype(np.float64)
 
     def run() -> Trace:
-        trace, model = Trace(), Lasso(tol=1e-9, max_iter=200, warm_start=True)
+        trace = Trace()
+        model = Lasso(tol=1e-9, max_iter=200, warm_start=True)
         for penalty in np.abs(matrix.T @ y).max() * ratios(steps):
             weights = model.set_params(alpha=penalty / len(y)).fit(matrix, y).coef_
             used = np.flatnonzero(weights)

@@ -16,7 +16,8 @@ from whinter_cli.packed.bits import unpack_bits
 
 def peer_command(binary: Path, workload: Workload, steps: int, scratch: Path) -> list[str]:
     """Write its input, and ask for exactly our lambdas, since it counts terms differently."""
-    features, data = workload.features, scratch / "peer.tsv"
+    features = workload.features
+    data = scratch / "peer.tsv"
     entries = np.array([f"{number}:1" for number in range(1, len(features) + 1)], object)
     with open(data, "w") as handle:
         for word in range(features.bits.shape[2]):

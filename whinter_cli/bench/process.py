@@ -25,7 +25,8 @@ def run_limited(
     command: list[str], scratch: Path, limit: float, started: Callable[[], bool] = lambda: True
 ) -> Finished | None:
     """None if it is still running `limit` seconds after `started` first holds."""
-    log_path, peak = scratch / "output.txt", None
+    log_path = scratch / "output.txt"
+    peak = None
     with open(log_path, "wb") as output:
         start = counted_from = time.perf_counter()
         with subprocess.Popen(

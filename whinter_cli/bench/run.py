@@ -34,7 +34,8 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
     paths = {
         name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans", *searches)
     }
-    problems, threads = _workloads(options, files), thread_count(options.threads)
+    problems = _workloads(options, files)
+    threads = thread_count(options.threads)
     for path in (*paths.values(), out / "figures.png"):
         check_destination(path, options.force)
     results: list[Entry] = []

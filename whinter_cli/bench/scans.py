@@ -20,7 +20,8 @@ from whinter_cli.scan.tiles import Query, ScanMatrix, scan_tile
 log = logging.getLogger(__name__)
 
 MOST_CELLS = 16 * BLOCK_CELLS
-DENSE_BRANCHES, SPARSE_WORK = 2048, 1e8
+DENSE_BRANCHES = 2048
+SPARSE_WORK = 1e8
 REPEATS = 7
 
 #: Returns each branch's maximum, and the number of pairs scored for it.
@@ -30,7 +31,9 @@ Scorer = Callable[[], tuple[Floats, int]]
 def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[str, Scorer]:
     matrix = ScanMatrix(features.bits, features.samples)
     x = unpack_bits(features.bits[:, 0], features.samples)
-    singles, lists, inverted = x.astype(np.float32), sparse.IndexLists(x), sparse.IndexLists(x.T)
+    singles = x.astype(np.float32)
+    lists = sparse.IndexLists(x)
+    inverted = sparse.IndexLists(x.T)
     order = np.argsort(-np.abs(theta))
     ordered = sparse.IndexLists(x[:, order])
     left = np.empty((len(theta) + 1, 2))
@@ -87,7 +90,8 @@ def time_scans(workload: Workload) -> Columns:
     # A BLAS that falls back to an older CPU's kernel would flatter the ratios.
     for blas in ThreadpoolController().select(user_api="blas").info():
         log.info("Scans: %s uses its %s kernel", blas["internal_api"], blas.get("architecture"))
-    expected, rates = scans["naive"]()[0], {name: np.zeros(REPEATS + 1) for name in scans}
+    expected = scans["naive"]()[0]
+    rates = {name: np.zeros(REPEATS + 1) for name in scans}
     for repeat in range(REPEATS + 1):
         for name, scan in scans.items():
             start = time.perf_counter()

@@ -34,7 +34,8 @@ def inverted_list_scores(
     for feature in range(len(scores)):
         scores[feature] = 0.0
     for sample in samples[starts[branch] : starts[branch + 1]]:
-        value, carried = theta[sample], features[list_starts[sample] : list_starts[sample + 1]]
+        value = theta[sample]
+        carried = features[list_starts[sample] : list_starts[sample + 1]]
         for at in range(len(carried)):
             scores[carried[at]] += value
 
@@ -42,9 +43,13 @@ def inverted_list_scores(
 @helper
 def shared_sum(first: np.ndarray, second: np.ndarray, theta: Floats) -> tuple[float, int]:
     """theta's sum over the samples in both sorted lists, and how many those are."""
-    total, count, a, b = 0.0, 0, 0, 0
+    total = 0.0
+    count = 0
+    a = 0
+    b = 0
     while a < len(first) and b < len(second):
-        one, other = first[a], second[b]
+        one = first[a]
+        other = second[b]
         if one == other:
             total += theta[one]
             count += 1
@@ -56,7 +61,8 @@ def shared_sum(first: np.ndarray, second: np.ndarray, theta: Floats) -> tuple[fl
 @kernel("f8(i8[::1], u4[::1], f8[::1], i8)")
 def naive_maximum(starts: Ints, samples: np.ndarray, theta: Floats, branch: int) -> float:
     """The largest absolute score of `branch` with an earlier feature."""
-    carriers, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    carriers = samples[starts[branch] : starts[branch + 1]]
+    best = 0.0
     for partner in range(branch):
         best = max(
             best,
@@ -70,19 +76,24 @@ def pruned_maximum(
     starts: Ints, samples: np.ndarray, theta: Floats, branch: int, left: Floats
 ) -> float:
     """MIPS1: the same, giving up on a partner that can no longer win. |theta| must descend."""
-    carriers, best = samples[starts[branch] : starts[branch + 1]], 0.0
+    carriers = samples[starts[branch] : starts[branch + 1]]
+    best = 0.0
     left[len(carriers), 0] = left[len(carriers), 1] = 0.0
     for at in range(len(carriers) - 1, -1, -1):
         left[at, 0] = left[at + 1, 0] + max(theta[carriers[at]], 0.0)
         left[at, 1] = left[at + 1, 1] + min(theta[carriers[at]], 0.0)
     for partner in range(branch):
-        other, total, a, b = samples[starts[partner] : starts[partner + 1]], 0.0, 0, 0
+        other = samples[starts[partner] : starts[partner + 1]]
+        total = 0.0
+        a = 0
+        b = 0
         while a < len(carriers) and b < len(other):
             if total + left[a, 0] <= best and total + left[a, 1] >= -best:
                 break
             stop = min(a + CHECK_EVERY, len(carriers))
             while a < stop and b < len(other):
-                one, another = carriers[a], other[b]
+                one = carriers[a]
+                another = other[b]
                 if one == another:
                     total += theta[one]
                 a += one <= another

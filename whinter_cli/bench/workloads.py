@@ -68,7 +68,8 @@ def simulated(name: str, seed: int) -> Workload:
 
 
 def _cohort(name: str, seed: int) -> Workload:
-    count, options = COHORT_SNPS[name], VariantOptions()
+    count = COHORT_SNPS[name]
+    options = VariantOptions()
     simulation = Simulation(
         SimulationOptions(COHORT_SAMPLES, int(1.1 * count), seed=seed, confounding=0)
     )

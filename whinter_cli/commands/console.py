@@ -37,12 +37,18 @@ class _StderrHandler(logging.Handler):
 
 class _ProgressLines:
     def __init__(self) -> None:
-        self._stage, self._start, self._first_share, self._last = "", 0.0, 0.0, 0.0
+        self._stage = ""
+        self._start = 0.0
+        self._first_share = 0.0
+        self._last = 0.0
 
     def __call__(self, stage: str, share: float) -> None:
         now = time.monotonic()
         if stage != self._stage:
-            self._stage, self._start, self._first_share, self._last = stage, now, share, now
+            self._stage = stage
+            self._start = now
+            self._first_share = share
+            self._last = now
         if now - self._last >= SECONDS_BETWEEN_LINES and self._first_share < share < 1:
             left = (now - self._start) * (1 - share) / (share - self._first_share)
             log.info("%s: %.0f%%, about %s left", stage, 100 * share, duration(left))

@@ -14,7 +14,8 @@ from whinter_cli.settings.analysis import (
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 SHOWN = ["coefficient", "snp1", "chrom1", "gene1", "snp2", "chrom2", "gene2"]
-WITH_EVIDENCE, WITHOUT_EVIDENCE = ["p_adjusted", "verdict"], ["carriers", "entry_step", "flag"]
+WITH_EVIDENCE = ["p_adjusted", "verdict"]
+WITHOUT_EVIDENCE = ["carriers", "entry_step", "flag"]
 
 
 def fit(

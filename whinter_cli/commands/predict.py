@@ -38,7 +38,8 @@ def predict(
             save_table(match_report, table)
 
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
-        folder, cohort = open_models(model), Cohort(files, options.chr_set)
+        folder = open_models(model)
+        cohort = Cohort(files, options.chr_set)
         inputs = [
             *folder.files(),
             *cohort.files(),

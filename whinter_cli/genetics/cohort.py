@@ -12,7 +12,9 @@ from whinter_cli.genetics.chromosomes import chromosome_namer
 
 log = logging.getLogger(__name__)
 
-UNKNOWN_SEX, MALE, FEMALE = 0, 1, 2
+UNKNOWN_SEX = 0
+MALE = 1
+FEMALE = 2
 _SEXES = {"1": MALE, "m": MALE, "male": MALE, "2": FEMALE, "f": FEMALE, "female": FEMALE}
 #: How a gVCF's ALT spells any allele but those that it lists.
 ANY_OTHER_ALLELE = ("<NON_REF>", "<*>")

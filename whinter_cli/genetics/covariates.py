@@ -6,7 +6,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 
-NAMED, UNNAMED, OWN_SEX = "named", "unnamed", "sex"
+NAMED = "named"
+UNNAMED = "unnamed"
+OWN_SEX = "sex"
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,22 @@ ERRORS = 0.1
 #: Fewer shared calls than this, or than a tenth of the SNPs, could all agree by chance.
 FEWEST_SHARED = 30
 #: Up to so many samples all pairs are compared. Beyond, the neighbours in some sorted orders are.
-ALL_PAIRS, ORDERS, SORTED_SNPS, NEIGHBOURS = 3000, 32, 32, 3
+ALL_PAIRS = 3000
+ORDERS = 32
+SORTED_SNPS = 32
+NEIGHBOURS = 3
 #: The SNPs must tell individuals apart, as those of one region cannot: two samples usually differ
 #: by this many times the median deviation from that.
 DISTINCT = 5.0
 #: Matches count only if they are this many times as common as two halves' chance matches imply.
-BEYOND_CHANCE, SAMPLED_PAIRS = 4, 20_000
+BEYOND_CHANCE = 4
+SAMPLED_PAIRS = 20_000
 
 
 def find_lines(genotypes: Genotypes) -> Ints:
     """For each sample, the first sample that has its genome."""
-    samples, random = genotypes.samples, np.random.default_rng(0)
+    samples = genotypes.samples
+    random = np.random.default_rng(0)
     chosen = np.unique(np.linspace(0, len(genotypes) - 1, COMPARED_SNPS).astype(np.int64))
     if len(chosen) < 2:
         return np.arange(samples)
@@ -39,7 +44,8 @@ def find_lines(genotypes: Genotypes) -> Ints:
         _differences(calls[first], calls[second], size)
         for calls, size in zip((whole, *halves), widths, strict=True)
     ]
-    usual, lines = float(np.median(rates[0])), np.arange(samples)
+    usual = float(np.median(rates[0]))
+    lines = np.arange(samples)
     if usual <= DISTINCT * np.median(np.abs(rates[0] - usual)):
         return lines
     most = ERRORS * usual
@@ -53,7 +59,8 @@ def find_lines(genotypes: Genotypes) -> Ints:
     while not np.array_equal(further := lines[lines], lines):
         lines = further
     # A small panel has few haplotypes, and so different individuals can match.
-    sizes, chance = np.bincount(lines), np.mean(rates[1] <= most) * np.mean(rates[2] <= most)
+    sizes = np.bincount(lines)
+    chance = np.mean(rates[1] <= most) * np.mean(rates[2] <= most)
     is_real = sizes @ (sizes - 1) > BEYOND_CHANCE * chance * samples * (samples - 1)
     return lines if is_real and np.sum(sizes > 0) > 1 else np.arange(samples)
 
@@ -86,13 +93,16 @@ def _join(calls: Words, snps: int, order: Ints, reach: int, most: float, lines: 
     """Join each sample to those within `reach` before it in `order` that differ at under `most`."""
     for at in range(len(order)):
         for before in range(max(at - reach, 0), at):
-            one, other = calls[order[at]], calls[order[before]]
-            differing, called = 0, snps
+            one = calls[order[at]]
+            other = calls[order[before]]
+            differing = 0
+            called = snps
             for word in range(one.shape[1]):
                 missing = one[1, word] & ~one[0, word] | other[1, word] & ~other[0, word]
                 unlike = one[0, word] ^ other[0, word] | one[1, word] ^ other[1, word]
                 differing += popcount(unlike & ~missing)
                 called -= popcount(missing)
             if differing < most * called and called >= max(FEWEST_SHARED, snps // 10):
-                first, second = _root(lines, order[at]), _root(lines, order[before])
+                first = _root(lines, order[at])
+                second = _root(lines, order[before])
                 lines[max(first, second)] = min(first, second)

@@ -87,15 +87,18 @@ class Genotypes:
 
     def swapped(self, swap: Flags) -> "Genotypes":
         """Count the other allele where `swap` is set."""
-        some, two = self.bits[:, 0], self.bits[:, 1]
+        some = self.bits[:, 0]
+        two = self.bits[:, 1]
         everyone = pack_bits(np.ones(self.samples, bool))
         other = np.stack([everyone & ~two, everyone & ~some], axis=1)
         return Genotypes(np.where(swap[:, None, None], other, self.bits), self.samples)
 
     def carriers(self, ids: Ints) -> Words:
         """(feature, word), set where the feature is not 0 once missing calls are filled in."""
-        chosen, codings = self[snps_of(ids)], codings_of(ids)
-        some, two = chosen.bits[:, 0], chosen.bits[:, 1]
+        chosen = self[snps_of(ids)]
+        codings = codings_of(ids)
+        some = chosen.bits[:, 0]
+        two = chosen.bits[:, 1]
         counted = VALUES[codings] > 0
         filled = fill_values(chosen.tallies(), codings) > 0
         return (
@@ -112,7 +115,8 @@ class Genotypes:
         }[encoding]
         bits = np.empty((len(self), len(levels), self.bits.shape[2]), np.uint64)
         for block in spans(len(self), BLOCK_CELLS // self.samples):
-            some, two = self.bits[block, 0], self.bits[block, 1]
+            some = self.bits[block, 0]
+            two = self.bits[block, 1]
             for plane, (source, value) in enumerate(levels):
                 bits[block, plane] = some & self.bits[block, source] | (two & ~some) * (
                     fill[block, None] >= value
@@ -211,7 +215,8 @@ def filter_block(
     `first` has the SNPs that pass each of the filters which come before those of `options`.
     `true_frequency` is that of a polyploid's allele, whose calls do not show it, and else NaN.
     """
-    tallies, samples = genotypes.tallies(), genotypes.samples
+    tallies = genotypes.tallies()
+    samples = genotypes.samples
     called = tallies.sum(axis=1)
     copies = np.where(np.isnan(true_frequency), tallies @ [0, 1, 2], 2 * called * true_frequency)
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
@@ -233,7 +238,8 @@ def filter_block(
         - by_value[:, 0]
         >= options.min_carrier_freq * samples - 1e-9,
     }
-    kept, removed = np.ones(len(genotypes), bool), {}
+    kept = np.ones(len(genotypes), bool)
+    removed = {}
     for reason, passing in passes.items():
         removed[reason] = int(np.sum(kept & ~passing))
         kept &= passing
@@ -278,7 +284,8 @@ def filter_snps(
     blocks = blocks or [candidates]
     # Pages that no kept SNP reaches are never touched, and so cost nothing.
     bits = np.empty((len(candidates), 2, -(-samples // 64)), np.uint64)
-    parts, count = [], 0
+    parts = []
+    count = 0
     removed: dict[str, int] = {}
     for done, block in enumerate(workers.map(screened, blocks), 1):
         bits[count : count + len(block.genotypes)] = block.genotypes.bits

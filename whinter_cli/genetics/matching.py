@@ -81,7 +81,10 @@ def naming_doubts(wanted: Variants, matches: Matches) -> Texts:
 @cache
 def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, bool, bool] | None:
     """(alleles unseen, flipped, swapped), in which order the surest match sorts first."""
-    minor, major, first, second = minor.upper(), major.upper(), first.upper(), second.upper()
+    minor = minor.upper()
+    major = major.upper()
+    first = first.upper()
+    second = second.upper()
     strands = [(minor, major)]
     if minor in _COMPLEMENT and major in _COMPLEMENT and not is_palindromic(minor, major):
         strands.append((_COMPLEMENT[minor], _COMPLEMENT[major]))
@@ -105,8 +108,11 @@ def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
     common_name = chromosome_namer(present, model.autosomes or cohort.autosomes)
     sites = list(zip(chroms, cohort.pos.tolist(), strict=True))
     own_sites = list(zip(map(common_name, model.chrom), model.pos.tolist(), strict=True))
-    by_id, by_site = _rows_by(cohort.snp.tolist(), set(model.snp) - {"."}), None
-    firsts, seconds, names = cohort.allele.tolist(), cohort.other.tolist(), cohort.snp.tolist()
+    by_id = _rows_by(cohort.snp.tolist(), set(model.snp) - {"."})
+    by_site = None
+    firsts = cohort.allele.tolist()
+    seconds = cohort.other.tolist()
+    names = cohort.snp.tolist()
     results = []
     for name, site, own_id, minor, major in zip(
         model.snp, own_sites, snps.has_own_id, model.allele, model.other, strict=True

@@ -30,7 +30,9 @@ class _Matrix:
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any):
         array = context.make_array(kind)(context, builder, value)
-        self.builder, self.data, self.item = builder, array.data, context.get_data_type(kind.dtype)
+        self.builder = builder
+        self.data = array.data
+        self.item = context.get_data_type(kind.dtype)
         self.lanes = 8 * REGISTER_BYTES // kind.dtype.bitwidth
         self.width = builder.extract_value(array.shape, 1)
 
@@ -84,10 +86,8 @@ def _add_dots(_: Any, panel: Any, vectors: Any, start: Any, count: Any, sums: An
                 [values.register(row, at) for row in range(PATCH_REGISTERS)],
             )
 
-        kind, turns = (
-            ir.VectorType(values.item, values.lanes),
-            builder.udiv(args[3], _I64(values.lanes)),
-        )
+        kind = ir.VectorType(values.item, values.lanes)
+        turns = builder.udiv(args[3], _I64(values.lanes))
         for vector, totals in enumerate(_sum_products(builder, turns, kind, factors)):
             # Neighbouring lanes are added until one is left for each of the panel's rows.
             while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
@@ -117,7 +117,8 @@ def _add_multiples(
         values, scales, result = (
             _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
         )
-        width, kind = PATCH_REGISTERS * values.lanes, ir.VectorType(values.item, values.lanes)
+        width = PATCH_REGISTERS * values.lanes
+        kind = ir.VectorType(values.item, values.lanes)
         with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
             first = builder.mul(patch.index, _I64(width))
             columns = [builder.add(first, _I64(at)) for at in range(0, width, values.lanes)]
@@ -158,11 +159,14 @@ def _dot(
                 count = min(words, bits.shape[2] - start)
                 for at in range(PATCH_REGISTERS):
                     planes = bits[rows[snp + at]]
-                    some, two, codes = planes[0, start:], planes[1, start:], values[snp + at]
+                    some = planes[0, start:]
+                    two = planes[1, start:]
+                    codes = values[snp + at]
                     for word in range(count):
                         spread_word(some[word], two[word], codes, panel[at, word * WORD_BITS :])
                 for vector in range(0, len(vectors), PATCH_VECTORS):
-                    first, size = start * WORD_BITS, count * WORD_BITS
+                    first = start * WORD_BITS
+                    size = count * WORD_BITS
                     _add_dots(panel, vectors[vector:], first, size, sums[vector:], snp)
 
 
@@ -180,7 +184,8 @@ def _combine(
         count = min(len(panel), len(rows) - snp)
         for word in range(sums.shape[1] // WORD_BITS):
             for at in range(count):
-                row, place = rows[snp + at], start + word
+                row = rows[snp + at]
+                place = start + word
                 spread_word(bits[row, 0, place], bits[row, 1, place], values[snp + at], panel[at])
             for vector in range(0, len(weights), PATCH_VECTORS):
                 _add_multiples(panel, weights[vector:], snp, count, sums[vector:], word * WORD_BITS)
@@ -188,7 +193,8 @@ def _combine(
 
 def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.ndarray) -> None:
     for at in range(len(rows)):
-        some, two = bits[rows[at], 0, start:], bits[rows[at], 1, start:]
+        some = bits[rows[at], 0, start:]
+        two = bits[rows[at], 1, start:]
         for word in range(result.shape[1] // WORD_BITS):
             spread_word(some[word], two[word], values[at], result[at, word * WORD_BITS :])
 

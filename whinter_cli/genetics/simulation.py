@@ -14,7 +14,8 @@ from whinter_cli.settings.tools import SimulationOptions
 FOUNDERS = 16
 MEAN_BLOCK_SNPS = 14
 # The chance that a haplotype runs on from one block into the next, and that one allele is new.
-CARRY_OVER, MUTATION = 0.5, 0.012
+CARRY_OVER = 0.5
+MUTATION = 0.012
 MEAN_SPACING = 2000
 CHUNK_CELLS = 1 << 21
 # Mostly transitions, and few A/T or C/G SNPs, as on a genotyping array.
@@ -39,7 +40,8 @@ class Simulation:
     """Iterate `chunks` to the end, then ask for the `trait`."""
 
     def __init__(self, options: SimulationOptions):
-        self.options, self.size = options, options.samples + options.heldout
+        self.options = options
+        self.size = options.samples + options.heldout
         self._random = np.random.default_rng(options.seed)
         self.population = self._random.integers(options.populations, size=self.size)
         self._eldest = np.arange(self.size) // options.sibship * options.sibship
@@ -51,7 +53,8 @@ class Simulation:
 
     def chunks(self) -> Iterator[tuple[Variants, Calls]]:
         """Runs of SNPs, with counts of each one's first allele and -1 for a missing call."""
-        random, total = self._random, self.options.snps
+        random = self._random
+        total = self.options.snps
         chromosomes = self.options.chromosome_numbers()
         ends = np.arange(1, len(chromosomes) + 1) * total // len(chromosomes)
         start = 0
@@ -78,11 +81,13 @@ class Simulation:
                     )
                 ] = -1
                 yield variants, calls
-                start, position = start + count, int(positions[-1])
+                start = start + count
+                position = int(positions[-1])
 
     def trait(self) -> tuple[Floats, list[tuple[list[Planted], float]]]:
         """The trait, of variance about 1, and each planted term with its coefficient."""
-        random, options = self._random, self.options
+        random = self._random
+        options = self.options
         snps = [self._planted[at] for at in random.permutation(len(self._planted))]
         pairs = min(options.pairs, len(snps) // 2)
         terms = []
@@ -169,7 +174,8 @@ class Simulation:
 
     def _founders(self) -> Ints:
         """The founder that each haplotype copies, drawn at its population's frequencies."""
-        random, options = self._random, self.options
+        random = self._random
+        options = self.options
         fresh = random.random((2, 2, self.size))
         self._lineage = np.where(fresh[0] < CARRY_OVER, self._lineage, fresh[1])
         ancestral = random.dirichlet(np.full(FOUNDERS, 2.0))

@@ -21,10 +21,13 @@ from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers, spans
 
 # A thread's task. Each reads all of the vectors, or all of the weights, so it must not be narrow.
-TASK_CELLS, FEWEST_SNPS, TASK_WORDS = 1 << 22, 256, (4, 32)
+TASK_CELLS = 1 << 22
+FEWEST_SNPS = 256
+TASK_WORDS = (4, 32)
 # Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak, and the side
 # of a block of the result.
-GRAM_DEPTH, GRAM_BLOCK = 1024, 1250
+GRAM_DEPTH = 1024
+GRAM_BLOCK = 1250
 
 
 class Standardised:
@@ -33,7 +36,9 @@ class Standardised:
     def __init__(
         self, genotypes: Genotypes, frequency: Floats, workers: Workers, snps: Ints | None = None
     ):
-        self.genotypes, self.frequency, self.workers = genotypes, frequency, workers
+        self.genotypes = genotypes
+        self.frequency = frequency
+        self.workers = workers
         self.samples = genotypes.samples
         self._snps = np.arange(len(genotypes)) if snps is None else snps
         shares = frequency[self._snps, None]
@@ -55,7 +60,8 @@ class Standardised:
 
     def of_snps(self, places: Ints) -> "Standardised":
         other = copy(self)
-        other._snps, other._values = self._snps[places], self._values[places]
+        other._snps = self._snps[places]
+        other._values = self._values[places]
         return other
 
     def recoded(self, values: Floats) -> "Standardised":
@@ -73,7 +79,8 @@ class Standardised:
 
     def tile(self, snps: slice, words: slice, dtype: np.dtype) -> np.ndarray:
         """Some SNPs' values in the samples of some words."""
-        rows, width = self._snps[snps], (words.stop - words.start) * WORD_BITS
+        rows = self._snps[snps]
+        width = (words.stop - words.start) * WORD_BITS
         result = np.empty((len(rows), width), dtype)
         values = self._values[snps].astype(dtype)
         DECODE[dtype](self.genotypes.bits, rows, values, words.start, result)
@@ -81,7 +88,8 @@ class Standardised:
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
         """(vector, SNP) from (vector, sample), in the precision of `vectors`."""
-        bits, dtype = self.genotypes.bits, vectors.dtype
+        bits = self.genotypes.bits
+        dtype = vectors.dtype
         whole = _whole_patches(vectors, bits.shape[2] * WORD_BITS)
         result = np.empty((len(vectors), len(self)), dtype)
 
@@ -99,7 +107,8 @@ class Standardised:
 
     def combine(self, weights: np.ndarray) -> np.ndarray:
         """(vector, sample) from (vector, SNP), in the precision of `weights`."""
-        bits, dtype = self.genotypes.bits, weights.dtype
+        bits = self.genotypes.bits
+        dtype = weights.dtype
         coded = self._snps, self._values.astype(dtype), _whole_patches(weights, len(self))
         result = np.empty((len(weights), self.samples), dtype)
 
@@ -115,10 +124,12 @@ class Standardised:
 
     def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
         """X'X, as (sample, sample). With `keep`, the next caller adds only its further SNPs."""
-        words, depth = slice(0, self.genotypes.bits.shape[2]), max(GRAM_DEPTH, self.samples // 2)
+        words = slice(0, self.genotypes.bits.shape[2])
+        depth = max(GRAM_DEPTH, self.samples // 2)
         done, earlier = self.genotypes.grams.pop(dtype.name, (self._snps[:0], 0.0))
         if not np.isin(done, self._snps).all():
-            done, earlier = done[:0], 0.0
+            done = done[:0]
+            earlier = 0.0
         rest = self.of_snps(np.flatnonzero(~np.isin(self._snps, done)))
         gram = self._gram(
             self.samples, lambda snps: rest.tile(snps, words, dtype).T, spans(len(rest), depth)
@@ -140,7 +151,8 @@ class Standardised:
 
     def _gram(self, size: int, factor: Callable[[slice], np.ndarray], parts: list[slice]) -> Floats:
         """The sum over `parts` of each one's factor times its transpose."""
-        total, blocks = np.zeros((size, size)), spans(size, -(-size // -(-size // GRAM_BLOCK)))
+        total = np.zeros((size, size))
+        blocks = spans(size, -(-size // -(-size // GRAM_BLOCK)))
         if size <= 2 * GRAM_BLOCK:
             for square in self.workers.map(lambda part: (rows := factor(part)) @ rows.T, parts):
                 total += square

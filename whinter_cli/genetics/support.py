@@ -33,14 +33,17 @@ def describe_terms(
 ) -> dict[str, list]:
     """For rows of two feature IDs: one list a column, with None where a figure does not apply."""
     pairs = snps_of(ids)
-    everyone, table = Features.ones(genotypes.samples, 1)[0], dict[str, list]()
-    sizes, sums = np.zeros((len(pairs), 4), np.int64), np.zeros((len(pairs), 4))
+    everyone = Features.ones(genotypes.samples, 1)[0]
+    table = dict[str, list]()
+    sizes = np.zeros((len(pairs), 4), np.int64)
+    sums = np.zeros((len(pairs), 4))
     is_pair = pairs[:, 1] >= 0
     for part in spans(len(pairs), 16 * BLOCK_CELLS // genotypes.samples):
         one, two = map(genotypes.carriers, ids[part].T)
         two[~is_pair[part]] = 0
         groups = np.stack([everyone & ~(one | two), one & ~two, two & ~one, one & two], axis=1)
-        sizes[part], sums[part] = count_bits(groups), _sums(groups, adjusted, workers)
+        sizes[part] = count_bits(groups)
+        sums[part] = _sums(groups, adjusted, workers)
     table["r2"] = np.where(
         is_pair, ld.r2(genotypes, pairs[:, 0], pairs[:, 1], workers), np.nan
     ).tolist()

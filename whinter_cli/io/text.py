@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 MAX_TABLE_BYTES = 1 << 30
 MAX_LINE_BYTES = 16 << 20
 _PIECE = 1 << 20
-GZIP, ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
+GZIP = b"\x1f\x8b"
+ZSTD = b"\x28\xb5\x2f\xfd"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -83,7 +84,8 @@ class Source:
             line = self.content.count(b"\n", 0, error.start) + 1
             # Text in a code page is next to never valid UTF-8 by chance.
             valid = len(self.content.decode(errors="ignore").encode())
-            invalid, plain = len(self.content) - valid, len(self.content.decode("ascii", "ignore"))
+            invalid = len(self.content) - valid
+            plain = len(self.content.decode("ascii", "ignore"))
             if encoding or valid - plain > invalid:
                 raise self.error(
                     f"the {encoding or 'utf-8'} text is damaged. Export it again.", line
@@ -99,7 +101,8 @@ class Source:
 
 def read_source(path: str, limit: int | None = None) -> Source:
     """Read a file, a pipe or `-` for standard input, undoing gzip or zstd."""
-    name, limit = "standard input" if path == "-" else path, limit or MAX_TABLE_BYTES
+    name = "standard input" if path == "-" else path
+    limit = limit or MAX_TABLE_BYTES
     try:
         if path == "-":
             content = _read_bounded(sys.stdin.buffer, name, limit)

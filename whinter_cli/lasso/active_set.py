@@ -20,7 +20,8 @@ def minimise(
 
     A term enters only if its score is more than `slack` above the penalty.
     """
-    count, weights = len(start), start.copy()
+    count = len(start)
+    weights = start.copy()
     if count:
         smallest_pivot = 1e-13 * max(gram.diagonal().max(), 1e-100)
         scratch = (
@@ -49,7 +50,8 @@ def _append(gram: Floats, factor: Floats, active: Ints, size: int, smallest_pivo
     A column that depends on the others gets a tiny pivot. The next step is then a long one along
     their null direction, which ends where it drives another term out.
     """
-    term, row = active[size], factor[size]
+    term = active[size]
+    row = factor[size]
     for place in range(size):
         row[place] = gram[term, active[place]]
     _solve_lower(factor, size, row)
@@ -67,11 +69,14 @@ def _remove(factor: Floats, active: Ints, size: int, place: int) -> None:
         for column in range(row + 2):
             factor[row, column] = factor[row + 1, column]
     for column in range(place, size - 1):
-        a, b = factor[column, column], factor[column, column + 1]
+        a = factor[column, column]
+        b = factor[column, column + 1]
         length = np.sqrt(a * a + b * b)
-        cosine, sine = a / length, b / length
+        cosine = a / length
+        sine = b / length
         for row in range(column, size - 1):
-            a, b = factor[row, column], factor[row, column + 1]
+            a = factor[row, column]
+            b = factor[row, column + 1]
             factor[row, column] = cosine * a + sine * b
             factor[row, column + 1] = cosine * b - sine * a
 
@@ -96,7 +101,8 @@ def _minimise(
     size = count - count  # A literal 0 would make numba compile each helper twice.
     for term in range(count):
         if weights[term] != 0.0:
-            active[size], signs[term] = term, 1.0 if weights[term] > 0 else -1.0
+            active[size] = term
+            signs[term] = 1.0 if weights[term] > 0 else -1.0
             _append(gram, factor, active, size, smallest_pivot)
             size += 1
     for _ in range(20 * count + 100):
@@ -108,13 +114,16 @@ def _minimise(
             solved = step[row] = step[row] / factor[row, row]
             for column in range(row):
                 step[column] -= factor[row, column] * solved
-        length, leaving = 1.0, -1
+        length = 1.0
+        leaving = -1
         for place in range(size):
             term = active[place]
             if signs[term] * step[place] < 0 and -weights[term] / step[place] <= length:
-                length, leaving = max(-weights[term] / step[place], 0.0), place
+                length = max(-weights[term] / step[place], 0.0)
+                leaving = place
         for place in range(size):
-            change, column_of_gram = length * step[place], gram[active[place]]
+            change = length * step[place]
+            column_of_gram = gram[active[place]]
             weights[active[place]] += change
             for term in range(count):
                 scores[term] -= change * column_of_gram[term]
@@ -123,16 +132,19 @@ def _minimise(
             _remove(factor, active, size, leaving)
             size -= 1
             continue
-        entering, worst = -1, penalty + slack
+        entering = -1
+        worst = penalty + slack
         for term in range(count):
             if signs[term] == 0.0 and abs(scores[term]) > worst:
-                entering, worst = term, abs(scores[term])
+                entering = term
+                worst = abs(scores[term])
         if entering < 0:
             return
         tied = max(worst * (1 - TIE), penalty + slack)
         for term in range(count):
             if signs[term] == 0.0 and abs(scores[term]) > tied and terms[term] > terms[entering]:
                 entering = term
-        active[size], signs[entering] = entering, 1.0 if scores[entering] > 0 else -1.0
+        active[size] = entering
+        signs[entering] = 1.0 if scores[entering] > 0 else -1.0
         _append(gram, factor, active, size, smallest_pivot)
         size += 1

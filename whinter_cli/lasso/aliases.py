@@ -20,7 +20,9 @@ class Aliases:
         self, features: Features, max_order: int, workers: Workers, pair_penalty: float = 1.0
     ):
         self._pairs_first = pair_penalty < 1
-        self._bits, self._pairs_too, self._workers = features.bits, max_order > 1, workers
+        self._bits = features.bits
+        self._pairs_too = max_order > 1
+        self._workers = workers
         self._ones = Features.ones(features.samples, features.planes)[None]
         self._known: dict[tuple[int, int], Ints] = {}
         # One word rules out nearly every feature, and is quicker to read on its own.
@@ -72,15 +74,19 @@ def _find_equal(
     supersets: Ints,
 ) -> int:
     """With one plane the three masks of a product coincide, so one test serves both layouts."""
-    words, top = bits.shape[2], bits.shape[1] - 1
-    some, half, full = masks[0], masks[top], masks[2 * top]
+    words = bits.shape[2]
+    top = bits.shape[1] - 1
+    some = masks[0]
+    half = masks[top]
+    full = masks[2 * top]
     count = found = 0
     for feature in range(len(bits)):
         if some[0] & ~first_words[feature]:
             continue
         covers = same = True
         for word in range(words):
-            low, high = bits[feature, 0, word], bits[feature, top, word]
+            low = bits[feature, 0, word]
+            high = bits[feature, top, word]
             covers = (some[word] & ~low) | (full[word] & ~high) == 0
             same = same and low == some[word] and low == half[word] and high == full[word]
             if not covers:
@@ -95,7 +101,8 @@ def _find_equal(
         for later in range(at + 1, count):
             if found == len(equal):
                 return found
-            a, b = bits[supersets[at]], bits[supersets[later]]
+            a = bits[supersets[at]]
+            b = bits[supersets[later]]
             for word in range(words):
                 if (
                     a[0, word] & b[0, word] != some[word]

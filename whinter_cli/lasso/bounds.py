@@ -22,8 +22,10 @@ def _zeta(branch: Words, theta: Floats, dual: Floats, alpha: float) -> float:
     signed = absolute = 0.0
     for plane in range(branch.shape[0]):
         for word in range(branch.shape[1]):
-            flags, at = branch[plane, word], word * WORD_BITS
-            now, then = theta[at:], dual[at:]
+            flags = branch[plane, word]
+            at = word * WORD_BITS
+            now = theta[at:]
+            then = dual[at:]
             for bit in range(WORD_BITS):
                 value = now[bit] - alpha * then[bit]
                 value = value if flags & (np.uint64(1) << np.uint64(bit)) else 0.0
@@ -38,7 +40,8 @@ def _alpha_l2(branch: Words, crossed: Floats, squared: Floats) -> float:
     along = length = 0.0
     for plane in range(branch.shape[0]):
         # x^2 is 1/4 on the first of two planes, and 3/4 more on the second.
-        row, share = branch[plane], 1 + 2 * plane
+        row = branch[plane]
+        share = 1 + 2 * plane
         along += share * masked_sum(row, row, crossed)
         length += share * masked_sum(row, row, squared)
     return along / length if length > 0 else 0.0
@@ -48,13 +51,23 @@ def _alpha_l2(branch: Words, crossed: Floats, squared: Floats) -> float:
 def _nearest(first: Floats, second: Floats, target: Floats) -> tuple[float, float]:
     aa = ab = bb = at = bt = 0.0
     for sample in range(len(target)):
-        a, b, t = first[sample], second[sample], target[sample]
-        aa, ab, bb, at, bt = aa + a * a, ab + a * b, bb + b * b, at + a * t, bt + b * t
+        a = first[sample]
+        b = second[sample]
+        t = target[sample]
+        aa = aa + a * a
+        ab = ab + a * b
+        bb = bb + b * b
+        at = at + a * t
+        bt = bt + b * t
     scale = aa + bb
     if scale == 0.0:
         return 0.0, 0.0
     # The ridge keeps the weights small when the two are parallel, or one is zero.
-    aa, ab, bb, at, bt = aa / scale + 1e-6, ab / scale, bb / scale + 1e-6, at / scale, bt / scale
+    aa = aa / scale + 1e-6
+    ab = ab / scale
+    bb = bb / scale + 1e-6
+    at = at / scale
+    bt = bt / scale
     return (bb * at - ab * bt) / (aa * bb - ab * ab), (aa * bt - ab * at) / (aa * bb - ab * ab)
 
 
@@ -85,7 +98,8 @@ def _write_drift(
     signed = absolute = 0.0
     for sample in range(len(drift)):
         value = drift[sample] = theta[sample] - a * one[sample] - b * other[sample]
-        signed, absolute = signed + value, absolute + abs(value)
+        signed = signed + value
+        absolute = absolute + abs(value)
     return signed, absolute
 
 
@@ -114,17 +128,23 @@ def bound_between(
     fit `room`, and each sign's `part` of a block is rounded up to int16 of at most `limit`.
     A branch gets the whole drift, unmasked, if its bound is then still under `enough`.
     """
-    stop, planes = 0, bits.shape[1]
+    stop = 0
+    planes = bits.shape[1]
     while stop < len(branches):
-        first, behind, ahead = stop, slots[branches[stop], 0], slots[branches[stop], 1]
-        one, other = duals[behind], duals[ahead]
+        first = stop
+        behind = slots[branches[stop], 0]
+        ahead = slots[branches[stop], 1]
+        one = duals[behind]
+        other = duals[ahead]
         a, b = _nearest(one, other, theta[:JUDGED_SAMPLES])
         signed = whole = 0.0
         for start in range(0, len(theta), len(room)):
             drift = room[: len(theta) - start]
             more = _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
-            signed, whole = signed + more[0], whole + more[1]
-        whole, count = (whole + abs(signed)) / 2, 0
+            signed = signed + more[0]
+            whole = whole + more[1]
+        whole = (whole + abs(signed)) / 2
+        count = 0
         for branch in branches[first:]:
             if slots[branch, 0] != behind or slots[branch, 1] != ahead:
                 break
@@ -140,7 +160,8 @@ def bound_between(
             drift = room[: len(theta) - start]
             if len(theta) > len(room):
                 _write_drift(theta[start:], one[start:], other[start:], a, b, drift)
-            step, word = max(_largest_size(drift) / limit, 1e-300), start // WORD_BITS
+            step = max(_largest_size(drift) / limit, 1e-300)
+            word = start // WORD_BITS
             for sign in range(2):
                 write_positive_shorts(drift, (1 - 2 * sign) / step, part)
                 for plane in range(planes):
@@ -188,7 +209,8 @@ def bound_least(
     `kinks` lists them in ascending order, and `order` their samples.
     """
     for at in range(len(branches)):
-        branch, most = bits[branches[at]], maxima[at]
+        branch = bits[branches[at]]
+        most = maxima[at]
         sum_theta = sum_dual = 0.0
         for plane in range(len(branch)):
             sum_theta += masked_sum(branch[plane], branch[plane], theta) / len(branch)
@@ -199,14 +221,16 @@ def bound_least(
             size = _value(branch, order[place]) * abs(dual[order[place]])
             slope -= size
             offset -= size * kinks[place]
-        best_alpha, best = 0.0, np.inf
+        best_alpha = 0.0
+        best = np.inf
         for place in range(len(order)):
             alpha = kinks[place]
             eta = (
                 abs(alpha) * most + (alpha * slope - offset + abs(sum_theta - alpha * sum_dual)) / 2
             )
             if eta < best:
-                best_alpha, best = alpha, eta
+                best_alpha = alpha
+                best = eta
             size = _value(branch, order[place]) * abs(dual[order[place]])
             slope += 2 * size
             offset += 2 * size * alpha

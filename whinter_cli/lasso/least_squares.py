@@ -26,7 +26,8 @@ def least_squares(problem: Problem, tree: Tree) -> "LeastSquares":
 
 class LeastSquares:
     def __init__(self, problem: Problem, tree: Tree):
-        self.problem, self.tree = problem, tree
+        self.problem = problem
+        self.tree = tree
         #: Each term's fit by the covariates. Under a covariance, the dual point it leaves follows.
         self._known: dict[int, Floats] = {}
         self._places: dict[int, int] = {}
@@ -36,7 +37,8 @@ class LeastSquares:
         self, columns: TermColumns, terms: Ints, start: Solution, penalty: float, accuracy: float
     ) -> Solution:
         """Solve on `terms`, which begin with start's, until each score is within `accuracy`."""
-        slack, current = accuracy * penalty, start
+        slack = accuracy * penalty
+        current = start
         weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
         for _ in range(MOST_REFINEMENTS):
             scores = columns.dot(current.theta[None])[:, 0]
@@ -59,7 +61,8 @@ class LeastSquares:
     def _solution(
         self, columns: TermColumns, terms: Ints, weights: Floats, rows: Floats
     ) -> Solution:
-        problem, active = self.problem, weights != 0
+        problem = self.problem
+        active = weights != 0
         removed = weights[active] @ rows[active]
         free = problem.null_free - removed[: len(problem.basis)]
         fitted = free @ problem.basis + columns.times(weights)
@@ -71,7 +74,8 @@ class LeastSquares:
 
     def unpenalised(self, solution: Solution, penalty: float) -> Floats:
         """The weights that the solution's terms get with no penalty."""
-        columns, terms = self.tree.columns(solution.terms), solution.terms
+        columns = self.tree.columns(solution.terms)
+        terms = solution.terms
         if not len(terms):
             return solution.weights
         gram = self._update_gram(columns, terms, self._rows(columns, terms))
@@ -79,7 +83,9 @@ class LeastSquares:
         return solution.weights + np.linalg.solve(gram + ridge, penalty * np.sign(solution.weights))
 
     def _rows(self, columns: TermColumns, terms: Ints) -> Floats:
-        keys, known, problem = terms.tolist(), self._known, self.problem
+        keys = terms.tolist()
+        known = self._known
+        problem = self.problem
         new = np.flatnonzero([key not in known for key in keys])
         if len(new) and not problem.has_covariance:
             known.update(
@@ -100,7 +106,8 @@ class LeastSquares:
     def _update_gram(self, columns: TermColumns, terms: Ints, rows: Floats) -> Floats:
         """The Gram matrix with the covariates eliminated. Only its new terms' entries are new."""
         places = np.array([self._places.get(key, -1) for key in terms.tolist()])
-        new, width = np.flatnonzero(places < 0), len(self.problem.basis)
+        new = np.flatnonzero(places < 0)
+        width = len(self.problem.basis)
         gram = self._gram[places][:, places] if len(self._gram) else np.empty((len(terms),) * 2)
         if self.problem.has_covariance:
             # The mean of both ways round does not depend on which term came first.
@@ -109,5 +116,6 @@ class LeastSquares:
         else:
             gram[new] = columns[new].cross(columns)
         gram[:, new] = gram[new].T
-        self._gram, self._places = gram, {key: at for at, key in enumerate(terms.tolist())}
+        self._gram = gram
+        self._places = {key: at for at, key in enumerate(terms.tolist())}
         return np.ascontiguousarray(gram if self.problem.has_covariance else gram - rows @ rows.T)

@@ -24,7 +24,8 @@ from whinter_cli.lmm.solvers import inverse_of
 from whinter_cli.packed.columns import TermColumns
 
 #: The Hessian only chooses a direction, so its solves can be loose and its weights floored.
-TOLERANCE, SMALLEST_WEIGHT = 1e-4, 1e-9
+TOLERANCE = 1e-4
+SMALLEST_WEIGHT = 1e-9
 #: A Hessian costs as much as dozens of steps, so it is kept while each cuts the error this much.
 SLOW_PROGRESS = 0.6
 NULL_SLACK = 1e-11
@@ -67,7 +68,8 @@ class MixedLogistic(Problem):
         start = Solution(none.astype(np.int64), none, self.null_free, fitted, np.zeros(len(family)))
         slack = NULL_SLACK * np.sqrt(len(family))
         null, self._hessian = self._minimise(np.zeros((0, len(family))), start, 0.0, slack)
-        self.null_free, self.null_theta = null.free, null.theta
+        self.null_free = null.free
+        self.null_theta = null.theta
         self.null_loss = self.loss_at(null.fitted, null.theta)
 
     def effect(self, theta: Floats) -> Floats:
@@ -98,8 +100,10 @@ class MixedLogistic(Problem):
         self, values: Floats, now: Solution, penalty: float, slack: float
     ) -> tuple[Solution, _Hessian]:
         """Proximal Newton steps in the weights, the covariates and the random effect at once."""
-        hessian, effect = self._hessian, self.effect(now.theta)
-        gram, last_error = None, np.inf
+        hessian = self._hessian
+        effect = self.effect(now.theta)
+        gram = None
+        last_error = np.inf
         for _ in range(MAX_NEWTON_STEPS):
             excess = self.family.residual(now.fitted + effect) - now.theta
             misfit = largest_misfit(values @ now.theta, now.weights, penalty)
@@ -107,7 +111,8 @@ class MixedLogistic(Problem):
             if error <= slack:
                 return now, hessian
             if error > SLOW_PROGRESS * last_error:
-                hessian, gram = _Hessian(self, now.fitted + effect), None
+                hessian = _Hessian(self, now.fitted + effect)
+                gram = None
             if gram is None:
                 regression, images = hessian.regress(values * hessian.weights)
                 gram = values @ images.T
@@ -137,7 +142,8 @@ class MixedLogistic(Problem):
             size = float(np.abs(trial.weights).sum())
             return self._loss(trial.fitted, trial.theta, own_effect) + penalty * size
 
-        fitted, change = free @ self.basis + weights @ values, self.effect(theta)
+        fitted = free @ self.basis + weights @ values
+        change = self.effect(theta)
         ceiling = objective(now, effect) * (1 + 1e-12)
         for length in 0.5 ** np.arange(40):
             tried = Solution(

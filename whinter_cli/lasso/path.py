@@ -18,7 +18,8 @@ from whinter_cli.lasso.tree import Tree, join_terms, merge_terms
 from whinter_cli.scan.tiles import Scanner, cut_tiles
 from whinter_cli.settings.analysis import PathOptions
 
-POOL_PER_BRANCH, SMALLEST_POOL = 4, 8192
+POOL_PER_BRANCH = 4
+SMALLEST_POOL = 8192
 
 
 class FlatError(InputError):
@@ -63,8 +64,12 @@ class PathSolver:
         refits: bool = False,
     ):
         self.refits = refits
-        self.tree, self.problem, self.options = tree, problem, options
-        self.state, self.scanner, self.watch = state, scanner, watch
+        self.tree = tree
+        self.problem = problem
+        self.options = options
+        self.state = state
+        self.scanner = scanner
+        self.watch = watch
         # Scores at most (1 + 3 accuracy) times the penalty keep the relative gap under tol.
         self._accuracy = options.tol / 8
 
@@ -96,14 +101,16 @@ class PathSolver:
             state.fit = solve_on_pool(
                 self.problem, self.tree, state.pool, state.fit, penalty, self._accuracy
             )
-            state.round.unsettled, state.round.closed_top = None, 0.0
+            state.round.unsettled = None
+            state.round.closed_top = 0.0
             state.round.scanned_here = False
         return penalty
 
     def _open_branches(self, penalty: float) -> Ints:
         if self._pool_has_every_term():
             return np.zeros(0, np.int64)
-        references, now = self.state.references, self.state.round
+        references = self.state.references
+        now = self.state.round
         branches = np.arange(1, len(self.tree)) if now.unsettled is None else now.unsettled
         limit = self.tree.pair_penalty * penalty * (1 + 3 * self._accuracy)
         theta = self.state.fit.solution.theta
@@ -120,7 +127,8 @@ class PathSolver:
 
     def _finish_scan(self, scan: Scan) -> None:
         state = self.state
-        waiting, work = scan.branches[np.isnan(scan.rest)], self.tree.samples * self.tree.scan_cost
+        waiting = scan.branches[np.isnan(scan.rest)]
+        work = self.tree.samples * self.tree.scan_cost
         tiles = cut_tiles(
             waiting, work, scan.query.dual.lanes * scan.query.stride * min(scan.query.stride, 3)
         )
@@ -142,7 +150,8 @@ class PathSolver:
             state.round.unsettled = np.zeros(0, np.int64)
 
     def _close_step(self, penalty: float) -> None:
-        state, solution = self.state, self.state.fit.solution
+        state = self.state
+        solution = self.state.fit.solution
         if not len(state.penalties):
             # The PCs are in single precision, so those that span a SNP leave it such a score.
             if penalty <= 1e-7 * np.abs(solution.theta).sum():
@@ -158,7 +167,8 @@ class PathSolver:
         value = loss + penalty * float(np.abs(solution.weights).sum())
         top = max(state.fit.top_score, state.round.closed_top / self.tree.pair_penalty)
         gap = duality_gap(self.problem, solution, penalty, top) / value
-        costs, unpenalised = self.tree.costs(solution.terms), None
+        costs = self.tree.costs(solution.terms)
+        unpenalised = None
         if self.refits:
             unpenalised = (
                 least_squares(self.problem, self.tree).unpenalised(solution, penalty) / costs
@@ -168,7 +178,8 @@ class PathSolver:
         work = (state.round.opened, state.round.scored)
         theta = solution.theta if isinstance(self.problem, MixedLogistic) else None
         state.steps.append(Step(penalty, *terms, *free, value, gap, *work, unpenalised, theta))
-        state.ending, state.round = self._ending(solution, loss), Round()
+        state.ending = self._ending(solution, loss)
+        state.round = Round()
         if not state.ending:
             self._clean_pool()
             if state.forecast:
@@ -185,7 +196,9 @@ class PathSolver:
 
     def _clean_pool(self) -> None:
         """Drop the weakest terms once the pool outgrows its budget."""
-        state, tree, solution = self.state, self.tree, self.state.fit.solution
+        state = self.state
+        tree = self.tree
+        solution = self.state.fit.solution
         budget = POOL_PER_BRANCH * len(tree) + SMALLEST_POOL + 16 * len(solution.terms)
         if len(state.pool) <= budget or self._pool_has_every_term():
             return

@@ -24,26 +24,33 @@ from whinter_cli.settings.analysis import PathOptions
 # Shares of the penalty. A reference ahead goes as far as keeps the drift of the steps before it
 # under REACH: more would reopen the branch too soon. 8-bit tables are twice as fast, and worth it
 # until their rounding eats COARSE_ERROR of the room under the penalty.
-REACH, COARSE_ERROR = 0.15, 0.3
+REACH = 0.15
+COARSE_ERROR = 0.3
 # Pairs are pooled from a floor between these shares of the penalty. Lower floods the pool, and
 # higher leaves branches' maxima too near the penalty for any bound to close them.
-LOWEST_FLOOR, HIGHEST_FLOOR = 0.7, 0.8
+LOWEST_FLOOR = 0.7
+HIGHEST_FLOOR = 0.8
 # Between those, the floor lets this many pairs of a long branch pass, so the pool grows as p.
 FINDS_PER_BRANCH = 2
 # Pairs kept for a branch. When few branches are scanned, each can keep more for the same pool.
-FEWEST_KEPT, MOST_KEPT = 16, 64
+FEWEST_KEPT = 16
+MOST_KEPT = 64
 # In dense LD a pool would fill with copies of a few terms, and cost more to score than the scans
 # that it saves. So little is pooled, and one branch in DENSE_STRIDE bounds those beside it. The
 # maxima then stay so near the penalty that neither a forecast nor 8 bits would close a branch.
-DENSE_FLOOR, DENSE_KEPT, DENSE_STRIDE = 0.99, 2, 5
+DENSE_FLOOR = 0.99
+DENSE_KEPT = 2
+DENSE_STRIDE = 5
 # Counting bits has no 8-bit error to leave room for, so it reaches further. It sorts all partners
 # for each scan, and so also takes the branches that would open within DUE_STEPS.
-COUNTED_REACH, DUE_STEPS = 0.25, 6
+COUNTED_REACH = 0.25
+DUE_STEPS = 6
 # One branch in so many costs 3% of a pass, and its best score is already near lambda_max.
 PROBE_EVERY = 32
 # A forecast step costs about as much as scanning this many pairs for each term of the pool, plus
 # a fixed part, in samples x terms, for its Python, and a cubic one for its factorisation.
-FORECAST_COST, FORECAST_OVERHEAD = 50, 1e7
+FORECAST_COST = 50
+FORECAST_OVERHEAD = 1e7
 # Under a covariance it also solves for its newcomers, at this many pairs for each sample.
 SOLVES_COST = 1000
 # A scan that would pay for this many forecast steps gets fresh ones, from the pool as it now is.
@@ -56,11 +63,16 @@ TYPICAL_PRODUCT = {1: 0.5, 2: 0.28}
 
 class Planner:
     def __init__(self, tree: Tree, problem: Problem, options: PathOptions, state: PathState):
-        self.tree, self.problem, self.options, self.state = tree, problem, options, state
+        self.tree = tree
+        self.problem = problem
+        self.options = options
+        self.state = state
 
     def plan(self, open_branches: Ints, penalty: float) -> Scan:
         """A step's first scan looks ahead, its second may be coarse, and the rest are exact."""
-        state, branches, is_dense = self.state, open_branches, self.tree.is_dense
+        state = self.state
+        branches = open_branches
+        is_dense = self.tree.is_dense
         theta = current = state.fit.solution.theta
         scans = state.round.scans if self.options.look_ahead else 2
         probing = scans == 0 and not len(state.penalties)
@@ -74,9 +86,11 @@ class Planner:
         penalty *= self.tree.pair_penalty
         dual = self._round(theta, branches, penalty, may_be_coarse=scans < 2 and not is_dense)
         kept = int(np.clip(len(self.tree) // len(branches), FEWEST_KEPT, MOST_KEPT))
-        floor, stride = self._floor(theta, penalty, probing), 1
+        floor = self._floor(theta, penalty, probing)
+        stride = 1
         if is_dense:
-            kept, floor = DENSE_KEPT, max(floor, DENSE_FLOOR * penalty)
+            kept = DENSE_KEPT
+            floor = max(floor, DENSE_FLOOR * penalty)
             stride = DENSE_STRIDE if scans == int(not len(state.penalties)) else 1
         # Among near copies, rechecks cost far more than the scan. The first goes without.
         recheck = theta is current and (state.round.scanned_here or not self.options.look_ahead)
@@ -125,7 +139,8 @@ class Planner:
 
     def _look_ahead(self, branches: Ints) -> int:
         """The steps to the furthest forecast from which those before it can still be bounded."""
-        state, forecast = self.state, self.state.forecast
+        state = self.state
+        forecast = self.state.forecast
         penalties = state.penalties[len(state.steps) :]
         # How many forecast steps this scan's own cost would pay for.
         terms = len(state.fit.solution.terms)
@@ -134,10 +149,12 @@ class Planner:
         )
         cost += SOLVES_COST * self.tree.samples * bool(self.options.mixed)
         budget = branches.sum() * self.tree.scan_cost / cost
-        slots, judged = state.references.slots[branches], min(self.tree.samples, JUDGED_SAMPLES)
+        slots = state.references.slots[branches]
+        judged = min(self.tree.samples, JUDGED_SAMPLES)
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), :judged]
-        fit, thetas = state.fit, [state.fit.solution.theta[:judged]]
+        fit = state.fit
+        thetas = [state.fit.solution.theta[:judged]]
         share = COUNTED_REACH if self.tree.is_counted else REACH
         reaches = share * self.tree.pair_penalty * penalties
         for ahead, next_penalty in enumerate(penalties[1:]):
@@ -164,7 +181,8 @@ class Planner:
         return len(thetas) - 1
 
     def _solve(self, start: PoolFit, penalty: float) -> PoolFit:
-        problem, tree = self.problem, self.tree
+        problem = self.problem
+        tree = self.tree
         start = start.restored(problem, tree)
         return solve_on_pool(problem, tree, self.state.pool, start, penalty, FORECAST_ACCURACY)
 

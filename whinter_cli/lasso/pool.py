@@ -66,7 +66,8 @@ def survey(tree: Tree, terms: Ints, solution: Solution) -> PoolFit:
     """Rank `terms` roughly, and score exactly those that could be the strongest for their cost."""
     sizes, error = tree.sizes(terms, solution.theta)
     if tree.pair_penalty != 1:
-        sizes, error = sizes / tree.costs(terms), error / min(tree.pair_penalty, 1)
+        sizes = sizes / tree.costs(terms)
+        error = error / min(tree.pair_penalty, 1)
     leading = np.flatnonzero(sizes >= sizes.max(initial=0.0) - 2 * error)
     sizes[leading] = np.abs(tree.scores(terms[leading], solution.theta)) / tree.costs(
         terms[leading]
@@ -80,7 +81,8 @@ def solve_on_pool(
     problem: Problem, tree: Tree, pool: Ints, start: PoolFit, penalty: float, accuracy: float
 ) -> PoolFit:
     """On return, no term of the pool scores more than (1 + 2 accuracy) times the penalty."""
-    fit, limit = start, penalty * (1 + 2 * accuracy)
+    fit = start
+    limit = penalty * (1 + 2 * accuracy)
     while True:
         solution = _solve_on_working_set(problem, tree, fit, penalty, accuracy)
         if fit is not start and solution.theta is fit.solution.theta:

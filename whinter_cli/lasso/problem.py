@@ -20,7 +20,8 @@ class SeparationError(InputError):
     """The covariate at `column` (mostly) tells cases from controls with no error."""
 
     def __init__(self, column: int, where: str = "", name: str = ""):
-        self.column, self.where = column, where
+        self.column = column
+        self.where = where
         super().__init__(
             f"covariate {name or column} separates cases from controls{where}, so its coefficient"
             " would be infinite. Leave it out, merge its rare levels, or leave out the samples"

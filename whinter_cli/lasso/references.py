@@ -10,11 +10,13 @@ from whinter_cli.lasso.tree import Tree, split_terms
 from whinter_cli.packed.bits import padded
 from whinter_cli.packed.masked_sums import short_limit
 
-BEHIND, AHEAD = 0, 1
+BEHIND = 0
+AHEAD = 1
 # A branch's own alpha gains only a little on the shared one, so only near misses get it.
 NEARLY = 1.05
 # A block of the drift stays in the L2 cache, and a task has branches enough to repay making it.
-DRIFT_SAMPLES, FEWEST_BRANCHES = 1 << 15, 512
+DRIFT_SAMPLES = 1 << 15
+FEWEST_BRANCHES = 512
 
 
 @dataclass
@@ -40,7 +42,8 @@ class References:
             moved = branches[self.slots[branches, AHEAD] != 0]
             self.slots[moved, BEHIND] = self.slots[moved, AHEAD]
             self.maxima[moved, BEHIND] = self.maxima[moved, AHEAD]
-        self.slots[branches, slot], self.maxima[branches, slot] = len(self.duals), maxima
+        self.slots[branches, slot] = len(self.duals)
+        self.maxima[branches, slot] = maxima
         dual = padded(dual)
         for row in np.flatnonzero(self.duals[:, 0] == dual[0]).tolist():
             if row and np.array_equal(self.duals[row], dual):
@@ -50,8 +53,10 @@ class References:
         # Reuse the row of a dual that no branch refers to any more.
         row = int(used.argmin()) + 1
         if used[row - 1]:
-            row, self.duals = len(self.duals), _one_row_longer(self.duals)
-        self.duals[row], self.slots[branches, slot] = dual, row
+            row = len(self.duals)
+            self.duals = _one_row_longer(self.duals)
+        self.duals[row] = dual
+        self.slots[branches, slot] = row
 
     def release(self, tree: Tree, terms: Ints) -> None:
         """The upkeep of m_ref: terms that leave the pool come back under their branch's maxima."""
@@ -61,7 +66,8 @@ class References:
 
     def sizes(self, tree: Tree, terms: Ints, slot: int) -> Floats:
         """A tight bound on each term's absolute score against its branch's reference."""
-        result, numbers = np.zeros(len(terms)), self.slots[split_terms(terms)[0], slot]
+        result = np.zeros(len(terms))
+        numbers = self.slots[split_terms(terms)[0], slot]
         for number in _present(numbers):
             sharing = numbers == number
             rough, error = tree.sizes(terms[sharing], self.duals[number])
@@ -81,7 +87,8 @@ class References:
 
     def eta(self, tree: Tree, branches: Ints, theta: Floats, kind: str, slot: int) -> Floats:
         """The paper's bound from one reference, or infinity where the slot is empty."""
-        result, numbers = np.full(len(branches), np.inf), self.slots[branches, slot]
+        result = np.full(len(branches), np.inf)
+        numbers = self.slots[branches, slot]
         theta = padded(theta)
         for number in _present(numbers):
             sharing = np.flatnonzero(numbers == number)
@@ -99,7 +106,8 @@ class References:
         # Only for grouping, so 16 bits will do, and they sort in linear time.
         keys = (slots[:, BEHIND] * len(self.duals) + slots[:, AHEAD]).astype(np.uint16)
         order = np.argsort(keys, kind="stable")
-        grouped, result = branches[order], np.empty(len(branches))
+        grouped = branches[order]
+        result = np.empty(len(branches))
         block = min(len(theta), DRIFT_SAMPLES)
         known = self.duals, self.slots, self.maxima, short_limit(block), enough
 

@@ -83,8 +83,11 @@ def solve_restricted(
 ) -> Solution:
     """Solve on `terms`, which begin with start's, until each score is right within `accuracy`."""
     weights = np.concatenate([start.weights, np.zeros(len(terms) - len(start.terms))])
-    free, fitted, slack = start.free, start.fitted, accuracy * penalty
-    quadratic, last_error = None, np.inf
+    free = start.free
+    fitted = start.fitted
+    slack = accuracy * penalty
+    quadratic = None
+    last_error = np.inf
     for _ in range(MAX_NEWTON_STEPS):
         residual = problem.family.residual(fitted)
         free_scores = problem.basis @ residual
@@ -99,7 +102,9 @@ def solve_restricted(
             kept = active | _may_enter(problem, columns, current, scores, penalty)
             if quadratic is not None:
                 kept[:] = True
-            terms, weights, columns = terms[kept], weights[kept], columns[kept]
+            terms = terms[kept]
+            weights = weights[kept]
+            columns = columns[kept]
             quadratic = _Quadratic(problem, columns, fitted)
         last_error = error
         reduced = columns.dot(residual[None])[:, 0] - quadratic.regression @ free_scores
@@ -112,8 +117,10 @@ def solve_restricted(
             fitted = free_target @ problem.basis + columns.times(target)
             if objective(problem, fitted, target, penalty) <= ceiling:
                 break
-            target, free_target = (target + weights) / 2, (free_target + free) / 2
-        weights, free = target, free_target
+            target = (target + weights) / 2
+            free_target = (free_target + free) / 2
+        weights = target
+        free = free_target
     raise PrecisionError(penalty)
 
 

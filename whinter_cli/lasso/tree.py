@@ -24,7 +24,8 @@ from whinter_cli.scan.near_copies import family_heads, find_links
 # Of theta, kept in the L2 cache while many terms are scored against it. Less would fit the L1
 # cache, but leave too little of each row to stream from memory.
 THETA_BYTES = 1 << 18
-DENSE_COST, COUNTED_SAMPLES = 0.15, 6000
+DENSE_COST = 0.15
+COUNTED_SAMPLES = 6000
 
 
 def join_terms(branches: Ints, partners: Ints | int) -> Ints:
@@ -81,7 +82,9 @@ class Tree:
         self, features: Features, workers: Workers, arrange: bool = True, pair_penalty: float = 1.0
     ):
         self.pair_penalty = pair_penalty
-        self.samples, self.planes, self.workers = features.samples, features.planes, workers
+        self.samples = features.samples
+        self.planes = features.planes
+        self.workers = workers
         if arrange:  # Only a search over pairs gains from the order.
             # Two copies make a pair, which is new with two planes and may be the cheaper term.
             copies = 2 if self.planes == 2 or pair_penalty < 1 else 1
@@ -123,7 +126,8 @@ class Tree:
         """The first `most` terms that differ from those before them, in column or in cost."""
         room = min(most, len(terms))
         masks = np.empty((room, 2 * self.planes - 1, self.bits.shape[2]), np.uint64)
-        kept, hashes = np.empty(room, np.int64), np.empty(room, np.uint64)
+        kept = np.empty(room, np.int64)
+        hashes = np.empty(room, np.uint64)
         count = _take_distinct(self.bits, terms, self.pair_penalty != 1, masks, hashes, kept)
         kept = kept[:count]
         return TermColumns(masks[:count], self.samples, self.workers, self.costs(kept)), kept
@@ -162,11 +166,14 @@ def _first_copies(features: Features, copies: int) -> np.ndarray:
 def _take_distinct(
     bits: Words, terms: Ints, costs_differ: bool, masks: Words, hashes: Words, kept: Ints
 ) -> int:
-    count, top = 0, bits.shape[1] - 1
+    count = 0
+    top = bits.shape[1] - 1
     for term in terms:
         if count == len(kept):
             break
-        first, second, mask = bits[term >> 32], bits[term & 0xFFFFFFFF], masks[count]
+        first = bits[term >> 32]
+        second = bits[term & 0xFFFFFFFF]
+        mask = masks[count]
         # The lowest bit tells main effects from pairs, so that equal hashes mean equal costs.
         total = np.uint64(costs_differ and term & 0xFFFFFFFF == 0)
         for word in range(mask.shape[1]):
@@ -179,7 +186,8 @@ def _take_distinct(
             if hashes[other] == total and _are_equal(mask, masks[other]):
                 break
         else:
-            hashes[count], kept[count] = total, term
+            hashes[count] = total
+            kept[count] = term
             count += 1
     return count
 
@@ -194,7 +202,8 @@ def _are_equal(first: Words, second: Words) -> bool:
 
 
 def _score_terms(bits: Words, terms: Ints, theta: np.ndarray, scores: Floats) -> None:
-    planes, words = bits.shape[1], THETA_BYTES // (WORD_BITS * theta.itemsize)
+    planes = bits.shape[1]
+    words = THETA_BYTES // (WORD_BITS * theta.itemsize)
     for start in range(0, bits.shape[2], words):
         values = theta[start * WORD_BITS : min(start + words, bits.shape[2]) * WORD_BITS]
         for a in range(planes):

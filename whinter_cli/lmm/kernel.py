@@ -18,7 +18,8 @@ from whinter_cli.runtime.workers import spans
 
 #: What the likelihood chooses among. Below these bandwidths the kernel is the additive kinship
 #: again, and above them it is noise.
-WEIGHTS, BANDWIDTHS = (0.0, 0.25, 0.5, 0.75, 0.9), (0.5, 1.0, 2.0, 4.0)
+WEIGHTS = (0.0, 0.25, 0.5, 0.75, 0.9)
+BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
 #: The kernel is a matrix over the samples, of 200 MB at this size.
 MOST_SAMPLES = 5000
 #: New samples are scored this many words at a time.
@@ -47,13 +48,15 @@ class KernelPart:
     def scores(self, new: Standardised, steps: np.ndarray) -> Floats:
         """(step, new sample). `new` has the training SNPs and their allele frequencies."""
         training = Standardised(self.genotypes, new.frequency, new.workers)
-        everyone, dtype = slice(0, self.genotypes.bits.shape[2]), np.dtype(np.float64)
+        everyone = slice(0, self.genotypes.bits.shape[2])
+        dtype = np.dtype(np.float64)
 
         def block(words: slice) -> Floats:
             count = min(words.stop * WORD_BITS, new.samples) - words.start * WORD_BITS
             distances = np.zeros((training.samples, count))
             for snps in spans(len(new), GRAM_DEPTH):
-                known, unseen = training.tile(snps, everyone, dtype), new.tile(snps, words, dtype)
+                known = training.tile(snps, everyone, dtype)
+                unseen = new.tile(snps, words, dtype)
                 distances += np.sum(known**2, axis=0)[:, None] + np.sum(unseen**2, axis=0)
                 distances -= 2 * (known.T @ unseen)
             return self.weights[steps] @ np.exp(-self.bandwidth * self.scale * distances)
@@ -93,12 +96,14 @@ class Kernel:
         additive = kinship.snp_weights((1 - self.weight) * vectors)
         if not self.weight:
             return additive, None
-        genotypes, weights = kinship.counts.genotypes, self._height * vectors
+        genotypes = kinship.counts.genotypes
+        weights = self._height * vectors
         return additive, KernelPart(genotypes, self.bandwidth, kinship.scale / 2, weights)
 
     def _rows(self, kinship: Kinship, rows: Flags | slice) -> Floats:
         assert kinship.matrix is not None
-        additive, halves = kinship.matrix[rows], kinship.matrix.diagonal() / 2
+        additive = kinship.matrix[rows]
+        halves = kinship.matrix.diagonal() / 2
         result = additive - halves
         result -= halves[rows, None]
         result *= self.bandwidth

@@ -114,7 +114,8 @@ class Aligned:
             joint = Variants.concatenate([joint, theirs.variants[is_new]])
         snps = _listed(np.arange(len(joint)), joint)
         is_ambiguous = np.array(list(map(is_palindromic, joint.allele, joint.other)), bool)
-        index, is_swapped = [], []
+        index = []
+        is_swapped = []
         for folder, theirs in zip(folders, kept, strict=True):
             matches = match_variants(snps, theirs.variants)
             index.append(np.where(matches.found, theirs.index[matches.row], -1))

@@ -65,8 +65,11 @@ def combine_jointly(
         )
 
     weights = 1 / np.where(is_given, alone_variance, np.nan)
-    a, b, c = total(weights), total(-slope * weights), total(slope**2 * weights + 1 / se**2)
-    first, second = total(alone * weights), total(effect / se**2 - slope * alone * weights)
+    a = total(weights)
+    b = total(-slope * weights)
+    c = total(slope**2 * weights + 1 / se**2)
+    first = total(alone * weights)
+    second = total(effect / se**2 - slope * alone * weights)
     determinant = a * c - b**2
     combined = (c * first - b * second) / determinant
     squares = combined * first + second * (a * second - b * first) / determinant

@@ -18,7 +18,8 @@ from numpy.typing import DTypeLike
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.runtime.jit import cpu_has, helper
 
-WORD_BITS, LINE_BYTES = 64, 64
+WORD_BITS = 64
+LINE_BYTES = 64
 _I64 = ir.IntType(64)
 #: With mask registers, a word's bits pick its samples' values directly.
 HAS_MASKS = cpu_has("avx512bw")
@@ -108,7 +109,8 @@ def _extract_bit_by_bit(word: np.uint64, mask: np.uint64) -> np.uint64:
     result = place = np.uint64(0)
     while mask:
         result |= (word >> np.uint64(lowest_bit(mask)) & np.uint64(1)) << place
-        mask, place = mask & (mask - np.uint64(1)), place + np.uint64(1)
+        mask = mask & (mask - np.uint64(1))
+        place = place + np.uint64(1)
     return result
 
 

@@ -38,7 +38,9 @@ class TermColumns:
     """Each column is divided by its cost, so that one penalty serves them all."""
 
     def __init__(self, masks: Words, samples: int, workers: Workers, costs: Floats | None = None):
-        self.masks, self.samples, self._workers = masks, samples, workers
+        self.masks = masks
+        self.samples = samples
+        self._workers = workers
         self.costs = np.ones(len(masks)) if costs is None else costs
         self._shares = _SHARES[masks.shape[1]]
 
@@ -68,7 +70,8 @@ class TermColumns:
 
     def times(self, weights: Floats) -> Floats:
         """Z w."""
-        words, scaled = self.masks.shape[2], weights / self.costs
+        words = self.masks.shape[2]
+        scaled = weights / self.costs
         result = np.zeros(words * WORD_BITS)
         self._workers.each(
             lambda part: _combine(self.masks, self._shares, scaled, part.start, part.stop, result),
@@ -79,7 +82,8 @@ class TermColumns:
 
     def dot(self, vectors: Floats) -> Floats:
         """Z' v for each row v of `vectors`, as (term, vector)."""
-        rows, result = padded(vectors), np.empty((len(self), len(vectors)))
+        rows = padded(vectors)
+        result = np.empty((len(self), len(vectors)))
 
         def project(part: slice) -> None:
             sums = sum_rows(self.masks, np.arange(part.start, part.stop), self._shares, rows)
@@ -121,7 +125,8 @@ def _combine(
     for start in range(first, stop, BLOCK_WORDS):
         for term in range(len(masks)):
             for mask in range(len(shares) if weights[term] != 0.0 else 0):
-                weight, row = weights[term] * shares[mask], masks[term, mask]
+                weight = weights[term] * shares[mask]
+                row = masks[term, mask]
                 for word in range(start, min(start + BLOCK_WORDS, stop)):
                     add_where(row[word], weight, result[word * WORD_BITS :])
 

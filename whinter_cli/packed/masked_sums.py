@@ -56,7 +56,8 @@ def _add_squares(bits: Words, terms: Ints, shares: Floats, vectors: Floats, sums
     for start in range(0, bits.shape[2], STREAM_WORDS):
         stop = min(start + STREAM_WORDS, bits.shape[2])
         for vector in range(len(vectors)):
-            values, totals = vectors[vector, start * WORD_BITS : stop * WORD_BITS], sums[vector]
+            values = vectors[vector, start * WORD_BITS : stop * WORD_BITS]
+            totals = sums[vector]
             for plane in range(len(shares)):
                 add_plane_scores(bits, terms, plane, plane, start, values, shares[plane], totals)
 
@@ -115,7 +116,8 @@ def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: A
     else:
         add_word, lanes = (_add_shorts, 8) if is_short else (_add_doubles, 16)
     zeros = ir.Constant(ir.VectorType(ir.IntType(32) if is_short else ir.DoubleType(), lanes), None)
-    totals, results = [cgutils.alloca_once(builder, zeros.type) for _ in pairs], []
+    totals = [cgutils.alloca_once(builder, zeros.type) for _ in pairs]
+    results = []
     for total in totals:
         builder.store(zeros, total)
     with cgutils.for_range(builder, words) as loop:
@@ -145,11 +147,13 @@ def _mask_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
 
 def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
     lanes = ir.VectorType(ir.IntType(16), WORD_BITS)
-    values, zeros = load_vector(builder, start, 0, lanes), ir.Constant(lanes, None)
+    values = load_vector(builder, start, 0, lanes)
+    zeros = ir.Constant(lanes, None)
     picked = builder.select(word_flags(builder, word), values, zeros)
     halves = (pick_lanes(builder, picked, range(offset, offset + 32)) for offset in (0, 32))
     subtotal = builder.add(*halves)
-    ones, add_pairs = subtotal.type([1] * 32), "llvm.x86.avx512.pmaddw.d.512"
+    ones = subtotal.type([1] * 32)
+    add_pairs = "llvm.x86.avx512.pmaddw.d.512"
     return builder.add(total, call_llvm(builder, add_pairs, total.type, subtotal, ones))
 
 
@@ -176,15 +180,18 @@ def _add_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
     # Four copies of the word give each lane one of its quarters, so `to_shorts` interleaves them.
     lanes = ir.VectorType(ir.IntType(16), 16)
     copies = pick_lanes(builder, builder.bitcast(word, ir.VectorType(_I64, 1)), [0] * 4)
-    spread, zeros = builder.bitcast(copies, lanes), ir.Constant(lanes, None)
+    spread = builder.bitcast(copies, lanes)
+    zeros = ir.Constant(lanes, None)
     subtotal = zeros
     for offset in range(0, WORD_BITS, 16):
         lane_bits = ir.Constant(lanes, [1 << (offset + lane) // 4 for lane in range(16)])
         unset = builder.icmp_unsigned("==", builder.and_(spread, lane_bits), zeros)
         picked = builder.select(unset, zeros, load_vector(builder, start, offset, lanes))
         subtotal = builder.add(subtotal, picked)
-    pairs, half = builder.bitcast(subtotal, total.type), ir.Constant(total.type, [16] * 8)
-    low, high = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+    pairs = builder.bitcast(subtotal, total.type)
+    half = ir.Constant(total.type, [16] * 8)
+    low = builder.ashr(builder.shl(pairs, half), half)
+    high = builder.ashr(pairs, half)
     return builder.add(total, builder.add(low, high))
 
 
@@ -216,7 +223,8 @@ def to_shorts(levels: Floats) -> np.ndarray:
 def write_positive_shorts(values: Floats, scale: float, shorts: np.ndarray) -> None:
     """`to_shorts` of the positive part of values * scale, rounded up."""
     for word in range(len(values) // WORD_BITS):
-        source, target = values[word * WORD_BITS :], shorts[word * WORD_BITS :]
+        source = values[word * WORD_BITS :]
+        target = shorts[word * WORD_BITS :]
         for place in range(WORD_BITS):
             sample = place if HAS_MASKS else 16 * (place & 3) + (place >> 2)
             target[place] = max(np.int32(np.ceil(source[sample] * scale)), np.int32(0))

@@ -11,7 +11,8 @@ from whinter_cli.runtime.workers import Workers
 def of_samples(bits: Words, chosen: Flags, workers: Workers) -> Words:
     """(feature, plane, word) for the `chosen` samples alone."""
     result = np.zeros((*bits.shape[:2], -(-int(chosen.sum()) // WORD_BITS)), np.uint64)
-    mask, size = pack_bits(chosen), (1 << 20) // (bits.shape[1] * bits.shape[2])
+    mask = pack_bits(chosen)
+    size = (1 << 20) // (bits.shape[1] * bits.shape[2])
     workers.each(lambda part: _compress(bits[part], mask, result[part]), len(bits), size)
     return result
 
@@ -20,9 +21,12 @@ def of_samples(bits: Words, chosen: Flags, workers: Workers) -> Words:
 def _compress(bits: Words, mask: Words, result: Words) -> None:
     for feature in range(len(bits)):
         for plane in range(bits.shape[1]):
-            source, target, filled = bits[feature, plane], result[feature, plane], 0
+            source = bits[feature, plane]
+            target = result[feature, plane]
+            filled = 0
             for word in range(len(mask)):
-                count, shift = popcount(mask[word]), filled & (WORD_BITS - 1)
+                count = popcount(mask[word])
+                shift = filled & (WORD_BITS - 1)
                 if count:
                     picked = extract_bits(source[word], mask[word])
                     target[filled >> 6] |= picked << np.uint64(shift)

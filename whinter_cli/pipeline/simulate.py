@@ -31,7 +31,8 @@ def simulate(
     force: bool = False,
     progress: Progress = silent,
 ) -> None:
-    simulation, cohorts = Simulation(options), [(out, slice(0, options.samples))]
+    simulation = Simulation(options)
+    cohorts = [(out, slice(0, options.samples))]
     if options.cohorts > 1:
         edges = np.arange(options.cohorts + 1) * options.samples // options.cohorts
         cohorts = [
@@ -51,7 +52,8 @@ def simulate(
     for path in paths:
         check_destination(path, force)
     names = np.array([f"S{number:04d}" for number in range(1, simulation.size + 1)], object)
-    samples, written = Samples(names, names), 0
+    samples = Samples(names, names)
+    written = 0
     with whole_files(*paths) as (*handles, pheno, truth):
         writers = [
             (FilesetWriter(handles[3 * at : 3 * at + 3], samples[members]), members)

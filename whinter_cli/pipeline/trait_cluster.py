@@ -56,10 +56,12 @@ class TraitCluster(ClusterScanner):
         tasks = series.tasks
         sent: deque[Iterator[Ending]] = deque()
         for _, members in groupby(tasks, lambda task: task.group):
-            group, shared = list(members), Shared()
+            group = list(members)
+            shared = Shared()
             threads = sum(self._await_workers().values())
             for span in spans(len(group), min(math.ceil(len(tasks) / threads), LARGEST_BATCH)):
-                batch, readings = Batch(series.call, series.request), {}
+                batch = Batch(series.call, series.request)
+                readings = {}
                 for task in group[span]:
                     readings[task] = attempt(partial(_add, batch, series, task.trait, shared))
                 future = self._client.submit(Batch.run, batch, pure=False)

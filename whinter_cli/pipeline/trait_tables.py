@@ -39,7 +39,8 @@ class TraitTables:
         row.update(folder=self._folders[trait], status=OK, family=about["family"])
         row.update(n_samples=about["samples"]["kept"])
         if self._kind == MODEL:
-            steps, selected = result.table("path"), about["selected_step"]
+            steps = result.table("path")
+            selected = about["selected_step"]
             row.update(n_terms=steps["n_terms"][selected])
             row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
         if about["evidence"]:

@@ -22,7 +22,8 @@ from whinter_cli.runtime.workers import Workers
 log = logging.getLogger(__name__)
 
 # A frequency is at odds with training when it is off by both of these.
-FREQUENCY_GAP, STANDARD_ERRORS = 0.15, 3.0
+FREQUENCY_GAP = 0.15
+STANDARD_ERRORS = 3.0
 MOST_LOGGED = 20
 # Fewer missing calls than this happen by chance.
 FEWEST_UNCALLED = 4
@@ -34,7 +35,9 @@ class Alignment:
     def __init__(
         self, model: Predictor, steps: Ints, cohort: Cohort, rows: Ints, allow_missing: bool
     ):
-        self._model, self._cohort, self._rows = model, cohort, rows
+        self._model = model
+        self._cohort = cohort
+        self._rows = rows
         self._steps = steps
         self.name = cohort.name
         self.has_sample_names = cohort.has_sample_names
@@ -62,7 +65,8 @@ class Alignment:
 
     def read(self, snps: Ints) -> Calls:
         """Counts of the training cohort's minor allele. An unmatched SNP is wholly missing."""
-        calls, found = np.full((len(snps), len(self._rows)), -1, np.int8), self._found[snps]
+        calls = np.full((len(snps), len(self._rows)), -1, np.int8)
+        found = self._found[snps]
         calls[found] = self._cohort.read(self.matches.row[snps[found]], self._rows)
         return self.matches.orient(snps, calls)
 
@@ -103,7 +107,8 @@ class Alignment:
 
     def review(self) -> None:
         """Log how the model's SNPs matched, and refuse missing ones unless they are allowed."""
-        matches, names = self.matches, self._model.snps.variants.snp
+        matches = self.matches
+        names = self._model.snps.variants.snp
         is_complete = matches.found.all() and not self._genotypes.missing_share()
         if not is_complete and self._cohort.lacks_reference_calls:
             if not self._allow_missing:
@@ -169,7 +174,8 @@ class Alignment:
         )
 
     def table(self) -> Columns:
-        snps, matches = self._model.snps[self._snps], self.matches
+        snps = self._model.snps[self._snps]
+        matches = self.matches
         rows = matches.row[self._snps]
 
         def if_found(values: np.ndarray) -> list:
@@ -212,7 +218,8 @@ class Alignment:
         return f"matched by {self.matches.how[snp]} (minor allele listed {order}{flipped})"
 
     def _doubt(self, at: int) -> str | None:
-        snp, model = self._snps[at], self._model.snps
+        snp = self._snps[at]
+        model = self._model.snps
         if not self._found[snp]:
             return None
         if not self._called[at]:

@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 
 #: A covariate is far from training if its mean has moved by this many standard deviations, as
 #: a change of coding from 1/2 to 0/1 does, or if its spread has changed by this factor.
-FAR_MEAN, FAR_SPREAD = 1.7, 4.0
+FAR_MEAN = 1.7
+FAR_SPREAD = 4.0
 FEWEST_FOR_SPREAD = 20
 
 

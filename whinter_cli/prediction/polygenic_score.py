@@ -35,7 +35,8 @@ def polygenic_scores(
     total = np.zeros((len(steps), samples))
     if model.polygenic is None:
         return total, None
-    weights, found = model.polygenic[steps].astype(np.float64), alignment.matches.found
+    weights = model.polygenic[steps].astype(np.float64)
+    found = alignment.matches.found
     share = np.abs(weights[:, found]).sum() / max(np.abs(weights).sum(), 1e-300)
     summary = (
         f"{alignment.name}: has {int(found.sum()):,} of the {len(found):,} SNPs behind the"
@@ -68,7 +69,8 @@ def polygenic_scores(
     size = max(BLOCK_CELLS // 4 // samples, 32)
     blocks = spans(len(present), size)
     for scores, missing in workers.map(part, [present[block] for block in blocks]):
-        total, lacking = total + scores, lacking + missing
+        total = total + scores
+        lacking = lacking + missing
     if model.kernel:
         every = np.arange(len(found))
         bits = [

@@ -58,7 +58,8 @@ def predict(
     rates = _missing_rates(cohort, every_snp=options.mind is not None, workers=workers)
     filters |= mind_filter(options.mind, rates[0])
     rows, _ = apply_filters(filters, len(cohort.samples), cohort.roster.name)
-    samples, codes = cohort.samples[rows], MissingCodes(options.missing_code or model.missing_code)
+    samples = cohort.samples[rows]
+    codes = MissingCodes(options.missing_code or model.missing_code)
     y = None
     if options.pheno:
         y = _trait(
@@ -270,7 +271,8 @@ def _project(
 
 def _log_accuracy(step: int, model: Predictor, y: Floats, values: Floats, score_only: bool) -> None:
     known = ~np.isnan(y) & ~np.isnan(values)
-    y, values = y[known], values[known]
+    y = y[known]
+    values = values[known]
     if model.family == "gaussian":
         figures = [
             f"Pearson r {metrics.pearson(y, values):.4f}",

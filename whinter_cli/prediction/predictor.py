@@ -31,19 +31,24 @@ def build_predictor(
     rule: FillRule | None,
 ) -> Predictor:
     """It has no checksums and the default code for a missing value, for want of any file."""
-    steps, polygenic = outcome.steps, outcome.polygenic
+    steps = outcome.steps
+    polygenic = outcome.polygenic
     places, weights = weight_matrix(steps)
     equal = [pairs[1:] for pairs in job.aliases.of(places)]
     terms = ids_of_terms(places, ids)
     aliases = ids_of_terms(np.concatenate([np.zeros((0, 2), np.int64), *equal]), ids)
     features = np.vstack([terms, aliases])
-    axes, effects = dataset.axes, np.array([step.effects for step in steps])
+    axes = dataset.axes
+    effects = np.array([step.effects for step in steps])
     if not outcome.options.with_pcs:
-        axes, effects = Axes.none(), effects[:, len(axes) :]
+        effects = effects[:, len(axes) :]
+        axes = Axes.none()
     needed = np.union1d(snps_of(features[features >= 0]), axes.snps)
     needed = rule.with_neighbours(needed) if rule else needed
     if polygenic is not None:
         needed = np.arange(len(dataset.snps))
+    # Single precision halves the file, but cannot hold a trait in any unit.
+    precision = np.float32 if 1e-20 < study.scale.unit < 1e20 else np.float64
     owners = np.arange(len(terms)).repeat([len(pairs) for pairs in equal])
     return Predictor(
         family=job.data.family.name,
@@ -61,7 +66,7 @@ def build_predictor(
         axes=replace(axes, snps=np.searchsorted(needed, axes.snps)),
         covariates=[replace(each, origin=_origin(each.name, study)) for each in design.covariates],
         unnamed_trait=study.unnamed_trait,
-        polygenic=None if polygenic is None else polygenic.astype(np.float32, order="C"),
+        polygenic=None if polygenic is None else polygenic.astype(precision, order="C"),
         kernel=outcome.kernel,
         fill_rule=rule.among(needed) if rule else None,
     )

@@ -13,7 +13,8 @@ from whinter_cli.report.scale import curve_figure
 from whinter_cli.settings.analysis import SIGNIFICANT
 
 #: The table's rows on the page, and the best and the other SNPs in a Manhattan plot.
-MOST_ROWS, MOST_POINTS = 500, 20_000
+MOST_ROWS = 500
+MOST_POINTS = 20_000
 #: With four markers and lines, these tell twenty groups apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#333333")
 VERDICTS = (
@@ -28,8 +29,10 @@ VERDICTS = (
 
 
 def render(folder: ResultFolder) -> str:
-    about, table = folder.manifest, folder.table("exposures")
-    means, parts = rows_of(folder.table("exposure_means")), []
+    about = folder.manifest
+    table = folder.table("exposures")
+    means = rows_of(folder.table("exposure_means"))
+    parts = []
     for name, quantiles in about["evidence"]["quantiles"].items():
         # An exposure called NA reads back from a TSV as a missing value.
         rows = [at for at, exposure in enumerate(table["exposure"]) if (exposure or "NA") == name]

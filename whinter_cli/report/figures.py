@@ -11,7 +11,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from whinter_cli.io.escaping import escape_message
 
 Lists = dict[str, list[Any]]
-PAIR, MAIN = "#0072b2", "#e69f00"
+PAIR = "#0072b2"
+MAIN = "#e69f00"
 
 
 def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (5.6, 4.2)) -> Axes:

@@ -21,7 +21,9 @@ EXPLAINED = {
 
 
 def sections(folder: ResultFolder, terms: Lists) -> list[str]:
-    about, singles, loci = folder.manifest, folder.table("single_snps"), folder.table("loci")
+    about = folder.manifest
+    singles = folder.table("single_snps")
+    loci = folder.table("loci")
     genome = GenomeAxis(about["genome"], terms, singles, loci)
     drawn = [_map(terms, genome, folder.kind == SEARCH and not about["options"].get("pairs"))]
     if not (facts := about.get("evidence")):
@@ -79,7 +81,8 @@ def _map(terms: Lists, genome: GenomeAxis, is_of_all_pairs: bool) -> str:
 
 def _genotype_plots(folder: ResultFolder, terms: Lists) -> list[str]:
     """For each pair that has means: the significant ones, or all that --pairs listed."""
-    about, means = folder.manifest, folder.table("genotype_means")
+    about = folder.manifest
+    means = folder.table("genotype_means")
     undrawn = set(zip(means["index1"], means["index2"], strict=True))
     rows = []
     for row in sorted(rows_of(terms), key=_rank):
@@ -132,7 +135,8 @@ def _counts(pair: dict[str, Any], means: Lists) -> str:
 
 
 def _rank(row: dict[str, Any]) -> tuple[bool, bool, float]:
-    verdict, p = row["verdict"], row["p_adjusted"]
+    verdict = row["verdict"]
+    p = row["p_adjusted"]
     return verdict != "interaction", verdict not in SIGNIFICANT, 1 if p is None else p
 
 

@@ -49,7 +49,8 @@ class GenomeAxis:
     def _place(self, chrom: str, pos: float | None, row: float | None) -> float:
         if pos is None or row is None:
             return np.nan
-        at, along = self._numbers[chrom], row if chrom in self.unmapped else pos
+        at = self._numbers[chrom]
+        along = row if chrom in self.unmapped else pos
         share = max(along - self._firsts[at], 0) / self._spans[at]
         return self.edges[at] + share * self._widths[at]
 

@@ -16,7 +16,8 @@ from whinter_cli.io.results.folder import REPORT_MARK
 from whinter_cli.report.figures import Lists
 
 #: Longer text in a cell wraps, and is cut short.
-LONG, LONGEST = 20, 300
+LONG = 20
+LONGEST = 300
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 84rem; margin: 2rem auto;
   padding: 0 1rem; }
@@ -115,7 +116,8 @@ def findings(lines: list[str]) -> str:
 
 
 def provenance(manifest: dict[str, Any]) -> str:
-    version, command = text(manifest["whinter_version"]), text(manifest["command"])
+    version = text(manifest["whinter_version"])
+    command = text(manifest["command"])
     return f'<p class="small">whinter {version}: <code>{command}</code></p>'
 
 
@@ -128,7 +130,8 @@ def figure(axes: Axes, caption: str) -> str:
         vector = BytesIO()
         axes.figure.savefig(vector, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
         vectors.append((caption, vector.getvalue()))
-    image, caption = BytesIO(), text(caption)
+    image = BytesIO()
+    caption = text(caption)
     axes.figure.savefig(image, format="png", dpi=150, metadata={"Software": None})  # type: ignore[union-attr]
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     return (
@@ -138,7 +141,8 @@ def figure(axes: Axes, caption: str) -> str:
 
 def shares(parts: dict[str, tuple[float, str]], caption: str) -> str:
     """One bar, with each part's share of it and its colour."""
-    bar, keys = [], []
+    bar = []
+    keys = []
     for name, (share, colour) in parts.items():
         bar.append(f'<div style="width: {share:.2%}; background: {colour}"></div>')
         swatch = f'<i style="background: {colour}"></i>'
@@ -147,7 +151,8 @@ def shares(parts: dict[str, tuple[float, str]], caption: str) -> str:
 
 
 def table(columns: Lists, sortable: bool = False, details: Collection[str] = ()) -> str:
-    heads, cells = [], []
+    heads = []
+    cells = []
     for name, column in columns.items():
         kinds = ["text"] if any(isinstance(value, str | Link) for value in column) else []
         kinds += ["detail"] if name in details else []

@@ -81,7 +81,8 @@ def shared_pairs(pairs: Lists, distance: float) -> Lists:
     def is_near(one: Row, other: Row, side: str) -> bool:
         if one[f"index{side}"] == other[f"index{side}"]:
             return True
-        first, second = one[f"pos{side}"], other[f"pos{side}"]
+        first = one[f"pos{side}"]
+        second = other[f"pos{side}"]
         is_together = one[f"chrom{side}"] == other[f"chrom{side}"] != "0"
         return is_together and min(first, second) > 0 and abs(first - second) <= distance
 

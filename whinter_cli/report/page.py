@@ -34,7 +34,8 @@ UNTESTED = (
 
 
 def render(folder: ResultFolder) -> str:
-    about, is_search = folder.manifest, folder.kind == SEARCH
+    about = folder.manifest
+    is_search = folder.kind == SEARCH
     terms = with_patterns(folder.table("pairs" if is_search else "support"))
     parts = [
         *findings.sections(folder, terms),
@@ -83,7 +84,7 @@ def framed(folder: ResultFolder, body: list[str]) -> str:
     return html.document(f"whinter: {about['trait']}", parts)
 
 
-def with_patterns(terms: figures.Lists) -> figures.Table:
+def with_patterns(terms: figures.Lists) -> figures.Lists:
     """The two codings as one column. Older folders have none."""
     codings = zip(terms.get("coding1", ()), terms.get("coding2", ()), strict=True)
     patterns = [" by ".join(filter(None, coding)) for coding in codings]
@@ -101,8 +102,11 @@ def terms_table(terms: figures.Lists, is_tested: bool) -> str:
 
 
 def _model(folder: ResultFolder, support: figures.Lists) -> list[str]:
-    about, path, samples = folder.manifest, folder.table("path"), folder.table("samples")
-    step, pairs = about["selected_step"], sum(index is not None for index in support["index2"])
+    about = folder.manifest
+    path = folder.table("path")
+    samples = folder.table("samples")
+    step = about["selected_step"]
+    pairs = sum(index is not None for index in support["index2"])
     summary = (
         f"The selected model is step {step} of {len(path['step']) - 1}, with"
         f" {counted(pairs, 'pair')} and {counted(len(support['step']) - pairs, 'single SNP')}."

@@ -26,8 +26,11 @@ GENOTYPE_COLOURS = ("#0072b2", "#e69f00", "#009e73")
 def pair_map(terms: Lists, genome: GenomeAxis) -> Axes:
     """Each pair at its two positions, and each single SNP on the diagonal."""
     axes = new_axes(f"first SNP, {genome.unit}", f"second SNP, {genome.unit}")
-    first, second = genome.places(terms, "1"), genome.places(terms, "2")
-    x, y, is_single = np.fmin(first, second), np.fmax(first, second), np.isnan(second)
+    first = genome.places(terms, "1")
+    second = genome.places(terms, "2")
+    x = np.fmin(first, second)
+    y = np.fmax(first, second)
+    is_single = np.isnan(second)
     verdicts = np.array(terms.get("verdict", [None] * len(x)), object)
     layers = [(is_single, "single-SNP term", ("#0072b2", "D", 18))]
     layers += [

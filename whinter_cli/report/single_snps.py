@@ -12,7 +12,8 @@ GREYS = np.array(["0.5", "0.72"])
 MOST_NAMED = 10
 MOST_POINTS = 25_000
 #: Names closer than this share of the axis, and of its height, would overlap.
-NAME_WIDTH, NAME_HEIGHT = 0.09, 0.13
+NAME_WIDTH = 0.09
+NAME_HEIGHT = 0.13
 
 
 def heights(table: Lists) -> Floats:
@@ -51,7 +52,9 @@ def _thinned(points: Lists) -> Lists:
 
 
 def _mark(axes: Axes, genome: GenomeAxis, marked: Lists) -> None:
-    x, y, room = genome.places(marked), heights(marked), NAME_WIDTH * np.ptp(genome.edges)
+    x = genome.places(marked)
+    y = heights(marked)
+    room = NAME_WIDTH * np.ptp(genome.edges)
     axes.vlines(x, 0, y, PAIR, linewidth=0.8)
     axes.scatter(x, y, 24, PAIR, zorder=3, clip_on=False)
     named: list[int] = []

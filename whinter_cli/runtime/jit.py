@@ -96,7 +96,8 @@ def _compile(function: Callable[..., Any], signature: str) -> Any:
     ):
         if folder is None:
             return build()(function)
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
             return _load(function, signature) or build(cache=True)(function)
         except Exception as error:  # A full disk or a damaged cache must not stop a fit.

@@ -27,7 +27,8 @@ ULIMITS = {
     "ulimit -v": (resource.RLIMIT_AS, 530 << 20),
     "ulimit -d": (resource.RLIMIT_DATA, 160 << 20),
 }
-BLAS_BUFFER, USUAL_STACK = 32 << 20, 8 << 20
+BLAS_BUFFER = 32 << 20
+USUAL_STACK = 8 << 20
 M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 

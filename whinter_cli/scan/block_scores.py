@@ -23,9 +23,12 @@ from whinter_cli.scan.table_vectors import (
 )
 
 #: A partner follows one of the WINDOW before it. Their scores are kept in a ring of slots.
-WINDOW, RING = 32, 64
+WINDOW = 32
+RING = 64
 #: After the ring, a slot for partner 0, which complements are taken from, and one of zeros.
-FIRST_SLOT, ZERO_SLOT, SLOTS = RING, RING + 1, RING + 2
+FIRST_SLOT = RING
+ZERO_SLOT = RING + 1
+SLOTS = RING + 2
 
 
 #: The packed bytes, the roots' codes, the arrays of `Chains`, and the dual's levels and biases.
@@ -104,15 +107,19 @@ def keep_best(score: float, partner: int, scores: Floats, partners: Ints) -> flo
     dropped = scores[0]
     if score <= dropped:
         return score
-    place, child = 0, 1
+    place = 0
+    child = 1
     while child < len(scores):
         if child + 1 < len(scores) and scores[child + 1] < scores[child]:
             child += 1
         if scores[child] >= score:
             break
-        scores[place], partners[place] = scores[child], partners[child]
-        place, child = child, 2 * child + 1
-    scores[place], partners[place] = score, partner
+        scores[place] = scores[child]
+        partners[place] = partners[child]
+        place = child
+        child = 2 * child + 1
+    scores[place] = score
+    partners[place] = partner
     return dropped
 
 
@@ -137,7 +144,8 @@ def score_partner(
     _, codes, links, starts, swaps, _, biases = layout
     _, samples, table, totals, recent = scratch
     # A link counts back to the partner that is followed, and is negative for its complement.
-    link, slot = links[partner], partner & (RING - 1)
+    link = links[partner]
+    slot = partner & (RING - 1)
     if link:
         parent = (partner - abs(link)) & (RING - 1)
         if link < 0:

@@ -52,7 +52,8 @@ def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[
 
 class ClusterScanner:
     def __init__(self, address: str, timeout: float):
-        self._address, self._timeout = address, timeout
+        self._address = address
+        self._timeout = timeout
         self._features = ""
         self._plugin_names: list[str] = []
         self._held: Words | None = None
@@ -85,15 +86,18 @@ class ClusterScanner:
 
     def load(self, bits: Words, samples: int, origin: Origin | None = None) -> None:
         """Every fold has the same origin, so that is what the workers get, and only once."""
-        name, self._samples = uuid.uuid4().hex, samples
+        name = uuid.uuid4().hex
+        self._samples = samples
         self._view = View(name, origin.rows, origin.chosen) if origin else View(name)
         bits, samples = (origin.bits, origin.samples) if origin else (bits, samples)
         if bits is not self._held:
-            self._held, self._held_samples = bits, samples
+            self._held = bits
+            self._held_samples = samples
             self._is_sent = False
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
-        left, failures = dict(enumerate(tiles)), 0
+        left = dict(enumerate(tiles))
+        failures = 0
         while True:
             try:
                 for number, findings in self._attempt(query, left):
@@ -109,7 +113,8 @@ class ClusterScanner:
                 WorkerPausedError,
             ) as error:
                 # Dask redoes a lost worker's tiles itself, but not a call that it was part of.
-                cause, failures = type(error).__name__, failures + 1
+                cause = type(error).__name__
+                failures = failures + 1
                 if failures == ATTEMPTS:
                     raise self._stopped(
                         f"keeps losing its workers ({cause}); they may need more memory"
@@ -220,7 +225,8 @@ class ClusterScanner:
 
     def _await_workers(self) -> dict[str, int]:
         """Returns the threads of each worker that takes tasks."""
-        deadline, error = time.monotonic() + self._timeout, self._stopped("is gone")
+        deadline = time.monotonic() + self._timeout
+        error = self._stopped("is gone")
         while time.monotonic() < deadline and self._client.status != "closed":
             try:
                 workers = self._ask("identity")["workers"]

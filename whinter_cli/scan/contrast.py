@@ -24,8 +24,10 @@ WORTH_WEIGHING = 0.7
 ROUNDING_ALLOWANCE = 0.9
 FEW_SAMPLES = 50
 # The entries of a two-plane table: those of one SNP alone, and then the four products.
-_FIRST, _SECOND = (0, 1, 2, 0, 0, 1, 1, 2, 2), (0, 0, 0, 1, 2, 1, 2, 1, 2)
-_OWN, _ENTRIES = 5, 9
+_FIRST = (0, 1, 2, 0, 0, 1, 1, 2, 2)
+_SECOND = (0, 0, 0, 1, 2, 1, 2, 1, 2)
+_OWN = 5
+_ENTRIES = 9
 
 
 class Residual(NamedTuple):
@@ -60,7 +62,8 @@ class Residual(NamedTuple):
 
     def contrasts(self, bits: Words, pairs: Ints, workers: Workers) -> Floats:
         """|z| for rows (first, second), or 0 where every pattern has too small a group."""
-        sizes, pairs = np.empty(len(pairs)), np.ascontiguousarray(pairs)
+        sizes = np.empty(len(pairs))
+        pairs = np.ascontiguousarray(pairs)
         workers.each(
             lambda part: _contrast_pairs(bits, pairs[part], self.arguments(), sizes[part]),
             len(pairs),
@@ -88,7 +91,8 @@ def _fill_table(bits: Words, first: int, second: int, residual: Arguments, kind:
         table[a + 1, 0] = margins[first, a, kind]
         table[0, a + 1] = margins[second, a, kind]
         for b in range(bits.shape[1]):
-            one, other = bits[first, a], bits[second, b]
+            one = bits[first, a]
+            other = bits[second, b]
             table[a + 1, b + 1] = (
                 masked_sum(one, other, values[kind - 1]) if kind else shared_count(one, other)
             )
@@ -107,7 +111,8 @@ def _corners(table: Floats) -> tuple[float, ...]:
 @helper
 def _only_pattern(weights: Floats, sums: Floats) -> float:
     """z squared, for features of one plane."""
-    w, s = _corners(weights), _corners(sums)
+    w = _corners(weights)
+    s = _corners(sums)
     effect = s[0] / w[0] - s[1] / w[1] - s[2] / w[2] + s[3] / w[3]
     return effect * effect / (1 / w[0] + 1 / w[1] + 1 / w[2] + 1 / w[3])
 
@@ -141,7 +146,8 @@ def _eliminate_own(weights: Floats, sums: Floats, gram: Floats) -> None:
     for row in range(_ENTRIES):
         gram[_ENTRIES, row] = sums[_FIRST[row], _SECOND[row]]
         for column in range(row + 1):
-            a, b = max(_FIRST[row], _FIRST[column]), max(_SECOND[row], _SECOND[column])
+            a = max(_FIRST[row], _FIRST[column])
+            b = max(_SECOND[row], _SECOND[column])
             gram[row, column] = weights[a, b]
     for place in range(_OWN):
         inverse = 1 / gram[place, place] if gram[place, place] > 1e-7 else 0.0
@@ -155,19 +161,26 @@ def _eliminate_own(weights: Floats, sums: Floats, gram: Floats) -> None:
 def _best_pattern(residual: Arguments, kind: int, least: float) -> float:
     """z squared for SNPs of two planes, or 0 if no pattern with large enough groups has `least`."""
     _, _, codings, min_group, tables = residual
-    counts, gram, best = tables[COUNT], tables[GRAM], 0.0
+    counts = tables[COUNT]
+    gram = tables[GRAM]
+    best = 0.0
     _eliminate_own(tables[kind], tables[SUM], gram)
-    g, s = gram[_OWN:, _OWN:], gram[_ENTRIES, _OWN:]
+    g = gram[_OWN:, _OWN:]
+    s = gram[_ENTRIES, _OWN:]
     for first in range(len(codings)):
-        a, b = codings[first, 0, 0], codings[first, 0, 1]
+        a = codings[first, 0, 0]
+        b = codings[first, 0, 1]
         # The first coding's products with the second SNP's two planes.
-        s0, s1 = a * s[0] + b * s[2], a * s[1] + b * s[3]
+        s0 = a * s[0] + b * s[2]
+        s1 = a * s[1] + b * s[3]
         g00 = a * a * g[0, 0] + 2 * a * b * g[2, 0] + b * b * g[2, 2]
         g11 = a * a * g[1, 1] + 2 * a * b * g[3, 1] + b * b * g[3, 3]
         g01 = a * a * g[1, 0] + a * b * (g[3, 0] + g[2, 1]) + b * b * g[3, 2]
         for second in range(len(codings)):
-            c, d = codings[second, 0, 0], codings[second, 0, 1]
-            score, length = c * s0 + d * s1, c * c * g00 + 2 * c * d * g01 + d * d * g11
+            c = codings[second, 0, 0]
+            d = codings[second, 0, 1]
+            score = c * s0 + d * s1
+            length = c * c * g00 + 2 * c * d * g01 + d * d * g11
             if length < 1e-6 or score * score <= max(best, least) * length:
                 continue
             if _smallest_group(counts, codings[first, 1], codings[second, 1]) >= min_group:
@@ -191,7 +204,8 @@ def contrast(bits: Words, first: int, second: int, floor: float, residual: Argum
     """|z|, or 0 if it is under `floor` or every pattern has too small a group."""
     values, _, _, min_group, tables = residual
     # As a plain integer, or numba would compile the helpers once for each constant.
-    kind, planes = first - first + COUNT, bits.shape[1]
+    kind = first - first + COUNT
+    planes = bits.shape[1]
     _fill_table(bits, first, second, residual, kind)
     if planes == 1 and min(_corners(tables[COUNT])) < min_group:
         return 0.0

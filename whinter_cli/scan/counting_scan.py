@@ -29,7 +29,8 @@ class CountedMatrix:
     """Rows are (feature, plane). One scan spreads over all of the workers."""
 
     def __init__(self, bits: Words, workers: Workers):
-        self._bits, self._workers = bits, workers
+        self._bits = bits
+        self._workers = workers
         self._rows = bits.reshape(-1, bits.shape[2])
         self._strips = by_sample(self._rows, np.arange(len(self._rows)), workers)
 
@@ -45,7 +46,8 @@ class CountedMatrix:
         *results: np.ndarray,
     ) -> None:
         """As the table scan, with which it shares its arguments from `theta` on."""
-        planes, slacks = self._bits.shape[1], self._slacks(branches, errors)
+        planes = self._bits.shape[1]
+        slacks = self._slacks(branches, errors)
         for block in spans(len(branches), STRIP // planes):
             rows = (planes * branches[block, None] + np.arange(planes)).ravel()
             arguments = theta, slacks[block], unit, floor, recheck, branches[block]
@@ -55,7 +57,8 @@ class CountedMatrix:
 
     def _slacks(self, branches: Ints, errors: Floats) -> Floats:
         """By Lemma 3.1, rounding moves no score of a branch further than this."""
-        slacks, planes = np.zeros(len(branches)), self._bits.shape[1]
+        slacks = np.zeros(len(branches))
+        planes = self._bits.shape[1]
 
         def bound(part: slice) -> None:
             sums = sum_rows(self._bits, branches[part], np.ones(planes), errors)
@@ -68,7 +71,8 @@ class CountedMatrix:
         """For each strip of partners, the rounded scores as (row, partner's row)."""
         # Dask delivers arrays read-only, which numba takes for another type.
         order, levels = (np.require(each, requirements=["W"]) for each in (dual.order, dual.levels))
-        parts, (strip,) = spans(len(order), TASK_CHUNKS), by_sample(self._rows, rows, self._workers)
+        parts = spans(len(order), TASK_CHUNKS)
+        (strip,) = by_sample(self._rows, rows, self._workers)
         chunks = aligned_zeros((len(order), *CHUNK_SHAPE), np.uint32)
         self._workers.each(
             lambda part: _gather(strip, order[part], chunks[part]), len(chunks), TASK_CHUNKS
@@ -77,7 +81,8 @@ class CountedMatrix:
         def count(task: tuple[int, slice]) -> Ints:
             number, part = task
             sums = np.zeros((len(rows) + -len(rows) % PATCH_ROWS, STRIP), np.int64)
-            chunk, reach = aligned_zeros(CHUNK_SHAPE, np.uint32), rows - number * STRIP
+            chunk = aligned_zeros(CHUNK_SHAPE, np.uint32)
+            reach = rows - number * STRIP
             _count(
                 self._strips[number], order[part], levels[part], chunks[part], reach, chunk, sums
             )
@@ -120,7 +125,8 @@ def _count(
 def _join_planes(sums: Ints) -> None:
     """Add up the four sums of each pair of two-plane features, in its place in the first row."""
     for partner in range(STRIP // 2):
-        first, second = 2 * partner, 2 * partner + 1
+        first = 2 * partner
+        second = 2 * partner + 1
         sums[0, partner] = sums[0, first] + sums[0, second] + sums[1, first] + sums[1, second]
 
 
@@ -147,7 +153,8 @@ def _keep(
     for at in range(len(branches)):
         if planes == 2:
             _join_planes(sums[2 * at :])
-        branch_scores, top = sums[planes * at, : max(branches[at] - first, 0)][: STRIP // planes], 0
+        branch_scores = sums[planes * at, : max(branches[at] - first, 0)][: STRIP // planes]
+        top = 0
         for place in range(len(branch_scores)):
             top = max(top, abs(branch_scores[place]))
         if len(branch_scores) and top * unit + slacks[at] <= max(floor, rest[at]):

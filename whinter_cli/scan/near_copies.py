@@ -13,9 +13,11 @@ from whinter_cli.scan.block_scores import WINDOW
 from whinter_cli.scan.table_vectors import GROUP_SAMPLES, SWAP_BATCH
 
 # In table lookups: the cost of one differing sample, and of following at all.
-SAMPLE_COST, FOLLOWING_COST = 2.0, 30
+SAMPLE_COST = 2.0
+FOLLOWING_COST = 30
 # With more samples than this, their rows leave the L2 cache and each costs several times more.
-CACHED_SAMPLES, UNCACHED_COST = 16_000, 8.0
+CACHED_SAMPLES = 16_000
+UNCACHED_COST = 8.0
 # Words compared before asking whether a candidate is already too far away.
 _RUN = 16
 
@@ -37,7 +39,8 @@ def find_links(bits: Words, rows: Ints, samples: int, workers: Workers) -> tuple
     cost = SAMPLE_COST if samples <= CACHED_SAMPLES else UNCACHED_COST
     lookups = bits.shape[1] * samples / GROUP_SAMPLES
     most = int((lookups - FOLLOWING_COST) / cost)
-    links, distances = np.zeros(len(rows), np.int8), np.zeros(len(rows), np.int64)
+    links = np.zeros(len(rows), np.int8)
+    distances = np.zeros(len(rows), np.int64)
     if most <= 0 or not len(rows):
         return links, 1.0
     workers.each(
@@ -73,12 +76,14 @@ def _distance(one: Words, other: Words, samples: int, most: int) -> int:
 
     The result is `most` if both are at least that.
     """
-    top, words = len(one) - 1, one.shape[1]
+    top = len(one) - 1
+    words = one.shape[1]
     same = crossed = mirrored = 0
     for start in range(0, words, _RUN):
         stop = min(start + _RUN, words)
         for plane in range(top + 1):
-            mine, theirs = one[plane, start:stop], other[plane, start:stop]
+            mine = one[plane, start:stop]
+            theirs = other[plane, start:stop]
             for word in range(len(mine)):
                 same += popcount(mine[word] ^ theirs[word])
             if top:
@@ -107,9 +112,11 @@ def _link(
         for back in range(1, min(WINDOW, at) + 1):
             signed = _distance(bits[rows[at]], bits[rows[at - back]], samples, best)
             if 0 <= signed < best:
-                best, links[at] = signed, back
+                best = signed
+                links[at] = back
             elif 0 <= -1 - signed < best:
-                best, links[at] = -1 - signed, -back
+                best = -1 - signed
+                links[at] = -back
         distances[at] = best
 
 
@@ -118,7 +125,9 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
     """Fill `starts`, and `swaps` too unless it is empty."""
     top = bits.shape[1] - 1
     for feature in range(len(bits)):
-        link, gained, lost = links[feature], starts[feature], starts[feature]
+        link = links[feature]
+        gained = starts[feature]
+        lost = starts[feature]
         for plane in range(top + 1 if link else 0):
             parent = bits[feature - abs(link), plane if link > 0 else top - plane]
             for word in range(bits.shape[2]):
@@ -133,7 +142,8 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
                     differing &= differing - np.uint64(1)
                     is_gain = np.int64(values >> np.uint64(bit) & np.uint64(1))
                     swaps[gained if is_gain else lost, 1 - is_gain] = word * WORD_BITS + bit
-                    gained, lost = gained + is_gain, lost + 1 - is_gain
+                    gained = gained + is_gain
+                    lost = lost + 1 - is_gain
         starts[feature + 1] = -(-max(gained, lost) // SWAP_BATCH) * SWAP_BATCH
 
 
@@ -145,7 +155,8 @@ def bound_from_copies(
     for at in range(len(branches)):
         up = down = 0.0
         for plane in range(bits.shape[1]):
-            one, other = bits[branches[at], plane], bits[others[at], plane]
+            one = bits[branches[at], plane]
+            other = bits[others[at], plane]
             for word in range(len(one)):
                 differing = one[word] ^ other[word]
                 while differing:
@@ -153,7 +164,8 @@ def bound_from_copies(
                     differing &= differing - np.uint64(1)
                     sign = 2.0 * (one[word] >> np.uint64(bit) & np.uint64(1)) - 1.0
                     change = sign * theta[word * WORD_BITS + bit]
-                    up, down = up + max(change, 0.0), down + max(-change, 0.0)
+                    up = up + max(change, 0.0)
+                    down = down + max(-change, 0.0)
         result[at] += max(up, down) / bits.shape[1]
         for partner in range(others[at], branches[at]):
             result[at] = max(result[at], abs(pair_score(bits, branches[at], partner, theta)))

@@ -37,7 +37,10 @@ class HeldFeatures(WorkerPlugin):
 
     def __init__(self, first_rows: Words, rows: int, samples: int, more: list[str]):
         """`more` names the plugins that hold the rest of the `rows`."""
-        self._bits, self._rows, self._samples, self._more = first_rows, rows, samples, more
+        self._bits = first_rows
+        self._rows = rows
+        self._samples = samples
+        self._more = more
         self._view = ""
         self._matrix: ScanMatrix | None = None
 
@@ -89,7 +92,8 @@ class TileRequest(Generic[Found]):
     """No dataclass or tuple, which Dask would take apart in search of tasks."""
 
     def __init__(self, view: View, query: Search[Found]):
-        self.view, self.query = view, query
+        self.view = view
+        self.query = query
 
 
 class Cleanup(SchedulerPlugin):

@@ -8,9 +8,11 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.scan.table_vectors import CHUNK_SAMPLES, ROW_BYTES
 
-COARSE, FINE = 8, 16
+COARSE = 8
+FINE = 16
 #: Sorted samples share a level in runs, and are gathered in chunks of runs.
-RUN_SAMPLES, CHUNK_RUNS = 32, 64
+RUN_SAMPLES = 32
+CHUNK_RUNS = 64
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class SortedDual:
         step = float(np.abs(theta).max()) / (2**15 - 1) or 1.0
         chunks = -(-len(theta) // (CHUNK_RUNS * RUN_SAMPLES))
         order = np.full((chunks, CHUNK_RUNS * RUN_SAMPLES), len(theta), np.uint32)
-        levels, places = np.zeros((chunks, CHUNK_RUNS), np.int16), np.zeros(2**16, np.uint32)
+        levels = np.zeros((chunks, CHUNK_RUNS), np.int16)
+        places = np.zeros(2**16, np.uint32)
         _sort(np.require(theta, requirements=["W"]), step, places, order.ravel(), levels.ravel())
         return cls(theta, order, levels, step)
 

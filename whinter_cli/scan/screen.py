@@ -45,11 +45,14 @@ from whinter_cli.scan.transposed import STRIP
 #: how far a pair's variance can fall short of that of independent SNPs before it could be lost.
 FLAGGING = 0.6, 0.85
 #: SNPs this near in the file and this correlated do not rely on the vector pass.
-NEIGHBOURS, NEIGHBOUR_R2 = 128, 0.25
+NEIGHBOURS = 128
+NEIGHBOUR_R2 = 0.25
 #: The rounding noise, as a share of a z's standard error, up to which 8-bit tables are used.
 COARSE_NOISE = 0.2
 #: Bits of `sides`. A pair is searched if it has one SNP from each side.
-FIRST_SIDE, SECOND_SIDE, BOTH_SIDES = 1, 2, 3
+FIRST_SIDE = 1
+SECOND_SIDE = 2
+BOTH_SIDES = 3
 
 
 class Screened(NamedTuple):
@@ -96,7 +99,8 @@ class Screen:
         is_counted: bool = False,
     ) -> "Screen":
         samples = int(residual.margins[-1, 0, COUNT])
-        theta, planes = residual.values[0, :samples], scanned_rows(bits, residual.codings).shape[1]
+        theta = residual.values[0, :samples]
+        planes = scanned_rows(bits, residual.codings).shape[1]
         dual = BinnedDual.of(theta) if is_counted else _rounded(theta, planes)
         levels = np.rint((theta - dual.error) / dual.step)[None] * planes**2
         margins = Residual.of(bits, levels, residual.codings, 0, workers).margins
@@ -119,7 +123,8 @@ class Screen:
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> Screened:
         branches = np.array(branches, np.int64)
-        partners, rest = np.full((len(branches), self.kept), -1), np.zeros(len(branches))
+        partners = np.full((len(branches), self.kept), -1)
+        rest = np.zeros(len(branches))
         sizes = np.zeros(partners.shape)
         # Dask delivers arrays read-only, which numba takes for another type.
         arrays: list[Any] = [self.moments, self.sides, self.places, self.in_file]
@@ -181,7 +186,8 @@ def _rounded(theta: Floats, planes: int) -> RoundedDual:
 
 def _moments(margins: Floats, planes: int, min_group: int) -> Floats:
     """From the margins of the rounded residual, for rows of so many `planes`."""
-    samples, total = margins[-1, 0, COUNT], margins[-1, 0, SUM]
+    samples = margins[-1, 0, COUNT]
+    total = margins[-1, 0, SUM]
     by_row = margins[:-1].reshape(len(margins) - 1, -1, planes, 3)
     shares = by_row[..., COUNT] / samples
     mean = shares.mean(axis=2)
@@ -222,8 +228,10 @@ def _screen(
     residual: Arguments,
 ) -> None:
     partners, sizes, rest = kept
-    span, recent = moments.shape[1], scratch[-1]
-    width, flagging = lanes.shape[1] // span, FLAGGING[span - 1]
+    span = moments.shape[1]
+    recent = scratch[-1]
+    width = lanes.shape[1] // span
+    flagging = FLAGGING[span - 1]
     for stop in range(len(branches), 0, -width):
         first = max(stop - width, 0)
         block = branches[first:stop]
@@ -249,7 +257,8 @@ def _screen(
                 while flags:
                     lane = lowest_bit(flags)
                     flags &= flags - np.uint64(1)
-                    at, branch = first + lane, block[lane]
+                    at = first + lane
+                    branch = block[lane]
                     if not is_searched(sides[branch], sides[partner]):
                         continue
                     size = contrast(bits, branch, partner, max(floor, rest[at]), residual)
@@ -352,7 +361,8 @@ def _screen_neighbours(
     samples = margins[-1, 0, COUNT]
     for at in range(len(branches)):
         branch = branches[at]
-        place, carriers = places[branch], margins[branch, 0, COUNT]
+        place = places[branch]
+        carriers = margins[branch, 0, COUNT]
         for near in range(max(place - NEIGHBOURS, 0), min(place + NEIGHBOURS + 1, len(in_file))):
             partner = in_file[near]
             if partner >= branch or not is_searched(sides[branch], sides[partner]):

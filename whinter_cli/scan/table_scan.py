@@ -44,7 +44,8 @@ def _scan(
     `branches` ascend. Without `recheck`, pairs are ranked by their rounded scores, and the bound
     is looser by the rounding's slack. The arguments from `slack` on are scratch space.
     """
-    lanes, never = state.shape[1], (1 << (8 * state.itemsize - 1)) - 1
+    lanes = state.shape[1]
+    never = (1 << (8 * state.itemsize - 1)) - 1
     recent = scratch[-1]
     # Blocks are cut from the end, so that the one part-filled block is the cheapest.
     for stop in range(len(branches), 0, -lanes):

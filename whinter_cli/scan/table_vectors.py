@@ -73,7 +73,8 @@ def spread_level(_: Any, gathered: Any, bit: Any, level: Any, samples: Any, samp
         lanes = rows.vector.count
         zero = _splat(rows.vector, 0)
         mask = _broadcast(builder, rows.vector, builder.shl(_I64(1), args[1]))
-        addend, total = _broadcast(builder, rows.vector, args[2]), zero
+        addend = _broadcast(builder, rows.vector, args[2])
+        total = zero
         for plane in range(2):
             address = builder.bitcast(planes.at(_I64(plane)), _vector(8, lanes).as_pointer())
             packed = builder.load(address, align=1)
@@ -97,7 +98,8 @@ def tabulate_group(_: Any, table: Any, group: Any, samples: Any, first: Any) -> 
         total = rows.load(start)
         # In Gray-code order each subset is one addition or subtraction from the last.
         for count in range(1, GROUP_ROWS):
-            subset, bit = count ^ (count >> 1), (count & -count).bit_length() - 1
+            subset = count ^ (count >> 1)
+            bit = (count & -count).bit_length() - 1
             total = (builder.add if subset >> bit & 1 else builder.sub)(total, addends[bit])
             rows.store(total, start, subset)
 
@@ -140,7 +142,8 @@ def settle(_: Any, totals: Any, root: Any, bias: Any, recent: Any, slot: Any) ->
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         wide = _Rows(context, builder, signature.args[0], args[0])
         scores = _Rows(context, builder, signature.args[3], args[3])
-        at, bias = builder.shl(args[1], _I64(1)), _broadcast(builder, wide.vector, args[2])
+        at = builder.shl(args[1], _I64(1))
+        bias = _broadcast(builder, wide.vector, args[2])
         odd = wide.load(at, 1)
         even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
         for part, total in enumerate((even, odd)):
@@ -218,7 +221,9 @@ def flag_scores(_: Any, recent: Any, slot: Any, state: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _Rows(context, builder, signature.args[0], args[0])
         lanes = _Rows(context, builder, signature.args[2], args[2])
-        at, zero, flags = builder.shl(args[1], _I64(1)), _splat(wide.vector, 0), _I64(0)
+        at = builder.shl(args[1], _I64(1))
+        zero = _splat(wide.vector, 0)
+        flags = _I64(0)
         for part in range(2):
             limit, top = (lanes.load(_I64(2 * row), part) for row in range(2))
             score = wide.load(at, part)
@@ -283,7 +288,8 @@ def _flagger(span: int) -> Any:
         ]
         z = [standardised(column, of_branch) for column in zip(*halves, strict=True)]
         squares = [times(each, each) for column in z for each in column]
-        totals, flags = squares if span == 1 else [reduce(add, squares)], _I64(0)
+        totals = squares if span == 1 else [reduce(add, squares)]
+        flags = _I64(0)
         for half, total in enumerate(totals):
             over = builder.fcmp_ordered(">", total, of_branch(half, LIMIT))
             flags = builder.or_(flags, _as_flags(builder, over, half * count))
@@ -292,4 +298,5 @@ def _flagger(span: int) -> Any:
     return intrinsic(flag)
 
 
-flag_products, flag_tables = _flagger(1), _flagger(2)
+flag_products = _flagger(1)
+flag_tables = _flagger(2)

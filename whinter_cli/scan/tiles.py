@@ -22,7 +22,8 @@ from whinter_cli.scan.table_vectors import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_RO
 # Roots whose totals are in cache at once: 128 kB, for any L2. A power of two.
 STRIP = 1024
 # In samples x pairs. A core does several 10^11 a second.
-SMALLEST_TILE, LARGEST_TILE = 2e9, 2e11
+SMALLEST_TILE = 2e9
+LARGEST_TILE = 2e11
 TILES_PER_SCAN = 64
 # With fewer, tiles that can spread over the threads do better one after another.
 TILES_PER_THREAD = 4
@@ -34,7 +35,9 @@ class ScanMatrix:
     """Packed features, and the layouts of them that scans have needed so far."""
 
     def __init__(self, bits: Words, samples: int, workers: Workers | None = None):
-        self.bits, self.samples, self.workers = bits, samples, workers or Workers()
+        self.bits = bits
+        self.samples = samples
+        self.workers = workers or Workers()
         self._tables: tuple[Words, Chains] | None = None
         self._counted: CountedMatrix | None = None
         self._lock = threading.Lock()
@@ -44,7 +47,8 @@ class ScanMatrix:
         with self._lock:
             if self._tables is None:
                 chains = build_chains(self.bits, self.samples, self.workers)
-                roots, chunks = np.flatnonzero(chains.links == 0), -(-self.samples // CHUNK_SAMPLES)
+                roots = np.flatnonzero(chains.links == 0)
+                chunks = -(-self.samples // CHUNK_SAMPLES)
                 codes = np.empty((chunks, self.bits.shape[1], len(roots)), np.uint64)
                 write_codes(self.bits.view(np.uint8), roots, codes)
                 self._tables = codes, chains
@@ -57,7 +61,8 @@ class ScanMatrix:
 
     def sweep(self, variants: Kernels, dual: RoundedDual, *arguments: object) -> None:
         """Run the coarse or the fine variant of a scan, with its `own` arguments."""
-        levels, lane = by_chunk(dual.levels), np.dtype(f"u{dual.lane_bits // 8}")
+        levels = by_chunk(dual.levels)
+        lane = np.dtype(f"u{dual.lane_bits // 8}")
         codes, chains = self.tables()
         biases = self.bits.shape[1] * np.maximum(-levels, 0).sum(axis=1)
         layout = self.bits.view(np.uint8), codes, *chains, levels.ravel(), biases
@@ -125,10 +130,12 @@ class Origin:
     chosen: Flags | None
 
     def derive(self) -> ScanMatrix:
-        bits, samples = self.bits[self.rows], self.samples
+        bits = self.bits[self.rows]
+        samples = self.samples
         bits[0] = pack_bits(np.ones(samples, bool))
         if self.chosen is not None:
-            bits, samples = of_samples(bits, self.chosen, Workers()), int(self.chosen.sum())
+            bits = of_samples(bits, self.chosen, Workers())
+            samples = int(self.chosen.sum())
         return ScanMatrix(bits, samples)
 
 
@@ -156,7 +163,8 @@ class ThreadScanner:
         self._matrix: ScanMatrix | None = None
 
     def load(self, bits: Words, samples: int, origin: Origin | None = None) -> None:
-        self._features, self._matrix = (bits, samples), None
+        self._features = (bits, samples)
+        self._matrix = None
 
     def scan(self, query: Search[Found], tiles: Sequence[Ints]) -> Iterator[tuple[int, Found]]:
         matrix = self._matrix = self._matrix or ScanMatrix(*self._features, self._workers)
@@ -179,14 +187,17 @@ def cut_tiles(branches: Ints, samples: float, lanes: int) -> list[Ints]:
 
 def scan_tile(matrix: ScanMatrix, query: Query, branches: Ints) -> Violators:
     branches = np.array(branches, np.int64)
-    partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
+    partners = np.full((len(branches), query.kept), -1)
+    rest = np.zeros(len(branches))
     leaders = _leaders(branches, query.stride)
-    scanned, tops = leaders == np.arange(len(branches)), np.zeros(len(branches))
+    scanned = leaders == np.arange(len(branches))
+    tops = np.zeros(len(branches))
     partners[scanned], rest[scanned], tops[scanned] = _scan(matrix, query, branches[scanned])
     if not scanned.all():
         bounds = tops[leaders]
         bound_from_copies(matrix.bits, branches, branches[leaders], query.padded_dual[0], bounds)
-        rest, needed = np.where(scanned, rest, bounds), ~scanned & (bounds > query.floor)
+        rest = np.where(scanned, rest, bounds)
+        needed = ~scanned & (bounds > query.floor)
         partners[needed], rest[needed], _ = _scan(matrix, query, branches[needed])
         scanned |= needed
     rows, places = np.nonzero(partners >= 0)
@@ -205,9 +216,12 @@ def _leaders(branches: Ints, stride: int) -> Ints:
 
 def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Floats, Floats]:
     """Each branch's kept partners, a bound on its other pairs, and a bound on all."""
-    dual, (theta, errors) = query.dual, query.padded_dual
-    partners, rest = np.full((len(branches), query.kept), -1), np.zeros(len(branches))
-    scores, unit = np.zeros(partners.shape), dual.step / matrix.bits.shape[1] ** 2
+    dual = query.dual
+    (theta, errors) = query.padded_dual
+    partners = np.full((len(branches), query.kept), -1)
+    rest = np.zeros(len(branches))
+    scores = np.zeros(partners.shape)
+    unit = dual.step / matrix.bits.shape[1] ** 2
     recheck = query.recheck and errors.size > 0
     arguments = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
     if isinstance(dual, SortedDual):

@@ -15,12 +15,14 @@ from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.rounding import CHUNK_RUNS, RUN_SAMPLES
 
 #: Rows that are transposed together. A sample's bits of them fill LANES 32-bit lanes.
-STRIP, LANES = 512, 16
+STRIP = 512
+LANES = 16
 #: A gathered chunk is (group of rows, run, row), so that a group's runs are contiguous.
 GROUP = 64
 CHUNK_SHAPE = STRIP // GROUP, CHUNK_RUNS, GROUP
 _TASK_RUNS = 2048
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 
 def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
@@ -32,7 +34,8 @@ def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
 
     def transpose(task: tuple[slice, slice]) -> None:
         strip, part = task
-        scratch, target = np.zeros((LANES, STRIP), np.uint32), result[strip.start // STRIP]
+        scratch = np.zeros((LANES, STRIP), np.uint32)
+        target = result[strip.start // STRIP]
         _to_samples(runs, chosen[strip], part.start, part.stop, in_turn, scratch, target)
 
     parts = spans(runs.shape[1], _TASK_RUNS)

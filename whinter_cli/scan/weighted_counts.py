@@ -13,8 +13,10 @@ from whinter_cli.scan.rounding import CHUNK_RUNS
 from whinter_cli.scan.transposed import GROUP, STRIP
 
 #: A patch of pairs, whose sums all stay in registers.
-PATCH_ROWS, PATCH_PARTNERS = 4, 64 if HAS_MASKS else 16
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+PATCH_ROWS = 4
+PATCH_PARTNERS = 64 if HAS_MASKS else 16
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 
 def _count_directly(builder: Any, first: Any, second: Any, level: Any) -> Any:
@@ -26,21 +28,28 @@ def _count_directly(builder: Any, first: Any, second: Any, level: Any) -> Any:
 
 def _count_by_nibbles(builder: Any, first: Any, second: Any, level: Any) -> Any:
     """The same, for x86 vectors that cannot count bits. LLVM's own way takes half as long again."""
-    lanes, names = 8, ("avx2.pshuf.b", "avx2.pmadd.ub.sw", "avx2.pmadd.wd")
+    lanes = 8
+    names = ("avx2.pshuf.b", "avx2.pmadd.ub.sw", "avx2.pmadd.wd")
     if HAS_MASKS:
-        lanes, names = 16, ("avx512.pshuf.b.512", "avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
+        lanes = 16
+        names = ("avx512.pshuf.b.512", "avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
     look_up, multiply_bytes, multiply_shorts = (f"llvm.x86.{name}" for name in names)
     words = ir.VectorType(_I32, lanes)
-    octets, shorts = ir.VectorType(ir.IntType(8), 4 * lanes), ir.VectorType(level.type, 2 * lanes)
+    octets = ir.VectorType(ir.IntType(8), 4 * lanes)
+    shorts = ir.VectorType(level.type, 2 * lanes)
     table = octets([nibble.bit_count() for nibble in range(16)] * (lanes // 4))
-    four, low = words([4] * lanes), words([0x0F0F0F0F] * lanes)
-    partners, pieces = pick_lanes(builder, second, range(lanes)), []
+    four = words([4] * lanes)
+    low = words([0x0F0F0F0F] * lanes)
+    partners = pick_lanes(builder, second, range(lanes))
+    pieces = []
     for start in range(0, first.type.count, lanes):
-        bits, counts = pick_lanes(builder, first, range(start, start + lanes)), []
+        bits = pick_lanes(builder, first, range(start, start + lanes))
+        counts = []
         for a, b in ((bits, partners), (builder.lshr(bits, four), builder.lshr(partners, four))):
             nibbles = builder.bitcast(builder.and_(builder.and_(a, low), b), octets)
             counts.append(call_llvm(builder, look_up, octets, table, nibbles))
-        by_byte, ones = builder.add(*counts), octets([1] * octets.count)
+        by_byte = builder.add(*counts)
+        ones = octets([1] * octets.count)
         by_short = call_llvm(builder, multiply_bytes, shorts, by_byte, ones)
         weight = broadcast(builder, level, shorts.count)
         pieces.append(call_llvm(builder, multiply_shorts, words, by_short, weight))

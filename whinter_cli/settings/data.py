@@ -100,7 +100,8 @@ class GenotypeFiles:
 
     def __post_init__(self) -> None:
         refuse_empty(self)
-        threshold, least = self.hard_call_threshold, self.min_info
+        threshold = self.hard_call_threshold
+        least = self.min_info
         require(0 <= threshold <= 0.5, "--hard-call-threshold", threshold, "from 0 to 0.5")
         require(least is None or 0 <= least <= 1, "--min-info", least, "from 0 to 1")
         if self.map and not self.matrix:

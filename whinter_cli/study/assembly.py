@@ -31,7 +31,8 @@ from whinter_cli.tuning.validation import make_folds
 
 log = logging.getLogger(__name__)
 
-TRAINING, VALIDATION = {"train", "training"}, {"val", "valid", "validation"}
+TRAINING = {"train", "training"}
+VALIDATION = {"val", "valid", "validation"}
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,8 @@ def mind_filter(mind: float | None, rates: Floats | None) -> dict[str, Flags]:
 
 
 def apply_filters(filters: dict[str, Flags], count: int, fam: str) -> tuple[Ints, dict[str, int]]:
-    kept, removed = np.ones(count, bool), {}
+    kept = np.ones(count, bool)
+    removed = {}
     for reason, passing in filters.items():
         removed[reason] = int(np.sum(kept & ~passing))
         if removed[reason]:

@@ -69,7 +69,8 @@ def _named_traits(opened: Opened) -> list[str]:
     given = opened.sample_options.pheno_name or ""
     if whole := find(given):
         return [whole]
-    pieces, names = given.split(","), []
+    pieces = given.split(",")
+    names = []
     most = 1 + max((name.count(",") for name in (pheno.layout.names if pheno else ())), default=0)
     while pieces:
         # The most pieces that spell one column's name.
@@ -82,8 +83,10 @@ def _named_traits(opened: Opened) -> list[str]:
 
 
 def _all_traits(opened: Opened) -> list[str]:
-    options, roster = opened.sample_options, opened.roster
-    pheno, covar = _table(opened, options.pheno), _table(opened, options.covar)
+    options = opened.sample_options
+    roster = opened.roster
+    pheno = _table(opened, options.pheno)
+    covar = _table(opened, options.covar)
     taken: list[str | None] = [*reserved_columns(pheno, options)]
     if covar and (covar.means_the_same(pheno) if pheno else covar.layout.has_header):
         taken += covariate_names(covar, options, [])

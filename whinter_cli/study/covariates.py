@@ -155,8 +155,11 @@ class Design:
 def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False) -> Design:
     described = [describe(name, column) for name, column in values.items()]
     matrix = np.hstack([pcs, *(each.encode(values[each.name]) for each in described)])
-    useful, at = set(independent_columns(matrix)), pcs.shape[1]
-    columns, names, covariates = list(range(at)), [f"PC{number + 1}" for number in range(at)], []
+    useful = set(independent_columns(matrix))
+    at = pcs.shape[1]
+    columns = list(range(at))
+    names = [f"PC{number + 1}" for number in range(at)]
+    covariates = []
     if warn and at and any(re.fullmatch(r"PC\d+", name) for name in values):
         log.warning(
             "The covariates include PCs, and whinter adds %d of its own. Pass --pcs 0 to use yours"

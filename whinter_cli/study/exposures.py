@@ -92,13 +92,15 @@ def find_exposures(
         values = covariates[name]
         owners = records.owners if records and name in records.columns else None
         if records and owners is not None and not records.varies(values):
-            values, owners = by_sample(values, owners, len(study.y)), None
+            values = by_sample(values, owners, len(study.y))
+            owners = None
         exposures.append(_checked(StudyExposure(name, values, owners), file, min_group))
     return exposures
 
 
 def _checked(exposure: StudyExposure, file: str, min_group: int) -> StudyExposure:
-    about, labels = f"{file}: the exposure '{exposure.name}'", exposure.labels
+    about = f"{file}: the exposure '{exposure.name}'"
+    labels = exposure.labels
     if len(np.unique(exposure.values)) < 2:
         raise InputError(f"{about} is constant in the samples kept. Choose one that varies.")
     if len(labels) > MOST_LABELS:

@@ -75,7 +75,9 @@ class Opened:
         self, trait: str | None = None, shared: Shared | None = None, needs_trait: bool = True
     ) -> "Inputs":
         """`shared` is for the traits that have the same samples."""
-        study, origin, changes = self.study_of(trait, needs_trait), self.origin, [*self.changes]
+        study = self.study_of(trait, needs_trait)
+        origin = self.origin
+        changes = [*self.changes]
         if self.reopen and isinstance(origin, Dataset):
             if not np.array_equal(study.rows, origin.rows):
                 changes.append(
@@ -141,7 +143,8 @@ class Inputs(Opened):
     shared: Shared
 
     def dataset(self, needs: memory.Needs, workers: Workers, progress: Progress) -> Dataset:
-        origin, rows = self.origin, self.study.rows
+        origin = self.origin
+        rows = self.study.rows
         in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
 
         def memory_for(kept: int) -> int:
@@ -178,7 +181,8 @@ class Inputs(Opened):
 
     def portable(self, workers: Workers) -> "Inputs":
         """With its genotypes read, and no more of its tables than a machine without them needs."""
-        origin, known = self.origin, dict(self.sources.known)
+        origin = self.origin
+        known = dict(self.sources.known)
         if isinstance(origin, Cohort):
             origin = self._prepared(origin, lambda _: memory.LIBRARIES, workers, silent)
         for path in filter(None, (self.sample_options.pheno, self.sample_options.covar)):

@@ -15,7 +15,8 @@ from whinter_cli.runtime.workers import Workers, spans
 log = logging.getLogger(__name__)
 
 #: PLINK's default for --mind, and the fewest missing calls that are worth a warning.
-MANY_MISSING, FEWEST_MISSING = 0.1, 10
+MANY_MISSING = 0.1
+FEWEST_MISSING = 10
 #: --mind is advised only if it would drop less than this share of the samples.
 MOST_DROPPED = 0.5
 #: The chance that calls missing at random get a warning.
@@ -77,7 +78,8 @@ def _is_beyond_chance(sums: Floats, variances: Floats, largest: float, tests: in
 
 def follows_trait(rates: Floats, residual: Floats) -> bool:
     """Whether samples' missing rates go with their trait."""
-    x, y = _ranks(rates), _ranks(residual)
+    x = _ranks(rates)
+    y = _ranks(residual)
     return bool(
         _is_beyond_chance(x @ y, (x @ x) * (y @ y) / len(y), np.abs(x).max() * np.abs(y).max(), 1)
     )
@@ -91,7 +93,8 @@ def snps_following_trait(
 
     def test(block: slice) -> Flags:
         missing = _missing(genotypes[snps[block]], workers)
-        counts, sums = missing.carriers(), missing.dot(trait[None])[:, 0]
+        counts = missing.carriers()
+        sums = missing.dot(trait[None])[:, 0]
         variances = counts * (1 - counts / len(trait)) * trait.var()
         return _is_beyond_chance(sums, variances, np.abs(trait).max(), len(snps))
 

@@ -88,7 +88,8 @@ def _by_row(
     times = weights = None
     if options.event and pheno:
         times = values
-        y, family = traits.read_events(pheno, options.event, times, codes, label), "cox"
+        y = traits.read_events(pheno, options.event, times, codes, label)
+        family = "cox"
     else:
         y, family = traits.code_trait(values, traits.family_of(trait, options.family), label)
     if family != "gaussian" and (options.records or options.weights):

@@ -179,7 +179,9 @@ def candidate_snps(
     cohort: Cohort, options: VariantOptions, sources: Sources
 ) -> tuple[Ints, dict[str, int]]:
     """Those that pass the filters which need no genotypes, and how many each removed."""
-    variants, filters, name = cohort.variants, {}, cohort.name
+    variants = cohort.variants
+    filters = {}
+    name = cohort.name
     if options.chr:
         namer = chromosome_namer(variants.chrom, variants.autosomes, join_par=False)
         wanted = set(map(namer, expand_ranges(options.chr)))
@@ -202,7 +204,8 @@ def candidate_snps(
             sources[options.exclude], variants.snp, may_be_unrelated=True
         )
     filters["multiallelic (bcftools norm -m- splits them)"] = ~cohort.is_multiallelic
-    kept, removed = np.ones(len(variants), bool), {}
+    kept = np.ones(len(variants), bool)
+    removed = {}
     for reason, passing in filters.items():
         removed[reason] = int(np.sum(kept & ~passing))
         kept &= passing

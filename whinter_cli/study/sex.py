@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 #: Covariates that explain this share of the variance of sex already carry it.
 CARRIED = 0.95
 #: On a real X, males are heterozygous at far less than this rate.
-MALE_HETEROZYGOSITY, FEWEST_CALLS = 0.08, 200
+MALE_HETEROZYGOSITY = 0.08
+FEWEST_CALLS = 200
 
 
 def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> Study:

@@ -130,7 +130,8 @@ def own_trait(
     roster: Roster, name: str | None, missing_code: MissingCodes
 ) -> tuple[Floats, str, str]:
     """The trait in a .fam or .psam, with its name and a label for messages."""
-    cells, label = roster.traits, f"{roster.name}, column 6" if roster.lines.any() else roster.name
+    cells = roster.traits
+    label = f"{roster.name}, column 6" if roster.lines.any() else roster.name
     if name and not roster.named_traits:
         raise InputError("--pheno-name names a column of --pheno. Pass that file too.")
     if name and name not in roster.named_traits:
@@ -139,7 +140,8 @@ def own_trait(
             f" {listed(list(roster.named_traits), 20)}."
         )
     if name := name or next(iter(roster.named_traits), None):
-        cells, label = roster.named_traits[name], f"{roster.name}, column '{name}'"
+        cells = roster.named_traits[name]
+        label = f"{roster.name}, column '{name}'"
     elif roster.name.endswith((".psam", ".sample")):
         label = roster.name
     blame = cell_blamer(roster.name, name or "phenotype", cells.tolist(), roster.lines.tolist())

@@ -12,7 +12,9 @@ from whinter_cli.tuning.validation import Gain, Validation
 
 RELAXATIONS = [0.0, 0.5, 1.0]
 #: The pair penalty that is tried first, and those that follow it while they improve on it.
-FIRST_PENALTY, LOWER_PENALTIES, HIGHER_PENALTIES = 1.5, (1.0, 0.7), (2.25,)
+FIRST_PENALTY = 1.5
+LOWER_PENALTIES = (1.0, 0.7)
+HIGHER_PENALTIES = (2.25,)
 #: If single SNPs need more terms than this, pairs with every term penalised need hundreds more.
 #: That is slow, and seldom as good as leaving the tested terms unpenalised.
 LARGE_MODEL = 120
@@ -152,7 +154,8 @@ def _explore(
     options: PathOptions, freedom: Freedom, family: Family, run: RunTrial
 ) -> tuple[Choice, list[Trial]]:
     """The plain lasso without pairs, and all trials. The cheap ones, without pairs, go first."""
-    gaussian, trials = family.is_linear, []
+    gaussian = family.is_linear
+    trials = []
     penalty = FIRST_PENALTY if freedom.pair_penalty else options.pair_penalty
 
     def trial(mixed: bool, pair_penalty: float, free_terms: bool = False) -> Choice:

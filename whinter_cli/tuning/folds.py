@@ -11,7 +11,8 @@ from whinter_cli.tuning.sample_fit import Data, SampleFit
 
 # Up to these sizes, in samples x SNPs and samples x SNPs^2, all folds fit in memory at once, and
 # each takes seconds: too few to need checkpoints within it, or to keep the threads busy.
-SMALL_CELLS, SMALL_WORK = 2e8, 4e12
+SMALL_CELLS = 2e8
+SMALL_WORK = 4e12
 
 Value = TypeVar("Value")
 Watch = Callable[[], None]
@@ -23,7 +24,8 @@ class Folds:
     """Building them checks each one, so that bad input fails before the long work."""
 
     def __init__(self, data: Data, held: list[Flags]):
-        self.data, self.held = data, held
+        self.data = data
+        self.held = held
         self.fits = [SampleFit(data, fold) for fold in held]
         cells = data.features.samples * len(data.features)
         self._is_small = cells <= SMALL_CELLS and cells * len(data.features) <= SMALL_WORK
@@ -41,7 +43,8 @@ class Folds:
     def map(
         self, task: FoldTask[Value], numbers: list[int], scanner: Scanner, watch: Watch
     ) -> Iterator[Value]:
-        workers, together = self.data.workers, 0
+        workers = self.data.workers
+        together = 0
         if self._is_small and workers.threads > 1 and isinstance(scanner, ThreadScanner):
             # A last fold on its own does better with all threads.
             together = len(numbers) - (len(numbers) % workers.threads == 1)

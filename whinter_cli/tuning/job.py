@@ -42,7 +42,9 @@ class Job:
         freedom: candidates.Freedom | None = None,
     ):
         """With a `freedom`, the fit is tuned."""
-        self.data, self.freedom, self.state = data, freedom, JobState()
+        self.data = data
+        self.freedom = freedom
+        self.state = JobState()
         if freedom:
             options = freedom.loosen(options)
         elif options.kernel:
@@ -70,7 +72,8 @@ class Job:
         return [self.aliases.canonical(step) for step in self.state.running.steps]
 
     def _validate(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
-        state, data = self.state, self.data
+        state = self.state
+        data = self.data
         self._run_path(scanner, watch)
         if not self.folds:
             return self._outcome(state.steps, self.options)
@@ -94,11 +97,14 @@ class Job:
 
     def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         assert self.freedom is not None
-        data, trials, run = self.data, self.state.trials, self._runner(scanner, watch)
+        data = self.data
+        trials = self.state.trials
+        run = self._runner(scanner, watch)
         winner = candidates.tune(
             self.options, self.freedom, data.family, data.optional_pcs > 0, run
         )
-        choice, shrinkage = winner.choice, winner.shrinkage
+        choice = winner.choice
+        shrinkage = winner.shrinkage
         self.options = choice.options
         for fit in self.folds.fits:
             fit.release()
@@ -142,7 +148,8 @@ class Job:
 
     def _best_model(self, choice: candidates.Choice, scanner: Scanner) -> Outcome:
         """That of a choice without pairs, on all samples."""
-        options, is_relaxed = choice.options, bool(choice.relaxation)
+        options = choice.options
+        is_relaxed = bool(choice.relaxation)
         path = self.whole.start(options)
         self.whole.advance(path, options, scanner, lambda: None, choice.step + 1, is_relaxed)
         return self._outcome(path.steps[-1:], options, choice.relaxation)
@@ -165,12 +172,15 @@ class Job:
         if not state.ending:
             path = state.running = state.running or self.whole.start(self.options)
             self.whole.advance(path, self.options, scanner, watch, steps, refits)
-            state.steps, state.running = self.finished_steps(), None
+            state.steps = self.finished_steps()
+            state.running = None
             state.ending = path.ending or "validation"
             watch()
 
     def _run_fold(self, number: int, scanner: Scanner, watch: Watch | None) -> Floats:
-        fit, options, state = self.folds.fits[number], without_limit(self.options), self.state
+        fit = self.folds.fits[number]
+        options = without_limit(self.options)
+        state = self.state
         share = np.mean(~self.folds.held[number])
         penalties = np.array([step.penalty for step in state.steps]) * share
         if watch:

@@ -235,7 +235,10 @@ class LargeCohort:
     ) -> tuple[Outcome, list[Trial]]:
         family = self._data.family
         held_family = family.of_samples(self._held)
-        steps, polygenic, etas, trials = [], [], [], []
+        steps = []
+        polygenic = []
+        etas = []
+        trials = []
         for regressions, first, terms in stages:
             chains = self._state.chains[first : first + 4]
             models = [

@@ -8,7 +8,8 @@ from whinter_cli.arrays import Floats
 def pearson(y: Floats, predicted: Floats) -> float:
     if len(y) < 2 or np.ptp(y) == 0 or np.ptp(predicted) == 0:
         return np.nan
-    a, b = y - y.mean(), predicted - predicted.mean()
+    a = y - y.mean()
+    b = predicted - predicted.mean()
     return float((a / np.linalg.norm(a)) @ (b / np.linalg.norm(b)))
 
 
@@ -20,7 +21,8 @@ def r_squared(y: Floats, predicted: Floats) -> float:
 
 
 def auc(y: Floats, predicted: Floats) -> float:
-    cases, controls = predicted[y == 1], np.sort(predicted[y == 0])
+    cases = predicted[y == 1]
+    controls = np.sort(predicted[y == 0])
     if not len(cases) or not len(controls):
         return np.nan
     beaten = np.searchsorted(controls, cases, "left") + np.searchsorted(controls, cases, "right")

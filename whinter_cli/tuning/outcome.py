@@ -64,7 +64,8 @@ class Outcome:
             mine = np.zeros((len(self.steps), 1)) if ours is None else ours
             return (1 - share) * mine + (0.0 if theirs is None else share * theirs)
 
-        polygenic, kernel = None, self.kernel or other.kernel
+        polygenic = None
+        kernel = self.kernel or other.kernel
         if self.h2 or other.h2:
             polygenic = average(self.polygenic, other.polygenic)
         if kernel:

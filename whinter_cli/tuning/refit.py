@@ -39,7 +39,8 @@ def refit(columns: TermColumns, fit: SampleFit, options: PathOptions) -> Floats:
 def _refit_logistic(columns: TermColumns, fit: SampleFit, options: PathOptions) -> Floats:
     values = columns.values()
     design = np.column_stack([fit.covariates(options), values.T])
-    used, effects = independent_columns(design), np.full(design.shape[1], np.nan)
+    used = independent_columns(design)
+    effects = np.full(design.shape[1], np.nan)
     try:
         problem = fit.problem_with(values, options)
         effects[used] = problem.coefficients(problem.null_free)[1][used]

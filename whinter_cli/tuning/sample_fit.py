@@ -50,7 +50,8 @@ class SampleFit:
     """Sees no trait value of the samples `held` out. What it builds is kept until `release`."""
 
     def __init__(self, data: Data, held: Flags | None = None):
-        self.data, self.held = data, held
+        self.data = data
+        self.held = held
         self._own: Flags | slice = slice(None) if held is None else ~held
         self._chosen = None if held is None else ~held
         self.family = data.family.of_samples(self._own)
@@ -131,7 +132,8 @@ class SampleFit:
         return RandomEffect.estimate(*samples, self.family, fixed, True, bandwidth)
 
     def _tested_terms(self, options: PathOptions) -> TestedTerms:
-        data, key = self.data, (bool(options.mixed), options.with_pcs)
+        data = self.data
+        key = (bool(options.mixed), options.with_pcs)
         if key not in self._tested:
             assert data.backgrounds is not None
             covariates = data.covariates[self._own, 0 if options.with_pcs else data.optional_pcs :]
@@ -159,9 +161,11 @@ class SampleFit:
         steps: float = np.inf,
         refits: bool = False,
     ) -> None:
-        tree, problem = self._tree(options), self.problem(options)
+        tree = self._tree(options)
+        problem = self.problem(options)
         if options.max_order > 1:
-            whole, kept = self.data.features, self._chosen
+            whole = self.data.features
+            kept = self._chosen
             scanner.load(
                 tree.bits, tree.samples, Origin(whole.bits, whole.samples, tree.source, kept)
             )
@@ -174,7 +178,8 @@ class SampleFit:
 
         `relaxation` moves the weights that share of the way to the unpenalised ones.
         """
-        problem, thetas = self.problem(options), None
+        problem = self.problem(options)
+        thetas = None
         if relaxation:
             steps = [replace(step, weights=step.relaxed(relaxation)) for step in steps]
         if problem.h2 and not problem.is_quadratic:
@@ -187,7 +192,8 @@ class SampleFit:
             steps = [
                 replace(step, intercept=solved[0], effects=solved[1]) for step, solved in parts
             ]
-        terms, aliases = self.free_terms(options), self.aliases(options)
+        terms = self.free_terms(options)
+        aliases = self.aliases(options)
         steps = [aliases.canonical(step.with_last_effects_as(terms)) for step in steps]
         return steps, problem.variance * thetas if thetas is not None and problem.h2 else None
 

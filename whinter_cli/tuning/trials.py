@@ -17,7 +17,8 @@ from whinter_cli.tuning.validation import Validation, summarise
 PATIENCE = 0.74
 FEWEST_STEPS = 3
 #: Or once they have this many times as many terms, and so many more, since those steps are slow.
-GROWTH, SPARE_TERMS = 1.2, 60
+GROWTH = 1.2
+SPARE_TERMS = 60
 #: Unpenalised terms are overestimated and penalised ones underestimated, so a blend beats both.
 BLEND = 1 / 3
 
@@ -54,7 +55,8 @@ class Trial:
         per_step = np.log(self.options.lambda_min_ratio) / self.options.n_lambda
         patience = max(int(np.ceil(np.log(PATIENCE) / per_step)), FEWEST_STEPS)
         if not self.target:
-            self.paths, self.sizes = [None] * len(folds), [[] for _ in folds.fits]
+            self.paths = [None] * len(folds)
+            self.sizes = [[] for _ in folds.fits]
             self.predictors = [
                 np.zeros((len(self.relaxations), 0, fold.sum())) for fold in folds.held
             ]
@@ -67,11 +69,14 @@ class Trial:
                 folds.map(lambda *given: self._advance(folds, *given), behind, scanner, watch)
             )
             for number, (path, sizes, predictors) in zip(behind, results, strict=True):
-                self.paths[number], self.sizes[number] = None if path.ending else path, sizes
+                self.paths[number] = None if path.ending else path
+                self.sizes[number] = sizes
                 self.predictors[number] = predictors
             curves = self._summarise(folds)
-            best, done = max(curve.select("min") for curve in curves), len(curves[0].loss)
-            size, wanted = self.terms_at(done), best + patience + 1
+            best = max(curve.select("min") for curve in curves)
+            done = len(curves[0].loss)
+            size = self.terms_at(done)
+            wanted = best + patience + 1
             wanted = min(wanted, done + 1) if size > 2 * SPARE_TERMS else wanted
             is_overgrown = size > GROWTH * self.terms_at(best) + SPARE_TERMS
             if is_overgrown or not any(self._can_grow(n, wanted) for n in range(len(folds))):
@@ -80,7 +85,8 @@ class Trial:
             watch()
         place = int(np.argmin([curve.loss.min() for curve in curves]))
         self.best = [eta[curves[place].select("min")].copy() for eta in self._predict(place)]
-        self.curves, self.paths = curves, []
+        self.curves = curves
+        self.paths = []
         watch()
 
     def curve_towards(self, other: "Trial", share: float, variant: int, folds: Folds) -> Validation:
@@ -100,7 +106,8 @@ class Trial:
     def _advance(
         self, folds: Folds, number: int, scanner: Scanner, watch: Watch | None
     ) -> tuple[PathState, list[int], Floats]:
-        fit, options = folds.fits[number], self.options
+        fit = folds.fits[number]
+        options = self.options
         path = self.paths[number] = self.paths[number] or fit.start(options)
         watch = watch or folds.data.workers.yield_if_closing
         try:
@@ -110,7 +117,8 @@ class Trial:
             free = fit.problem(options).coefficients(null.free)
             none = np.zeros(0)
             empty = Step(0.0, np.zeros((0, 2), np.int64), none, *free, 0.0, 0.0, 0, 0, none)
-            path.steps, path.ending = [replace(empty, theta=null.theta)], "saturated"
+            path.steps = [replace(empty, theta=null.theta)]
+            path.ending = "saturated"
         new = path.steps[len(self.sizes[number]) :]
         rows = np.array([fit.predict(new, options, share) for share in self.relaxations])
         sizes = [len(step.weights) + len(fit.free_terms(options)) for step in path.steps]
@@ -118,7 +126,8 @@ class Trial:
 
     def _predict(self, variant: int) -> list[Floats]:
         """Each fold's (step, held-out sample). One whose path has ended keeps its last model."""
-        steps, at = np.arange(max(map(len, self.sizes))), variant % len(self.relaxations)
+        steps = np.arange(max(map(len, self.sizes)))
+        at = variant % len(self.relaxations)
         whole = [rows[at, np.minimum(steps, rows.shape[1] - 1)] for rows in self.predictors]
         if not (self.partner and (blend := self.variants[variant][1])):
             return whole

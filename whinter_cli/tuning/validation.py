@@ -26,7 +26,8 @@ def make_folds(
         )
     order = np.random.default_rng(seed).permutation(len(sizes))
     order = order[np.argsort(-sizes[order].sum(axis=1), kind="stable")]
-    shares, filled = sizes / np.maximum(sizes.sum(axis=0), 1), np.zeros((count, sizes.shape[1]))
+    shares = sizes / np.maximum(sizes.sum(axis=0), 1)
+    filled = np.zeros((count, sizes.shape[1]))
     fold_of = np.empty(len(sizes), np.int64)
     for group in order:
         # The largest groups go first, each to the fold with the fewest of its kind.
@@ -91,7 +92,8 @@ def summarise(family: Family, folds: list[Flags], predictors: list[Floats]) -> V
         parts = np.column_stack([loss.mean(axis=1) for loss in losses])
         sizes = np.array([len(h) for h in held], float)
     else:
-        parts, sizes = losses[0], np.ones(len(held[0]))
+        parts = losses[0]
+        sizes = np.ones(len(held[0]))
     # Scored within folds: pooled, the folds' different intercepts would bias it downward.
     measure = pearson if family.is_linear else auc
     scores = np.array(

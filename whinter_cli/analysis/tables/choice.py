@@ -36,7 +36,9 @@ def model_name(options: PathOptions) -> str:
 
 def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     """Lines for the summary."""
-    lines, selected, curve = [], outcome.selected, outcome.validation
+    lines = []
+    selected = outcome.selected
+    curve = outcome.validation
     size = counted(len(outcome.steps[selected].weights), "term")
     if job.freedom:
         lines.append(f"Tuning chose: {model_name(outcome.options)}.")
@@ -76,7 +78,8 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
 
 
 def _describe_random_effect(outcome: Outcome) -> list[str]:
-    share, by_kernel = outcome.h2, outcome.kernel_share
+    share = outcome.h2
+    by_kernel = outcome.kernel_share
     lines = [f"The predictor's polygenic share of the variance is {share:.3f}."]
     if outcome.kernel:
         lines.append(
@@ -103,7 +106,10 @@ def _compared(gain: Gain, other: str) -> str:
 
 
 def warnings_about(job: Job, outcome: Outcome) -> list[str]:
-    steps, ending, curve, notes = outcome.steps, job.state.ending, outcome.validation, []
+    steps = outcome.steps
+    ending = job.state.ending
+    curve = outcome.validation
+    notes = []
     if ending == "saturated":
         notes.append(
             f"The path stopped early at step {len(steps) - 1}: the model is saturated, fitting"

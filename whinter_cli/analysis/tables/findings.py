@@ -252,7 +252,9 @@ def _power_lines(tests: PairTests, encoding: str | None) -> list[str]:
 
 
 def _in_words(verdicts: Verdicts, row: int, snps: KeptSnps, with_pattern: bool) -> str:
-    pair, p, q = verdicts.pairs[row].tolist(), verdicts.p_adjusted[row], verdicts.q[row]
+    pair = verdicts.pairs[row].tolist()
+    p = verdicts.p_adjusted[row]
+    q = verdicts.q[row]
     strength = f"adjusted p {p:.1e}" if np.isnan(q) else f"q {q:.1e}"
     if not p:
         strength = f"-log10 p {verdicts.neglog10_p[row]:.0f}"

@@ -30,7 +30,8 @@ def path_tables(
     selected: int | None = None,
     validation: Validation | None = None,
 ) -> dict[str, Columns]:
-    numbers, sizes = np.arange(len(steps)), [len(step.weights) for step in steps]
+    numbers = np.arange(len(steps))
+    sizes = [len(step.weights) for step in steps]
     penalties = np.array([step.penalty for step in steps])
     path: Columns = {
         "step": numbers,
@@ -75,10 +76,13 @@ def support_table(
     job: Job, outcome: Outcome, dataset: Dataset, ids: Ints, unit: float
 ) -> tuple[Ints, Columns]:
     """The selected terms as feature IDs, strongest first, and their table."""
-    data, selected, snps = job.data, outcome.selected, dataset.snps
+    data = job.data
+    selected = outcome.selected
+    snps = dataset.snps
     terms, weights = weight_matrix(outcome.steps[: selected + 1])
     order = np.argsort(-np.abs(weights[-1]), kind="stable")[: np.count_nonzero(weights[-1])]
-    pairs, adjusted = terms[order], unit * job.whole.problem().null_theta
+    pairs = terms[order]
+    adjusted = unit * job.whole.problem().null_theta
     columns = TermColumns.of_pairs(data.features, pairs, data.workers)
     chosen = ids_of_terms(pairs, ids)
     aliases = [ids_of_terms(equal[1:], ids) for equal in job.aliases.of(pairs)]
@@ -115,7 +119,8 @@ def _name_aliases(terms: Ints, snps: KeptSnps, with_codings: bool) -> str | None
 def tuning_table(trials: list[Trial], outcome: Outcome, unit: float) -> Columns:
     rows = []
     for choice in choices(trials):
-        options, curve = choice.options, choice.curve.in_own_unit(unit)
+        options = choice.options
+        curve = choice.curve.in_own_unit(unit)
         won = (options, choice.relaxation, choice.blend) == (
             outcome.options,
             outcome.relaxation,
@@ -123,7 +128,8 @@ def tuning_table(trials: list[Trial], outcome: Outcome, unit: float) -> Columns:
         )
         step = choice.step
         if won and outcome.validation:
-            step, curve = outcome.selected, outcome.validation
+            step = outcome.selected
+            curve = outcome.validation
         rows.append(
             {
                 "pair_penalty": options.pair_penalty if options.max_order > 1 else np.inf,

@@ -51,7 +51,8 @@ def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
 
 def term_name(term: list[int], snps: KeptSnps) -> str:
     def name(snp: int) -> str:
-        plain, site = snps.variants.snp[snp], f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
+        plain = snps.variants.snp[snp]
+        site = f"{snps.variants.chrom[snp]}:{snps.variants.pos[snp]}"
         return plain if snps.has_own_id[snp] else f"{plain}@{site}"
 
     return "*".join(name(snp) for snp in term if snp >= 0)

@@ -173,7 +173,9 @@ class PairSearch:
         if self.state.stage == ALL:
             chances = PATTERN_CHANCES if len(self.tests.panel.codings) > 1 else 1
             wanted = max(SPARE * self.top, FEWEST_EXPECTED)
-            floor = min(floor, z_of(wanted / max(self.pair_count * chances, 1)))
+            # A table with room for every pair gets them all.
+            share = 1 if self.pair_count <= wanted else wanted / (self.pair_count * chances)
+            floor = min(floor, z_of(share))
         return 1e-9 if self.state.is_sparse else max(floor, 1e-9)
 
     def _scan(self, scanner: Scanner, watch: Callable[[], None]) -> None:

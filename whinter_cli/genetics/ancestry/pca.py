@@ -11,7 +11,8 @@ from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
 
 EXACT_SAMPLES = 2500
-KRYLOV_PASSES, EXTRA_VECTORS = 10, 10
+KRYLOV_PASSES = 10
+EXTRA_VECTORS = 10
 STAGE = "Computing PCs"
 # Samples at a time, so that the double-precision copies of the basis stay in the cache.
 _COLUMNS = 2048
@@ -67,7 +68,8 @@ def components_of(
     else:
         values, vectors = krylov(counts, count, progress)
     count = min(count, int(np.sum(values > 1e-5 * values[-1])))
-    singular_values, vectors = np.sqrt(values[::-1][:count]), vectors[:, ::-1][:, :count]
+    singular_values = np.sqrt(values[::-1][:count])
+    vectors = vectors[:, ::-1][:, :count]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
     # The PCs are recomputed from the loadings, just as they will be for a new sample.
     loadings = counts.dot((vectors / singular_values).T.astype(np.float32))
@@ -80,7 +82,8 @@ def krylov(
     counts: Standardised, count: int, progress: Progress, passes: int = KRYLOV_PASSES
 ) -> tuple[Floats, Floats]:
     """Ascending Ritz values and leading vectors from a randomly started block Krylov space."""
-    samples, workers = counts.samples, counts.workers
+    samples = counts.samples
+    workers = counts.workers
     width = min(count + EXTRA_VECTORS, samples)
     rounds = min(passes, samples // width)
     basis = np.empty((width * rounds, samples), np.float32)

@@ -37,7 +37,8 @@ def project(
     """The PCs, and each sample's call rate. `read` gives minor allele counts for PC SNPs."""
 
     def sums(rows: Ints) -> Floats:
-        calls, loadings = read(rows), axes.loadings[rows].astype(np.float64)
+        calls = read(rows)
+        loadings = axes.loadings[rows].astype(np.float64)
         x = standardise(calls, frequency[rows], np.float64)
         uncalled = (calls < 0).astype(np.float64)
         return np.column_stack(
@@ -55,8 +56,10 @@ def project(
     for done, part in enumerate(workers.map(sums, blocks), 1):
         total += part
         progress("Projecting on the PCs", done / len(blocks))
-    scores, lost_weight = total[:, : len(axes)], total[:, len(axes) : -2]
-    call_rate, overlap = 1 - total[:, -1] / len(rows), _overlap(axes, present)
+    scores = total[:, : len(axes)]
+    lost_weight = total[:, len(axes) : -2]
+    call_rate = 1 - total[:, -1] / len(rows)
+    overlap = _overlap(axes, present)
     if correct:
         scores = scores / np.maximum(1 - lost_weight / overlap.diagonal(), LEAST_WEIGHT)
     # Least squares on the SNPs present makes up for the absent ones.
@@ -73,7 +76,8 @@ def undo_shrinkage(scores: Floats, squared_length: Floats, singular_values: Floa
     Training samples pull the axes toward themselves, and a new sample does not. So redo the
     decomposition with the sample added, then rotate the training samples back where they were.
     """
-    count, result = len(singular_values), np.empty_like(scores)
+    count = len(singular_values)
+    result = np.empty_like(scores)
     for block in spans(len(scores), BLOCK_CELLS // (count + 1) ** 2):
         projected = scores[block]
         augmented = np.zeros((len(projected), count + 1, count + 1))
@@ -84,7 +88,8 @@ def undo_shrinkage(scores: Floats, squared_length: Floats, singular_values: Floa
         )
         left, values, _ = np.linalg.svd(augmented)
         moved = left[:, :, :count] * values[:, None, :count]
-        training, new = moved[:, :count], moved[:, count:]
+        training = moved[:, :count]
+        new = moved[:, count:]
         left, values, right = np.linalg.svd(training.swapaxes(1, 2) * singular_values)
         scale = values.sum(axis=1) / np.sum(training**2, axis=(1, 2))
         result[block] = scale[:, None] * (new @ left @ right)[:, 0]

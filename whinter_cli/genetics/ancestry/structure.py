@@ -14,7 +14,8 @@ from whinter_cli.runtime.progress import silent
 #: The halves' scores on a PC must agree this well, and better than chance lets them.
 AGREEMENT = 0.5
 #: A half has its own PCs from at most so many SNPs, and so many passes over them.
-HALF_SNPS, PASSES = 8000, 4
+HALF_SNPS = 8000
+PASSES = 4
 
 
 def are_genome_wide(pcs: Floats, counts: Standardised, chrom: Ints) -> Flags:
@@ -22,7 +23,8 @@ def are_genome_wide(pcs: Floats, counts: Standardised, chrom: Ints) -> Flags:
     samples, count = pcs.shape
     if not count or len(counts) < 2:
         return np.zeros(count, bool)
-    halves, pcs = _halves(chrom), (pcs - pcs.mean(axis=0)).T
+    halves = _halves(chrom)
+    pcs = (pcs - pcs.mean(axis=0)).T
     least = AGREEMENT
     if is_exact(samples):
         # With few samples, any chromosome can be made to agree with a PC that was fitted to it too.
@@ -43,7 +45,8 @@ def _halves(chrom: Ints) -> tuple[Ints, Ints]:
     if len(names) < 2 or sizes.max() > 0.8 * len(chrom):
         end = np.arange(max(2 * len(chrom) // 5, 1))
         return end, end + len(chrom) - len(end)
-    first, lead = [], 0
+    first = []
+    lead = 0
     for at in np.argsort(-sizes, kind="stable"):
         if lead <= 0:
             first.append(names[at])

@@ -176,7 +176,8 @@ class BgenFile(DosageSource):
 
     def _read_samples(self, path: str) -> Roster:
         source = read_source(path)
-        roster, held = read_sample_file(source), self._reader.header.nsamples
+        roster = read_sample_file(source)
+        held = self._reader.header.nsamples
         if len(roster.samples) != held:
             raise InputError(
                 f"{self.path}: holds {counted(held, 'sample')}, but {source.name} lists"

@@ -220,7 +220,8 @@ class CrossFile(counted.CountedTable):
                 )
                 blanks = [*blanks, "H"]
             counts = _coded(source, cells, meaning, [line for line, _ in rows], blanks)
-            names, ids = [row[0] for _, row in rows], header[1:]
+            names = [row[0] for _, row in rows]
+            ids = header[1:]
             if not self._is_transposed("geno"):
                 names, ids, counts = ids, names, counts.T
             named_roster(source.name, ids)

@@ -42,7 +42,8 @@ def find_prefix(given: str, option: str, suffixes: tuple[str, ...]) -> str:
 def refuse_other_format(given: str, option: str) -> None:
     for suffix in (*_OPTIONS, ".ped"):
         stem = given.removesuffix(suffix)
-        path, right = stem + suffix, _OPTIONS.get(suffix)
+        path = stem + suffix
+        right = _OPTIONS.get(suffix)
         if f"--{right}" == option or not Path(path).exists():
             continue
         if right:

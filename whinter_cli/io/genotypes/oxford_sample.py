@@ -28,7 +28,8 @@ def read_sample_file(source: Source) -> Roster:
     # The line of column types has 0 for an ID.
     for at, (_, cells) in enumerate(rows[:2]):
         if not types and cells[iid : iid + 1] in (["0"], ["0.0"]):
-            types, rows = cells, rows[at + 1 :]
+            types = cells
+            rows = rows[at + 1 :]
     if not rows:
         raise source.error("lists no samples. Check that it was written completely.")
     for line, cells in rows:

@@ -21,12 +21,14 @@ from whinter_cli.settings.data import GenotypeFiles
 
 MAGIC = b"\x6c\x1b"
 #: The third byte: a .bed's layout, and fixed-width records with dosages.
-BED_MODE, DOSAGE_MODES = 1, (3, 4)
+BED_MODE = 1
+DOSAGE_MODES = (3, 4)
 #: In these, the rest of the header is in a .pgen.pgi file.
 SEPARATE_INDEX_MODES = (0x20, 0x21)
 HEADER_BYTES = 12
 #: In order of preference. plink2 --make-bpgen writes a .bim and a .fam.
-VARIANT_LISTS, SAMPLE_LISTS = (".pvar", ".pvar.zst", ".bim", ".bim.zst"), (".psam", ".fam")
+VARIANT_LISTS = (".pvar", ".pvar.zst", ".bim", ".bim.zst")
+SAMPLE_LISTS = (".psam", ".fam")
 
 
 class PgenFileset(DosageSource):

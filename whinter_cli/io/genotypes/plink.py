@@ -26,10 +26,12 @@ class BedFileset(GenotypeSource):
 
     def __init__(self, given: str, _: GenotypeFiles):
         self.prefix = prefix = find_prefix(given, "--bed", PARTS)
-        self.path, self.variants_name = Path(f"{prefix}.bed"), f"{prefix}.bim"
+        self.path = Path(f"{prefix}.bed")
+        self.variants_name = f"{prefix}.bim"
         self._check_magic()
         fam, bim = (read_source(prefix + part, plink_text.MAX_BYTES) for part in (".fam", ".bim"))
-        self.roster, self.variants = plink_text.read_fam(fam), plink_text.read_bim(bim)
+        self.roster = plink_text.read_fam(fam)
+        self.variants = plink_text.read_bim(bim)
         self._checksums = {"bim": bim.checksum, "fam": fam.checksum}
         self._check_size()
         self._check_last_samples()
@@ -99,7 +101,8 @@ class BedFileset(GenotypeSource):
         raise InputError(f"{self.path}: {problem}.")
 
     def _check_size(self) -> None:
-        size, expected = self.path.stat().st_size, len(MAGIC) + self._stride * len(self.variants)
+        size = self.path.stat().st_size
+        expected = len(MAGIC) + self._stride * len(self.variants)
         if size != expected:
             raise InputError(
                 f"{self.path}: its size is {size:,} bytes, but the"
@@ -116,7 +119,8 @@ class BedFileset(GenotypeSource):
             rows, -1
         )
         used = (len(self.roster.samples) - 1) % 4 + 1
-        padding, last = data[:, -1].astype(int) >> 2 * used, data[:, -1] >> 2 * (used - 1) & 3
+        padding = data[:, -1].astype(int) >> 2 * used
+        last = data[:, -1] >> 2 * (used - 1) & 3
         if np.ptp(padding) > 0:
             direction = "more"
         elif rows >= 100 and not last.any() and np.mean(data[:, 0] & 3 == 0) < 0.5:

@@ -59,7 +59,8 @@ def _columns(
     """Blocks of lines as columns, with the lines' numbers."""
     for block in spans(len(lines), _BLOCK_LINES):
         # A marker between lines shows at once whether each has the right number of fields.
-        joined, count = " \0 ".join(lines[block]), block.stop - block.start
+        joined = " \0 ".join(lines[block])
+        count = block.stop - block.start
         fields = joined.split() if joined.isascii() and '"' not in joined else []
         if (
             len(fields) != (width + 1) * count - 1
@@ -107,13 +108,16 @@ def read_psam(source: Source) -> Roster:
     names = [
         name.strip() for name in lines[at][1:].strip().split("\t" if "\t" in lines[at] else None)
     ]
-    keys, lines, numbers = [name.upper() for name in names], lines[at + 1 :], numbers[at + 1 :]
+    keys = [name.upper() for name in names]
+    lines = lines[at + 1 :]
+    numbers = numbers[at + 1 :]
     if "IID" not in keys or len(set(keys)) < len(keys) or not lines:
         raise source.error(
             "needs an IID column, no column twice, and a sample. Write it again with plink2."
         )
     columns = _whole_columns(source, lines, numbers, len(names), f"the header's {len(names)}")
-    known, none = dict(zip(keys, columns, strict=True)), np.full(len(lines), "0", object)
+    known = dict(zip(keys, columns, strict=True))
+    none = np.full(len(lines), "0", object)
     traits = {
         name: cells
         for name, cells in zip(names, columns, strict=True)
@@ -126,7 +130,8 @@ def read_psam(source: Source) -> Roster:
 
 
 def distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> Samples:
-    samples, seen = Samples(fid, iid), dict[tuple[str, str], int]()
+    samples = Samples(fid, iid)
+    seen = dict[tuple[str, str], int]()
     for key, number in (
         zip(samples.ids(), numbers.tolist(), strict=True) if len(set(iid)) < len(iid) else []
     ):
@@ -158,12 +163,14 @@ def read_pvar(source: Source) -> Variants:
     if (at := _header_line(lines, ("#CHROM",))) is None:
         first = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
         return _headerless_variants(source, lines[first:], numbers[first:])
-    names, wanted = lines[at][1:].split(), ("CHROM", "ID", "POS", "ALT", "REF")
+    names = lines[at][1:].split()
+    wanted = ("CHROM", "ID", "POS", "ALT", "REF")
     if not set(wanted) <= set(names) or at + 1 == len(lines):
         raise source.error(
             f"needs the columns {', '.join(wanted)}, and a SNP. Write it again with plink2."
         )
-    places, expected = [names.index(name) for name in wanted], f"the header's {len(names)}"
+    places = [names.index(name) for name in wanted]
+    expected = f"the header's {len(names)}"
     places += [names.index("CM")] if "CM" in names else []
     variants = _variants(source, lines[at + 1 :], numbers[at + 1 :], len(names), places, expected)
     return replace(variants, autosomes=declared_autosomes("\n".join(lines[:at])))

@@ -47,11 +47,14 @@ def _flatten(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return value.item() if isinstance(value, np.generic) else value
     name = name.lstrip(".")
     if isinstance(value, bytes):
-        form, arrays[name] = "bytes", np.frombuffer(value, np.uint8)
+        form = "bytes"
+        arrays[name] = np.frombuffer(value, np.uint8)
     elif value.dtype == object:
-        form, arrays[name] = "lines", np.frombuffer("\n".join([*value, ""]).encode(), np.uint8)
+        form = "lines"
+        arrays[name] = np.frombuffer("\n".join([*value, ""]).encode(), np.uint8)
     else:
-        form, arrays[name] = "array", value
+        form = "array"
+        arrays[name] = value
     return {"$stored": name, "as": form}
 
 

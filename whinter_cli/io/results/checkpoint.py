@@ -20,8 +20,12 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 6
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
-WAIT_PER_COST, SHORTEST_WAIT, LONGEST_WAIT = 60, 1.0, 50.0
-STATE_NAME, DATASET_NAME, RUN_NAME = "checkpoint.npz", "prepared.npz", "run.npz"
+WAIT_PER_COST = 60
+SHORTEST_WAIT = 1.0
+LONGEST_WAIT = 50.0
+STATE_NAME = "checkpoint.npz"
+DATASET_NAME = "prepared.npz"
+RUN_NAME = "run.npz"
 Tables = Callable[[], dict[str, Columns]]
 
 

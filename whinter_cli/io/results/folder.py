@@ -37,7 +37,10 @@ class LogBook(logging.Handler):
 
 class OutputFolder:
     def __init__(self, path: Path, kind: FolderFormat):
-        self.path, self.kind, self.work, self.log = path, kind, path / WORK_NAME, LogBook()
+        self.path = path
+        self.kind = kind
+        self.work = path / WORK_NAME
+        self.log = LogBook()
         self._manifest = path / kind.manifest_name
         # Lists our files while no manifest does, in case a kill lands between the renames.
         self._claims = self.work / "replacing.json"
@@ -124,7 +127,8 @@ def claim_folder(
     path: Path, kind: FolderFormat, names: Iterable[str], force: bool
 ) -> Iterator[OutputFolder]:
     """Lock `path` for a result made of the files `names`, and collect the log meanwhile."""
-    folder, is_new = OutputFolder(path, kind), not path.exists()
+    folder = OutputFolder(path, kind)
+    is_new = not path.exists()
     with contextlib.ExitStack() as stack:
         try:
             path.mkdir(parents=True, exist_ok=True)

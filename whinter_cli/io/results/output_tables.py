@@ -38,7 +38,8 @@ def write_table(
 
         pyarrow.parquet.write_table(as_arrow(columns, table), handle)
         return
-    count, escape = len(next(iter(columns.values()))), functools.lru_cache(1 << 12)(escape_cell)
+    count = len(next(iter(columns.values())))
+    escape = functools.lru_cache(1 << 12)(escape_cell)
 
     def cells(column: Sequence[Any] | np.ndarray, name: str = "") -> list[str]:
         values = plain_list(column)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Singles
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.covariates import Covariate
@@ -42,7 +42,7 @@ class Predictor:
     covariates: list[Covariate]
     # The fields below are new in version 2. Their defaults are what a version 1 model means.
     #: (step, SNP) weights on standardised allele counts, for a mixed model.
-    polygenic: Singles | None = None
+    polygenic: np.ndarray | None = None
     #: Whether `trait` is a name made up for a column with no header.
     unnamed_trait: bool | None = None
     #: New in version 3: the training genotypes at `snps`, with a weight for each sample.

@@ -7,7 +7,8 @@ from collections import Counter
 
 from whinter_cli.io.results.manifest import GXE, WORK_NAME, FolderFormat
 
-LONGEST_NAME, DIGEST_LENGTH = 100, 12
+LONGEST_NAME = 100
+DIGEST_LENGTH = 12
 #: Our own files, a table's missing value, Windows's devices, and what `folder_names` makes up.
 _RESERVED = re.compile(
     rf"(traits|pairs|exposures|study|model|search|gxe|whinter|report)\..*|{WORK_NAME}|na"
@@ -18,7 +19,8 @@ _RESERVED = re.compile(
 def folder_names(traits: list[str]) -> dict[str, str]:
     """A trait's own name if that is safe on any file system and in any locale, and else its
     like with a digest."""
-    spellings, folders = Counter(map(str.lower, traits)), {}
+    spellings = Counter(map(str.lower, traits))
+    folders = {}
     for trait in traits:
         unaccented = unicodedata.normalize("NFKD", trait).encode("ascii", "ignore").decode()
         plain = re.sub(r"[^\w.-]+", "_", unaccented)[:LONGEST_NAME].strip(".-")

@@ -21,10 +21,14 @@ log = logging.getLogger(__name__)
 
 class Joiner:
     def __init__(self, source: Source, samples: Samples, may_be_unrelated: bool):
-        self._source, self._samples, self._may_be_unrelated = source, samples, may_be_unrelated
-        self._fids, self._iids = samples.fid.tolist(), samples.iid.tolist()
+        self._source = source
+        self._samples = samples
+        self._may_be_unrelated = may_be_unrelated
+        self._fids = samples.fid.tolist()
+        self._iids = samples.iid.tolist()
         # Our own outputs escape some IDs, and must join back too.
-        names, iids = {*self._fids, *self._iids}, set(self._iids)
+        names = {*self._fids, *self._iids}
+        iids = set(self._iids)
         self._escaped = {
             escaped: name for name in unsafe(names) if (escaped := escape_cell(name)) not in names
         }
@@ -50,7 +54,8 @@ class Joiner:
         places: dict[object, int] = dict(zip(own_keys, range(len(self._iids)), strict=True))
         joined = [places.get(key, -1) for key in keys]
         unjoined = [iid for iid, sample in zip(iids, joined, strict=True) if sample < 0]
-        found, other_family = set(joined) - {-1}, sum(iid in self.ids for iid in unjoined)
+        found = set(joined) - {-1}
+        other_family = sum(iid in self.ids for iid in unjoined)
         # A list's first ID, if it matches nobody, has been taken for a header.
         strangers = unjoined + ([title] if plain_name(title) not in IID_NAMES else [])
         unmatched = (iid for sample, iid in enumerate(self._iids) if sample not in found)
@@ -64,7 +69,8 @@ class Joiner:
         return np.array(joined, np.int64)
 
     def _log(self, found: int, unjoined: int, other_family: int) -> None:
-        name, absent = self._source.name, len(self._iids) - found
+        name = self._source.name
+        absent = len(self._iids) - found
         if not found:
             log.warning(
                 "%s: lists nobody in this cohort, so no sample is removed. The genotypes have IDs"

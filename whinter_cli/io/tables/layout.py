@@ -110,13 +110,16 @@ def unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layou
         return None
     width = _width([cells for _, cells in rows])
     full = [(line, cells) for line, cells in rows if len(cells) == width]
-    (line, first), body = full[0], [cells for _, cells in full[1:]]
+    (line, first) = full[0]
+    body = [cells for _, cells in full[1:]]
     width = max(len(trimmed(cells)) for _, cells in full)
     if width < least:
         return None
     # A spreadsheet pads a title to the table's width.
     while body and not any(first[1:]) and width > 1 and first[0] not in ids:
-        (line, first), body, full = full[1], body[1:], full[1:]
+        (line, first) = full[1]
+        body = body[1:]
+        full = full[1:]
     if _is_header(first, body, ids):
         return _locate_ids(first[:width], line, body, ids, least)
     above = [(at, ["", *trimmed(cells)]) for at, cells in rows if at < line]
@@ -167,7 +170,8 @@ def with_second_line(layout: Layout, head: list[Record], ids: Container[str]) ->
     ]
     if not layout.has_header or len(below) < 2:
         return layout
-    (line, cells), width = below[0], len(layout.names)
+    (line, cells) = below[0]
+    width = len(layout.names)
     types = trimmed(cells)
     is_oxford = cells[0] == "0" and len(types) == width and set(types) <= OXFORD_TYPES
     if is_oxford and types[layout.iid] == "0" and ("0" not in ids or set(types) != {"0"}):

@@ -10,7 +10,8 @@ from whinter_cli.arrays import Floats
 MISSING_WORDS = frozenset({"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null"})
 #: plink2's missing category. In lower case it is a level like any other.
 PLINK_MISSING = "NONE"
-LARGEST, SMALLEST = 1e100, 1e-100
+LARGEST = 1e100
+SMALLEST = 1e-100
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-\u2212]?\d+)?", re.ASCII)
 _INFINITY = re.compile(r"[+\-\u2212]?(inf|infinity|\u221e)", re.IGNORECASE)
 _DECORATED = re.compile(r"[-+(<>$€£~' ]*\d[\d.,' \xa0\u202f]*[%)$€£ -]*")

@@ -37,7 +37,8 @@ def text_records(
     closing = re.compile(rf'(?:[^"]|"")*" *(?:{re.escape(separator)}|$)')
     at = start
     while at < len(lines):
-        line, number = lines[at], at + 1
+        line = lines[at]
+        number = at + 1
         at += 1
         # A spreadsheet quotes a cell that holds line breaks.
         while separator != " " and line.count('"') % 2 and opening.search(line) and line[0] != "#":
@@ -46,7 +47,8 @@ def text_records(
                 raise source.error(
                     "a quoted cell is never closed. Add or remove the quote.", number
                 )
-            line, at = " ".join([line, *lines[at : end + 1]]), end + 1
+            line = " ".join([line, *lines[at : end + 1]])
+            at = end + 1
         cells = split_line(line, separator)
         if any(cells):
             yield number, cells

@@ -57,12 +57,15 @@ class Table:
         has_values: bool = True,
         may_be_unrelated: bool = False,
     ):
-        self.source, self.samples, self._may_be_unrelated = source, samples, may_be_unrelated
+        self.source = source
+        self.samples = samples
+        self._may_be_unrelated = may_be_unrelated
         self._rows = parquet_records(source) if is_parquet(source) else None
         self._lines = without_tassel_marks(source, source.lines()) if self._rows is None else []
         rows = (cells for _, cells in self._rows) if self._rows else map(leading_words, self._lines)
         joiner = Joiner(source, unpasted(samples, rows), may_be_unrelated)
-        self._names, self._ids = joiner.names, joiner.ids
+        self._names = joiner.names
+        self._ids = joiner.ids
         self._separator, self.layout = self._find_layout(1 + has_values)
         self.comma_file = self._separator == ";" and bool(
             re.search(rb"\d\0*,\0*\d", source.content)
@@ -73,7 +76,8 @@ class Table:
             list(self._regular[0]) if self._regular else [line for line, _ in self._body()]
         )
         iids, fids = self._read([self.layout.iid, self.layout.fid or 0])
-        title, has_fids = self.layout.names[self.layout.iid], self.layout.fid is not None
+        title = self.layout.names[self.layout.iid]
+        has_fids = self.layout.fid is not None
         self._ids_of_rows = (fids if has_fids else iids, iids)
         self._sample_of_row = joiner.join(
             iids, fids if has_fids else None, title, self.line_numbers
@@ -89,7 +93,8 @@ class Table:
     @property
     def value_names(self) -> list[str]:
         """The columns that are not IDs, parents or row names."""
-        layout, skipped = self.layout, ("", *_ROW_NUMBERS, *self.pedigree[:2])
+        layout = self.layout
+        skipped = ("", *_ROW_NUMBERS, *self.pedigree[:2])
         return [
             name
             for at, name in enumerate(layout.names)
@@ -265,8 +270,10 @@ class Table:
 
     def _regular_cells(self) -> tuple[range, list[str]] | None:
         """The line numbers and all cells in a row, for a body with nothing that needs care."""
-        first, width = max(self.layout.line, self.layout.second_line), len(self.layout.names)
-        lines, separator = self._lines[first:], self._separator
+        first = max(self.layout.line, self.layout.second_line)
+        width = len(self.layout.names)
+        lines = self._lines[first:]
+        separator = self._separator
         lines = lines[:-1] if lines[-1:] == [""] else lines
         text = f"{separator}\0{separator}".join(lines)
         if not text.isascii() or len(text) > REGULAR_BYTES or re.search(r'["#]', text):
@@ -285,7 +292,8 @@ class Table:
         return range(first + 1, first + 1 + len(lines)), cells
 
     def _body(self) -> Iterator[Record]:
-        layout, width = self.layout, len(self.layout.names)
+        layout = self.layout
+        width = len(self.layout.names)
         if self._rows is not None:
             records: Iterator[Record] = iter(self._rows[layout.line :])
         else:

@@ -21,7 +21,8 @@ class MissingCodes:
     """The codes of --missing-code, and which of them some cell has had."""
 
     def __init__(self, given: str):
-        self.codes, self._seen = split_commas([given]), set[str]()
+        self.codes = split_commas([given])
+        self._seen = set[str]()
         self.numbers = {code: n for code in self.codes if (n := to_number(code)) is not None}
 
     def blank(self, cells: list[str]) -> list[str]:

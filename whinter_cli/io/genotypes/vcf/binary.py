@@ -67,7 +67,8 @@ class BinaryRecords(RecordReader[list[bool]]):
         samples = int.from_bytes(count, "little")
         if str(contig) not in contigs or samples != len(self.header.samples):
             raise ValueError
-        are_numbers, at = [], 0
+        are_numbers = []
+        at = 0
         for _ in range(fields):
             _, at = _integer(cells, at)  # The field's key.
             values, kind = divmod(cells[at], 16)

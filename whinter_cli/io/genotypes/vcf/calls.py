@@ -54,7 +54,9 @@ class Caller:
     """Counts the first ALT allele, as if `bcftools norm -m-` had split the record."""
 
     def __init__(self, header: Header, threshold: float, halved: Halved):
-        self._samples, self._threshold, self._halved = len(header.samples), threshold, halved
+        self._samples = len(header.samples)
+        self._threshold = threshold
+        self._halved = halved
         declared = {declared.get("ID"): declared for declared in header.declared("FORMAT")}
         self._ds_has_ref = declared.get("DS", {}).get("Number") == "R"
         self._name_chromosome = chromosome_namer([], join_par=False)

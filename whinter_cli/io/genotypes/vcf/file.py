@@ -80,7 +80,8 @@ class VcfFile(GenotypeSource):
 
     def _spool_calls(self, records: Iterator[VcfRecord], caller: Caller) -> VariantList:
         self._spool = ScratchFile(self.path)
-        listed, qualities = VariantList(), []
+        listed = VariantList()
+        qualities = []
 
         def called(record: VcfRecord) -> tuple[np.ndarray, Quality | None]:
             site = record.site

@@ -17,7 +17,8 @@ from whinter_cli.io.genotypes.source import lacks_library
 from whinter_cli.io.genotypes.vcf.scratch import ScratchFile
 from whinter_cli.io.genotypes.vcf.stream import Header
 
-BATCH_BYTES, BATCH_RECORDS = 1 << 24, 1 << 14
+BATCH_BYTES = 1 << 24
+BATCH_RECORDS = 1 << 14
 #: The fields that bear on a call.
 FIELDS = ("GT", "DS", "HDS", "GP", "DP", "AD")
 #: What vetting found out about a record.
@@ -50,7 +51,8 @@ class RecordReader(ABC, Generic[Note]):
     unit: str
 
     def __init__(self, path: Path, header: Header):
-        self.path, self.header = path, header
+        self.path = path
+        self.header = header
 
     @abstractmethod
     def preamble(self) -> bytes:

@@ -105,7 +105,8 @@ def _parse(path: Path, lines: list[bytes], binary: bytes = b"") -> Header:
     # The empty lines keep the line number right in a warning about the encoding.
     source = Source(str(path), b"\n" * (len(lines) - 1) + lines[-1])
     names = source.lines()[len(lines) - 1].rstrip().split("\t")
-    fixed, samples = tuple(names[: len(FIXED_COLUMNS)]), names[len(FIXED_COLUMNS) :]
+    fixed = tuple(names[: len(FIXED_COLUMNS)])
+    samples = names[len(FIXED_COLUMNS) :]
     if fixed not in (FIXED_COLUMNS, FIXED_COLUMNS[:-1]):
         columns = ", ".join(FIXED_COLUMNS)
         raise source.error(f"must start with {columns}, between tabs. Correct it.", len(lines))
