@@ -151,8 +151,11 @@ class LocusHypotheses:
         return row
 
     def interval(self, row: np.void) -> tuple[int, int]:
-        """As in R/qtl: out to the first SNPs beyond those whose LOD is within LOD_DROP of its
-        own."""
+        """As in R/qtl: out to the first SNPs beyond those whose LOD is within LOD_DROP of its own.
+
+        A neighbour's LOD is the locus's own, times the ratio of their squared scores given the
+        other loci.
+        """
         panel = self._panel
         snp = first_snp(key_of(row))
         if not panel.is_placed(np.array(snp)):

@@ -120,6 +120,12 @@ class Clumps:
         return float(shares @ self._is_testable @ shares / every) if every > 1e-9 else 1.0
 
     def _shares(self, z: float, among: np.ndarray | slice = slice(None)) -> Floats:
+        """(SNP, coding): the mean of 1 / (size of its clump), given that the feature passes z.
+
+        Given that it passes, z^2 / 2 of a normal score has an exponential excess. A feature with
+        the correlation r to it then scores r times as much, plus a part that is independent of it
+        and was drawn once.
+        """
         passing = np.sqrt(z**2 + 2 * self._excess)
         is_over = np.abs(self._r[among, None] * passing + self._rest[among]) > z
         owners = self._owners[among]
@@ -205,7 +211,13 @@ class TierSizes:
                 self._testable = clumps.testable_share(z_of_pairs)
 
     def tests(self, loci: Ints) -> Floats:
-        """By tier, what p is multiplied by."""
+        """By tier, what p is multiplied by.
+
+        A pair's score is about the product of its features', so a tier's effective tests are the
+        product of the effective features on its two sides. They cannot exceed the plain count.
+        Dividing by the tier's part of alpha turns them into the factor of a weighted Bonferroni
+        correction.
+        """
         every = side_sizes(self._sides)
         of_loci = side_sizes(self._sides[loci[loci < len(self._sides)]])
         others = every - of_loci
@@ -221,7 +233,11 @@ class TierSizes:
 
 
 def locus_threshold(panel: Panel) -> float:
-    """Each SNP counts by its chance to pass while its likest earlier neighbour does not."""
+    """Each SNP counts by its chance to pass while its likest earlier neighbour does not.
+
+    For two scores with the correlation r and a high threshold z, that chance is about erf(z sqrt(1
+    - |r|) / 2). Adding those up gives Hunter's (1976) bound on the chance that any passes.
+    """
     from scipy.special import erf
 
     # In inbred lines there is no heterozygote, and so no second test.

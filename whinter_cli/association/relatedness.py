@@ -150,7 +150,12 @@ class Relatedness:
         return 1 + h2 * excess.clip(min=0)
 
     def for_trait(self, y: Floats) -> "Relatedness":
-        """With the copies of each genome merged, unless they are few and as unlike as strangers."""
+        """With the copies of each genome merged, unless they are few and as unlike as strangers.
+
+        `likeness` adds up the products of standardised values over all ordered pairs of copies. If
+        copies are as unlike as strangers, its mean is 0, and its variance is twice the number of
+        those pairs.
+        """
         sizes = np.bincount(self.lines)
         scores = (y - y.mean()) / (y.std() or 1.0)
         likeness = np.sum(np.bincount(self.lines, scores) ** 2) - scores @ scores

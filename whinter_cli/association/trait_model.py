@@ -129,6 +129,12 @@ class TraitModel:
             )
 
     def _with_polygenic(self, null: NullModel, kinship: Kinship, progress: Progress) -> NullModel:
+        """With h2 by restricted likelihood, and P y.
+
+        The variance ratio is x'P x / x'x, averaged over the terms of some random pairs. Where it
+        hardly differs among them and each solve is costly, P is taken as that multiple of the
+        identity.
+        """
         h2 = null.reml(kinship).h2
         progress(STAGE, 0.8)
         if not h2:

@@ -41,6 +41,8 @@ class Cox(Family):
         return 0.0
 
     def expected(self, eta: Floats) -> Floats:
+        """Each sample's risk times Breslow's cumulative hazard at its time. The hazard at a time
+        is its events over the sum of the risks that reach it."""
         risks = self.mean(eta)
         hazards = np.bincount(self._ranks, self.y) / self._at_risk(risks)
         return risks * np.cumsum(hazards)[self._ranks]
@@ -59,6 +61,9 @@ class Cox(Family):
     def cumulants(
         self, expected: Floats, variance: Floats, count: Floats
     ) -> tuple[Floats, Cumulants]:
+        """A cell's events are Poisson, and a centred count with a mean of 1 has the cumulant
+        function e^t - 1 - t."""
+
         def cumulants(tilts: Floats, order: int) -> Floats:
             grown = np.expm1(np.minimum(tilts, 300))
             return (grown - tilts, grown, grown + 1)[order]

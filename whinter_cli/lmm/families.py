@@ -149,6 +149,13 @@ class Binomial(Family):
     def cumulants(
         self, expected: Floats, variance: Floats, count: Floats
     ) -> tuple[Floats, Cumulants]:
+        """A cell's samples have unequal risks, but its sums give only their total mean and
+        variance.
+
+        m like draws with the chance q have the mean m q and the variance m q (1 - q). So q is 1
+        less the variance over the mean, and m follows. One centred draw has the cumulant function
+        log(1 - q + q e^t) - q t. The rarer outcome is counted, which keeps q accurate.
+        """
         from scipy.special import expit
 
         is_mostly_cases = expected > count / 2
@@ -166,6 +173,7 @@ class Binomial(Family):
         return variance / (chance * (1 - chance)), cumulants
 
     def fenchel_gap(self, eta: Floats, theta: Floats) -> float:
+        """The loss's conjugate at -theta is the negative entropy of the chance y - theta."""
         wrong = np.clip((2 * self.y - 1) * theta, 1e-300, 1 - 1e-16)
         entropy = wrong * np.log(wrong) + (1 - wrong) * np.log1p(-wrong)
         return float(np.sum(self.losses(eta) + entropy + eta * theta))

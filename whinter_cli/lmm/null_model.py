@@ -107,7 +107,11 @@ class NullModel:
 
     @classmethod
     def at(cls, family: Family, design: Floats, eta: Floats) -> "NullModel":
-        """Linearised at `eta`, which may hold more than the rows of `design` do."""
+        """Linearised at `eta`, which may hold more than the rows of `design` do.
+
+        With the weights w of the family's curvature, Newton's step is least squares on the working
+        response eta + residual / w. Scaling each sample by the root of w makes its variance 1.
+        """
         scales = np.sqrt(np.maximum(family.curvature(eta), SMALLEST_WEIGHT))
         basis = orthonormal(design * scales)
         response = family.residual(eta) / scales + scales * (eta - eta.mean())
@@ -119,7 +123,8 @@ class NullModel:
         return reml(kinship, self.response, self.basis, self.scales, is_noise_known, precision)
 
     def ratio(self, h2: float) -> float:
-        """The polygenic variance t at that heritability."""
+        """The polygenic variance t at that heritability. K has a mean diagonal of 1, so t D K D
+        adds t times the mean weight to a sample's variance of 1."""
         return h2 / (1 - h2) / float(np.mean(self.scales**2))
 
     def with_polygenic(self, kinship: Kinship, polygenic: Polygenic) -> "NullModel":
@@ -161,7 +166,11 @@ class NullModel:
         return solved
 
     def given(self, more: Solved) -> "NullModel":
-        """With further fixed effects, from `solve_alone`."""
+        """With further fixed effects, from `solve_alone`.
+
+        For added columns A, P becomes P - P A (A'P A)^-1 A'P. V stays the same, so only A'P A is
+        kept, and no solve is repeated.
+        """
         added = Solved.join([more] if self.added is None else [self.added, more])
         count = len(added.x) - len(more.x)
         gram = np.empty((len(added.x),) * 2)

@@ -91,6 +91,12 @@ def _by_lanczos(
     deviances: Callable[[_Measure, _Measure], Floats],
     precision: float,
 ) -> Floats:
+    """The deviance on the grid of h2.
+
+    Lanczos's recurrence from a vector v gives a tridiagonal matrix whose eigenvalues, weighted by
+    the squares of their vectors' first entries, approximate v'f(A) v for any smooth f. The
+    response's gives the quadratic form, and the random probes' together give the trace.
+    """
     lengths = np.linalg.norm(starts, axis=1)
     current = starts / lengths[:, None]
     earlier = np.zeros_like(starts)

@@ -22,7 +22,13 @@ class Combined(NamedTuple):
 
 
 def combine(effect: Floats, se: Floats, z: Floats) -> Combined:
-    """By inverse variances. `z` is each cohort's own deviate."""
+    """By inverse variances. `z` is each cohort's own deviate.
+
+    With the weights w = 1 / se^2, the combined z is the sum of each cohort's signed effect / se
+    times the root of its w, over the root of the sum of w. A cohort whose own z is clearly lower
+    enters with that z. Q is the weighted sum of squares about the mean, and I2 is its share beyond
+    its degrees of freedom.
+    """
     from scipy.special import chdtrc
 
     is_given = np.isfinite(effect) & (se > 0)
@@ -52,7 +58,12 @@ def summed_deviates(z: Floats, df: Floats) -> Floats:
 def combine_jointly(
     effect: Floats, se: Floats, main: Floats, main_se: Floats, covariance: Floats
 ) -> Floats:
-    """As `Slopes.main`, from both effects and their covariance (Manning et al. 2011)."""
+    """As `Slopes.main`, from both effects and their covariance (Manning et al. 2011).
+
+    Each cohort's two estimates have an inverse covariance matrix. Those add up to [[a, b], [b, c]],
+    and their products with the estimates add up to (first, second). The combined estimates solve
+    that system, and their product with its right side is a chi-square on two degrees of freedom.
+    """
     slope = covariance / se**2
     # The effect of the SNP alone is independent of the product's.
     alone = main - slope * effect

@@ -144,7 +144,13 @@ def read_records(
 def adjusted_for_environments(
     records: Records, covariates: dict[str, np.ndarray], file: str
 ) -> Records:
-    """`covariates` have a value for each sample. Their effects stay in the adjusted records."""
+    """`covariates` have a value for each sample. Their effects stay in the adjusted records.
+
+    These are Henderson's equations with the samples' effects absorbed. A sample whose weights add
+    up to p takes its weighted totals' outer product over p + ratio from the Gram matrix. A ratio of
+    0 gives the error's variance from within the samples. The variance between them is that of their
+    means less the error's part, and three rounds settle it.
+    """
     from scipy import sparse
 
     def design(columns: list[np.ndarray]) -> sparse.csr_array:

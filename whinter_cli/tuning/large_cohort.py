@@ -110,7 +110,8 @@ class LargeCohort:
         return rows
 
     def _pcs_matter(self) -> bool:
-        """By the Bayesian information criterion, outside the validation set."""
+        """By their likelihood ratio outside the validation set. They pay Akaike's 2 for each PC,
+        and log n once as a group."""
         data = self._data
         if not data.optional_pcs:
             return True

@@ -136,7 +136,13 @@ def _update(
     memberships: Floats,
     sums: Floats,
 ) -> None:
-    """`prior` has rows of the variances, of the shares' logs, and of scratch."""
+    """`prior` has rows of the variances, of the shares' logs, and of scratch.
+
+    Given the other SNPs, a SNP's least-squares estimate b has the error variance e = noise / x'x.
+    Under the component with the variance v, b is normal with the variance v + e, which gives that
+    component's posterior chance. Within it, the effect has the mean k b and the variance k e, where
+    k = v / (v + e).
+    """
     chances = prior[2]
     for snp in range(len(tile)):
         row = tile[snp]

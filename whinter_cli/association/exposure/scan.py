@@ -72,7 +72,13 @@ def scan_exposure(
 
 
 def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[Floats, Floats]:
-    """The Gram matrix and the scores of each SNP's heterozygotes, its count and its products."""
+    """The Gram matrix and the scores of each SNP's heterozygotes, its count and its products.
+
+    Each of those columns is a function of the genotype times a factor, which is 1 or a row of the
+    exposure. So each entry is the product of one recoded genotype with a vector that is the same
+    for all SNPs. The fixed effects are orthonormal, and are taken out by subtracting the products
+    of the columns' sums along them.
+    """
     counts = panel.counts.of_snps(snps)
     count, heterozygote = centred_values(panel.genotypes_of(snps).tallies()).swapaxes(0, 1)
     factors = np.vstack([np.ones(panel.samples), exposure])
@@ -138,7 +144,11 @@ def _estimates(
 
 
 def _eliminate(gram: Floats, scores: Floats, least: Floats) -> tuple[Floats, Floats, Floats]:
-    """The products' effects, and each column's squares and information given those before it."""
+    """The products' effects, and each column's squares and information given those before it.
+
+    This is Gaussian elimination of every SNP's normal equations at once. A pivot under `least`
+    marks a dependent column, which is skipped. Back-substitution gives the effects.
+    """
     size = scores.shape[1]
     slopes = np.zeros(gram.shape)
     pivots = np.zeros(scores.shape)

@@ -77,7 +77,8 @@ def effective_snps(panel: Panel, min_group: int) -> float:
 
 
 def _genomic_inflation(z: Floats, independent: float) -> float:
-    """The genomic-control lambda, less its standard error among so many independent SNPs."""
+    """The genomic-control lambda, less its standard error among so many independent SNPs. For m
+    chi-squares on one degree of freedom, that error is 2.33 / sqrt(m)."""
     squares = z[z > 0] ** 2
     if not len(squares):
         return 1.0

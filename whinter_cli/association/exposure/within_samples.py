@@ -90,6 +90,12 @@ class WithinSamples:
         return orthonormal(np.vstack([self._basis, columns]))
 
     def _z(self, snps: Ints, basis: Floats) -> Floats:
+        """Hotelling's test, as the regression of a SNP on the samples' responses.
+
+        Given the fixed effects `basis`, let R^2 be the share of the SNP that the responses explain.
+        Then R^2 / (1 - R^2) x residual_df / df has an F distribution. R^2 is the lower of those for
+        the responses and for their normal scores, over the inflation by relatives.
+        """
         df = len(self._axes)
         residual_df = self._panel.samples - len(basis) - df
         if not len(snps) or not df or residual_df < constants.LEAST_RESIDUAL_DF:

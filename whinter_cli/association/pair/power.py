@@ -35,6 +35,8 @@ class Detectable(NamedTuple):
 
 
 def shares_of(tests: PairTests, verdicts: Verdicts) -> Shares:
+    """The loci's share is what they add to the covariates. The polygenic effect's is h2 times
+    what the fixed effects leave, and the pairs' is the sum of their own shares."""
     null = tests.model.null
     return Shares(
         loci=max(tests.model.covariates_only.unexplained - null.unexplained, 0.0),

@@ -73,7 +73,14 @@ class PairTables:
     def _beside_main_effects(
         self, pairs: Ints, contrasts: Floats, sums: Floats
     ) -> tuple[Floats, Floats, Floats, Ints]:
-        """Each pattern's score and information, and the squares and rank that main effects take."""
+        """Each pattern's score and information, and the squares and rank that main effects take.
+
+        Let C be the cells' indicators, scaled by the roots of the weights, and B the orthonormal
+        fixed effects. Then G = C'C - (C'B)(C'B)' is the cells' Gram matrix given the fixed effects,
+        and the sums hold both of its parts. A column with the value t in each cell has the
+        information t'G t and the score t'(C'theta). With the main effects as rows M, a contrast r
+        is replaced by r - r G M'(M G M')^-1 M.
+        """
         shape = (len(pairs), LEVELS**2, -1)
         weights = sums[..., WEIGHT].reshape(shape)
         theta = sums[..., SCORE].reshape(shape)

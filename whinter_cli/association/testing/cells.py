@@ -86,7 +86,11 @@ def products(first: np.ndarray, second: np.ndarray) -> Floats:
 
 def contrasts(weights: Floats, first: Ints, second: Ints) -> Floats:
     """(pair, pattern, level, level): the products of each (pair, coding) of the first SNP with each
-    of the second, less their weighted fit by both SNPs' genotypes."""
+    of the second, less their weighted fit by both SNPs' genotypes.
+
+    All of these are constant within a cell. So the fit over the samples is a regression over the
+    nine called cells, each weighted by the sum of its samples' weights.
+    """
     called = weights[:, :MISSING, :MISSING].reshape(-1, 9)
     weighted = called[:, :, None] * _MAIN_EFFECTS
     inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, called.sum(axis=1))

@@ -93,7 +93,14 @@ def without_snps(panel: Panel, modifiers: Floats, distance: float) -> Floats:
 
 def challenge(projection: Projection, confounders: Confounders, usual_z: float) -> Challenge:
     """A confounder is admitted if it has support beside the term, or if it leaves the term under
-    half of the chi-square that `usual_z` asks for."""
+    half of the chi-square that `usual_z` asks for.
+
+    `alone` holds the Gram matrix and the scores of the term and the confounders under P, and
+    `beside` holds the same with the term swept out. Sweeping a row out conditions all the others on
+    it, so a diagonal entry and its score give any conditional chi-square. The identity at the top
+    of this module then gives what each confounder would leave of the term. The strongest admitted
+    one is swept out of both, until none is left.
+    """
     null, term = projection
     term = term.mixed(whitener(term.gram()))
     # A few at a time, since solving makes several copies of them.

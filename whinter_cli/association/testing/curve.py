@@ -31,7 +31,12 @@ class Curve(NamedTuple):
 
 
 def fit_curve(family: Family, design: Floats, straight: Floats, noise_variance: float) -> Curve:
-    """From `straight`, the eta of the rows `design` with no curve."""
+    """From `straight`, the eta of the rows `design` with no curve.
+
+    This is a single-index model, fitted by Gauss and Newton's method. Each step solves for the
+    spline and for b at once, moves the index by b's part, and fits the spline anew. It is halved
+    until the deviance falls.
+    """
     curve = _rising_spline(family, straight)
     for _ in range(MOST_STEPS):
         tangent = np.vstack([curve.pieces, design * curve.slope])

@@ -47,7 +47,12 @@ class GenomicControl:
         self._expected = float(np.mean(drawn))
 
     def inflation(self, null: NullModel, features: Floats) -> float:
-        """Of the product of the centred rows `features`. `null` has that product in it."""
+        """Of the product of the centred rows `features`. `null` has that product in it.
+
+        For each feature, the trait's sum of squared scores over the partners is compared with those
+        of the drawn traits. What it has beyond their mean and standard deviation, as a share of
+        that mean, is the feature's excess.
+        """
         pooled = self._pooled_squares(null.theta) / (self._expected or np.inf) - 1
         thetas = np.vstack([null.theta, null.less_added(self._draws).px * null.scales])
         excess = 0.0

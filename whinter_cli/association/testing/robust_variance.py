@@ -36,7 +36,19 @@ def variance_of_squares(values: Floats) -> float:
 
 
 def variance_ratios(contrast: Floats, sums: Floats, noise_of_squares: float) -> Floats:
-    """For a (row, level, level) `contrast`, and the `sums` over the same cells."""
+    """For a (row, level, level) `contrast`, and the `sums` over the same cells.
+
+    A cell's variance is its sum of squares about its own mean over its degrees of freedom, scaled
+    so that the pooled variance is 1. `shares` are the cells' parts in the contrast's variance. The
+    ratio is the largest of three estimates:
+
+        the one from each cell's variance as its row, its column and the covariates predict it
+        the sandwich of the cells' own variances, moved one standard error towards 1
+        1, unless the sandwich is clearly lower
+
+    A sample variance on d degrees of freedom has a log whose variance is about 2 / d, which gives
+    those standard errors.
+    """
     counts = sums[..., COUNT]
     sizes = np.maximum(counts, 1)
     df = np.maximum(counts - 1, 0)
@@ -65,13 +77,15 @@ def variance_ratios(contrast: Floats, sums: Floats, noise_of_squares: float) -> 
 
 
 def beyond_chance(ratio: Floats, variance_of_log: Floats) -> Floats:
+    """The ratio, with its log moved towards 0 by so many standard errors, but not past it."""
     logs = np.log(ratio)
     excess = np.abs(logs) - constants.LARGER_BY * np.sqrt(variance_of_log)
     return np.exp(np.sign(logs) * np.maximum(excess, 0))
 
 
 def smallest_credible(ratio: Floats | np.float64, variance_of_log: Floats | float) -> Floats:
-    """1, unless the ratio is clearly lower."""
+    """1, unless the ratio is clearly lower. Its log l, which has the variance v, is shrunk by
+    the factor 1 - k^2 v / l^2, which is 0 within k standard errors."""
     logs = np.minimum(np.log(ratio), -1e-100)
     kept = np.maximum(1 - constants.SMALLER_BY**2 * variance_of_log / logs**2, 0)
     return np.exp(logs * kept)

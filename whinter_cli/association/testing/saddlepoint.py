@@ -37,6 +37,11 @@ def saddlepoint(z: Floats, contrasts: Floats, sizes: Floats, cumulants: Cumulant
 
 
 def _upper_deviates(z: Floats, units: Floats, sizes: Floats, cumulants: Cumulants) -> Floats:
+    """The deviate of the chance that a score of variance 1 exceeds z.
+
+    K(t) is the sum over the cells of size x k(t u), for a cell's contrast u and one draw's cumulant
+    function k. K' rises with t, so K'(t) = z is solved by halving the range of log t.
+    """
     multiples = [sizes * units**order for order in range(3)]
 
     def total(tilt: Floats, order: int) -> Floats:
@@ -54,7 +59,11 @@ def _upper_deviates(z: Floats, units: Floats, sizes: Floats, cumulants: Cumulant
 
 
 def empirical(residuals: Floats) -> Cumulants:
-    """Of one draw from these residuals, standardised."""
+    """Of one draw from these residuals, standardised.
+
+    k(t) is the log of the mean of exp(t r). Its derivatives are the mean and the variance of the
+    residuals when each is weighted by exp(t r). They are tabulated once, on a grid of t.
+    """
     count = len(residuals)
     middle = np.linspace(EXTREMES, count - EXTREMES, BINS).astype(np.int64)
     starts = np.unique(np.r_[:EXTREMES, middle, count - EXTREMES : count].clip(0, count - 1))

@@ -101,6 +101,15 @@ class _BesideCurve:
         self._straight_z: dict[Key, float] = {}
 
     def _curved_null(self, design: Floats) -> NullModel:
+        """The null model, linearised at the fitted curve f(X b).
+
+        A change of b moves eta along f' X, and a change of f moves it along the spline's pieces, so
+        those rows are the fixed effects. The polygenic effect g is not estimated again. In the
+        straight model P y = y - g, for the working response y, so g is known. It is rescaled to the
+        new weights. Of any change in y, it would have taken the share 1 - r, where r is the
+        variance ratio. Both are taken from the new response, which is then made orthogonal to the
+        new fixed effects.
+        """
         null = self._null
         rows = np.vstack([self.curve.pieces, design * self.curve.slope])
         curved = NullModel.at(null.family, rows, self.curve.eta)
@@ -123,6 +132,11 @@ class _BesideCurve:
         return float(needed_beside_curve(self._z[key], self._findings.needed(key, len(self._z))))
 
     def test(self, null: NullModel, key: Key) -> np.void:
+        """The finding's z, times the ratio of its scores on the curved and the straight scale.
+
+        The curve cannot take more from the term's chi-square than it gains in deviance itself. That
+        bounds the share from below.
+        """
         term = self._findings.term(key)
         if key not in self._straight_z:
             others = self._given_others

@@ -90,6 +90,15 @@ def score_test(null: NullModel, term: Term, refit: bool = True) -> np.void:
 
 
 def projected_test(projection: Projection, term: Term, refit: bool = True) -> np.void:
+    """The test of a term whose rows X have been solved against the null model.
+
+    W whitens X'P X, so that W X'P y has independent entries of the noise's variance. Its squared
+    length is the chi-square, and W' times it gives the effects. Several columns are treated as one
+    along that fitted direction, with an information of 1.
+
+    Under an exposure, the noise is each sample's residual with the term's own fit taken out,
+    divided by 1 less its leverage, as in the HC3 sandwich (MacKinnon and White 1985).
+    """
     null, solved = projection
     mixing = whitener(solved.gram())
     whitened = mixing @ (solved.x @ null.residual.px)
@@ -143,8 +152,13 @@ class Summands(NamedTuple):
 
     @classmethod
     def by_exposure(cls, null: NullModel, theta: Floats, exposure: Floats) -> "Summands":
-        """A term that an exposure multiplies is scored against the exposure times theta. Taking
-        that product as the noise lets the trait's spread follow the exposure."""
+        """A term that an exposure E multiplies is scored against E theta. Taking that product as
+        the noise lets the trait's spread follow the exposure.
+
+        The null model expects a sample's theta to have the variance of its weight w. So the score
+        varies more than it says by the mean of E^2 weighted by theta^2, over the same weighted by
+        w.
+        """
         noise = exposure * theta
         ones = np.ones(len(noise))
         rows = [ones, ones, noise, noise**2, ones]

@@ -32,7 +32,11 @@ def student_deviate(t: Floats, residual_df: np.ndarray) -> Floats:
 
 
 def chi_deviate(chi: Floats, df: np.ndarray, residual_df: np.ndarray | None = None) -> Floats:
-    """For the root of a chi-square, whose variance is known or has `residual_df`."""
+    """For the root of a chi-square, whose variance is known or has `residual_df`.
+
+    Where the tail underflows, z^2 is about x - (df - 1) log(1 + x / df) for the chi-square x, from
+    the leading term of both tails. An F is first turned into its likelihood ratio.
+    """
     from scipy.special import chdtrc, fdtrc, ndtri
 
     if np.all(df <= 1):
