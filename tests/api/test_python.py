@@ -231,3 +231,16 @@ def test_the_tutorial_prints_what_it_says(capsys):
     promised = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)).splitlines()
     assert promised
     assert [line for line in promised if line not in printed] == []
+
+
+@pytest.mark.parametrize("title", ["animal_no", "Line", "IID"])
+@pytest.mark.parametrize("kind", [int, str, float])
+def test_a_column_of_ids_is_found_by_what_it_holds(study, title, kind):
+    numbers = np.arange(240) + 101
+    counts = study["genotypes"].set_axis(numbers)
+    expected = wh.epistasis(genotypes=counts, pheno=study["pheno"].to_numpy(), **QUICK)
+    frame = pd.DataFrame({"y": study["pheno"].to_numpy(), title: numbers.astype(kind)})
+    shuffled = frame.sample(frac=1, random_state=3)
+    raw = counts.assign(PAT=0, SEX=1 + numbers % 2).rename_axis("IID").reset_index()
+    for table in (shuffled, shuffled.reset_index(drop=True), shuffled.set_index(title)):
+        assert_same(wh.epistasis(genotypes=raw, pheno=table, **QUICK), expected)

@@ -105,9 +105,8 @@ def solve(
     saving = duration(analysis.checkpoint.seconds)
     log.info("The path scored %s in its scans; checkpoints took %s", scored, saving)
     shares = prediction_shares(job, outcome, len(dataset.axes))
-    return FittedPath(
-        job, outcome.in_own_units(study.scale, design.scale), design, ids, rule, shares
-    )
+    outcome = outcome.in_own_units(study.scale, design.scale)
+    return FittedPath(job, outcome, design, ids, rule, shares)
 
 
 def fit(

@@ -92,10 +92,8 @@ def _test(
     columns = exposure.columns()
     uncentred = exposure.uncentred()
     if (records := study.records) and exposure.owners is not None:
-        log.info(
-            "Exposure %s varies among a sample's records, and is tested within the samples",
-            exposure.name,
-        )
+        where = "varies among a sample's records, and is tested within the samples"
+        log.info("Exposure %s %s", exposure.name, where)
         model = analysis.baseline(relatedness, modifiers).model
         owners = relatedness.lines[records.owners] if model.relatedness.copies else records.owners
         values = study.scale.standard(records.adjusted)
@@ -115,9 +113,8 @@ def _test(
         matrix, is_curved = null_columns(study.response, design.standard, columns)
         if is_curved:
             log.info("The trait curves in %s, so its square and cube are covariates", exposure.name)
-        model, _, residual = analysis.baseline(
-            relatedness.split_by(exposure.values), design, matrix
-        )
+        by_value = relatedness.split_by(exposure.values)
+        model, _, residual = analysis.baseline(by_value, design, matrix)
         firsts = model.relatedness.firsts
         elsewhere = exposure.elsewhere and {
             chrom: firsts(score - score.mean())[None] for chrom, score in exposure.elsewhere.items()
@@ -158,9 +155,7 @@ def _polygenic(analysis: Analysis, relatedness: Relatedness) -> StudyExposure:
         parts = scores_by_chromosome(counts, chrom, null, relatedness.lines, analysis.progress)
     total = np.sum(list(parts.values()), axis=0)
     unit = total.std() or 1.0
-    log.info(
-        "The polygenic score has a held-out r of %.3f with the adjusted trait",
-        pearson(null.theta, total),
-    )
+    r = pearson(null.theta, total)
+    log.info("The polygenic score has a held-out r of %.3f with the adjusted trait", r)
     elsewhere = {number: (total - part) / unit for number, part in parts.items()}
     return StudyExposure(POLYGENIC, (total - total.mean()) / unit, elsewhere=elsewhere)

@@ -60,25 +60,20 @@ class Monitor:
         remote = not isinstance(self._analysis.scanner, ThreadScanner)
         job = self._job
         p = len(self._job.data.features)
-        log.info(
-            "Fitting %s", counted(p * (p + 1) // 2 if job.options.max_order > 1 else p, "term")
-        )
+        terms = p * (p + 1) // 2 if job.options.max_order > 1 else p
+        log.info("Fitting %s", counted(terms, "term"))
         if job.is_large:
             log.info("The cohort is large, so one validation set takes the place of the folds")
             return
         seconds = _path_seconds(job)
         if seconds * sum(self._costs) > LONG_RUN_SECONDS:
-            where = counted(job.data.workers.threads, "thread") + (
-                ", less on a larger cluster" if remote else ""
-            )
-            log.info(
-                "Estimated time: roughly %s on %s", duration(seconds * sum(self._costs)), where
-            )
+            where = counted(job.data.workers.threads, "thread")
+            where += ", less on a larger cluster" * remote
+            whole = duration(seconds * sum(self._costs))
+            log.info("Estimated time: roughly %s on %s", whole, where)
             if len(job.folds) > 1 and not job.freedom:
-                log.info(
-                    "--cv 0 is several times quicker (roughly %s), but chooses no step",
-                    duration(seconds),
-                )
+                alone = duration(seconds)
+                log.info("--cv 0 is several times quicker (roughly %s), but chooses no step", alone)
 
     def __call__(self) -> None:
         state = self._job.state
@@ -86,13 +81,9 @@ class Monitor:
         self._analysis.checkpoint.save_if_due(state, self._tables)
         unit = self._analysis.study.scale.unit
         for number, step in enumerate(steps[self._steps_logged :], self._steps_logged):
-            log.info(
-                "Step %d: lambda %.6g, %s, gap %.1e",
-                number,
-                unit * step.penalty,
-                counted(len(step.weights), "term"),
-                step.duality_gap,
-            )
+            size = counted(len(step.weights), "term")
+            penalty = unit * step.penalty
+            log.info("Step %d: lambda %.6g, %s, gap %.1e", number, penalty, size, step.duality_gap)
         if len(state.predictors) > self._folds_logged:
             log.info("Fold %d of %d done", len(state.predictors), len(self._job.folds))
         self._steps_logged = len(steps)
@@ -101,12 +92,8 @@ class Monitor:
         for trial in ended[self._trials_logged :]:
             best = best_of([trial])
             size = counted(trial.terms_at(best.step), "term")
-            log.info(
-                "Validated %s: held-out loss %.5g, with %s",
-                model_name(trial.options),
-                unit**2 * best.loss,
-                size,
-            )
+            name = model_name(trial.options)
+            log.info("Validated %s: held-out loss %.5g, with %s", name, unit**2 * best.loss, size)
         self._trials_logged = len(ended)
         if state.large:
             self._progress("Tuning", 1.0 if state.ending else state.large.share_done)
@@ -123,15 +110,11 @@ class Monitor:
         """The first step is about half of a path, and the rest follows the steps or the terms."""
         if not path.steps:
             p = len(path.references.slots)
-            expected = path.round.scored + (
-                path.scan.branches[np.isnan(path.scan.rest)].sum() if path.scan else 0
-            )
+            waiting = path.scan.branches[np.isnan(path.scan.rest)].sum() if path.scan else 0
+            expected = path.round.scored + waiting
             return 0.5 * path.round.scored / max(expected, 0.2 * p * p)
-        by_terms = (
-            0
-            if self._job.state.ending
-            else len(path.steps[-1].weights) / self._job.options.max_terms
-        )
+        terms = 0 if self._job.state.ending else len(path.steps[-1].weights)
+        by_terms = terms / self._job.options.max_terms
         return 0.5 + 0.5 * min(max(len(path.steps) / len(path.penalties), by_terms), 1.0)
 
     def _tables(self) -> dict[str, Columns]:

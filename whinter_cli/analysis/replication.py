@@ -41,9 +41,8 @@ class Located:
         if proxies := sum(name is not None for name in self.stands_for):
             lines.append(f"{counted(proxies, 'absent pair')} had a test through a proxy.")
         if len(self.absent):
-            lines.append(
-                f"{counted(len(self.absent), 'listed pair')} had no test, for lack of a SNP."
-            )
+            absent = counted(len(self.absent), "listed pair")
+            lines.append(f"{absent} had no test, for lack of a SNP.")
         return lines
 
     def completed(self, table: Columns, verdicts: Verdicts) -> Columns:
@@ -51,10 +50,8 @@ class Located:
         effects, stands_for = self._of(verdicts)
         table = table | {"discovery_effect": effects, "stands_for": stands_for}
         absent = self.absent
-        known: Columns = {
-            "verdict": ["untestable"] * len(absent),
-            "discovery_effect": absent.effects,
-        }
+        known: Columns = {"verdict": ["untestable"] * len(absent)}
+        known["discovery_effect"] = absent.effects
         for side in (0, 1):
             fields = {"snp": absent.ids[:, side]}
             if variants := absent.variants and absent.variants[side::2]:
@@ -70,10 +67,8 @@ class Located:
         # A pair that came with no pattern may have been given another.
         places = {tuple(pair): at for at, pair in enumerate(snps_of(self.keys).tolist())}
         exact = {tuple(key): at for at, key in enumerate(self.keys.tolist())}
-        rows = [
-            exact.get(tuple(key), places[tuple(pair)])
-            for key, pair in zip(verdicts.keys.tolist(), verdicts.pairs.tolist(), strict=True)
-        ]
+        both = zip(verdicts.keys.tolist(), verdicts.pairs.tolist(), strict=True)
+        rows = [exact.get(tuple(key), places[tuple(pair)]) for key, pair in both]
         return self.effects[rows], self.stands_for[rows]
 
 
@@ -92,16 +87,11 @@ def locate(source: Source, wanted: PairList, dataset: Dataset, encoding: str) ->
     used = wanted[np.array(chosen)]
     stands_for = np.array([None if at < 0 else wanted.name(at) for at in used.proxy_of], object)
     for at in np.flatnonzero(used.proxy_of >= 0):
-        log.warning(
-            "%s: %s is not here, so its proxy %s is tested",
-            source.name,
-            stands_for[at],
-            used.name(int(at)),
-        )
+        proxy = used.name(int(at))
+        log.warning(f"{source.name}: {stands_for[at]} is not here, so its proxy {proxy} is tested")
     swap = _review_alleles(source, used, dataset.snps)
-    keys = feature_ids(
-        places[chosen], first_coding(encoding) if used.codings is None else used.codings
-    )
+    codings = first_coding(encoding) if used.codings is None else used.codings
+    keys = feature_ids(places[chosen], codings)
     first = np.sort(np.unique(np.sort(keys, axis=1), axis=0, return_index=True)[1])
     recounted = _recounted(dataset, swap, encoding) if swap.any() else dataset
     unplaced = wanted[np.array(absent, np.int64)]
@@ -116,9 +106,8 @@ def _places(wanted: PairList, snps: KeptSnps) -> tuple[Ints, Texts]:
     known = {name: at for at, name in enumerate(snps.variants.snp) if snps.has_own_id[at]}
     places = np.array([known.get(name, -1) for name in wanted.ids.ravel()], np.int64)
     is_repeated = np.isin(wanted.ids, snps.variants.snp[~snps.has_own_id])
-    return places.reshape(-1, 2), np.where(
-        is_repeated, "several candidates", np.where(places.reshape(-1, 2) < 0, "absent", "ID")
-    )
+    places = places.reshape(-1, 2)
+    return places, np.select([is_repeated, places < 0], ["several candidates", "absent"], "ID")
 
 
 def _report_absent(
@@ -137,11 +126,8 @@ def _report_absent(
         )
     if absent:
         log.warning(
-            "%s: %d of %s cannot be tested, as this cohort lacks %s or its filters removed them",
-            source.name,
-            len(absent),
-            counted(len(absent) + present, "pair"),
-            named,
+            f"{source.name}: {len(absent)} of {counted(len(absent) + present, 'pair')} cannot be"
+            f" tested, as this cohort lacks {named} or its filters removed them"
         )
 
 
@@ -168,19 +154,16 @@ def _review_alleles(source: Source, used: PairList, snps: KeptSnps) -> Flags:
     if swap.any():
         count = counted(int(swap.sum()), "SNP")
         log.info(
-            "For %s, the first cohort's minor allele is the commoner one here. That allele is"
-            " counted all the same.",
-            count,
+            f"For {count}, the first cohort's minor allele is the commoner one here. That allele is"
+            " counted all the same."
         )
     return swap
 
 
 def _recounted(dataset: Dataset, swap: Flags, encoding: str) -> Dataset:
     genotypes = dataset.genotypes.swapped(swap)
-    snps = replace(
-        dataset.snps,
-        variants=dataset.snps.variants.swapped(swap),
-        frequency=np.where(swap, 1 - dataset.snps.frequency, dataset.snps.frequency),
-        fill=fill_values(genotypes.tallies(), first_coding(encoding)),
-    )
+    snps = dataset.snps
+    frequency = np.where(swap, 1 - snps.frequency, snps.frequency)
+    fill = fill_values(genotypes.tallies(), first_coding(encoding))
+    snps = replace(snps, variants=snps.variants.swapped(swap), frequency=frequency, fill=fill)
     return replace(dataset, snps=snps, genotypes=genotypes)

@@ -45,11 +45,9 @@ def search_pairs(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> Tes
     search = PairSearch(analysis.pair_tests(baseline.model, sides, True), sides, max(top, 1))
     if saved:
         search.state = saved
-        log.info(
-            "Resuming from the checkpoint, past the null model, with %s found%s",
-            counted(len(saved.reported), "pair"),
-            ", within a scan" if saved.waiting is not None else "",
-        )
+        found = counted(len(saved.reported), "pair")
+        within = ", within a scan" if saved.waiting is not None else ""
+        log.info(f"Resuming from the checkpoint, past the null model, with {found} found{within}")
     log.info("Searching %s", counted(search.pair_count, "pair"))
     state = search.state
 

@@ -248,11 +248,10 @@ def _log_model(model: TraitModel, study: Study) -> None:
         )
     count = len(model.loci.snps)
     h2 = model.null.polygenic.h2
+    loci = f"{count or 'no'} {'locus' if count == 1 else 'loci'}"
+    effect = f"a polygenic share of {h2:.3f}" if relatedness.kinship else "no polygenic effect"
     log.info(
-        "The tests' null model has %s at p below %.2g, and %s",
-        f"{count or 'no'} {'locus' if count == 1 else 'loci'}",
-        model.loci.threshold,
-        f"a polygenic share of {h2:.3f}" if relatedness.kinship else "no polygenic effect",
+        f"The tests' null model has {loci} at p below {model.loci.threshold:.2g}, and {effect}"
     )
     if model.loci.is_cut_short:
         log.warning(
@@ -270,10 +269,9 @@ def _log_thresholds(tests: PairTests, is_listed: bool) -> None:
     unplaced = int(np.sum(~panel.is_placed()[: len(panel)]))
     if tests.linkage_distance and unplaced:
         (log.warning if 2 * unplaced > len(panel) else log.info)(
-            "The chromosome or position is unknown for %s, so a pair with one counts as linked"
-            " unless its chromosomes are known to differ. To let LD alone decide that, pass"
-            " --linked-kb 0.",
-            counted(unplaced, "SNP"),
+            f"The chromosome or position is unknown for {counted(unplaced, 'SNP')}, so a pair with"
+            " one counts as linked unless its chromosomes are known to differ. To let LD alone"
+            " decide that, pass --linked-kb 0."
         )
     p = tests.thresholds.p(1)
     first = "The first pair" if tests.options.fdr else "A pair"

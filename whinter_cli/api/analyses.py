@@ -26,14 +26,8 @@ from whinter_cli.prediction.many_models import predict_all
 from whinter_cli.runtime.progress import counted, listed, silent
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings.analysis import (
-    EvidenceOptions,
-    ExposureOptions,
-    PathOptions,
-    RunOptions,
-    SearchOptions,
-    SelectionOptions,
-)
+from whinter_cli.settings import analysis
+from whinter_cli.settings.analysis import EvidenceOptions, RunOptions
 from whinter_cli.settings.data import GenotypeFiles, PredictOptions, SampleOptions, VariantOptions
 from whinter_cli.study.choice import StudyChoice
 
@@ -61,6 +55,10 @@ def _taking(groups: tuple[type, ...], *further: str) -> Callable[[Function], Fun
 
 def _require_known(function: Callable[..., Any], options: dict[str, Any]) -> None:
     keywords.refuse_unknown(function.__name__, options, [*inspect.signature(function).parameters])
+
+
+def _ignore(matches: object) -> None:
+    """Only the command has --match-report."""
 
 
 class Result:
@@ -103,8 +101,8 @@ class Result:
             chosen = build(PredictOptions, options)
             with Workers(thread_count(options.get("threads"))) as workers:
                 cohort = Cohort(files, chosen.chr_set)
-                means = (workers, lambda _: None, silent, sources)
-                return as_arrow(predict_all(self._result, cohort, chosen, *means))
+                table = predict_all(self._result, cohort, chosen, workers, _ignore, silent, sources)
+            return as_arrow(table)
 
     def _require_same_columns(self, width: int) -> None:
         """Columns with no names can only be matched by their numbers."""
@@ -122,9 +120,8 @@ class Result:
 
     def __repr__(self) -> str:
         result = self._result
-        lines = [
-            f"<whinter {result.kind.noun}, with the tables {listed(result.table_names(), 12)}>"
-        ]
+        names = listed(result.table_names(), 12)
+        lines = [f"<whinter {result.kind.noun}, with the tables {names}>"]
         for sentence in map(with_arguments, self.summary[:SHOWN_SENTENCES]):
             lines.append(sentence[:SHOWN_WIDTH] + "..." * (len(sentence) > SHOWN_WIDTH))
         if count := len(self.warnings):
@@ -145,7 +142,7 @@ def _analyse(function: Callable[..., Any], given: dict[str, Any], *groups: type)
     samples = build(SampleOptions, options)
     study = StudyChoice(files, data, samples, all_traits, variants, named, sources)
     command = keywords.command_line(function.__name__, options)
-    call = Invocation(build(RunOptions, options), out or None, command, named)
+    call = Invocation(build(RunOptions, options), out, command, named)
     arguments: list[Any] = [build(group, options) for group in (EvidenceOptions, *groups)]
     arguments += [options["evidence"]] if "evidence" in options else []
     result, error = getattr(requests, function.__name__)(call, study, *arguments)
@@ -154,7 +151,7 @@ def _analyse(function: Callable[..., Any], given: dict[str, Any], *groups: type)
     return Result(stored.ResultFolder(out) if out and result.traits() else result)
 
 
-@_taking((PathOptions, SelectionOptions), *_STUDY, "evidence")
+@_taking((analysis.PathOptions, analysis.SelectionOptions), *_STUDY, "evidence")
 def fit(**options: Any) -> Result:
     """Fit a model, as `whinter fit` does with these options. Only `out` makes it write anything.
 
@@ -162,21 +159,21 @@ def fit(**options: Any) -> Result:
     counts as (sample, SNP), and `map` places them. Bad input raises `InputError`.
     """
     with in_python():
-        return _analyse(fit, options, PathOptions, SelectionOptions)
+        return _analyse(fit, options, analysis.PathOptions, analysis.SelectionOptions)
 
 
-@_taking((SearchOptions,), *_STUDY)
+@_taking((analysis.SearchOptions,), *_STUDY)
 def epistasis(**options: Any) -> Result:
     """Test every pair of SNPs, as `whinter epistasis` does. It takes its inputs as `fit` does."""
     with in_python():
-        return _analyse(epistasis, options, SearchOptions)
+        return _analyse(epistasis, options, analysis.SearchOptions)
 
 
-@_taking((ExposureOptions,), *_STUDY)
+@_taking((analysis.ExposureOptions,), *_STUDY)
 def gxe(**options: Any) -> Result:
     """Test SNPs against exposures, as `whinter gxe` does. It takes its inputs as `fit` does."""
     with in_python():
-        return _analyse(gxe, options, ExposureOptions)
+        return _analyse(gxe, options, analysis.ExposureOptions)
 
 
 @_taking((), "alpha", "out", "format", "force")
@@ -184,9 +181,7 @@ def combine(results: Any, *more: Any, **options: Any) -> Result:
     """Combine the cohorts' results or folders of `epistasis` or `gxe`, as `whinter meta` does."""
     _require_known(combine, options)
     with in_python():
-        options = {
-            n: keywords.checked(n, value) for n, value in options.items() if value is not None
-        }
+        options = keywords.checked(options)
         is_one = isinstance(results, Result | str | os.PathLike)
         cohorts = [*([results] if is_one else results), *more]
         given = [_as_cohort(each, number) for number, each in enumerate(cohorts, 1)]

@@ -18,6 +18,9 @@ from whinter_cli.io.genotypes.source import GenotypeSource, named_roster
 from whinter_cli.io.tables.records import cell_text
 from whinter_cli.runtime.workers import spans
 
+#: What plink --recode A writes between the IDs and the counts.
+_PEDIGREE = {"PAT", "MAT", "SEX", "PHENOTYPE"}
+
 
 def texts(values: Any) -> Texts:
     return np.array([cell_text(value) for value in np.asarray(values, object).tolist()], object)
@@ -63,7 +66,8 @@ class HeldGenotypes(GenotypeSource):
             ids = [given[title] for title in titles]
             if not ids and has_own_index(given):
                 ids = [given.index.get_level_values(at) for at in range(given.index.nlevels)]
-            counts = given.drop(columns=titles) if titles else given
+            others = [*titles, *_PEDIGREE.intersection(given.columns)]
+            counts = given.drop(columns=others) if others else given
             values = counts.to_numpy()
             if (
                 values.dtype == object
@@ -74,13 +78,10 @@ class HeldGenotypes(GenotypeSource):
         if hasattr(given, "__arrow_c_stream__"):
             table = to_arrow(given, self.prefix)
             titles = id_columns(table.column_names)
-            counts = table.drop_columns(titles)
+            counts = table.drop_columns([*titles, *_PEDIGREE.intersection(table.column_names)])
             values = np.column_stack([column.to_numpy() for column in counts.columns])
-            return (
-                values,
-                [table[title].to_pylist() for title in titles],
-                texts(counts.column_names),
-            )
+            ids = [table[title].to_pylist() for title in titles]
+            return values, ids, texts(counts.column_names)
         if np.ma.isMaskedArray(given):
             given = np.ma.filled(given.astype(np.float32), np.nan)
         return np.asarray(given), [], None

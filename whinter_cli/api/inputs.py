@@ -55,8 +55,7 @@ def hold(keywords: dict[str, Any]) -> Held:
     for name in ("set", "set2", "condition"):
         if name in values and not hasattr(values[name], "columns"):
             given[name] = list(values.pop(name))
-    options = {name: checked(name, value) for name, value in given.items()}
-    options |= {name: name for name in values if name != "genotypes"}
+    options = checked(given) | {name: name for name in values if name != "genotypes"}
     if hasattr(covar := values.get("covar", ()), "select_dtypes"):
         labels = list(map(str, covar.select_dtypes("category")))
         if labels := [name for name in labels if name not in tables.id_columns(labels)]:
@@ -132,9 +131,8 @@ def _borrow_names(
                 f" {len(ids):,} samples. Pass a DataFrame whose index has the samples' IDs."
             )
         log.warning(
-            "genotypes has no sample IDs, so its rows are taken to be in the order of %s. To join"
-            " them by ID, pass a DataFrame whose index has the IDs.",
-            name,
+            f"genotypes has no sample IDs, so its rows are taken to be in the order of {name}. To"
+            " join them by ID, pass a DataFrame whose index has the IDs."
         )
         genotypes.name_samples(Samples(*map(texts, np.array(ids, object).T)))
         return

@@ -78,8 +78,5 @@ def find_interactions(
     modifiers = [int(n) if n.isdecimal() else width + at for at, n in enumerate(design.names)]
     rival = np.column_stack([snps[found.rival[:, 0]], np.r_[modifiers, -1][found.rival[:, 1]]])
     renumbered = {"pairs": snps[found.pairs], "lead": snps[found.lead], "rival": rival.astype(int)}
-    return Interactions(
-        **vars(found) | renumbered,
-        loci=snps[model.loci.snps],
-        polygenic_share=model.null.polygenic.h2,
-    )
+    h2 = model.null.polygenic.h2
+    return Interactions(**vars(found) | renumbered, loci=snps[model.loci.snps], polygenic_share=h2)

@@ -9,6 +9,7 @@ import re
 import shlex
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import is_dataclass
 from types import NoneType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
@@ -21,18 +22,7 @@ from whinter_cli.settings import analysis, data
 from whinter_cli.settings.checks import flag, offered, require
 
 Group = TypeVar("Group")
-_GROUPS = (
-    data.GenotypeFiles,
-    data.SampleOptions,
-    data.VariantOptions,
-    data.PredictOptions,
-    analysis.PathOptions,
-    analysis.SelectionOptions,
-    analysis.EvidenceOptions,
-    analysis.SearchOptions,
-    analysis.ExposureOptions,
-    analysis.RunOptions,
-)
+_GROUPS = filter(is_dataclass, [*vars(data).values(), *vars(analysis).values()])
 _TYPES: dict[str, Any] = {field.name: field.type for group in _GROUPS for field in offered(group)}
 _TYPES |= {"data": str, "out": str, "model": str, "all_traits": bool, "evidence": bool}
 #: The options that take several names in one text, with commas.
@@ -50,8 +40,12 @@ def _kinds(name: str) -> tuple[Any, ...]:
     return get_args(hint) if NoneType in get_args(hint) or get_origin(hint) is Union else (hint,)
 
 
-def checked(name: str, value: Any) -> Any:
-    """The value in the type that the command line would give."""
+def checked(given: dict[str, Any]) -> dict[str, Any]:
+    """Each value in the type that the command line would give. None stands for not given."""
+    return {name: _checked(name, value) for name, value in given.items() if value is not None}
+
+
+def _checked(name: str, value: Any) -> Any:
     kind = _kinds(name)[0]
     is_bool = isinstance(value, bool | np.bool_)
     is_single = isinstance(value, str | os.PathLike | numbers.Real)
@@ -68,6 +62,7 @@ def checked(name: str, value: Any) -> Any:
     elif not is_single:
         require(name in _LISTS, name, f"a {type(value).__name__}", "a name or a path")
         return ",".join(map(str, value))
+    require(value != "", name, "empty", "given a value or left out")
     return kind(value)
 
 

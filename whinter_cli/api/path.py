@@ -143,9 +143,8 @@ class LassoPath:
             if self._kernel:
                 polygenic += self._kernel.scores(counts, np.array([step]))[0]
         weights = self.coefficients[step, active][None]
-        models = LinearModels(
-            places_of_terms(terms, ids), weights, self.intercepts[[step]], effects[None]
-        )
+        places = places_of_terms(terms, ids)
+        models = LinearModels(places, weights, self.intercepts[[step]], effects[None])
         eta = models.predict(features, design, polygenic, Workers()).eta[0]
         return FAMILIES[self.family].mean(eta)
 

@@ -46,9 +46,7 @@ def to_arrow(value: Any, option: str) -> pyarrow.Table:
     else:
         array = np.asarray(value, None if hasattr(value, "dtype") else object)
         if array.ndim not in (1, 2):
-            raise InputError(
-                f"{option} must be a path, a DataFrame, a Series, a table or an array."
-            )
+            raise InputError(f"{option} must be a path, a DataFrame, a Series or an array.")
         numbered = enumerate(array.T, 1) if array.ndim == 2 else [("", array)]
         columns = [(f"{title}{number}", column) for number, column in numbered]
     if len({len(column) for _, column in columns}) != 1:
@@ -73,24 +71,29 @@ def with_index(table: pyarrow.Table, value: Any, titles: list[str]) -> pyarrow.T
 def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -> pyarrow.Table:
     """The IDs are the column or the index that names most of the samples. Rows that have no labels
     are in the samples' order. With `by_index`, even an index that counts them is a label."""
-    if hasattr(value, "iloc") and id_columns(list(value.index.names)):
-        value = value.reset_index(
-            drop=not set(value.index.names).isdisjoint(to_arrow(value, option).column_names)
-        )
     table = to_arrow(value, option)
-    known = set(samples.iid)
+    is_pandas = hasattr(value, "iloc")
+    if is_pandas and (titles := id_columns(list(value.index.names))):
+        absent = [title for title in titles if title not in table.column_names]
+        table = to_arrow(value.reset_index(absent), option) if absent else table
     titled = id_columns(table.column_names)
-    texts = [at for at, field in enumerate(table.schema) if "string" in str(field.type)]
-    candidates = [table[at].to_pylist() for at in texts] + [
-        table[t].to_pylist() for t in titled[-1:]
-    ]
-    by_column = max((len(known & set(map(cell_text, each))) for each in candidates), default=0)
-    if has_own_index(value) or (by_index and hasattr(value, "iloc")):
+    known = set(samples.iid)
+    # Counts and ages can pass for numbered samples, unless they name most of them.
+    least = len(samples) / 2 if table.num_columns > 1 and samples.iid[0] != "0" else len(samples)
+    hits = []
+    for field, column in zip(table.schema, table.columns, strict=True):
+        is_text = field.name in titled[-1:] or "string" in str(field.type)
+        count = len(known & set(map(cell_text, column.to_pylist())))
+        hits.append(count if is_text or count > least else 0)
+    if has_own_index(value) or (by_index and is_pandas):
         by_labels = len(known & set(map(cell_text, value.index.get_level_values(-1))))
-        if not (by_column or titled) or (by_labels > by_column and "IID" not in titled):
+        if not (max(hits) or titled) or (by_labels > max(hits) and "IID" not in titled):
             return with_index(table, value, ["FID", "IID"])
-    if by_column or titled:
+    if titled:
         return table
+    if max(hits):
+        best = int(np.argmax(hits))
+        return table.remove_column(best).add_column(0, "IID", table[best])
     if len(table) != len(samples):
         raise InputError(
             f"{option} has {len(table):,} rows and no sample IDs, and there are {len(samples):,}"

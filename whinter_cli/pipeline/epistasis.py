@@ -15,7 +15,7 @@ from whinter_cli.io.results.result import Result
 from whinter_cli.io.tables.pair_list import PairList, read_pairs
 from whinter_cli.io.text import Source
 from whinter_cli.pipeline.running import Run
-from whinter_cli.settings.analysis import PAIR_LISTS, SearchOptions
+from whinter_cli.settings.analysis import SearchOptions
 from whinter_cli.settings.checks import flag
 from whinter_cli.settings.data import VariantOptions
 from whinter_cli.study.memory import Needs
@@ -25,13 +25,9 @@ from whinter_cli.study.snp_sets import read_set, set_source, sides_of
 def epistasis(run: Run, options: SearchOptions) -> Result:
     inputs = run.inputs
     run.call.warn_of_unused("only fit has folds", "cv_group")
-    lists = {
-        name: inputs.sources[text]
-        if name == "pairs"
-        else set_source(flag(name), text, inputs, run.genes)
-        for name in PAIR_LISTS
-        if (text := getattr(options, name))
-    }
+    given = {name: text for name in ("set", "set2") if (text := getattr(options, name))}
+    lists = {name: set_source(flag(name), text, inputs, run.genes) for name, text in given.items()}
+    lists |= {"pairs": inputs.sources[options.pairs]} if options.pairs else {}
     checksums = {name: source.checksum for name, source in lists.items()}
     identity = vars(options) | checksums | run.test_options()
     mixed = options.mixed is not False
@@ -43,9 +39,8 @@ def epistasis(run: Run, options: SearchOptions) -> Result:
         wanted = read_pairs(source, ids, inputs.study.trait, run.call.is_one_of_many)
         wanted = _with_patterns(source, wanted, encoding)
         analysis = run.analysis(identity, needs)
-        result = test_list(
-            analysis, wanted, locate(source, wanted, analysis.dataset, encoding), mixed
-        )
+        located = locate(source, wanted, analysis.dataset, encoding)
+        result = test_list(analysis, wanted, located, mixed)
     else:
         sets = {name: read_set(each, inputs.variants(), run.genes) for name, each in lists.items()}
         analysis = run.analysis(identity, needs)

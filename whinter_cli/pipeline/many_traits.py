@@ -114,17 +114,12 @@ def _analyse_each(
         # The fault is no one trait's, or there is an earlier result to keep.
         checkpoint.discard()
         raise InputError(failures[traits[0]])
-    manifest: dict[str, Any] = {
-        "command": call.command,
-        "analysis": kind.command,
-        "traits": tables.finished(),
-    }
+    manifest: dict[str, Any] = {"command": call.command, "analysis": kind.command}
+    manifest["traits"] = tables.finished()
     manifest |= {"summary": tables.summary(request.evidence.alpha)}
     manifest |= {"options": {"format": call.run.format}}
-    joined: dict[str, Columns] = {
-        "traits": tables.traits(),
-        findings_table(kind): {**tables.findings()},
-    }
+    joined: dict[str, Columns] = {"traits": tables.traits()}
+    joined[findings_table(kind)] = {**tables.findings()}
     result = Result(MANY_TRAITS, manifest, joined)
     result.parts = parts
     if call.out:
@@ -143,9 +138,8 @@ def _identity(call: Invocation, opened: Opened, request: Request) -> dict[str, s
     values: dict[str, list[Any]] = defaultdict(list)
     for group in (opened.contents(), {"format": call.run.format}, *request.option_groups()):
         for name, value in group.items():
-            is_file = (
-                name in (*PAIR_LISTS, "condition", "genes") and value and value in opened.sources
-            )
+            may_be_file = name in (*PAIR_LISTS, "condition", "genes")
+            is_file = may_be_file and value and value in opened.sources
             values[flag(name)].append(opened.sources[value].checksum if is_file else value)
     values["its command"] = [request.kind.command]
     values["its other options"] = [each for each in request.arguments if not is_dataclass(each)]

@@ -138,9 +138,8 @@ class Run:
         analysis = Analysis(study, dataset, inputs.variant_options, self.evidence, *means)
         if inputs.variant_options.pcs_given:
             analysis.review_pcs()
-        return analysis.with_dataset(
-            with_conditioned(self.conditioned, dataset, inputs, self.workers)
-        )
+        dataset = with_conditioned(self.conditioned, dataset, inputs, self.workers)
+        return analysis.with_dataset(dataset)
 
     def _scanner(self) -> Scanner:
         run = self.call.run

@@ -42,12 +42,11 @@ class Batch:
         if self._version != __version__:
             raise InputError(version_mismatch("a worker that joined", __version__, self._version))
         shared = Shared()
-        return {
-            trait: attempt(
-                partial(self._request, self._call, partial(replace, each, shared=shared))
-            )
-            for trait, each in self.inputs.items()
-        }
+        endings = {}
+        for trait, inputs in self.inputs.items():
+            read_inputs = partial(replace, inputs, shared=shared)
+            endings[trait] = attempt(partial(self._request, self._call, read_inputs))
+        return endings
 
 
 class TraitCluster(ClusterScanner):
@@ -90,6 +89,5 @@ class TraitCluster(ClusterScanner):
 
 
 def _add(batch: Batch, series: Series, trait: str, shared: Shared) -> None:
-    batch.inputs[trait] = series.opened.inputs(trait, shared).portable(
-        series.call.workers or Workers()
-    )
+    workers = series.call.workers or Workers()
+    batch.inputs[trait] = series.opened.inputs(trait, shared).portable(workers)

@@ -84,9 +84,8 @@ def run_here(series: Series, advance: Callable[[float], None]) -> Iterator[Endin
     """In the tasks' order. `advance` gets the share that is done of a trait that runs alone."""
     call, opened, request, tasks = series
     workers = call.workers or Workers()
-    side_by_side = (
-        not call.cluster and len(tasks) >= workers.threads and are_small(opened, workers.threads)
-    )
+    are_enough = len(tasks) >= workers.threads
+    side_by_side = not call.cluster and are_enough and are_small(opened, workers.threads)
     shared_by = functools.lru_cache(1)(lambda group: Shared())
 
     def watch(stage: str, share: float) -> None:

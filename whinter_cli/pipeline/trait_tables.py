@@ -44,9 +44,8 @@ class TraitTables:
             row.update(n_terms=steps["n_terms"][selected])
             row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
         if about["evidence"]:
-            found = result.table(
-                "support" if self._kind == MODEL else findings_table(self._kind), SIGNIFICANT
-            )
+            name = "support" if self._kind == MODEL else findings_table(self._kind)
+            found = result.table(name, SIGNIFICANT)
             row.update(n_loci=len(set(result.table("loci")["index"])))
             row.update(n_interactions=found["verdict"].count("interaction"))
             row.update(n_linked=found["verdict"].count("linked"))
@@ -100,18 +99,14 @@ class TraitTables:
         if linked := pairs["verdict"].count("linked"):
             lines.append(f"{counted(linked, 'linked pair')}, which untyped variants could explain.")
         if curved := pairs["verdict"].count("scale"):
-            lines.append(
-                f"A curve in the trait's scale explains {counted(curved, 'significant row')}."
-            )
+            rows_explained = counted(curved, "significant row")
+            lines.append(f"A curve in the trait's scale explains {rows_explained}.")
         if not found:
             return [*lines, "No trait has an interaction."]
         holding = [trait for trait, p in found if p <= alpha]
         corrected = f"Corrected for the number of traits (p_study at most {alpha:g})"
-        return [
-            *lines,
-            f"{_interactions([trait for trait, _ in found])}.",
-            f"{corrected}: {_interactions(holding) if holding else 'none'}.",
-        ]
+        lines.append(f"{_interactions([trait for trait, _ in found])}.")
+        return [*lines, f"{corrected}: {_interactions(holding) if holding else 'none'}."]
 
 
 def _interactions(traits: list[str]) -> str:

@@ -48,22 +48,17 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     if outcome.blend:
         lines.append("It is averaged, two to one, with the lasso without pairs.")
     if outcome.shrinkage:
-        lines.append(
-            f"For steadiness it is averaged with GBLUP, at a weight of {outcome.shrinkage:.2f} for"
-            f" GBLUP."
-        )
+        weight = f"a weight of {outcome.shrinkage:.2f} for GBLUP"
+        lines.append(f"For steadiness it is averaged with GBLUP, at {weight}.")
     if outcome.is_mixed:
         lines += _describe_random_effect(outcome)
     if curve is None:
-        return [
-            *lines,
-            f"Selected the last step, {selected}, with {size}; it is not validated (--cv 0).",
-        ]
+        last = f"Selected the last step, {selected}, with {size}; it is not validated (--cv 0)."
+        return [*lines, last]
     score = f", {'r' if job.data.family.is_linear else 'AUC'} {curve.score[selected]:.3f}"
     score *= not math.isnan(curve.score[selected])  # A constant prediction has none.
-    lines.append(
-        f"Selected step {selected}, with {size}: held-out loss {curve.loss[selected]:.5g}{score}."
-    )
+    loss = curve.loss[selected]
+    lines.append(f"Selected step {selected}, with {size}: held-out loss {loss:.5g}{score}.")
     if gain := outcome.pair_gain:
         verb = _verdict(gain, "helped", "hurt", "did not clearly help")
         lines.append(f"Pairs {verb} prediction: {_compared(gain, 'without them')}.")

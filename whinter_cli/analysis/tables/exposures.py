@@ -93,9 +93,8 @@ def summary_lines(
 ) -> list[str]:
     lines = [f"Tested {counted(len(snps), 'SNP')} against {counted(len(tested), 'exposure')}."]
     for each in tested:
-        specific, curved = (
-            _named(each.slopes, verdict, snps, thresholds) for verdict in ("interaction", "scale")
-        )
+        specific = _named(each.slopes, "interaction", snps, thresholds)
+        curved = _named(each.slopes, "scale", snps, thresholds)
         if specific:
             lines.append(
                 f"The exposure {each.name} changes the effect of {counted(len(specific), 'SNP')}:"
@@ -115,10 +114,8 @@ def summary_lines(
 def _named(slopes: Slopes, verdict: str, snps: KeptSnps, thresholds: Thresholds) -> list[str]:
     leads = _leads(slopes, (verdict,))
     adjusted = np.minimum(p_of(slopes.rows["z"][leads]) * thresholds.tests, 1)
-    return [
-        f"{term_name([snp], snps)} (adjusted p {p:.1e})"
-        for snp, p in zip(leads.tolist(), adjusted, strict=True)
-    ]
+    names = [term_name([snp], snps) for snp in leads.tolist()]
+    return [f"{name} (adjusted p {p:.1e})" for name, p in zip(names, adjusted, strict=True)]
 
 
 def loci_by_exposure(tested: list[TestedExposure], snps: KeptSnps, scale: Scale) -> Columns:
@@ -131,13 +128,11 @@ def loci_by_exposure(tested: list[TestedExposure], snps: KeptSnps, scale: Scale)
 def means_of(exposure: StudyExposure, slopes: Slopes, adjusted: Floats, dataset: Dataset) -> Means:
     groups, names = exposure.drawn_groups()
     owners = slice(None) if exposure.owners is None else exposure.owners
-    rows = [
-        (group, dataset.snps.index[snp], *figures)
-        for snp in _leads(slopes)[:MOST_DRAWN]
-        for group, *figures in group_means(
-            groups, dataset.genotypes[snp : snp + 1].calls()[0][owners], adjusted
-        )
-    ]
+    rows = []
+    for snp in _leads(slopes)[:MOST_DRAWN]:
+        calls = dataset.genotypes[snp : snp + 1].calls()[0][owners]
+        means = group_means(groups, calls, adjusted)
+        rows += [(group, dataset.snps.index[snp], *figures) for group, *figures in means]
     figures = np.array(rows, float).reshape(-1, 6)
     return Means(np.array(names, object)[figures[:, 0].astype(np.int64)], figures[:, 1:])
 

@@ -83,9 +83,8 @@ class TestedPairs(NamedTuple):
 
     def in_own_unit(self) -> Verdicts:
         unit = self.analysis.study.scale.unit
-        return replace(
-            self.verdicts, effect=unit * self.verdicts.effect, se=unit * self.verdicts.se
-        )
+        verdicts = self.verdicts
+        return replace(verdicts, effect=unit * verdicts.effect, se=unit * verdicts.se)
 
     def evidence_columns(self) -> Columns:
         verdicts = self.in_own_unit()
@@ -103,14 +102,9 @@ class TestedPairs(NamedTuple):
         residual = self.baseline.residual
         figures = describe_terms(keys, residual, snps, dataset.genotypes, self.analysis.workers)
         del figures["flag"]
-        return {
-            **term_columns(verdicts.pairs, snps),
-            **other_alleles(verdicts.pairs, snps),
-            **coding_columns(keys),
-            **self.evidence_columns(),
-            **figures,
-            "effect_per_allele": effects_per_allele(verdicts.effect, keys),
-        }
+        names = term_columns(verdicts.pairs, snps) | other_alleles(verdicts.pairs, snps)
+        table = names | coding_columns(keys) | self.evidence_columns() | {**figures}
+        return table | {"effect_per_allele": effects_per_allele(verdicts.effect, keys)}
 
     def evidence(
         self, opening: list[str], pair_lines: list[str], draw_all: bool = False
@@ -157,10 +151,8 @@ class TestedPairs(NamedTuple):
         if sampled := null_pairs(tests):
             facts["pair_lambda"] = sampled.inflation
             facts["pair_quantiles"] = quantiles(sampled.z)
-            lines.append(
-                f"The genomic-control lambda of {len(sampled.z):,} random unlinked pairs is"
-                f" {sampled.inflation:.2f}."
-            )
+            pairs = f"{len(sampled.z):,} random unlinked pairs"
+            lines.append(f"The genomic-control lambda of {pairs} is {sampled.inflation:.2f}.")
         return Evidence(tables, lines, facts)
 
     def pair_lines(self, encoding: str | None, with_power: bool) -> list[str]:
@@ -244,10 +236,8 @@ def _power_lines(tests: PairTests, encoding: str | None) -> list[str]:
         line += f", but only among the {among:.0%} of pairs that have carriers enough for a test"
     lines = [f"{line}."]
     if encoding not in ("any", None):
-        lines.append(
-            f"Only the pattern {encoding} by {encoding} was tested. To search every pattern, pass"
-            " --encoding any."
-        )
+        tested = f"Only the pattern {encoding} by {encoding} was tested."
+        lines.append(f"{tested} To search every pattern, pass --encoding any.")
     return lines
 
 

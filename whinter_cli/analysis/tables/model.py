@@ -43,11 +43,8 @@ def path_tables(
         "selected": [int(number == selected) for number in numbers],
     }
     if validation:
-        path |= {
-            "cv_loss": validation.loss,
-            "cv_se": validation.error,
-            "cv_score": validation.score,
-        }
+        path |= {"cv_loss": validation.loss, "cv_se": validation.error}
+        path["cv_score"] = validation.score
     terms = ids_of_terms(np.concatenate([step.pairs for step in steps]), ids)
     coefficients: Columns = {
         "step": numbers.repeat(sizes),
@@ -66,10 +63,8 @@ def design_tables(steps: list[Step], study: Study, design: Design) -> dict[str, 
         "coefficient": np.concatenate([step.effects for step in steps]),
     }
     samples: Columns = {"FID": study.samples.fid, "IID": study.samples.iid, "y": study.y}
-    return {
-        "covariates": covariates,
-        "samples": samples | dict(zip(design.names, design.matrix.T, strict=True)),
-    }
+    samples |= dict(zip(design.names, design.matrix.T, strict=True))
+    return {"covariates": covariates, "samples": samples}
 
 
 def support_table(
@@ -108,11 +103,8 @@ def _name_aliases(terms: Ints, snps: KeptSnps, with_codings: bool) -> str | None
         return f"{snp}({CODINGS[codings_of(feature)]})" if with_codings else snp
 
     # A SNP's two features multiply to its recessive one, which is no news.
-    names = [
-        "*".join(map(name, term[term >= 0]))
-        for term in terms[:MOST_ALIASES]
-        if snps_of(term[0]) != snps_of(term[1])
-    ]
+    news = [term for term in terms[:MOST_ALIASES] if snps_of(term[0]) != snps_of(term[1])]
+    names = ["*".join(map(name, term[term >= 0])) for term in news]
     return ";".join(names + (["..."] if len(terms) > MOST_ALIASES else [])) or None
 
 
@@ -121,11 +113,8 @@ def tuning_table(trials: list[Trial], outcome: Outcome, unit: float) -> Columns:
     for choice in choices(trials):
         options = choice.options
         curve = choice.curve.in_own_unit(unit)
-        won = (options, choice.relaxation, choice.blend) == (
-            outcome.options,
-            outcome.relaxation,
-            outcome.blend,
-        )
+        is_alike = (choice.relaxation, choice.blend) == (outcome.relaxation, outcome.blend)
+        won = is_alike and options == outcome.options
         step = choice.step
         if won and outcome.validation:
             step = outcome.selected

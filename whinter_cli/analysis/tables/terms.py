@@ -15,13 +15,8 @@ from whinter_cli.io.tables.genes import Genes
 def snp_columns(places: Ints, snps: KeptSnps, side: str = "") -> Columns:
     """A place of -1 gives missing values."""
     chosen = snps[places]
-    fields = {
-        "index": chosen.index,
-        "snp": chosen.variants.snp,
-        "chrom": chosen.variants.chrom,
-        "pos": chosen.variants.pos,
-        "allele": chosen.variants.allele,
-    }
+    fields = {"index": chosen.index}
+    fields |= {name: getattr(chosen.variants, name) for name in ("snp", "chrom", "pos", "allele")}
     return {name + side: _unless_absent(places, values) for name, values in fields.items()}
 
 
@@ -31,18 +26,14 @@ def term_columns(pairs: Ints, snps: KeptSnps) -> Columns:
 
 def coding_columns(ids: Ints) -> Columns:
     """The pattern of each row of two feature IDs."""
-    return {
-        f"coding{side}": _unless_absent(features, np.array(CODINGS)[codings_of(features)])
-        for side, features in enumerate(ids.T, 1)
-    }
+    codings = _unless_absent(ids, np.array(CODINGS)[codings_of(ids)])
+    return {"coding1": codings[:, 0], "coding2": codings[:, 1]}
 
 
 def other_alleles(pairs: Ints, snps: KeptSnps) -> Columns:
     """With these, the pairs can be matched in another cohort."""
-    return {
-        f"other_allele{side}": _unless_absent(places, snps.variants.other[places])
-        for side, places in enumerate(pairs.T, 1)
-    }
+    alleles = _unless_absent(pairs, snps.variants.other[pairs])
+    return {"other_allele1": alleles[:, 0], "other_allele2": alleles[:, 1]}
 
 
 def _unless_absent(places: Ints, values: np.ndarray) -> np.ndarray:
@@ -72,15 +63,11 @@ def genome_extents(variants: Variants) -> list[dict[str, object]]:
     starts = np.flatnonzero(np.append(True, variants.chrom[1:] != variants.chrom[:-1]))
     positions = variants.pos.clip(min=0)
     ends: dict[str, list[int]] = defaultdict(list)
-    lows, highs = (
-        extreme.reduceat(positions, starts).tolist() for extreme in (np.minimum, np.maximum)
-    )
+    lows = np.minimum.reduceat(positions, starts).tolist()
+    highs = np.maximum.reduceat(positions, starts).tolist()
     for chrom, low, high in zip(variants.chrom[starts], lows, highs, strict=True):
         ends[chrom] += [low, high]
-    return [
-        {"chrom": chrom, "first": min(limits), "last": max(limits)}
-        for chrom, limits in ends.items()
-    ]
+    return [{"chrom": name, "first": min(ends[name]), "last": max(ends[name])} for name in ends]
 
 
 def with_genes(table: Columns, genes: Genes) -> Columns:

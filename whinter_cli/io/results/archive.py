@@ -65,14 +65,12 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
             lines = array.tobytes().decode().split("\n")[:-1]
             shared: dict[str, str] = {}  # A million copies of "A" or "chr1" become one.
             repetitive = len(set(lines[:1000])) < 500
-            return np.array(
-                list(map(shared.setdefault, lines, lines)) if repetitive else lines, object
-            )
+            texts = list(map(shared.setdefault, lines, lines)) if repetitive else lines
+            return np.array(texts, object)
         return array.tobytes() if tree["as"] == "bytes" else array
     if get_origin(kind) in (types.UnionType, Union):
-        kind = next(
-            (member for member in get_args(kind) if _has_fields(member, tree)), get_args(kind)[0]
-        )
+        members = get_args(kind)
+        kind = next((member for member in members if _has_fields(member, tree)), members[0])
     if isinstance(tree, list):
         return [_rebuild(item, get_args(kind)[0], arrays) for item in tree]
     if isinstance(tree, dict) and isinstance(kind, type) and dataclasses.is_dataclass(kind):
@@ -85,9 +83,7 @@ def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
 
 def _has_fields(kind: Any, tree: Any) -> bool:
     """Among dataclasses, the stored one is known by its fields."""
-    names = (
-        {field.name for field in dataclasses.fields(kind)}
-        if dataclasses.is_dataclass(kind)
-        else None
-    )
+    if not dataclasses.is_dataclass(kind):
+        return False
+    names = {field.name for field in dataclasses.fields(kind)}
     return isinstance(tree, dict) and names == tree.keys()

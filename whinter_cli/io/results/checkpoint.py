@@ -54,9 +54,8 @@ class Checkpoint:
         self._resumes = earlier == self._run
         if earlier and not self._resumes and not force:
             names = {*earlier.identity, *self._run.identity}
-            changed = sorted(
-                n for n in names if earlier.identity.get(n) != self._run.identity.get(n)
-            )
+            now = self._run.identity
+            changed = sorted(name for name in names if earlier.identity.get(name) != now.get(name))
             raise InputError(
                 f"{folder.path}: holds the checkpoint of a run that differs in {listed(changed)}."
                 " Run the original command to resume it, pass --force to start over, or choose"

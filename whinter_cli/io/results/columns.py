@@ -28,6 +28,5 @@ def type_of(column: str, table: str = "") -> str:
 def in_order(columns: Columns, table: str, command: str) -> Columns:
     """As declared. Among the samples, the covariates follow in their own order."""
     order = TABLES.get(f"{table} of {command}") or TABLES[table]
-    return (
-        columns if table == "samples" else {n: columns[n] for n in sorted(columns, key=order.index)}
-    )
+    names = list(columns) if table == "samples" else sorted(columns, key=order.index)
+    return {name: columns[name] for name in names}

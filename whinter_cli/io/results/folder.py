@@ -27,9 +27,8 @@ class LogBook(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.text = bytearray()
-        self.setFormatter(
-            logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-        )
+        layout = "%(asctime)s %(levelname)s %(message)s"
+        self.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
 
     def emit(self, record: logging.LogRecord) -> None:
         self.text += f"{escape_message(self.format(record))}\n".encode(errors="backslashreplace")
@@ -56,14 +55,8 @@ class OutputFolder:
         _write_all(staging, {self._manifest.name: lambda handle: handle.write(sealed)})
         self.check_free(files)
         earlier = self._own_files()
-        _write_all(
-            self.work,
-            {
-                self._claims.name: lambda handle: handle.write(
-                    json.dumps([*earlier, *files]).encode()
-                )
-            },
-        )
+        claims = json.dumps([*earlier, *files]).encode()
+        _write_all(self.work, {self._claims.name: lambda handle: handle.write(claims)})
         with uninterrupted():
             self._manifest.unlink(missing_ok=True)
             for name in earlier - files.keys():

@@ -34,10 +34,8 @@ def _acquire(path: Path) -> int:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno not in (errno.EAGAIN, errno.EACCES):
-                log.warning(
-                    "%s: this file system has no locks, so make sure that no other job writes here",
-                    path.parent,
-                )
+                advice = "so make sure that no other job writes here"
+                log.warning("%s: this file system has no locks, %s", path.parent, advice)
                 return descriptor
             holder = os.read(descriptor, 200).decode(errors="replace") or "starting up"
             os.close(descriptor)

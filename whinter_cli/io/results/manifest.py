@@ -39,16 +39,12 @@ class FolderFormat:
         return (json.dumps({**manifest, "checksum": _digest(manifest)}, indent=2) + "\n").encode()
 
     def damaged(self, path: Path, problem: str) -> InputError:
-        return InputError(
-            f"{path}: {problem}, so this {self.noun} is damaged. Copy it again, or rerun whinter"
-            f" {self.command}."
-        )
+        remedy = f"Copy it again, or rerun whinter {self.command}."
+        return InputError(f"{path}: {problem}, so this {self.noun} is damaged. {remedy}")
 
     def unfinished(self, folder: Path) -> InputError:
-        return InputError(
-            f"{folder}: whinter {self.command} has not finished. Wait for it, or run it again to"
-            " resume."
-        )
+        remedy = "Wait for it, or run it again to resume."
+        return InputError(f"{folder}: whinter {self.command} has not finished. {remedy}")
 
     def read_manifest(self, path: Path) -> dict[str, Any]:
         try:

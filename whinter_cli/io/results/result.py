@@ -145,9 +145,8 @@ class ResultFolder(Result):
         return list(self._tables)
 
     def table(self, name: str, verdicts: Sequence[str] = ()) -> dict[str, list[Any]]:
-        return (
-            output_tables.read_table(self._tables[name], verdicts) if name in self._tables else {}
-        )
+        file = self._tables.get(name)
+        return output_tables.read_table(file, verdicts) if file else {}
 
     def arrow(self, name: str, columns: list[str] | None = None) -> Any:
         return output_tables.read_arrow(self._tables[name], columns)
