@@ -1,8 +1,5 @@
 import sys
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from whinter_cli.commands import console
 from whinter_cli.settings.data import GenotypeFiles
@@ -18,12 +15,7 @@ SEARCH_TITLES = {
 
 
 def bench(
-    *,
-    files: GenotypeFiles,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Folder for the tables and figures.")
-    ] = Path("whinter_bench"),
-    options: BenchOptions,
+    *, files: GenotypeFiles, out: Path = Path("whinter_bench"), options: BenchOptions
 ) -> None:
     """Time whinter against the other methods in Le Morvan and Vert (2018), or calibrate its
     test."""

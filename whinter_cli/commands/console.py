@@ -60,13 +60,8 @@ def _progress_bar() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
-    columns = (
-        "{task.description}",
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        "ETA",
-        progress.TimeRemainingColumn(),
-    )
+    done = ("{task.description}", progress.BarColumn(), progress.TaskProgressColumn())
+    columns = (*done, "ETA", progress.TimeRemainingColumn())
     console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
     with progress.Progress(
         *columns,
@@ -112,12 +107,8 @@ def conclude(lines: list[str]) -> None:
     """End with the finding on a terminal. In a pipe, only the log has it."""
     if sys.stdout.isatty():
         width = shutil.get_terminal_size().columns
-        for line in lines:
-            print(
-                textwrap.fill(
-                    escape_message(line), width, subsequent_indent="  ", break_on_hyphens=False
-                )
-            )
+        for line in map(escape_message, lines):
+            print(textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def show_findings(result: "Result", shown: Callable[[Any], list[str]]) -> None:
@@ -131,10 +122,9 @@ def show_traits(result: "Result") -> None:
     """On a terminal the reasons for leaving traits out, which the log has given, are cut short."""
     table = result.tables["traits"]
     if sys.stdout.isatty():
-        table = table | {
-            "status": [status if status == "ok" else "left out" for status in table["status"]]
-        }
+        statuses = [status if status == "ok" else "left out" for status in table["status"]]
         table = {name.removeprefix("n_"): column for name, column in table.items()}
+        table["status"] = statuses
     show(table, [name for name in table if name not in ("folder", "family")])
     conclude(result.manifest["summary"])
 
@@ -159,10 +149,8 @@ def show(
     def cell(value: Any) -> Text:
         if isinstance(value, str):
             return Text(escape_message(value))
-        return Text(
-            "" if is_absent(value) else f"{value:.4g}" if isinstance(value, float) else str(value),
-            justify="right",
-        )
+        text = f"{value:.4g}" if isinstance(value, float) else str(value)
+        return Text("" if is_absent(value) else text, justify="right")
 
     names = [name for name in names or columns if name in columns]
     table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False)

@@ -1,15 +1,10 @@
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 from whinter_cli.commands.cohort import analyse
 from whinter_cli.commands.options import AllTraits, DataOption
-from whinter_cli.settings.analysis import (
-    EvidenceOptions,
-    RunOptions,
-    SearchOptions,
-)
+from whinter_cli.settings.analysis import EvidenceOptions, RunOptions, SearchOptions
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 SHOWN = [name + side for side in "12" for name in ("snp", "chrom", "pos", "gene")]
@@ -21,9 +16,7 @@ def epistasis(
     *,
     files: GenotypeFiles,
     data: DataOption = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables.")] = Path(
-        "whinter_epistasis"
-    ),
+    out: Path = Path("whinter_epistasis"),
     samples: SampleOptions,
     all_traits: AllTraits = False,
     variants: VariantOptions,

@@ -1,19 +1,9 @@
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Force, ModelOption
 
 
-def export(
-    model: ModelOption,
-    out: Annotated[
-        Path, typer.Option(metavar="FILE", help="The scoring file, which may end in .gz.")
-    ],
-    force: Force = False,
-) -> None:
+def export(model: Path, out: Path, force: bool = False) -> None:
     """Write a model's selected step as a PGS Catalog scoring file, for other programs."""
     from whinter_cli.io.files import check_destination
     from whinter_cli.io.results.manifest import MODEL

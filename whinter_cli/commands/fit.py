@@ -4,13 +4,8 @@ from typing import Annotated
 import typer
 
 from whinter_cli.commands.cohort import analyse
-from whinter_cli.commands.options import AllTraits, DataOption
-from whinter_cli.settings.analysis import (
-    EvidenceOptions,
-    PathOptions,
-    RunOptions,
-    SelectionOptions,
-)
+from whinter_cli.commands.options import AllTraits, DataOption, option
+from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, RunOptions, SelectionOptions
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 SHOWN = ["coefficient", "snp1", "chrom1", "gene1", "snp2", "chrom2", "gene2"]
@@ -23,17 +18,13 @@ def fit(
     *,
     files: GenotypeFiles,
     data: DataOption = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the model.")] = Path(
-        "whinter_out"
-    ),
+    out: Path = Path("whinter_out"),
     samples: SampleOptions,
     all_traits: AllTraits = False,
     variants: VariantOptions,
     path: PathOptions,
     selection: SelectionOptions,
-    evidence: Annotated[
-        bool, typer.Option(help="Test the selected pairs.", rich_help_panel="Tests and findings")
-    ] = True,
+    evidence: Annotated[bool, option("evidence", EvidenceOptions, negatable=True)] = True,
     tests: EvidenceOptions,
     run: RunOptions,
 ) -> None:

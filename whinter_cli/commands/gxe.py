@@ -1,5 +1,4 @@
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -15,9 +14,7 @@ def gxe(
     context: typer.Context,
     *,
     exposures: ExposureOptions,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables.")] = Path(
-        "whinter_gxe"
-    ),
+    out: Path = Path("whinter_gxe"),
     files: GenotypeFiles,
     data: DataOption = None,
     samples: SampleOptions,

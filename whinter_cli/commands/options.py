@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-import inspect
 import shlex
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_origin
 
 import typer
 from typer.core import TyperCommand, TyperGroup
@@ -14,14 +14,7 @@ from typer.core import TyperCommand, TyperGroup
 from whinter_cli.commands.help import HELP
 from whinter_cli.commands.help.by_command import OWN_DEFAULTS, UNUSED
 from whinter_cli.errors import InputError
-from whinter_cli.settings.analysis import (
-    EvidenceOptions,
-    ExposureOptions,
-    PathOptions,
-    RunOptions,
-    SearchOptions,
-    SelectionOptions,
-)
+from whinter_cli.settings import analysis
 from whinter_cli.settings.checks import flag, offered
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
@@ -29,22 +22,21 @@ PANELS = {
     GenotypeFiles: "Genotypes",
     SampleOptions: "Samples, trait and covariates",
     VariantOptions: "SNPs",
-    PathOptions: "Path",
-    SelectionOptions: "Choosing the step",
-    EvidenceOptions: "Tests and findings",
-    SearchOptions: "Search",
-    ExposureOptions: "Exposures and relatives",
-    RunOptions: "Running",
+    analysis.PathOptions: "Path",
+    analysis.SelectionOptions: "Choosing the step",
+    analysis.EvidenceOptions: "Tests and findings",
+    analysis.SearchOptions: "Search",
+    analysis.ExposureOptions: "Exposures and relatives",
+    analysis.RunOptions: "Running",
 }
-
-
 OTHER_NAMES = {"bed": ["--bfile"]}
 
 
 def option(name: str, group: type = object, negatable: bool = False, command: str = "") -> Any:
     """An option that the `command` does not use is accepted, but not shown."""
     keys = (f"{command}.{name}", f"{group.__name__}.{name}", name)
-    metavar, text = next(HELP[key] for key in keys if key in HELP)
+    entry = next(HELP[key] for key in keys if key in HELP)
+    metavar, text = (None, entry) if isinstance(entry, str) else entry
     names = f"{flag(name)}/{flag(f'no_{name}')}" if negatable else flag(name)
     return typer.Option(
         names,
@@ -57,25 +49,8 @@ def option(name: str, group: type = object, negatable: bool = False, command: st
     )
 
 
-DataOption = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="DIR",
-        help="What preprocess wrote, in place of the genotypes.",
-        rich_help_panel="Genotypes",
-    ),
-]
-ModelOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder that fit wrote.")]
-AllTraits = Annotated[
-    bool,
-    typer.Option(
-        "--all-traits",
-        help="Analyse every column of --pheno that could be a trait and is no covariate.",
-        rich_help_panel=PANELS[SampleOptions],
-    ),
-]
-Force = Annotated[bool, option("force")]
-Threads = Annotated[int | None, option("threads")]
+DataOption = Annotated[Path | None, option("data", GenotypeFiles)]
+AllTraits = Annotated[bool, option("all_traits", SampleOptions)]
 
 
 class _PlainFlags:
@@ -109,38 +84,41 @@ class StrictCommand(_PlainFlags, TyperCommand):
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer each field of a dataclass parameter as an option of its own."""
-    groups: dict[str, tuple[Any, list[str]]] = {}
+    """Offer each field of a dataclass parameter as an option of its own.
+
+    Those, and the other parameters that do not declare themselves to typer, get their help from
+    `HELP`.
+    """
+    groups: dict[str, type] = {}
     parameters = []
-    for name, parameter in inspect.signature(command).parameters.items():
+
+    def offer(name: str, kind: Any, default: Any, group: type = object) -> None:
+        if kind is not typer.Context and get_origin(kind) is not Annotated:
+            negatable = default is True or kind == bool | None
+            kind = Annotated[kind, option(name, group, negatable, command.__name__)]
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=kind))
+
+    for name, parameter in signature(command).parameters.items():
         kind = parameter.annotation
-        if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
-            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
-            continue
-        fields = offered(kind)
-        groups[name] = kind, [field.name for field in fields]
-        for field in fields:
-            default = parameter.empty if field.default is dataclasses.MISSING else field.default
-            negatable = default is True or field.type == bool | None
-            declared = option(field.name, kind, negatable, command.__name__)
-            annotation = Annotated[field.type, declared]  # type: ignore[name-defined]
-            parameters.append(
-                inspect.Parameter(
-                    field.name, parameter.KEYWORD_ONLY, default=default, annotation=annotation
-                )
-            )
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            groups[name] = kind
+            for field in offered(kind):
+                default = Parameter.empty if field.default is dataclasses.MISSING else field.default
+                offer(field.name, field.type, default, kind)
+        else:
+            offer(name, kind, parameter.default)
 
     @functools.wraps(command)
     def expanded(**values: Any) -> None:
         built = {
-            name: kind(**{field: values.pop(field) for field in fields})
-            for name, (kind, fields) in groups.items()
+            name: kind(**{field.name: values.pop(field.name) for field in offered(kind)})
+            for name, kind in groups.items()
         }
         if "variants" in built and "pcs" in given_options(values["context"]):
             built["variants"] = dataclasses.replace(built["variants"], pcs_given=True)
         command(**values, **built)
 
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return expanded
 

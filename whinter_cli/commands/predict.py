@@ -1,28 +1,19 @@
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from whinter_cli.commands import console
-from whinter_cli.commands.options import Force, ModelOption, Threads
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.settings.data import GenotypeFiles, PredictOptions
 
 
 def predict(
     *,
-    model: ModelOption,
+    model: Path,
     files: GenotypeFiles,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A .tsv or .parquet file, in place of standard output."),
-    ] = None,
-    match_report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write how each model SNP matched.")
-    ] = None,
+    out: Path | None = None,
+    match_report: Path | None = None,
     options: PredictOptions,
-    force: Force = False,
-    threads: Threads = None,
+    force: bool = False,
+    threads: int | None = None,
 ) -> None:
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
@@ -40,14 +31,8 @@ def predict(
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
         folder = open_models(model)
         cohort = Cohort(files, options.chr_set)
-        inputs = [
-            *folder.files(),
-            *cohort.files(),
-            options.pheno,
-            options.covar,
-            options.keep,
-            options.remove,
-        ]
+        tables = [options.pheno, options.covar, options.keep, options.remove]
+        inputs = [*folder.files(), *cohort.files(), *tables]
         for path in filter(None, (out, match_report)):
             check_table_name(path)
             check_destination(path, force, inputs)

@@ -16,39 +16,35 @@ EXAMPLES = {
     "simulate": "whinter simulate --samples 1000 --snps 5000 --out simulated",
     "bench": "whinter bench --workload quick",
 }
+_VALIDATION = ("split_col", "cv_group")
 UNUSED = {
     "fit": ("event",),
-    "epistasis": ("split_col", "cv_group"),
-    "gxe": (
-        "split_col",
-        "cv_group",
-        "scheduler",
-        "scheduler_timeout",
-        "min_carrier_freq",
-        "encoding",
-    ),
+    "epistasis": _VALIDATION,
+    "gxe": (*_VALIDATION, "scheduler", "scheduler_timeout", "min_carrier_freq", "encoding"),
 }
 _CHOSEN_PCS = (
-    None,
-    "Principal components to adjust for. By default, those of the first ten that follow ancestry.",
+    "Principal components to adjust for. By default, those of the first ten that follow ancestry."
 )
-HELP: dict[str, tuple[str | None, str]] = {
+HELP: dict[str, str | tuple[str, str]] = {
     "epistasis.pcs": _CHOSEN_PCS,
     "gxe.pcs": _CHOSEN_PCS,
-    "fit.pcs": (
-        None,
-        "Principal components to adjust for. Unless this is given, --tune may drop them.",
-    ),
-    "fit.fill": (
-        None,
-        "What a missing call becomes. By default commonest, or neighbours with --tune.",
-    ),
-    "epistasis.mixed": (None, "A polygenic random effect for relatives. It is on by default."),
-    "gxe.alpha": (None, "The family-wise error rate over all SNPs and exposures."),
-    "gxe.min_group": (None, "Fewest carriers, and others, in each of two groups of the exposure."),
+    "fit.pcs": "Principal components to adjust for. Unless this is given, --tune may drop them.",
+    "fit.fill": "What a missing call becomes. By default commonest, or neighbours with --tune.",
+    "epistasis.mixed": "A polygenic random effect for relatives. It is on by default.",
+    "gxe.alpha": "The family-wise error rate over all SNPs and exposures.",
+    "gxe.min_group": "Fewest carriers, and others, in each of two groups of the exposure.",
     "gxe.linked_kb": ("KB", "How far the proxies of a very strong finding may lie."),
     "preprocess.pheno_name": ("COLUMN", "The column of --pheno whose samples are to be prepared."),
-    "preprocess.pcs": (None, "Principal components to compute."),
+    "preprocess.pcs": "Principal components to compute.",
+    "fit.out": ("DIR", "Folder for the model."),
+    "predict.out": ("FILE", "A .tsv or .parquet file, in place of standard output."),
+    "export.out": ("FILE", "The scoring file, which may end in .gz."),
+    "preprocess.out": ("DIR", "Folder for the dataset."),
+    "simulate.out": ("PREFIX", "Names the fileset and PREFIX.truth.tsv."),
+    "bench.out": ("DIR", "Folder for the tables and figures."),
+    "report.out": ("FILE.html", "By default, report.html in the model's folder."),
+    "report.model": ("DIR", "The folder that fit, epistasis, gxe or meta wrote."),
+    "report.svg": ("DIR", "Also save each figure there as SVG."),
 }
 #: The help of these says what the default is.
 OWN_DEFAULTS = {"epistasis.pcs", "gxe.pcs"}

@@ -2,8 +2,9 @@
 
 from whinter_cli.settings.data import FORMATS
 
-HELP: dict[str, tuple[str | None, str]] = {
+HELP: dict[str, str | tuple[str, str]] = {
     **{name: (each.metavar, each.help) for name, each in FORMATS.items()},
+    "data": ("DIR", "What preprocess wrote, in place of the genotypes."),
     "sample": (
         "FILE",
         "Oxford sample file for --bgen. By default, its own IDs, else the .sample beside it.",
@@ -23,11 +24,12 @@ HELP: dict[str, tuple[str | None, str]] = {
         "R",
         "Leave out imputed SNPs whose R2 is lower. By default 0.3, except in predict.",
     ),
-    "mind": (None, "Leave out samples that miss more than this share of calls."),
-    "sex_covar": (None, "Add sex as a covariate when X or Y SNPs are kept."),
+    "mind": "Leave out samples that miss more than this share of calls.",
+    "sex_covar": "Add sex as a covariate when X or Y SNPs are kept.",
     "chr_set": ("N", "The species has N autosomes."),
     "pheno": ("FILE", "Table of traits, or - for standard input."),
     "pheno_name": ("COLUMN", "The trait's column in --pheno. For several, give A,B,C."),
+    "all_traits": "Analyse every column of --pheno that could be a trait and is no covariate.",
     "family": (
         "NAME",
         "gaussian or binomial, or TRAIT=NAME for some traits. By default, the trait's values"
@@ -47,20 +49,22 @@ HELP: dict[str, tuple[str | None, str]] = {
         "COLUMN",
         "Keep samples with the same value in one fold. FID keeps each pedigree together.",
     ),
-    "maf": (None, "Smallest minor allele frequency."),
-    "geno": (None, "Largest share of missing calls."),
-    "min_carrier_freq": (None, "Smallest share of samples with a nonzero feature."),
+    "maf": "Smallest minor allele frequency.",
+    "geno": "Largest share of missing calls.",
+    "min_carrier_freq": "Smallest share of samples with a nonzero feature.",
     "extract": ("FILE", "Use only the SNP IDs listed."),
     "exclude": ("FILE", "Leave out the SNP IDs listed."),
     "chr": ("LIST", "Use only these chromosomes, as in 1-4,22,X."),
-    "encoding": (None, "How minor allele counts become features. With any, every pattern counts."),
-    "pcs": (None, "Principal components to adjust for. Left out, the tests choose among ten."),
+    "encoding": "How minor allele counts become features. With any, every pattern counts.",
+    "pcs": "Principal components to adjust for. Left out, the tests choose among ten.",
     "PredictOptions.pheno_name": (
         "COLUMN",
         "The column of --pheno to measure the accuracy against.",
     ),
+    "model": ("DIR", "The folder that fit wrote."),
+    "match_report": ("FILE", "Write how each model SNP matched."),
     "step": ("N|all", "The step to use. By default, the selected one."),
-    "allow_missing": (None, "Replace a missing model SNP by an alias or its training fill value."),
-    "score_only": (None, "Give the SNP score alone, which needs no covariates or PCs."),
-    "projection": (None, "Correct projected PCs for shrinkage, or not, as for training samples."),
+    "allow_missing": "Replace a missing model SNP by an alias or its training fill value.",
+    "score_only": "Give the SNP score alone, which needs no covariates or PCs.",
+    "projection": "Correct projected PCs for shrinkage, or not, as for training samples.",
 }
