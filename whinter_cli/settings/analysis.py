@@ -5,13 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from whinter_cli.errors import InputError
-from whinter_cli.settings.checks import (
-    INTERNAL,
-    refuse_empty,
-    require,
-    require_choice,
-    split_commas,
-)
+from whinter_cli.settings import checks
+from whinter_cli.settings.checks import INTERNAL, refuse_empty, require, split_commas
 from whinter_cli.settings.data import SampleOptions
 
 #: The verdicts of pairs whose adjusted p is at most alpha.
@@ -59,16 +54,12 @@ class PathOptions:
         valid = self.pair_penalty == math.inf or 1e-3 <= self.pair_penalty <= 1e6
         require(valid, "--pair-penalty", self.pair_penalty, "from 0.001 to 1000000, or inf")
         require(1 <= self.n_lambda <= 100_000, "--n-lambda", self.n_lambda, "from 1 to 100000")
-        require(
-            0 < self.lambda_min_ratio < 1,
-            "--lambda-min-ratio",
-            self.lambda_min_ratio,
-            "between 0 and 1",
-        )
+        ratio = self.lambda_min_ratio
+        require(0 < ratio < 1, "--lambda-min-ratio", ratio, "between 0 and 1")
         require(self.max_terms >= 1, "--max-terms", self.max_terms, "1 or more")
         require(self.max_order in (1, 2), "--max-order", self.max_order, "1 or 2")
         require(1e-12 <= self.tol <= 0.1, "--tol", self.tol, "from 1e-12 to 0.1")
-        require_choice("--bound", self.bound, Bound)
+        checks.require_choice("--bound", self.bound, Bound)
         if self.pair_penalty == math.inf or self.max_order == 1:
             object.__setattr__(self, "max_order", 1)
             object.__setattr__(self, "pair_penalty", 1.0)
@@ -167,6 +158,5 @@ class RunOptions:
     scheduler_timeout: float = 60.0
 
     def __post_init__(self) -> None:
-        require(
-            self.scheduler_timeout > 0, "--scheduler-timeout", self.scheduler_timeout, "above 0"
-        )
+        timeout = self.scheduler_timeout
+        require(timeout > 0, "--scheduler-timeout", timeout, "above 0")

@@ -28,6 +28,13 @@ def require_choice(option: str, value: object, choices: object) -> None:
     require(value in get_args(choices), option, value, "one of " + ", ".join(get_args(choices)))
 
 
+def require_at_least(options: object, **minima: int) -> None:
+    """Each keyword names a field of `options`."""
+    for name, least in minima.items():
+        value = getattr(options, name)
+        require(value >= least, flag(name), value, f"{least} or more")
+
+
 def refuse_empty(options: object) -> None:
     """An unset shell variable must not pass for an option left out."""
     for name, value in vars(options).items():

@@ -11,12 +11,22 @@ FamilyName = Literal["gaussian", "binomial"]
 ProjectionRule = Literal["corrected", "plain"]
 
 
-def _check_mind(mind: float | None) -> None:
-    require(mind is None or 0 <= mind <= 1, "--mind", mind, "from 0 to 1")
+def _check_share(option: str, share: float | None) -> None:
+    require(share is None or 0 <= share <= 1, option, share, "from 0 to 1")
 
 
 def _check_chr_set(count: int | None) -> None:
     require(count is None or count >= 1, "--chr-set", count, "the number of autosomes, 1 or more")
+
+
+def _check_families(given: str) -> None:
+    for item in given.split(",") if "=" in given else [given]:
+        if (family := item.rpartition("=")[2]) == "cox":
+            raise InputError(
+                "--family cannot be cox. For a time to an event, name the column of events with"
+                " --event."
+            )
+        require_choice("--family", family, FamilyName)
 
 
 class Format(NamedTuple):
@@ -101,9 +111,8 @@ class GenotypeFiles:
     def __post_init__(self) -> None:
         refuse_empty(self)
         threshold = self.hard_call_threshold
-        least = self.min_info
         require(0 <= threshold <= 0.5, "--hard-call-threshold", threshold, "from 0 to 0.5")
-        require(least is None or 0 <= least <= 1, "--min-info", least, "from 0 to 1")
+        _check_share("--min-info", self.min_info)
         if self.map and not self.matrix:
             raise InputError("--map places the SNPs of a table of counts. Pass --matrix too.")
         if self.sample and not self.bgen:
@@ -170,15 +179,9 @@ class SampleOptions:
 
     def __post_init__(self) -> None:
         refuse_empty(self)
-        _check_mind(self.mind)
-        for item in self.family.split(",") if self.family and "=" in self.family else [self.family]:
-            if item is not None and item.rpartition("=")[2] == "cox":
-                raise InputError(
-                    "--family cannot be cox. For a time to an event, name the column of events with"
-                    " --event."
-                )
-            if item is not None:
-                require_choice("--family", item.rpartition("=")[2], FamilyName)
+        _check_share("--mind", self.mind)
+        if self.family is not None:
+            _check_families(self.family)
         if self.split_col and self.cv_group:
             raise InputError(
                 "--split-col replaces the folds that --cv-group shapes. Pass only one."
@@ -208,12 +211,8 @@ class VariantOptions:
             object.__setattr__(self, "pcs_given", True)
         require(0 <= self.maf <= 0.5, "--maf", self.maf, "from 0 to 0.5")
         require(0 <= self.geno <= 1, "--geno", self.geno, "from 0 to 1")
-        require(
-            0 <= self.min_carrier_freq <= 1,
-            "--min-carrier-freq",
-            self.min_carrier_freq,
-            "from 0 to 1",
-        )
+        least = self.min_carrier_freq
+        require(0 <= least <= 1, "--min-carrier-freq", least, "from 0 to 1")
         require(self.pcs >= 0, "--pcs", self.pcs, "0 or more")
         require_choice("--encoding", self.encoding, Encoding)
 
@@ -235,5 +234,5 @@ class PredictOptions:
 
     def __post_init__(self) -> None:
         refuse_empty(self)
-        _check_mind(self.mind)
+        _check_share("--mind", self.mind)
         _check_chr_set(self.chr_set)

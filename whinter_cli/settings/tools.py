@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from whinter_cli.settings.analysis import TableFormat
-from whinter_cli.settings.checks import expand_ranges, flag, require
+from whinter_cli.settings.checks import expand_ranges, require, require_at_least
 
 Coding = Literal["dominant", "recessive", "additive", "heterozygote"]
 
@@ -26,8 +26,7 @@ class BenchOptions:
 
     def __post_init__(self) -> None:
         require(self.time_limit > 0, "--time-limit", self.time_limit, "above 0")
-        require(self.repeats >= 1, "--repeats", self.repeats, "1 or more")
-        require(self.seed >= 0, "--seed", self.seed, "0 or more")
+        require_at_least(self, repeats=1, seed=0)
 
 
 @dataclass(frozen=True)
@@ -52,51 +51,25 @@ class SimulationOptions:
     gene_list: bool = False
 
     def __post_init__(self) -> None:
-        require(
-            self.events is None or 0 < self.events <= 1, "--events", self.events, "above 0, up to 1"
-        )
-        require(
-            self.cohorts <= max(self.samples, 1), "--cohorts", self.cohorts, "at most --samples"
-        )
-        for name, least in (
-            ("samples", 2),
-            ("snps", 1),
-            ("heldout", 0),
-            ("seed", 0),
-            ("populations", 1),
-            ("main_effects", 0),
-            ("pairs", 0),
-            ("sibship", 1),
-            ("cohorts", 1),
-            ("environments", 0),
-        ):
-            value = getattr(self, name)
-            require(value >= least, flag(name), value, f"{least} or more")
+        valid = self.events is None or 0 < self.events <= 1
+        require(valid, "--events", self.events, "above 0, up to 1")
+        valid = self.cohorts <= max(self.samples, 1)
+        require(valid, "--cohorts", self.cohorts, "at most --samples")
+        require_at_least(self, samples=2, snps=1, heldout=0, seed=0, populations=1)
+        require_at_least(self, main_effects=0, pairs=0, sibship=1, cohorts=1, environments=0)
         require(0 < self.fst < 1, "--fst", self.fst, "between 0 and 1")
         require(0 <= self.missing_rate <= 0.5, "--missing-rate", self.missing_rate, "from 0 to 0.5")
         shares = self.heritability, self.confounding
-        require(
-            min(shares) >= 0 and sum(shares) <= 1,
-            "--heritability with --confounding",
-            shares,
-            "two shares that sum to 1 at most",
-        )
-        require(
-            all(
-                len(pattern) == 2 and set(pattern) <= set(get_args(Coding))
-                for pattern in self.patterns()
-            ),
-            "--pattern",
-            self.pattern,
-            f"two of {', '.join(get_args(Coding))}, as in recessive-dominant, or a list of those",
-        )
+        valid = min(shares) >= 0 and sum(shares) <= 1
+        expected = "two shares that sum to 1 at most"
+        require(valid, "--heritability with --confounding", shares, expected)
+        codings = get_args(Coding)
+        valid = all(len(each) == 2 and set(each) <= set(codings) for each in self.patterns())
+        expected = f"two of {', '.join(codings)}, as in recessive-dominant, or a list of those"
+        require(valid, "--pattern", self.pattern, expected)
         names = expand_ranges([self.chromosomes])
-        require(
-            bool(names) and all(map(str.isdecimal, names)),
-            "--chromosomes",
-            self.chromosomes,
-            "numbers, as in 22 or 1-4,7",
-        )
+        valid = bool(names) and all(map(str.isdecimal, names))
+        require(valid, "--chromosomes", self.chromosomes, "numbers, as in 22 or 1-4,7")
 
     def patterns(self) -> list[list[str]]:
         """The two codings of each pattern, which the planted pairs take in turn."""
