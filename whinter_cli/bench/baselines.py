@@ -57,24 +57,20 @@ class BaselineSolver:
                 self.trace.scored.append(0)
                 opened = self.solve(penalty)
             self.trace.lambdas.append(penalty)
-            self.trace.objectives.append(
-                objective(self.problem, self.solution.fitted, self.solution.weights, penalty)
-            )
+            value = objective(self.problem, self.solution.fitted, self.solution.weights, penalty)
+            self.trace.objectives.append(value)
             self.trace.opened.append(opened)
         return self.trace
 
     def zetas(self, theta: Floats) -> Floats:
         mains = self.tree.main_effects()
-        return np.append(
-            0.0,
-            np.maximum(*(self.tree.scores(mains, np.maximum(side, 0)) for side in (theta, -theta))),
-        )
+        sums = (self.tree.scores(mains, np.maximum(side, 0)) for side in (theta, -theta))
+        return np.append(0.0, np.maximum(*sums))
 
     def solve_on(self, terms: Ints, penalty: float) -> None:
         start = survey(self.tree, terms, self.solution)
-        self.solution = solve_on_pool(
-            self.problem, self.tree, terms, start, penalty, ACCURACY
-        ).solution
+        solved = solve_on_pool(self.problem, self.tree, terms, start, penalty, ACCURACY)
+        self.solution = solved.solution
 
     def branch_maximum(self, branch: int, theta: Floats) -> float:
         raise NotImplementedError
@@ -108,9 +104,8 @@ class ZetaIL(BaselineSolver):
                 sizes = self._sizes(branch, theta)
                 if len(partners := np.flatnonzero(sizes > limit)):
                     partners = partners[strongest(sizes[partners], KEPT_PER_BRANCH)]
-                    violators.append(
-                        join_terms(np.maximum(partners, branch), np.minimum(partners, branch))
-                    )
+                    terms = join_terms(np.maximum(partners, branch), np.minimum(partners, branch))
+                    violators.append(terms)
             if not violators:
                 return opened[0]
             working = merge_terms(working, *violators)
@@ -151,9 +146,8 @@ class SafePatternPruning(BaselineSolver):
         return len(safe) - 1
 
     def _upper_bounds(self, branch: int, theta: Floats, radius: float, partners: Flags) -> Floats:
-        self.trace.scored[-1] += _sphere_bounds(
-            *self.lists.arrays, theta, radius, branch, partners, self._bounds
-        )
+        visited = _sphere_bounds(*self.lists.arrays, theta, radius, branch, partners, self._bounds)
+        self.trace.scored[-1] += visited
         return self._bounds[:branch]
 
 
@@ -172,9 +166,8 @@ def _sphere_bounds(
     for partner in range(branch):
         bounds[partner] = 0.0
         if partners[partner]:
-            score, count = shared_sum(
-                carriers, samples[starts[partner] : starts[partner + 1]], theta
-            )
+            other = samples[starts[partner] : starts[partner + 1]]
+            score, count = shared_sum(carriers, other, theta)
             bounds[partner] = abs(score) + radius * np.sqrt(count - count * count / len(theta))
             visited += 1
     return visited

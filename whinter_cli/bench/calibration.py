@@ -1,6 +1,7 @@
 """Counts the false findings of `whinter epistasis` on traits in which nothing interacts."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -26,20 +27,8 @@ from whinter_cli.study.assembly import Study
 
 log = logging.getLogger(__name__)
 
-KINDS = (
-    "noise",
-    "skewed",
-    "hidden",
-    "dominance",
-    "variance",
-    "polygenic",
-    "cases",
-    "polygenic_cases",
-    "exponential",
-    "capped",
-    "counts",
-    "grades",
-)
+KINDS = ["noise", "skewed", "hidden", "dominance", "variance", "polygenic"]
+KINDS += ["cases", "polygenic_cases", "exponential", "capped", "counts", "grades"]
 UNTYPED_EVERY = 10
 COMMON = 0.1
 CAUSES = 3
@@ -57,12 +46,10 @@ def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, 
     hidden = dataset.genotypes[common & untyped]
     if min(len(typed), len(hidden)) < CAUSES:
         raise InputError("--methods calibration needs more common SNPs to simulate traits from.")
-    traits = (
-        (kind, _null_trait(kind, typed, hidden, random)) for kind in KINDS for _ in range(repeats)
-    )
-    return replace(
-        dataset, snps=dataset.snps[~untyped], genotypes=dataset.genotypes[~untyped]
-    ), traits
+    kinds = (kind for kind in KINDS for _ in range(repeats))
+    traits = ((kind, _null_trait(kind, typed, hidden, random)) for kind in kinds)
+    dataset = replace(dataset, snps=dataset.snps[~untyped], genotypes=dataset.genotypes[~untyped])
+    return dataset, traits
 
 
 def _null_trait(
@@ -75,9 +62,8 @@ def _null_trait(
     noise = random.standard_normal(source.samples)
     if kind == "dominance":
         calls = np.take_along_axis(random.standard_normal((CAUSES, 3)), calls, axis=1)
-    causes = (calls - calls.mean(axis=1, keepdims=True)) / np.maximum(
-        calls.std(axis=1, keepdims=True), 1e-9
-    )
+    spread = np.maximum(calls.std(axis=1, keepdims=True), 1e-9)
+    causes = (calls - calls.mean(axis=1, keepdims=True)) / spread
     total = causes.sum(axis=0)
     match kind:
         case "noise":
@@ -122,22 +108,15 @@ def calibrate(
     settings = (variants, EvidenceOptions(), workers, ThreadScanner(workers))
     shared = Shared()
     sides = np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
-    tallies: dict[str, np.ndarray] = {}
+    tallies: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3, np.int64))
     for kind, y in traits:
         family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
         study = Study(dataset.rows, samples, y, family, kind, name, {})
         with listening(Recorder(), alone=True):
-            tested = search_pairs(
-                Analysis(study, dataset, *settings, shared=shared), sides, 0, True
-            )
-        found = tested.verdicts.verdict.tolist()
-        tallies.setdefault(kind, np.zeros(3, np.int64))[:] += (
-            1,
-            "interaction" in found,
-            "linked" in found,
-        )
+            analysis = Analysis(study, dataset, *settings, shared=shared)
+            found = search_pairs(analysis, sides, 0, True).verdicts.verdict.tolist()
+        tallies[kind] += (1, "interaction" in found, "linked" in found)
         log.info("%s, %s trait %d: %s", name, kind, tallies[kind][0], ", ".join(found) or "nothing")
-    columns = zip(
-        ("traits", "with_interaction", "with_linked"), np.array([*tallies.values()]).T, strict=True
-    )
+    titles = ("traits", "with_interaction", "with_linked")
+    columns = zip(titles, np.array([*tallies.values()]).T, strict=True)
     return {"workload": [name] * len(tallies), "kind": list(tallies), **dict(columns)}

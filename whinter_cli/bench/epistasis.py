@@ -3,14 +3,13 @@
 import json
 import logging
 import shutil
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from whinter_cli.bench.process import Finished, run_limited
+from whinter_cli.bench.process import WHINTER, Finished, run_limited
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.files import whole_files
@@ -55,7 +54,7 @@ def time_epistasis(
 
         # boost takes only cases and controls, and tests the whole table as `any` does.
         has_cases = study.family == "binomial"
-        whinter = [sys.executable, "-m", "whinter_cli", "epistasis", "--force", *arguments]
+        whinter = [*WHINTER, "epistasis", "--force", *arguments]
         for method, flags in {"whinter": [], "whinter-any": ["--encoding", "any"]}.items():
             if has_cases or not flags:
                 finished = timed(method, whinter + flags)
@@ -67,10 +66,8 @@ def time_epistasis(
             work /= LOGISTIC_COST if has_cases and method == "plink" else 1
             count = min(int(np.sqrt(2 * work / len(study.y))), len(dataset.snps))
             _write_slice(scratch, study, dataset, count)
-            runs[method] = (
-                count * (count - 1) // 2,
-                timed(method, [*plink, "--allow-no-sex", *test]),
-            )
+            finished = timed(method, [*plink, "--allow-no-sex", *test])
+            runs[method] = count * (count - 1) // 2, finished
     rates = {method: pairs / each.seconds for method, (pairs, each) in runs.items()}
     return {
         "workload": [name] * len(runs),
@@ -91,9 +88,8 @@ def _write_slice(scratch: Path, study: Study, dataset: Dataset, count: int) -> N
     names = np.array([f"n{number}" for number in range(max(len(study.y), count))], object)
     ids = names[: len(study.y)]
     variants = dataset.snps.variants[:count]
-    variants = replace(
-        variants, chrom=np.full(count, "1"), snp=names[:count], pos=np.arange(count) + 1
-    )
+    positions = np.arange(count) + 1
+    variants = replace(variants, chrom=np.full(count, "1"), snp=names[:count], pos=positions)
     with whole_files(*(scratch / f"slice.{part}" for part in ("bed", "bim", "fam"))) as handles:
         FilesetWriter(handles, Samples(ids, ids)).write(variants, dataset.genotypes[:count].calls())
     y = (study.y + (study.family == "binomial")).tolist()

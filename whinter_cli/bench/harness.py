@@ -5,6 +5,7 @@ import logging
 import sys
 import tempfile
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,14 @@ import numpy as np
 from whinter_cli.bench import child, methods, peer
 from whinter_cli.bench.baselines import Trace
 from whinter_cli.bench.child import Timing
-from whinter_cli.bench.process import run_limited
+from whinter_cli.bench.process import WHINTER, run_limited
 from whinter_cli.bench.workloads import Workload
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.results.archive import read_archive, write_archive
 from whinter_cli.io.results.output_tables import read_table
 from whinter_cli.runtime.progress import duration
 from whinter_cli.runtime.resources import memory_limit
+from whinter_cli.settings.tools import BenchOptions
 
 log = logging.getLogger(__name__)
 
@@ -44,12 +46,12 @@ class Entry:
 class Race:
     """whinter runs first and with no limit, since its path fixes the lambdas for the rest."""
 
-    def __init__(self, workload: Workload, scratch: Path, limit: float, threads: int, repeats: int):
+    def __init__(self, workload: Workload, scratch: Path, options: BenchOptions, threads: int):
         self.workload = workload
         self.scratch = scratch
-        self.limit = limit
+        self.options = options
         self.threads = threads
-        self.repeats = repeats
+        self._result = partial(Entry, workload.name, (len(workload.y), len(workload.features)))
         self.results: list[Entry] = []
         self._reference = Trace()
         with open(scratch / child.WORKLOAD_NAME, "wb") as handle:
@@ -59,71 +61,41 @@ class Race:
     def _steps(self) -> int:
         return max(len(self._reference.lambdas) - 1, 0)
 
-    def run(self, names: list[str], binary: Path | None) -> list[Entry]:
+    def run(self, names: list[str]) -> list[Entry]:
+        applies = {THREADED: self.threads != 1, PROCESS: bool(self.workload.fit_arguments)}
         for name in dict.fromkeys(["whinter", *names]):
-            if (name == THREADED and self.threads == 1) or (
-                name == PROCESS and not self.workload.fit_arguments
-            ):
+            if not applies.get(name, True):
                 continue
             if name == "celer" and (obstacle := self._celer_obstacle()):
                 self._record(self._result(name, obstacle))
                 continue
             measure = self._whole_process if name == PROCESS else self._in_child
             runs: list[Entry] = []
-            while len(runs) < self.repeats and all(each.timing for each in runs):
+            while len(runs) < self.options.repeats and all(each.timing for each in runs):
                 runs.append(measure(name))
             runs.sort(key=lambda each: each.timing.seconds if each.timing else np.inf)
             self._record(runs[len(runs) // 2])
-        if binary:
-            self._peer(binary)
+        if self.options.peer:
+            self._peer(self.options.peer)
         return self.results
 
     def _in_child(self, name: str) -> Entry:
         threads = self.threads if name == THREADED else 1
         started = self.scratch / child.STARTED_NAME
         started.unlink(missing_ok=True)
-        command = [
-            sys.executable,
-            "-m",
-            child.__name__,
-            str(self.scratch),
-            name,
-            str(self._steps),
-            str(threads),
-        ]
-        finished = run_limited(
-            command, self.scratch, np.inf if name == "whinter" else self.limit, started.exists
-        )
-        if not finished:
+        arguments = [str(self.scratch), name, str(self._steps), str(threads)]
+        command = [sys.executable, "-m", child.__name__, *arguments]
+        limit = np.inf if name == "whinter" else self.options.time_limit
+        if not (finished := run_limited(command, self.scratch, limit, started.exists)):
             return self._late(name)
         timing = read_archive(self.scratch / child.TIMING_NAME, Timing)
         return self._result(name, "ok", threads, timing, finished.peak_bytes)
 
     def _whole_process(self, name: str) -> Entry:
-        options = [
-            "--family",
-            "gaussian",
-            "--pcs",
-            "0",
-            "--cv",
-            "0",
-            "--no-evidence",
-            "--threads",
-            str(self.threads),
-            "--force",
-        ]
-        command = [
-            sys.executable,
-            "-m",
-            "whinter_cli",
-            "fit",
-            *self.workload.fit_arguments,
-            *options,
-        ]
-        finished = run_limited(
-            [*command, "--out", str(self.scratch / "model")], self.scratch, self.limit
-        )
-        if not finished:
+        model = ["--family", "gaussian", "--pcs", "0", "--cv", "0", "--no-evidence"]
+        running = ["--threads", str(self.threads), "--force", "--out", str(self.scratch / "model")]
+        command = [*WHINTER, "fit", *self.workload.fit_arguments, *model, *running]
+        if not (finished := run_limited(command, self.scratch, self.options.time_limit)):
             return self._late(name)
         path = read_table(self.scratch / "model" / "path.tsv")
         timing = Timing(Trace(path["lambda"], path["objective"]), finished.seconds)
@@ -131,7 +103,7 @@ class Race:
 
     def _peer(self, binary: Path) -> None:
         command = peer.peer_command(binary, self.workload, self._steps, self.scratch)
-        if not (finished := run_limited(command, self.scratch, self.limit)):
+        if not (finished := run_limited(command, self.scratch, self.options.time_limit)):
             self._record(self._late("peer"))
             return
         timing = peer.peer_timing(finished.output, self.workload, self._steps, self.scratch)
@@ -147,41 +119,17 @@ class Race:
         return "skipped: the pair matrix is too large" if too_large else ""
 
     def _late(self, name: str) -> Entry:
-        return self._result(name, f"over the {self.limit:g} s limit")
-
-    def _result(
-        self,
-        name: str,
-        status: str,
-        threads: int = 1,
-        timing: Timing | None = None,
-        peak: int | None = None,
-    ) -> Entry:
-        workload = self.workload
-        return Entry(
-            workload.name,
-            (len(workload.y), len(workload.features)),
-            name,
-            status,
-            threads,
-            timing,
-            peak,
-        )
+        return self._result(name, f"over the {self.options.time_limit:g} s limit")
 
     def _record(self, result: Entry) -> None:
-        log.info(
-            "%s, %s: %s",
-            result.workload,
-            result.method,
-            duration(result.timing.seconds) if result.timing else result.status,
-        )
+        timing = result.timing
+        outcome = duration(timing.seconds) if timing else result.status
+        log.info("%s, %s: %s", result.workload, result.method, outcome)
         self.results.append(result)
-        if result.timing and not self._reference.lambdas:
-            self._reference = result.timing.trace
-        if result.timing:
-            require_agreement(
-                result.timing.trace, self._reference, f"{result.workload}: {result.method}"
-            )
+        if timing:
+            if not self._reference.lambdas:
+                self._reference = timing.trace
+            require_agreement(timing.trace, self._reference, f"{result.workload}: {result.method}")
 
 
 def require_agreement(trace: Trace, reference: Trace, label: str) -> None:
@@ -200,13 +148,6 @@ def require_agreement(trace: Trace, reference: Trace, label: str) -> None:
             )
 
 
-def race(
-    workload: Workload,
-    names: list[str],
-    binary: Path | None,
-    limit: float,
-    threads: int,
-    repeats: int,
-) -> list[Entry]:
+def race(workload: Workload, names: list[str], options: BenchOptions, threads: int) -> list[Entry]:
     with tempfile.TemporaryDirectory(prefix="whinter-bench-") as scratch:
-        return Race(workload, Path(scratch), limit, threads, repeats).run(names, binary)
+        return Race(workload, Path(scratch), options, threads).run(names)

@@ -1,6 +1,7 @@
 """Every method that computes a whole path in this process."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,23 +31,16 @@ def whinter(
     workload: Workload, steps: int, bound: Bound = "l2", look_ahead: bool = True, threads: int = 1
 ) -> Callable[[], Trace]:
     """With no `steps` the path ends by itself, which fixes the steps for all other methods."""
-    options = PathOptions(bound=bound, look_ahead=look_ahead)
-    if steps:
-        options = PathOptions(
-            steps, float(ratios(steps)[-1]), 10**9, bound=bound, look_ahead=look_ahead
-        )
+    options = PathOptions(steps, float(ratios(steps)[-1]), 10**9) if steps else PathOptions()
+    options = replace(options, bound=bound, look_ahead=look_ahead)
 
     def run() -> Trace:
         with Workers(threads) as workers:
             none = np.zeros((len(workload.y), 0))
             job = Job(Data(workload.features, Gaussian(workload.y), none, workers), options)
             path = job.run(ThreadScanner(workers)).steps
-        return Trace(
-            *(
-                [getattr(step, name) for step in path]
-                for name in ("penalty", "objective", "opened", "scored")
-            )
-        )
+        names = ("penalty", "objective", "opened", "scored")
+        return Trace(*([getattr(step, name) for step in path] for name in names))
 
     return run
 
@@ -56,9 +50,8 @@ def zeta_il(workload: Workload, steps: int) -> Callable[[], Trace]:
 
 
 def spp(workload: Workload, steps: int, breadth_first: bool) -> Callable[[], Trace]:
-    return lambda: SafePatternPruning(workload.features, workload.y, breadth_first).run(
-        ratios(steps)
-    )
+    features = workload.features
+    return lambda: SafePatternPruning(features, workload.y, breadth_first).run(ratios(steps))
 
 
 def explicit_entries(workload: Workload) -> int:
@@ -78,9 +71,8 @@ def celer(workload: Workload, steps: int) -> Callable[[], Trace]:
 
     x = unpack_bits(workload.features.bits[:, 0], len(workload.y))
     y = workload.y - workload.y.mean()
-    matrix = sparse.vstack(
-        [sparse.csr_matrix(x[first:] & x[first]) for first in range(len(x))]
-    ).T.astype(np.float64)
+    branches = (sparse.csr_matrix(x[first:] & x[first]) for first in range(len(x)))
+    matrix = sparse.vstack([*branches]).T.astype(np.float64)
 
     def run() -> Trace:
         trace = Trace()

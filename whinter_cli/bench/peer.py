@@ -22,22 +22,12 @@ def peer_command(binary: Path, workload: Workload, steps: int, scratch: Path) ->
     with open(data, "w") as handle:
         for word in range(features.bits.shape[2]):
             values = workload.y[64 * word : 64 * (word + 1)].tolist()
-            for value, row in zip(
-                values,
-                unpack_bits(features.bits[:, 0, word : word + 1], len(values)).T,
-                strict=True,
-            ):
+            rows = unpack_bits(features.bits[:, 0, word : word + 1], len(values)).T
+            for value, row in zip(values, rows, strict=True):
                 handle.write(" ".join([repr(value), *entries[row > 0]]) + "\n")
     grid = ["-nlambda", str(steps), "-lambdaMinRatio", repr(float(ratios(steps)[-1]))]
-    return [
-        str(binary.absolute()),
-        *grid,
-        "-maxSelectedFeatures",
-        "1000000",
-        "-pathResults",
-        f"{scratch}/",
-        str(data),
-    ]
+    options = [*grid, "-maxSelectedFeatures", "1000000", "-pathResults", f"{scratch}/"]
+    return [str(binary.absolute()), *options, str(data)]
 
 
 def peer_timing(output: str, workload: Workload, steps: int, scratch: Path) -> Timing:
@@ -49,9 +39,8 @@ def peer_timing(output: str, workload: Workload, steps: int, scratch: Path) -> T
     try:
         lambdas = float(re.findall(r"lambda_max = (\S+)", output)[0]) * ratios(steps)
         names, *rows = map(str.split, lines("stats"))
-        times, opened = (
-            [float(row[names.index(name)]) for row in rows] for name in ("time", "n_branch_opened1")
-        )
+        times = [float(row[names.index("time")]) for row in rows]
+        opened = [float(row[names.index("n_branch_opened1")]) for row in rows]
         seconds = (float(lines("preproc")[-1]) + sum(times)) / 1000
         model = np.array([line.split(",") for line in lines("model")], float).reshape(-1, 5)
         # The objective that it prints can be a round old, so it is worked out from the weights.
@@ -63,14 +52,12 @@ def peer_timing(output: str, workload: Workload, steps: int, scratch: Path) -> T
         raise WhinterError(
             "--peer: its output is not that of the authors' train_WHInter."
         ) from None
-    return Timing(
-        Trace(lambdas.tolist(), objectives, [len(workload.features), *map(int, opened)]), seconds
-    )
+    trace = Trace(lambdas.tolist(), objectives, [len(workload.features), *map(int, opened)])
+    return Timing(trace, seconds)
 
 
 def _objective(workload: Workload, rows: Floats, penalty: float) -> float:
     """From rows of step, lambda, two feature numbers and a weight."""
-    residual = workload.y - rows[:, 4] @ workload.features.term_values(
-        rows[:, 2:4].astype(np.int64)
-    )
+    terms = workload.features.term_values(rows[:, 2:4].astype(np.int64))
+    residual = workload.y - rows[:, 4] @ terms
     return float(residual.var() * len(residual) / 2 + penalty * np.abs(rows[:, 4]).sum())

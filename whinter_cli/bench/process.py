@@ -3,6 +3,7 @@
 import contextlib
 import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from pathlib import Path
 from whinter_cli.errors import WhinterError
 
 POLL_SECONDS = 0.01
+WHINTER = (sys.executable, "-m", "whinter_cli")
 
 
 @dataclass(frozen=True)

@@ -31,17 +31,14 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
             f"{options.peer}: is not a program. Give --peer the authors' train_WHInter, already"
             " built."
         )
-    paths = {
-        name: out / f"{name}.{options.format}" for name in ("methods", "steps", "scans", *searches)
-    }
+    written = ("methods", "steps", "scans", *searches)
+    paths = {name: out / f"{name}.{options.format}" for name in written}
     problems = _workloads(options, files)
     threads = thread_count(options.threads)
     for path in (*paths.values(), out / "figures.png"):
         check_destination(path, options.force)
     results: list[Entry] = []
-    scans: dict[str, list] = {
-        name: [] for name in ("workload", "method", "scan_rate", "times_blas")
-    }
+    scans: dict[str, list] = {"workload": [], "method": [], "scan_rate": [], "times_blas": []}
     searched = {name: run_search_method(name, options, files, threads) for name in searches}
     for workload in problems if names or options.peer else []:
         if "scans" in names:
@@ -49,9 +46,7 @@ def run_bench(options: BenchOptions, files: GenotypeFiles, out: Path) -> dict[st
                 scans[name].extend(column)
         if names != ["scans"] or options.peer:
             racers = [name for name in names if name != "scans"]
-            results += race(
-                workload, racers, options.peer, options.time_limit, threads, options.repeats
-            )
+            results += race(workload, racers, options, threads)
     tables: dict[str, Columns] = {
         "methods": summary.method_table(results),
         "steps": summary.step_table(results),

@@ -42,19 +42,23 @@ def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[st
     product = np.zeros((len(dense), len(x)), np.float32)
 
     def table(lane_bits: int) -> tuple[Floats, int]:
-        return scan_tile(
-            matrix, Query(round_dual(theta, 1, lane_bits), np.inf, 1), dense
-        ).rest, int(dense.sum())
+        query = Query(round_dual(theta, 1, lane_bits), np.inf, 1)
+        return scan_tile(matrix, query, dense).rest, int(dense.sum())
 
     def blas() -> tuple[Floats, int]:
         np.matmul(weighted, singles.T, out=product)
-        return np.array(
-            [np.abs(product[branch - dense[0], :branch]).max() for branch in few]
-        ), product.size
+        maxima = [np.abs(product[branch - dense[0], :branch]).max() for branch in few]
+        return np.array(maxima), product.size
 
     def inverted_maximum(branch: int) -> float:
         sparse.inverted_list_scores(*lists.arrays, *inverted.arrays, theta, branch, scores)
         return float(np.abs(scores[:branch]).max())
+
+    def pruned_maximum(branch: int) -> float:
+        return sparse.pruned_maximum(*ordered.arrays, theta[order], branch, left)
+
+    def naive_maximum(branch: int) -> float:
+        return sparse.naive_maximum(*lists.arrays, theta, branch)
 
     def each(maximum: Callable[[int], float], pairs: int) -> Scorer:
         return lambda: (np.array([maximum(branch) for branch in few.tolist()]), pairs)
@@ -64,13 +68,8 @@ def _scans(features: Features, theta: Floats, dense: Ints, few: Ints) -> dict[st
         "table-16bit": lambda: table(FINE),
         "blas-float32": blas,
         "inverted-lists": each(inverted_maximum, len(few) * len(x)),
-        "mips1": each(
-            lambda branch: sparse.pruned_maximum(*ordered.arrays, theta[order], branch, left),
-            int(few.sum()),
-        ),
-        "naive": each(
-            lambda branch: sparse.naive_maximum(*lists.arrays, theta, branch), int(few.sum())
-        ),
+        "mips1": each(pruned_maximum, int(few.sum())),
+        "naive": each(naive_maximum, int(few.sum())),
     }
 
 
@@ -82,9 +81,8 @@ def time_scans(workload: Workload) -> Columns:
         return {}
     # On the 8-bit grid, as a fit's references are, every scan has the same exact answer.
     theta = round_dual(workload.y - workload.y.mean(), 1, COARSE).snapped().theta
-    dense = np.arange(
-        max(len(features) - min(DENSE_BRANCHES, 2 * MOST_CELLS // len(features)), 1), len(features)
-    )
+    branches = min(DENSE_BRANCHES, 2 * MOST_CELLS // len(features))
+    dense = np.arange(max(len(features) - branches, 1), len(features))
     few = dense[-max(int(SPARSE_WORK / (samples * len(features))), 1) :]
     scans = _scans(features, theta, dense, few)
     # A BLAS that falls back to an older CPU's kernel would flatter the ratios.
@@ -98,14 +96,10 @@ def time_scans(workload: Workload) -> Columns:
             maxima, pairs = scan()
             rates[name][repeat] = pairs * samples / (time.perf_counter() - start) / 1e9
             # Unchecked, a table scan returns a bound, which its rounding slack may raise.
-            slack = (
-                2
-                * np.abs(round_dual(theta, 1, COARSE if "8" in name else FINE).error).sum()
-                * name.startswith("table")
-            )
-            if not np.allclose(
-                maxima[-len(few) :], expected, rtol=1e-4, atol=slack + 1e-5 * np.abs(theta).max()
-            ):
+            error = round_dual(theta, 1, COARSE if "8" in name else FINE).error
+            slack = 2 * np.abs(error).sum() * name.startswith("table")
+            tolerance = slack + 1e-5 * np.abs(theta).max()
+            if not np.allclose(maxima[-len(few) :], expected, rtol=1e-4, atol=tolerance):
                 raise WhinterError(
                     f"{workload.name}: the {name} scan disagrees with the naive one."
                 )

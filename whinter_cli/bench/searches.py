@@ -30,16 +30,14 @@ def run_search_method(
         raise InputError(f"--methods {method} needs a cohort. Give it with --bed.")
     samples = SampleOptions(options.pheno, options.pheno_name)
     arguments = fit_arguments(files, options.pheno, options.pheno_name)
-    inputs = open_files(files, samples, VariantOptions(pcs=0)).inputs(
-        needs_trait=method == "epistasis"
-    )
+    opened = open_files(files, samples, VariantOptions(pcs=0))
+    inputs = opened.inputs(needs_trait=method == "epistasis")
     name = arguments[1].rpartition("/")[2]
     with Workers(threads) as workers:
         dataset = inputs.dataset(Needs(), workers, silent)
         if method == "epistasis":
-            return time_epistasis(
-                name, arguments, inputs.study, dataset, threads, options.time_limit
-            )
+            limit = options.time_limit
+            return time_epistasis(name, arguments, inputs.study, dataset, threads, limit)
         encoding: Encoding = "any" if method == "calibration-any" else "dominant"
         if options.pheno:
             traits = _given_nulls(inputs, options.pheno)

@@ -64,10 +64,8 @@ def naive_maximum(starts: Ints, samples: np.ndarray, theta: Floats, branch: int)
     carriers = samples[starts[branch] : starts[branch + 1]]
     best = 0.0
     for partner in range(branch):
-        best = max(
-            best,
-            abs(shared_sum(carriers, samples[starts[partner] : starts[partner + 1]], theta)[0]),
-        )
+        other = samples[starts[partner] : starts[partner + 1]]
+        best = max(best, abs(shared_sum(carriers, other, theta)[0]))
     return best
 
 

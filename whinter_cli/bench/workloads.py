@@ -40,9 +40,8 @@ def workload_names(given: list[str]) -> list[str]:
     names = [name for item in split_commas(given) for name in SETS.get(item, [item])]
     for name in names:
         sizes = name.split("x")
-        if name not in COHORT_SNPS and not (
-            len(sizes) == 2 and all(size.isdecimal() and int(size) >= 10 for size in sizes)
-        ):
+        is_shape = len(sizes) == 2 and all(size.isdecimal() and int(size) >= 10 for size in sizes)
+        if name not in COHORT_SNPS and not is_shape:
             raise InputError(
                 f"--workload is {name}, but must be NxP with both 10 or more, or one of"
                 f" {listed([*SETS, *COHORT_SNPS])}."
@@ -55,31 +54,26 @@ def simulated(name: str, seed: int) -> Workload:
         return _cohort(name, seed)
     samples, count = map(int, name.split("x"))
     random = np.random.default_rng(seed)
-    rows = [
-        Features.from_levels(random.random((1, samples)) < rate, 1).bits
-        for rate in random.uniform(0.1, 0.5, count)
-    ]
+    rates = random.uniform(0.1, 0.5, count)
+    rows = [Features.from_levels(random.random((1, samples)) < rate, 1).bits for rate in rates]
     features = Features(np.concatenate(rows), samples)
     # Drawing the same feature twice gives its main effect.
     pairs = random.integers(count, size=(TRUE_TERMS, 2))
-    return Workload(
-        name, features, random.standard_normal(TRUE_TERMS) @ features.term_values(pairs), []
-    )
+    y = random.standard_normal(TRUE_TERMS) @ features.term_values(pairs)
+    return Workload(name, features, y, [])
 
 
 def _cohort(name: str, seed: int) -> Workload:
     count = COHORT_SNPS[name]
     options = VariantOptions()
-    simulation = Simulation(
-        SimulationOptions(COHORT_SAMPLES, int(1.1 * count), seed=seed, confounding=0)
-    )
+    cohort = SimulationOptions(COHORT_SAMPLES, int(1.1 * count), seed=seed, confounding=0)
+    simulation = Simulation(cohort)
     blocks = (
         filter_block(Genotypes.from_calls(calls), variants, options)
         for variants, calls in simulation.chunks()
     )
-    bits = np.concatenate(
-        [block.genotypes.features(options.encoding, block.fill).bits for block in blocks]
-    )
+    encoded = (block.genotypes.features(options.encoding, block.fill) for block in blocks)
+    bits = np.concatenate([features.bits for features in encoded])
     kept = np.linspace(0, len(bits) - 1, count).astype(np.int64)
     return Workload(name, Features(bits[kept], COHORT_SAMPLES), simulation.trait()[0], [])
 
@@ -94,9 +88,8 @@ def from_files(
 ) -> Workload:
     """The user's cohort with the default encoding, a gaussian loss and no PCs."""
     variants = VariantOptions(pcs=0)
-    inputs = open_files(
-        files, SampleOptions(pheno, pheno_name, family="gaussian"), variants
-    ).inputs()
+    samples = SampleOptions(pheno, pheno_name, family="gaussian")
+    inputs = open_files(files, samples, variants).inputs()
     dataset = inputs.dataset(Needs(), workers, silent)
     arguments = fit_arguments(files, pheno, pheno_name)
     features = dataset.genotypes.features(variants.encoding, dataset.snps.fill)
