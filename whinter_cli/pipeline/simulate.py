@@ -35,16 +35,14 @@ def simulate(
     cohorts = [(out, slice(0, options.samples))]
     if options.cohorts > 1:
         edges = np.arange(options.cohorts + 1) * options.samples // options.cohorts
-        cohorts = [
-            (f"{out}{at}", slice(*span)) for at, span in enumerate(pairwise(edges.tolist()), 1)
-        ]
+        bounds = pairwise(edges.tolist())
+        cohorts = [(f"{out}{at}", slice(*span)) for at, span in enumerate(bounds, 1)]
     if options.heldout:
         cohorts.append((heldout_out or f"{out}.heldout", slice(options.samples, None)))
     paths = [Path(f"{prefix}.{part}") for prefix, _ in cohorts for part in ("bed", "bim", "fam")]
-    paths += [pheno_out or Path(f"{out}.pheno.tsv"), Path(f"{out}.truth.tsv")]
     extras = {"records.tsv": options.environments, "genes.txt": options.gene_list}
-    extra_paths = [Path(f"{out}.{name}") for name, is_wanted in extras.items() if is_wanted]
-    paths[-2:-2] = extra_paths
+    paths += [Path(f"{out}.{name}") for name, is_wanted in extras.items() if is_wanted]
+    paths += [pheno_out or Path(f"{out}.pheno.tsv"), Path(f"{out}.truth.tsv")]
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(
             "--out, --heldout-out and --pheno-out name the same file. Give each its own name."
@@ -69,27 +67,15 @@ def simulate(
         y, planted = simulation.trait()
         status = (y > np.quantile(y, 1 - CASE_SHARE)).astype(np.int64)
         population = [f"pop{number + 1}" for number in simulation.population]
-        write_table(
-            pheno,
-            {
-                "FID": names,
-                "IID": names,
-                "trait": y.round(6),
-                "status": status,
-                "population": population,
-                **(simulation.event_times(y, options.events) if options.events else {}),
-            },
-        )
+        traits: Columns = {"trait": y.round(6), "status": status, "population": population}
+        events = simulation.event_times(y, options.events) if options.events else {}
+        write_table(pheno, {"FID": names, "IID": names, **traits, **events})
         if options.environments:
             owners, records = simulation.records(y, planted)
             write_table(handles[3 * len(cohorts)], {"IID": names[owners], **records})
         write_table(truth, _truth_table(planted, with_codings=options.pattern is not None))
-    log.info(
-        "Simulated %s and %s: wrote %s",
-        counted(simulation.size, "sample"),
-        counted(options.snps, "SNP"),
-        ", ".join(map(str, paths)),
-    )
+    sizes = f"{counted(simulation.size, 'sample')} and {counted(options.snps, 'SNP')}"
+    log.info("Simulated %s: wrote %s", sizes, ", ".join(map(str, paths)))
 
 
 def _genes(variants: Variants, first: int) -> bytes:

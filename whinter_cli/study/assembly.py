@@ -21,18 +21,18 @@ from whinter_cli.lmm.families import FAMILIES, Family
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.analysis import SelectionOptions
 from whinter_cli.settings.data import SampleOptions
-from whinter_cli.study import records as repeated
 from whinter_cli.study import traits
 from whinter_cli.study.covariates import Design, build_design
 from whinter_cli.study.odd_values import review_values, separated_groups
 from whinter_cli.study.outcome import read_outcome
-from whinter_cli.study.records import Records
+from whinter_cli.study.records import Records, adjusted_for_environments
 from whinter_cli.tuning.validation import make_folds
 
 log = logging.getLogger(__name__)
 
-TRAINING = {"train", "training"}
-VALIDATION = {"val", "valid", "validation"}
+#: What each value of --split-col means. A sample with no part is left out.
+PARTS = {"train": "train", "training": "train", "test": "", "": ""}
+PARTS |= {"val": "val", "valid": "val", "validation": "val"}
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Study:
         log.info("The trait is replaced by its normal scores")
         if records := self.records:
             records = replace(records, y=normal_scores(records.y))
-            records = repeated.adjusted_for_environments(records, self.covariates, self.label)
+            records = adjusted_for_environments(records, self.covariates, self.label)
         return replace(self, y=normal_scores(self.y), records=records)
 
     def folds_by_genome(
@@ -125,11 +125,8 @@ class Study:
         if not selection.cv:
             return []
         groups = None if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
-        log.info(
-            "Validating with %d folds%s",
-            selection.cv,
-            ", keeping groups together" if groups is not None else "",
-        )
+        note = "" if groups is None else ", keeping groups together"
+        log.info("Validating with %d folds%s", selection.cv, note)
         return make_folds(self.y, selection.cv, selection.seed, not self.response.is_linear, groups)
 
 
@@ -145,9 +142,8 @@ def listed_filters(
         line.strip()[:1] not in ("", "#")
         for line in sources[remove].content.decode("latin-1").splitlines()[:1000]
     ):
-        filters["in --remove"] = ~Table(
-            sources[remove], samples, has_values=False, may_be_unrelated=True
-        ).listed_samples()
+        table = Table(sources[remove], samples, has_values=False, may_be_unrelated=True)
+        filters["in --remove"] = ~table.listed_samples()
     return filters
 
 
@@ -157,21 +153,28 @@ def mind_filter(mind: float | None, rates: Floats | None) -> dict[str, Flags]:
     return {f"missing rate above {mind:g} (--mind)": rates <= mind + 1e-12}
 
 
-def apply_filters(filters: dict[str, Flags], count: int, fam: str) -> tuple[Ints, dict[str, int]]:
+def passing_all(filters: dict[str, Flags], count: int) -> tuple[Ints, dict[str, int]]:
+    """Those that pass every filter, and how many each filter removed, if any."""
     kept = np.ones(count, bool)
     removed = {}
     for reason, passing in filters.items():
-        removed[reason] = int(np.sum(kept & ~passing))
-        if removed[reason]:
-            log.info("Removed %s: %s", counted(removed[reason], "sample"), reason)
+        if number := int(np.sum(kept & ~passing)):
+            removed[reason] = number
         kept &= passing
-    if not kept.any():
-        causes = listed([f"{number:,} {reason}" for reason, number in removed.items() if number])
+    return np.flatnonzero(kept), removed
+
+
+def apply_filters(filters: dict[str, Flags], count: int, fam: str) -> tuple[Ints, dict[str, int]]:
+    rows, removed = passing_all(filters, count)
+    for reason, number in removed.items():
+        log.info("Removed %s: %s", counted(number, "sample"), reason)
+    if not len(rows):
+        causes = listed([f"{number:,} {reason}" for reason, number in removed.items()])
         raise InputError(
             f"{fam}: no sample is left ({causes}). Check --pheno, --covar, --keep, --remove and"
             " --mind."
         )
-    return np.flatnonzero(kept), {reason: number for reason, number in removed.items() if number}
+    return rows, removed
 
 
 def assemble_study(
@@ -196,11 +199,8 @@ def assemble_study(
     filters = listed_filters(samples, sources, options.keep, options.remove)
     filters |= mind_filter(options.mind, missing_rates)
     codes = MissingCodes(options.missing_code)
-    if pheno is None and (
-        needing := [
-            option for option in ("records", "weights", "event") if getattr(options, option)
-        ]
-    ):
+    needing = [option for option in ("records", "weights", "event") if getattr(options, option)]
+    if pheno is None and needing:
         raise InputError(f"--{needing[0]} names a column of --pheno. Pass that file too.")
     outcome = read_outcome(roster, pheno, covar, options, codes)
     y = outcome.y
@@ -220,9 +220,7 @@ def assemble_study(
     covariates = outcome.covariates
     for name, column in covariates.items():
         filters[f"no value for covariate {name}"] = is_present(column)
-    labels = functools.partial(
-        _labels, [table for table in (pheno, covar) if table], samples, codes
-    )
+    labels = functools.partial(_labels, list(filter(None, (pheno, covar))), samples, codes)
     groups = labels(options.cv_group, "--cv-group") if options.cv_group else None
     split = _split(labels, options.split_col) if options.split_col else None
     if split is not None:
@@ -238,21 +236,19 @@ def assemble_study(
     covariates = {name: column[rows] for name, column in covariates.items()}
     records = outcome.records and outcome.records.of_samples(rows)
     if records:
-        records = repeated.adjusted_for_environments(records, covariates, label)
+        records = adjusted_for_environments(records, covariates, label)
         y = records.means(records.adjusted)
-        log.info(
-            "Each sample's value is the adjusted mean of its records, %s in all",
-            f"{len(records.y):,}",
-        )
+        total = f"{len(records.y):,}"
+        log.info("Each sample's value is the adjusted mean of its records, %s in all", total)
     if has_trait:
         traits.check_trait(y, family, label)
         review_values(label, y if family == "gaussian" else y[:0], samples[rows])
     for name, column in covariates.items():
         if column.dtype != object:
             review_values(f"{options.covar}, column '{name}'", column, samples[rows])
-    weights = (
-        None if outcome.weights is None else outcome.weights[rows] / outcome.weights[rows].mean()
-    )
+    weights = outcome.weights
+    if weights is not None:
+        weights = weights[rows] / weights[rows].mean()
     if groups is not None and np.any(groups[rows] == ""):
         example = samples.label(rows[groups[rows] == ""][0])
         raise InputError(
@@ -298,16 +294,10 @@ def _labels(
 
 def _split(labels: Callable[[str, str], Texts], name: str) -> Texts:
     """train, val, or empty for a test sample or a missing value."""
-    meaning = {
-        **dict.fromkeys(TRAINING, "train"),
-        **dict.fromkeys(VALIDATION, "val"),
-        "test": "",
-        "": "",
-    }
     given = labels(name, "--split-col")
-    if unknown := sorted(label for label in set(given) if label.lower() not in meaning):
+    if unknown := sorted(label for label in set(given) if label.lower() not in PARTS):
         raise InputError(
             f"--split-col {name}: has the value '{unknown[0][:60]}'. Write train, val, or test for"
             " a sample to leave out."
         )
-    return np.array([meaning[label.lower()] for label in given], object)
+    return np.array([PARTS[label.lower()] for label in given], object)

@@ -93,11 +93,8 @@ def _all_traits(opened: Opened) -> list[str]:
     if pheno:
         names = possible_traits(pheno, taken, roster)
         if parents := list(filter(pheno.is_parent, pheno.layout.names)):
-            log.info(
-                "%s: taken for parents' IDs, and so for no traits: %s",
-                pheno.source.name,
-                listed(parents),
-            )
+            message = "%s: taken for parents' IDs, and so for no traits: %s"
+            log.info(message, pheno.source.name, listed(parents))
     elif roster.named_traits:
         names = [name for name in roster.named_traits if name not in taken]
     else:

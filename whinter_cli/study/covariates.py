@@ -4,6 +4,7 @@ import logging
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,12 +25,14 @@ log = logging.getLogger(__name__)
 MOST_LEVELS = 1000
 
 
+def split_names(given: list[str] | None, find: Callable[[str], str | None]) -> list[str]:
+    """Commas separate names, unless `find` knows the whole as one column's name."""
+    pieces = ([item] if find(item) else split_commas([item]) for item in given or [])
+    return [name for names in pieces for name in names]
+
+
 def named_columns(table: Table, given: list[str] | None, option: str) -> list[str]:
-    names = [
-        name
-        for item in given or []
-        for name in ([item] if table.find(item) else split_commas([item]))
-    ]
+    names = split_names(given, table.find)
     return list(dict.fromkeys(table.require(name, option) for name in names))
 
 
@@ -41,22 +44,15 @@ def covariate_names(table: Table, options: SampleOptions, taken: list[str]) -> l
             f"'{parents[0]}' holds parents' IDs, which are no covariate. Leave it out of"
             " --covar-name, or rename it."
         )
-    if not names:
-        # A .fam's sixth column is a trait, as are an Oxford file's columns of types P and B.
-        unused = {table.find(name) for name in taken}
-        unused |= {"V4"} if table.pedigree and not table.layout.has_header else set()
-        names = [
-            name
-            for name in table.value_names
-            if name not in unused and table.oxford_type(name) in "CD"
-        ]
-        if skipped := [
-            name
-            for name in table.layout.names
-            if table.is_parent(name) or name in unused - {table.find(n) for n in taken}
-        ]:
-            log.info("%s: not used as covariates: %s", table.source.name, listed(skipped))
-    return names
+    if names:
+        return names
+    reserved = {table.find(name) for name in taken}
+    # A .fam's sixth column is a trait, as are an Oxford file's columns of types P and B.
+    sixth = {"V4"} - reserved if table.pedigree and not table.layout.has_header else set()
+    if skipped := [name for name in table.layout.names if table.is_parent(name) or name in sixth]:
+        log.info("%s: not used as covariates: %s", table.source.name, listed(skipped))
+    free = [name for name in table.value_names if name not in reserved and name not in sixth]
+    return [name for name in free if table.oxford_type(name) in "CD"]
 
 
 def read_covariates(
@@ -65,9 +61,8 @@ def read_covariates(
     """Numbers or labels for every sample. `trait` is never used, and `taken` not by default."""
     names = covariate_names(table, options, taken)
     if trait and (column := table.find(trait)) in names:
-        (log.warning if options.covar_name else log.info)(
-            "%s: '%s' is the trait, so it is not a covariate", table.source.name, column
-        )
+        say = log.warning if options.covar_name else log.info
+        say("%s: '%s' is the trait, so it is not a covariate", table.source.name, column)
         names.remove(column)
     if not names:
         log.warning("%s: has no column left to use as a covariate", table.source.name)
@@ -162,35 +157,14 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
     covariates = []
     if warn and at and any(re.fullmatch(r"PC\d+", name) for name in values):
         log.warning(
-            "The covariates include PCs, and whinter adds %d of its own. Pass --pcs 0 to use yours"
-            " alone.",
-            at,
+            f"The covariates include PCs, and whinter adds {at} of its own. Pass --pcs 0 to use"
+            " yours alone."
         )
     for each in described:
         titles = each.column_names()
-        if (
-            warn
-            and each.levels
-            and (
-                lone := [level for level, count in Counter(values[each.name]).items() if count == 1]
-            )
-        ):
-            log.warning(
-                "Covariate %s has only one sample at level %s; check the spelling",
-                each.name,
-                listed(lone),
-            )
         kept = [place for place in range(len(titles)) if at + place in useful]
-        if warn and (len(kept) < len(titles) or not titles):
-            dropped = [name for place, name in enumerate(titles) if place not in kept] or [
-                each.name
-            ]
-            constant = len(set(values[each.name].tolist())) == 1
-            log.warning(
-                "Covariate %s dropped: %s",
-                listed(dropped),
-                "it is constant" if constant else "it is collinear with earlier covariates or PCs",
-            )
+        if warn:
+            _review(each, values[each.name], kept)
         for place in kept:
             name = titles[place]
             while name in (*names, "FID", "IID", "y"):
@@ -198,10 +172,19 @@ def build_design(pcs: Floats, values: dict[str, np.ndarray], warn: bool = False)
             names.append(name)
             columns.append(at + place)
         if kept:
-            covariates.append(
-                replace(
-                    each, indicators=each.indicators and [each.indicators[place] for place in kept]
-                )
-            )
+            indicators = each.indicators and [each.indicators[place] for place in kept]
+            covariates.append(replace(each, indicators=indicators))
         at += len(titles)
     return Design(matrix[:, columns], names, covariates)
+
+
+def _review(covariate: Covariate, values: np.ndarray, kept: list[int]) -> None:
+    """Warn of levels that one sample has, and of the columns that are not `kept`."""
+    counts = Counter(values.tolist())
+    if covariate.levels and (lone := [level for level, count in counts.items() if count == 1]):
+        message = "Covariate %s has only one sample at level %s; check the spelling"
+        log.warning(message, covariate.name, listed(lone))
+    titles = covariate.column_names() or [covariate.name]
+    if dropped := [name for place, name in enumerate(titles) if place not in kept]:
+        reason = "constant" if len(counts) == 1 else "collinear with earlier covariates or PCs"
+        log.warning("Covariate %s dropped: it is %s", listed(dropped), reason)

@@ -8,8 +8,8 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.checks import split_commas
 from whinter_cli.study.assembly import Study
+from whinter_cli.study.covariates import split_names
 from whinter_cli.study.records import by_sample
 
 MOST_LABELS = 20
@@ -80,15 +80,14 @@ def find_exposures(
     def find(name: str) -> str | None:
         return known.get(name, known.get(name.casefold()))
 
-    names = [name for item in given for name in ([item] if find(item) else split_commas([item]))]
+    names = split_names(given, find)
     if absent := [name for name in names if not find(name)] or ([] if names else [""]):
         raise InputError(
             f"{file}: the exposure '{absent[0][:60]}' is not among its covariates, or is the trait."
             f" Give --exposure one of: {listed(list(covariates), 20)}."
         )
-    found = dict.fromkeys(filter(None, map(find, names)))
     exposures = []
-    for name in found:
+    for name in dict.fromkeys(filter(None, map(find, names))):
         values = covariates[name]
         owners = records.owners if records and name in records.columns else None
         if records and owners is not None and not records.varies(values):
@@ -108,14 +107,11 @@ def _checked(exposure: StudyExposure, file: str, min_group: int) -> StudyExposur
             f"{about} has {len(labels)} labels, and at most {MOST_LABELS} can be tested. Merge"
             " some."
         )
-    groups = exposure.groups()
-    sizes = np.bincount(groups)
+    sizes = np.bincount(exposure.groups())
     if sizes.min() < min_group:
-        rare = (
-            f"the label '{labels[sizes.argmin()][:60]}'"
-            if labels
-            else "all but its commonest value"
-        )
+        rare = "all but its commonest value"
+        if labels:
+            rare = f"the label '{labels[sizes.argmin()][:60]}'"
         raise InputError(
             f"{about} has only {counted(int(sizes.min()), 'sample')} with {rare}, which is too rare"
             f" to test (--min-group is {min_group}). Merge it with another, or set it to NA."

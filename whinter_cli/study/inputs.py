@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -67,9 +68,8 @@ class Opened:
 
     def study_of(self, trait: str | None, needs_trait: bool = True) -> Study:
         """With no `trait`, the options choose it."""
-        return assemble_study(
-            self.roster, self._naming(trait), self.sources, needs_trait, self.missing_rates
-        )
+        options = self._naming(trait)
+        return assemble_study(self.roster, options, self.sources, needs_trait, self.missing_rates)
 
     def inputs(
         self, trait: str | None = None, shared: Shared | None = None, needs_trait: bool = True
@@ -80,9 +80,8 @@ class Opened:
         changes = [*self.changes]
         if self.reopen and isinstance(origin, Dataset):
             if not np.array_equal(study.rows, origin.rows):
-                changes.append(
-                    f"its samples ({len(origin.rows):,} prepared, {len(study.rows):,} now)"
-                )
+                sizes = f"{len(origin.rows):,} prepared, {len(study.rows):,} now"
+                changes.append(f"its samples ({sizes})")
             origin = self.reopen(listed(changes)) if changes else origin
         _require_samples(study, self.variant_options.pcs)
         roster = origin.roster if isinstance(origin, Cohort) else self.roster
@@ -115,23 +114,15 @@ class Opened:
         return asdict(self.calling) | asdict(self.sample_options) | asdict(self.variant_options)
 
     def checksums(self) -> dict[str, Any]:
-        files = {
-            name: self.sources[path]
-            for name, path in self.options().items()
-            if name in FILE_OPTIONS and path
-        }
+        paths = _file_options(self.options())
+        files = {name: self.sources[path] for name, path in paths.items()}
         return {"filesets": self.filesets} | {
             name: {"file": each.name, "sha256": each.checksum} for name, each in files.items()
         }
 
     def contents(self) -> dict[str, Any]:
         """The options with each file's checksum in place of its path."""
-        return (
-            {"bed": _digests(self.filesets)}
-            | asdict(self.calling)
-            | _contents(self.sample_options, self.sources)
-            | _contents(self.variant_options, self.sources)
-        )
+        return {"bed": _digests(self.filesets)} | _contents(self.options(), self.sources)
 
 
 @dataclass(kw_only=True)
@@ -158,14 +149,9 @@ class Inputs(Opened):
         self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
         y = self.study.y
         name = listed([each["prefix"] for each in self.filesets], 3, width=None)
-        review_calls(
-            name,
-            self.study.samples,
-            origin.genotypes,
-            origin.snps.variants,
-            None if np.isnan(y).any() else self.study.design.residual(y),
-            workers,
-        )
+        residual = None if np.isnan(y).any() else self.study.design.residual(y)
+        samples = self.study.samples
+        review_calls(name, samples, origin.genotypes, origin.snps.variants, residual, workers)
         return origin
 
     def _prepared(
@@ -195,24 +181,19 @@ class Inputs(Opened):
 
         def with_copies(options: Options) -> Options:
             copies = {}
-            for name, path in asdict(options).items():
-                if name in FILE_OPTIONS and path:
-                    copies[name] = label = f"{path} (as stored by preprocess)"
-                    tables[label] = Source(label, self.sources[path].content)
+            for name, path in _file_options(asdict(options)).items():
+                copies[name] = label = f"{path} (as stored by preprocess)"
+                tables[label] = Source(label, self.sources[path].content)
             return replace(options, **copies)  # type: ignore[arg-type]
 
-        return Recipe(
-            [
-                each | {key: _relative(each[key], folder) for key in LOCATIONS if key in each}
-                for each in self.filesets
-            ],
-            self.roster,
-            with_copies(self.sample_options),
-            with_copies(self.variant_options),
-            tables,
-            self.missing_rates,
-            self.calling,
-        )
+        filesets = [
+            each | {key: _relative(each[key], folder) for key in LOCATIONS if key in each}
+            for each in self.filesets
+        ]
+        samples = with_copies(self.sample_options)
+        variants = with_copies(self.variant_options)
+        rates = self.missing_rates
+        return Recipe(filesets, self.roster, samples, variants, tables, rates, self.calling)
 
 
 def _require_samples(study: Study, pcs: int) -> None:
@@ -246,9 +227,8 @@ def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) ->
     """As in PLINK, over the SNPs that --chr and the lists leave, before the other filters."""
     snps = expected_in_everyone(cohort.variants, candidate_snps(cohort, options, sources)[0])
     everyone = np.arange(len(cohort.samples))
-    return missing_rates(
-        lambda chosen: cohort.packed(chosen, everyone), snps, len(everyone), Workers()
-    )
+    read = partial(cohort.packed, samples=everyone)
+    return missing_rates(read, snps, len(everyone), Workers())
 
 
 def open_prepared(
@@ -261,27 +241,22 @@ def open_prepared(
 ) -> Opened:
     """The options named in `given` replace the stored ones. Stale statistics are never used."""
     dataset, recipe = read_dataset(path)
-    log.info(
-        "%s: %s, %s", path, counted(len(dataset.rows), "sample"), counted(len(dataset.snps), "SNP")
-    )
+    log.info(f"{path}: {counted(len(dataset.rows), 'sample')}, {counted(len(dataset.snps), 'SNP')}")
     sources.known |= recipe.tables | sources.for_samples(recipe.roster.samples)
-    fresh = {*given}
-    fresh.update(name for option in given for name in _VOIDED.get(option, ()))
+    fresh = {*given, *(name for option in given for name in _VOIDED.get(option, ()))}
     samples = _override(recipe.sample_options, samples, fresh)
     variants = _override(recipe.variant_options, variants, fresh)
     calling = _override(recipe.calling, calling, fresh)
-    before = _contents(recipe.variant_options, sources) | asdict(recipe.calling)
-    now = _contents(variants, sources) | asdict(calling)
+    before = _contents(asdict(recipe.variant_options) | asdict(recipe.calling), sources)
+    now = _contents(asdict(variants) | asdict(calling), sources)
     changes = [flag(name) for name in now if now[name] != before[name] and name != "pcs_given"]
     files = Shared()
 
     def reopen(changes: str) -> Cohort:
         cohort = files.once("cohort", lambda: _reopen(path, recipe, calling, variants, changes))
         log.warning(
-            "%s differs from this fit in %s, so frequencies, filters and PCs are redone from the"
-            " genotype files",
-            path,
-            changes,
+            f"{path} differs from this fit in {changes}, so frequencies, filters and PCs are redone"
+            " from the genotype files"
         )
         return cohort
 
@@ -316,10 +291,10 @@ def _reopen(
     files: dict[str, Any] = {}
     for each in recipe.filesets:
         files.setdefault(_format_of(each), []).append(str(path / each["prefix"]))
+        if "map_file" in each:
+            files["map"] = str(path / each["map_file"])
     bgens = [each for each in recipe.filesets if _format_of(each) == "bgen"]
     samples = [str(path / each["sample_file"]) if "sample_file" in each else "" for each in bgens]
-    for each in recipe.filesets:
-        files |= {"map": str(path / each["map_file"])} if "map_file" in each else {}
     try:
         given = GenotypeFiles(**files, **asdict(calling), sample=samples if any(samples) else None)
         cohort = Cohort(given, variants.chr_set)
@@ -338,8 +313,9 @@ def _override(stored: Options, new: Options, names: Collection[str]) -> Options:
     return replace(stored, **{name: value for name, value in asdict(new).items() if name in names})
 
 
-def _contents(options: Options, sources: Sources) -> dict[str, Any]:
-    return {
-        name: sources[value].checksum if name in FILE_OPTIONS and value else value
-        for name, value in asdict(options).items()
-    }
+def _file_options(options: dict[str, Any]) -> dict[str, str]:
+    return {name: path for name, path in options.items() if name in FILE_OPTIONS and path}
+
+
+def _contents(options: dict[str, Any], sources: Sources) -> dict[str, Any]:
+    return options | {name: sources[path].checksum for name, path in _file_options(options).items()}

@@ -39,13 +39,8 @@ def _estimate(
     needs: Needs, samples: int, listed: int, kept: int, variants: VariantOptions, threads: int
 ) -> int:
     plane = kept * 8 * -(-samples // 64)
-    held = (
-        LIBRARIES
-        + BYTES_PER_LISTED_SNP * listed
-        + 2 * plane
-        + kept * (80 + 4 * variants.pcs)
-        + 400 * samples
-    )
+    held = LIBRARIES + BYTES_PER_LISTED_SNP * listed + threads * (24 << 20)
+    held += 2 * plane + kept * (80 + 4 * variants.pcs) + 400 * samples
     if not variants.pcs:
         pca = 0
     elif is_exact(samples):
@@ -53,7 +48,6 @@ def _estimate(
     else:
         pca = 4 * samples * (variants.pcs + EXTRA_VECTORS) * (KRYLOV_PASSES + 8)
     preparing = pca + 500 * samples * threads
-    held += threads * (24 << 20)
     if not (needs.path or needs.screens):
         return held + preparing
     path = needs.path or PathOptions()

@@ -51,14 +51,9 @@ def warn_of_sparse_samples(name: str, samples: Samples, sparse: Flags, consequen
     if sparse.mean() >= MOST_DROPPED:
         remedy = "They are too many to leave out: impute the calls, or use only well-typed SNPs"
     names = [samples.label(at) for at in np.flatnonzero(sparse).tolist()]
-    log.warning(
-        "%s: many calls are missing in %s, %s: %s. %s.",
-        name,
-        counted(len(names), "sample"),
-        consequence,
-        listed(names),
-        remedy,
-    )
+    affected = counted(len(names), "sample")
+    message = "%s: many calls are missing in %s, %s: %s. %s."
+    log.warning(message, name, affected, consequence, listed(names), remedy)
 
 
 def is_sparse(rates: Floats, snps: int) -> Flags:
@@ -80,9 +75,8 @@ def follows_trait(rates: Floats, residual: Floats) -> bool:
     """Whether samples' missing rates go with their trait."""
     x = _ranks(rates)
     y = _ranks(residual)
-    return bool(
-        _is_beyond_chance(x @ y, (x @ x) * (y @ y) / len(y), np.abs(x).max() * np.abs(y).max(), 1)
-    )
+    largest = np.abs(x).max() * np.abs(y).max()
+    return bool(_is_beyond_chance(x @ y, (x @ x) * (y @ y) / len(y), largest, 1))
 
 
 def snps_following_trait(

@@ -11,26 +11,8 @@ from whinter_cli.runtime.progress import counted, listed
 log = logging.getLogger(__name__)
 
 #: What questionnaires write for "do not know" and "no answer".
-ANSWER_CODES = (
-    *range(-9, 0),
-    -818,
-    -121,
-    -88,
-    -77,
-    -99,
-    7,
-    8,
-    9,
-    77,
-    88,
-    97,
-    98,
-    99,
-    777,
-    888,
-    998,
-    999,
-)
+LOW_CODES = (*range(-9, 0), -818, -121, -88, -77, -99)
+HIGH_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999)
 #: A few values are suspect if they hold this share of the variance, and are so many standard
 #: deviations beyond all the others.
 TAKEN_VARIANCE = 0.25
@@ -44,21 +26,15 @@ def review_values(label: str, values: Floats, samples: Samples) -> None:
         return
 
     def named(chosen: Flags) -> str:
-        return listed(
-            [
-                f"{iid} ({value:g})"
-                for iid, value in zip(samples.iid[chosen], values[chosen], strict=True)
-            ]
-        )
+        pairs = zip(samples.iid[chosen], values[chosen], strict=True)
+        return listed([f"{iid} ({value:g})" for iid, value in pairs])
 
     if (is_code := _answer_codes(values)).any():
+        affected = counted(int(is_code.sum()), "sample")
+        codes = ",".join(f"{code:g}" for code in np.unique(values[is_code]))
         log.warning(
-            "%s: %s what looks like a code for no answer, which is read as a number: %s. If it is"
-            " one, pass --missing-code=%s.",
-            label,
-            f"{counted(int(is_code.sum()), 'sample')} with",
-            named(is_code),
-            ",".join(f"{code:g}" for code in np.unique(values[is_code])),
+            f"{label}: {affected} with what looks like a code for no answer, which is read as a"
+            f" number: {named(is_code)}. If it is one, pass --missing-code={codes}."
         )
     elif (is_far := _outliers(values)).any():
         log.warning(
@@ -71,7 +47,7 @@ def review_values(label: str, values: Floats, samples: Samples) -> None:
 
 def _answer_codes(values: Floats) -> Flags:
     """Codes stand apart: below values that are never negative, or above a gap in the others."""
-    is_low = np.isin(values, ANSWER_CODES) & (values < 0)
+    is_low = np.isin(values, LOW_CODES)
     rest = np.unique(values[~is_low])
     if len(rest) < 2 or rest[0] < 0 or np.mean(is_low) > 0.3:
         is_low[:] = False
@@ -80,14 +56,10 @@ def _answer_codes(values: Floats) -> Flags:
         and np.sum(values == -1) > np.sum(values == 1) / 3 > 0
     ):
         is_low[:] = False  # A scale from -1, with about as many on either side of 0.
-    for code in sorted(set(ANSWER_CODES) & set(rest[rest > 0].tolist())):
+    for code in sorted(set(HIGH_CODES) & set(rest.tolist())):
         below = rest[rest < code]
         is_high = values >= code
-        if (
-            len(below) < 2
-            or not np.isin(values[is_high], ANSWER_CODES).all()
-            or is_high.mean() > 0.3
-        ):
+        if len(below) < 2 or not np.isin(values[is_high], HIGH_CODES).all() or is_high.mean() > 0.3:
             continue
         is_repeated = is_high.sum() > 1 or len(below) < 6
         if is_repeated and code - below[-1] > np.ptp(below) / (1 if len(below) < 20 else 2):
@@ -124,16 +96,11 @@ def separated_groups(
         is_pure = (shares == 0) | (shares == 1)
         if is_pure.any() and not is_pure.all():
             passes = ~np.isin(column, levels[is_pure])
-            names = listed(
-                [level if isinstance(level, str) else f"{level:g}" for level in levels[is_pure]]
-            )
+            names = [level if isinstance(level, str) else f"{level:g}" for level in levels[is_pure]]
+            lost = counted(int(np.sum(is_kept & ~passes)), "sample")
             log.warning(
-                "%s: there are only cases or only controls where %s is %s. Those %s tell nothing"
-                " about a SNP, and are left out.",
-                label,
-                name,
-                names,
-                counted(int(np.sum(is_kept & ~passes)), "sample"),
+                f"{label}: there are only cases or only controls where {name} is {listed(names)}."
+                f" Those {lost} tell nothing about a SNP, and are left out."
             )
             filters[f"only cases or only controls at their level of {name}"] = passes
             is_kept = is_kept & passes

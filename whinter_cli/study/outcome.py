@@ -12,7 +12,7 @@ from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import traits
-from whinter_cli.study.covariates import named_columns, read_covariates
+from whinter_cli.study.covariates import named_columns, read_covariates, split_names
 from whinter_cli.study.records import Records, by_sample, read_records, read_weights
 
 
@@ -39,10 +39,10 @@ def read_outcome(
     options: SampleOptions,
     codes: MissingCodes,
 ) -> ReadTrait:
-    if options.event and (options.records or options.weights or options.family):
-        other = next(name for name in ("records", "weights", "family") if getattr(options, name))
+    others = [name for name in ("records", "weights", "family") if getattr(options, name)]
+    if options.event and others:
         raise InputError(
-            f"--event gives the family cox, which cannot take --{other}. Leave one out."
+            f"--event gives the family cox, which cannot take --{others[0]}. Leave one out."
         )
     if not (options.records and pheno):
         return _by_row(roster, pheno, covar, options, codes)
@@ -51,9 +51,7 @@ def read_outcome(
     rows = _by_row(roster[owners], table, table if is_same else covar, options, codes)
     weights = np.ones(len(owners)) if rows.weights is None else rows.weights
     names = named_columns(table, options.records, "--records")
-    shared = {
-        name: column for name, column in rows.covariates.items() if is_same and name not in names
-    }
+    shared = {name: each for name, each in rows.covariates.items() if is_same and name not in names}
     records, is_used = read_records(table, owners, rows.y, weights, names, shared, codes)
     covariates = {
         name: by_sample(column[is_used], records.owners, len(roster.samples)) if is_same else column
@@ -66,15 +64,9 @@ def read_outcome(
 
 def reserved_columns(table: Table | None, options: SampleOptions) -> list[str]:
     """Those that other options name, and so are neither a trait nor a covariate by default."""
-    records = [
-        name
-        for item in options.records or []
-        for name in ([item] if table and table.find(item) else split_commas([item]))
-    ]
-    return [
-        *filter(None, (options.split_col, options.cv_group, options.weights, options.event)),
-        *records,
-    ]
+    records = split_names(options.records, table.find) if table else split_commas(options.records)
+    named = (options.split_col, options.cv_group, options.weights, options.event)
+    return [*filter(None, named), *records]
 
 
 def _by_row(
@@ -84,7 +76,12 @@ def _by_row(
     options: SampleOptions,
     codes: MissingCodes,
 ) -> ReadTrait:
-    values, trait, label = _read_trait(roster, pheno, covar, options, codes)
+    if pheno is None:
+        values, trait, label = traits.own_trait(roster, options.pheno_name, codes)
+    else:
+        trait = _trait_name(roster, pheno, covar, options)
+        values = traits.table_trait(pheno, trait, codes)
+        label = f"{pheno.source.name}, column '{trait}'"
     times = weights = None
     if options.event and pheno:
         times = values
@@ -107,25 +104,14 @@ def _by_row(
         reserved = reserved_columns(pheno, options)
         taken = [name for name in reserved if shared or not (pheno and pheno.find(name))]
         in_psam = not pheno and trait in roster.named_traits and covar.layout.has_header
-        covariates = read_covariates(
-            covar, options, codes, trait if shared or in_psam else None, taken
-        )
+        trait_column = trait if shared or in_psam else None
+        covariates = read_covariates(covar, options, codes, trait_column, taken)
     return ReadTrait(trait, label, values, y, family, covariates, weights, times=times)
 
 
-def _read_trait(
-    roster: Roster,
-    pheno: Table | None,
-    covar: Table | None,
-    options: SampleOptions,
-    codes: MissingCodes,
-) -> tuple[Floats, str, str]:
-    if pheno is None:
-        return traits.own_trait(roster, options.pheno_name, codes)
+def _trait_name(roster: Roster, pheno: Table, covar: Table | None, options: SampleOptions) -> str:
     if options.pheno_name:
-        name = pheno.require(options.pheno_name, "--pheno-name")
-    else:
-        same_file = covar is not None and covar.source.content == pheno.source.content
-        covariates = split_commas(options.covar_name) if same_file else []
-        name = traits.first_trait(pheno, [*reserved_columns(pheno, options), *covariates], roster)
-    return traits.table_trait(pheno, name, codes), name, f"{pheno.source.name}, column '{name}'"
+        return pheno.require(options.pheno_name, "--pheno-name")
+    same_file = covar is not None and covar.source.content == pheno.source.content
+    covariates = split_commas(options.covar_name) if same_file else []
+    return traits.first_trait(pheno, [*reserved_columns(pheno, options), *covariates], roster)

@@ -12,7 +12,7 @@ from whinter_cli.arrays import Flags, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import is_exact, principal_components
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
-from whinter_cli.genetics.genotypes import Filtered, Genotypes, filter_snps
+from whinter_cli.genetics.genotypes import Filtered, filter_snps
 from whinter_cli.io.genotypes.cohort import NO_REFERENCE_CALLS, Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, SnpSet
 from whinter_cli.io.tables.variant_list import listed_variants
@@ -22,6 +22,7 @@ from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import expand_ranges
 from whinter_cli.settings.data import VariantOptions
 from whinter_cli.study import memory
+from whinter_cli.study.assembly import passing_all
 
 log = logging.getLogger(__name__)
 
@@ -54,51 +55,32 @@ def prepare(
         sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
         passed = _filtered(cohort, sampled, rows, options, workers).snps
         expected = expected * len(passed) // len(sampled)
-    memory.require_memory(
-        memory_for(expected),
-        f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}",
-        workers.threads,
-    )
+    sizes = f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}"
+    memory.require_memory(memory_for(expected), sizes, workers.threads)
 
     with timed("Reading the genotypes"):
         snps, genotypes, screened, rare = _filtered(
             cohort, candidates, rows, options, workers, progress
         )
         cohort.log_dosages()
-        removed |= screened
+        removed |= {reason: number for reason, number in screened.items() if number}
         for reason, number in removed.items():
-            if number:
-                log.info("Removed %s: %s", counted(number, "SNP"), reason)
+            log.info("Removed %s: %s", counted(number, "SNP"), reason)
         _require_snps(len(snps), removed, name)
-        log.info(
-            "Kept %s of %s, encoded as %s",
-            f"{len(snps):,}",
-            counted(len(cohort.variants), "SNP"),
-            options.encoding + " (several codings for each)" * (options.encoding == "any"),
-        )
+        coding = options.encoding + " (several codings for each)" * (options.encoding == "any")
+        total = counted(len(cohort.variants), "SNP")
+        log.info(f"Kept {len(snps):,} of {total}, encoded as {coding}")
     with timed("Computing the PCs") if options.pcs else nullcontext():
         axes, pcs = principal_components(genotypes, snps, options.pcs, workers, progress)
+        found = counted(len(axes), "PC")
         if options.pcs:
             method = "exact" if is_exact(len(rows)) else "randomised"
-            log.info(
-                "%s from %s (%s)", counted(len(axes), "PC"), counted(len(axes.snps), "SNP"), method
-            )
+            log.info("%s from %s (%s)", found, counted(len(axes.snps), "SNP"), method)
         if len(axes) < options.pcs:
-            log.warning(
-                "The genotypes have only %s, not the %d asked for",
-                counted(len(axes), "PC"),
-                options.pcs,
-            )
-    return Dataset(
-        rows,
-        snps,
-        genotypes,
-        axes,
-        pcs,
-        {reason: number for reason, number in removed.items() if number},
-        _genome_sample(cohort, candidates, rows, options, sources, workers),
-        _rare_variants(cohort, candidates, rare, len(snps), rows, workers),
-    )
+            log.warning("The genotypes have only %s, not the %d asked for", found, options.pcs)
+    genome = _genome_sample(cohort, candidates, rows, options, sources, workers)
+    unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, workers)
+    return Dataset(rows, snps, genotypes, axes, pcs, removed, genome, unsearched)
 
 
 def _rare_variants(
@@ -125,15 +107,12 @@ def _filtered(
     workers: Workers,
     progress: Progress = silent,
 ) -> Filtered:
-    def read(variants: Ints) -> Genotypes:
-        return cohort.packed(variants, rows)
-
     def well_imputed(variants: Ints) -> dict[str, Flags]:
         reason = f"imputation R2 below {cohort.calling.min_info:g} (--min-info)"
         return {reason: ~cohort.is_poorly_imputed(variants)}
 
     return filter_snps(
-        read,
+        partial(cohort.packed, samples=rows),
         cohort.variants,
         candidates,
         len(rows),
@@ -192,28 +171,20 @@ def candidate_snps(
                 f"{name}: has no SNP on --chr {listed(options.chr)}. Choose among"
                 f" {listed(list(dict.fromkeys(variants.chrom)), 30)}."
             )
-        filters["not on --chr"] = np.fromiter(
-            (chrom in wanted for chrom in present), bool, len(variants)
-        )
+        filters["not on --chr"] = np.array([chrom in wanted for chrom in present], bool)
     if options.extract:
-        filters["not in --extract"] = listed_variants(
-            sources[options.extract], variants.snp, may_be_unrelated=False
-        )
+        extract = sources[options.extract]
+        filters["not in --extract"] = listed_variants(extract, variants.snp, may_be_unrelated=False)
     if options.exclude:
-        filters["in --exclude"] = ~listed_variants(
-            sources[options.exclude], variants.snp, may_be_unrelated=True
-        )
+        exclude = sources[options.exclude]
+        filters["in --exclude"] = ~listed_variants(exclude, variants.snp, may_be_unrelated=True)
     filters["multiallelic (bcftools norm -m- splits them)"] = ~cohort.is_multiallelic
-    kept = np.ones(len(variants), bool)
-    removed = {}
-    for reason, passing in filters.items():
-        removed[reason] = int(np.sum(kept & ~passing))
-        kept &= passing
-    _require_snps(int(kept.sum()), removed, name)
-    return np.flatnonzero(kept), removed
+    kept, removed = passing_all(filters, len(variants))
+    _require_snps(len(kept), removed, name)
+    return kept, removed
 
 
 def _require_snps(count: int, removed: dict[str, int], name: str) -> None:
     if not count:
-        causes = "; ".join(f"{number:,} {reason}" for reason, number in removed.items() if number)
+        causes = "; ".join(f"{number:,} {reason}" for reason, number in removed.items())
         raise InputError(f"{name}: no SNP is left ({causes}). Loosen the filters.")

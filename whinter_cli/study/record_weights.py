@@ -43,15 +43,13 @@ def with_record_weights(study: Study, dataset: Dataset, workers: Workers) -> Stu
         weights = 1 / (lasting + errors)
         null = NullModel.fit(Gaussian(means, weights / weights.mean()), covariates.T)
         mixed = null.with_polygenic(kinship, Polygenic(null.reml(kinship).h2, null.response))
-        left = (
-            mixed.solve_alone((null.response / null.scales)[None]).lengths()[0] / null.residual_df
-        )
+        solved = mixed.solve_alone((null.response / null.scales)[None])
+        left = solved.lengths()[0] / null.residual_df
         lasting = max(lasting + left - 1 / weights.mean(), 0.0)
         if not lasting:
             break
     weights = 1 / (lasting + errors)
     weights /= weights.mean()
-    log.info(
-        "By their records, the samples get weights from %.2f to %.2f", weights.min(), weights.max()
-    )
+    extent = f"from {weights.min():.2f} to {weights.max():.2f}"
+    log.info("By their records, the samples get weights %s", extent)
     return replace(study, weights=weights)

@@ -63,9 +63,8 @@ class Records:
 
     def varies(self, column: np.ndarray) -> bool:
         """Whether it does among the records of any sample."""
-        return bool(
-            np.any(column != by_sample(column, self.owners, self.owners.max() + 1)[self.owners])
-        )
+        last = by_sample(column, self.owners, self.owners.max() + 1)
+        return bool(np.any(column != last[self.owners]))
 
 
 def by_sample(column: np.ndarray, owners: Ints, samples: int) -> np.ndarray:
@@ -104,16 +103,11 @@ def read_records(
     }
     for name, column in labels.items():
         require_one_spelling(table, name, set(column), "Spell them alike, or rename one.")
-    is_used = np.all(
-        [is_present(column) for column in (y, weights, *labels.values(), *covariates.values())],
-        axis=0,
-    )
+    needed = (y, weights, *labels.values(), *covariates.values())
+    is_used = np.all([is_present(column) for column in needed], axis=0)
     if lost := int(np.sum(~np.isnan(y) & ~is_used)):
-        log.warning(
-            "%s: %s left out for lack of a label, a weight or a covariate",
-            table.source.name,
-            counted(lost, "record"),
-        )
+        message = "%s: %s left out for lack of a label, a weight or a covariate"
+        log.warning(message, table.source.name, counted(lost, "record"))
     if not is_used.any():
         raise table.source.error(
             "no record has a value and all of its labels. Check --records and --pheno-name."
@@ -121,9 +115,8 @@ def read_records(
     seen: dict[tuple, int] = {}
     lines = table.lines_of_samples()
     for at in np.flatnonzero(is_used).tolist():
-        if (
-            first := seen.setdefault((owners[at], *(column[at] for column in labels.values())), at)
-        ) != at:
+        key = (owners[at], *(column[at] for column in labels.values()))
+        if (first := seen.setdefault(key, at)) != at:
             raise table.source.error(
                 f"sample {table.samples.label(at)} is also on line {lines[first]}, with the same"
                 f" {listed(names)}. Add the column that tells the two apart to --records, such as"
@@ -131,14 +124,9 @@ def read_records(
                 int(lines[at]),
             )
     records = Records(owners[is_used], y[is_used], weights[is_used], {}, y[is_used])
-    varying = {
-        name: column[is_used]
-        for name, column in covariates.items()
-        if records.varies(column[is_used])
-    }
-    return replace(
-        records, columns={name: column[is_used] for name, column in labels.items()} | varying
-    ), is_used
+    varying = {name: each for name, each in covariates.items() if records.varies(each[is_used])}
+    columns = {name: column[is_used] for name, column in (labels | varying).items()}
+    return replace(records, columns=columns), is_used
 
 
 def adjusted_for_environments(
@@ -153,28 +141,24 @@ def adjusted_for_environments(
     """
     from scipy import sparse
 
-    def design(columns: list[np.ndarray]) -> sparse.csr_array:
-        blocks = [sparse.csr_array(np.ones((len(records.y), 1)))]
-        for column in columns:
-            if column.dtype == object:
-                levels = np.unique(column, return_inverse=True)[1]
-                blocks.append(
-                    sparse.csr_array((np.ones(len(column)), (np.arange(len(column)), levels)))
-                )
-            else:
-                blocks.append(sparse.csr_array(Scale.of(column).standard(column)[:, None]))
-        return sparse.hstack(blocks, format="csr")
+    def indicators(rows: Ints, columns: Ints) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)))
 
-    environments = design([*records.columns.values(), *_combinations(records)])
-    whole = sparse.hstack(
-        [environments, design([column[records.owners] for column in covariates.values()])],
-        format="csr",
-    )
-    if whole.shape[1] > min(MOST_EFFECTS, len(records.y) + 2) or any(
-        len(set(column)) == len(column)
-        for column in records.columns.values()
-        if column.dtype == object
-    ):
+    def block(column: np.ndarray) -> sparse.csr_array:
+        if column.dtype == object:
+            return indicators(np.arange(len(column)), np.unique(column, return_inverse=True)[1])
+        return sparse.csr_array(Scale.of(column).standard(column)[:, None])
+
+    def design(columns: list[np.ndarray]) -> sparse.csr_array:
+        intercept = sparse.csr_array(np.ones((len(records.y), 1)))
+        return sparse.hstack([intercept, *map(block, columns)], format="csr")
+
+    labels = [column for column in records.columns.values() if column.dtype == object]
+    environments = design([*records.columns.values(), *_combinations(labels)])
+    of_samples = design([column[records.owners] for column in covariates.values()])
+    whole = sparse.hstack([environments, of_samples], format="csr")
+    never_repeats = any(len(set(column)) == len(column) for column in labels)
+    if whole.shape[1] > min(MOST_EFFECTS, len(records.y) + 2) or never_repeats:
         raise InputError(
             f"{file}: the columns of --records have too many different labels to adjust for. Name"
             " columns that many samples share, such as the site, the year or the replicate."
@@ -183,7 +167,7 @@ def adjusted_for_environments(
     precisions = np.bincount(records.owners, weights)
     y = records.y - records.y.mean()
     weighted = sparse.diags_array(weights) @ whole
-    totals = sparse.csr_array((np.ones(len(y)), (records.owners, np.arange(len(y))))) @ weighted
+    totals = indicators(records.owners, np.arange(len(y))) @ weighted
     sums = np.bincount(records.owners, weights * y)
 
     def fit(ratio: float) -> tuple[Floats, int]:
@@ -205,20 +189,14 @@ def adjusted_for_environments(
     between = error
     for _ in range(3):
         effects = fit(error / max(between, 1e-6 * error, 1e-300))[0]
-        between = max(
-            float(means(y - whole @ effects).var() - error * np.mean(1 / precisions)), 0.0
-        )
+        excess = means(y - whole @ effects).var() - error * np.mean(1 / precisions)
+        between = max(float(excess), 0.0)
     shifts = environments @ effects[: environments.shape[1]]
     adjusted = records.y - shifts + shifts.mean()
     return replace(records, weights=weights, adjusted=adjusted, error_variance=error)
 
 
-def _combinations(records: Records) -> list[Texts]:
+def _combinations(labels: list[Texts]) -> list[Texts]:
     """Of the first two columns of labels, the first three, and so on."""
-    labels = [column for column in records.columns.values() if column.dtype == object]
     joined = list(accumulate(labels, lambda one, other: one + "\t" + other))[1:]
-    return [
-        combination
-        for combination in joined
-        if len(combination) >= RECORDS_IN_ENVIRONMENT * len(set(combination))
-    ]
+    return [each for each in joined if len(each) >= RECORDS_IN_ENVIRONMENT * len(set(each))]

@@ -35,14 +35,13 @@ def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> St
     if not wanted or any(map(is_sex, study.covariates)) or _is_carried(study, sex, known):
         return study
     if not known.all():
+        remedy = "Give it with the genotypes, or in --covar."
+        if roster.sex is None:
+            remedy = "Run preprocess again to store it."
+        unknown = counted(int(np.sum(~known)), "sample")
         log.warning(
-            "%s: the sex is unknown for %s, so X or Y SNPs may stand in for it. %s If those"
-            " chromosomes are autosomes in this species, pass --chr-set.",
-            roster.name,
-            counted(int(np.sum(~known)), "sample"),
-            "Run preprocess again to store it."
-            if roster.sex is None
-            else "Give it with the genotypes, or in --covar.",
+            f"{roster.name}: the sex is unknown for {unknown}, so X or Y SNPs may stand in for it."
+            f" {remedy} If those chromosomes are autosomes in this species, pass --chr-set."
         )
     if not {MALE, FEMALE} <= set(sex.tolist()):
         return study
@@ -54,9 +53,8 @@ def with_sex(study: Study, roster: Roster, dataset: Dataset, wanted: bool) -> St
 def _is_carried(study: Study, sex: Ints, known: Flags) -> bool:
     if not study.covariates or len(set(sex[known].tolist())) < 2:
         return False
-    return bool(
-        study.design.residual(sex.astype(float), known).var() <= (1 - CARRIED) * sex[known].var()
-    )
+    residual = study.design.residual(sex.astype(float), known)
+    return bool(residual.var() <= (1 - CARRIED) * sex[known].var())
 
 
 def _check_x(genotypes: Genotypes, males: Flags, name: str) -> None:

@@ -58,36 +58,27 @@ def read_set(source: Source, variants: Variants, genes: Genes | None) -> set[tup
         )
     ids = set(variants.snp)
     lines = [] if source.content.startswith(b"PAR1") else list(map(str.strip, source.lines()))
-    named = {
-        line: extents for line in lines if line not in ids and (extents := _ranges(line, genes))
-    }
+    named = {line: found for line in lines if line not in ids and (found := _ranges(line, genes))}
     chosen = np.zeros(len(variants), bool)
     chromosomes = variants.chromosomes()
     name_of = chromosome_namer(variants.chrom, variants.autosomes)
     for word, ranges in named.items():
-        is_inside = np.any(
-            [
-                (chromosomes == name_of(chrom)) & (variants.pos >= start) & (variants.pos <= end)
-                for chrom, start, end in ranges
-            ],
-            axis=0,
-        )
-        (log.info if is_inside.any() else log.warning)(
-            "%s holds %s", word, counted(int(is_inside.sum()), "SNP")
-        )
+        is_inside = np.zeros(len(variants), bool)
+        for chrom, start, end in ranges:
+            is_between = (variants.pos >= start) & (variants.pos <= end)
+            is_inside |= (chromosomes == name_of(chrom)) & is_between
+        say = log.info if is_inside.any() else log.warning
+        say("%s holds %s", word, counted(int(is_inside.sum()), "SNP"))
         chosen |= is_inside
     if named:
-        source = Source(
-            source.name, "\n".join(line for line in lines if line not in named).encode()
-        )
+        rest = "\n".join(line for line in lines if line not in named)
+        source = Source(source.name, rest.encode())
     if source.content.strip():
         chosen |= listed_variants(source, variants.snp, may_be_unrelated=bool(named))
         if unknown := sorted(named_variants(source, variants.snp) - ids):
             log.warning(
-                "%s: names %s, which is no gene, and no SNP that was read. Check the spelling and"
-                " the filters.",
-                source.name,
-                listed(unknown),
+                f"{source.name}: names {listed(unknown)}, which is no gene, and no SNP that was"
+                " read. Check the spelling and the filters."
             )
     if not chosen.any():
         raise source.error(

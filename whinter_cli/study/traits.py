@@ -24,11 +24,8 @@ STATUS_WORDS = (("false", "true"), ("control", "case"), ("no", "yes"), ("unaffec
 
 def _free_columns(table: Table, taken: list[str | None]) -> list[str]:
     reserved = {table.find(name) for name in taken if name}
-    return [
-        name
-        for name in table.value_names
-        if name not in reserved and not table.is_sex(name) and table.oxford_type(name) in "PB"
-    ]
+    free = [name for name in table.value_names if name not in reserved]
+    return [name for name in free if not table.is_sex(name) and table.oxford_type(name) in "PB"]
 
 
 def possible_traits(table: Table, taken: list[str | None], roster: Roster) -> list[str]:
@@ -41,25 +38,17 @@ def possible_traits(table: Table, taken: list[str | None], roster: Roster) -> li
 def first_trait(table: Table, taken: list[str | None], roster: Roster) -> str:
     """The first of the possible traits, without reading the others."""
     names = _free_columns(table, taken)
+    file = table.source.name
     while names and _repeats_sex(table, names[0], roster):
-        log.info(
-            "%s: '%s' is the sex in %s, so it is not the trait",
-            table.source.name,
-            names.pop(0),
-            roster.name,
-        )
+        log.info(f"{file}: '{names.pop(0)}' is the sex in {roster.name}, so it is not the trait")
     if not names:
         raise table.source.error(
             "has no column left for the trait, as parents and sex are not taken for one. Add a"
             " column, or name it with --pheno-name."
         )
     if len(names) > 1:
-        log.info(
-            "%s: using the first trait, '%s'; --pheno-name picks among %s",
-            table.source.name,
-            names[0],
-            listed(names),
-        )
+        message = "%s: using the first trait, '%s'; --pheno-name picks among %s"
+        log.info(message, file, names[0], listed(names))
     return names[0]
 
 
@@ -70,10 +59,8 @@ def _repeats_sex(table: Table, name: str, roster: Roster) -> bool:
     by_sample = np.array([*cells, ""], object)[table.rows_of_samples(name, [0] * len(cells))]
     known = (roster.sex != UNKNOWN_SEX) & np.array([not is_missing(cell) for cell in by_sample])
     kinds = set(zip(by_sample[known], roster.sex[known].tolist(), strict=True))
-    return (
-        known.sum() >= FEWEST_TO_TELL
-        and len(kinds) == len(set(by_sample[known])) == len(set(roster.sex[known])) == 2
-    )
+    matches = len(kinds) == len(set(by_sample[known])) == len(set(roster.sex[known])) == 2
+    return known.sum() >= FEWEST_TO_TELL and matches
 
 
 def table_trait(table: Table, name: str, missing_code: MissingCodes) -> Floats:
@@ -89,9 +76,7 @@ def table_trait(table: Table, name: str, missing_code: MissingCodes) -> Floats:
 
 def _as_numbers(cells: list[str]) -> list[str]:
     """Cases and controls that are written in words."""
-    words = {
-        cell.lower() for cell in set(cells) if not is_missing(cell) and not looks_numeric(cell)
-    }
+    words = {cell.lower() for cell in set(cells) if not (is_missing(cell) or looks_numeric(cell))}
     for control, case in STATUS_WORDS:
         if words and words <= {control, case}:
             return [{control: "0", case: "1"}.get(cell.lower(), cell) for cell in cells]
@@ -144,12 +129,9 @@ def own_trait(
         label = f"{roster.name}, column '{name}'"
     elif roster.name.endswith((".psam", ".sample")):
         label = roster.name
-    blame = cell_blamer(roster.name, name or "phenotype", cells.tolist(), roster.lines.tolist())
-    return (
-        read_numbers(_as_numbers(cells.tolist()), missing_code, False, blame, label),
-        name or "phenotype",
-        label,
-    )
+    name = name or "phenotype"
+    blame = cell_blamer(roster.name, name, cells.tolist(), roster.lines.tolist())
+    return read_numbers(_as_numbers(cells.tolist()), missing_code, False, blame, label), name, label
 
 
 def code_trait(values: Floats, family: str | None, label: str) -> tuple[Floats, str]:
@@ -168,10 +150,8 @@ def code_trait(values: Floats, family: str | None, label: str) -> tuple[Floats, 
         return values, "binomial"
     if zeros := int(np.sum(values == 0)):
         log.warning(
-            "%s: read as PLINK's 1 = control, 2 = case, so 0 is missing (%s). If it is a count,"
-            " pass --family gaussian.",
-            label,
-            counted(zeros, "sample"),
+            f"{label}: read as PLINK's 1 = control, 2 = case, so 0 is missing"
+            f" ({counted(zeros, 'sample')}). If it is a count, pass --family gaussian."
         )
     return np.where(values == 0, np.nan, values - 1), "binomial"
 
@@ -204,7 +184,6 @@ def check_trait(y: Floats, family: str, label: str) -> None:
 def _warn_of_few(label: str, count: int, noun: str) -> None:
     if count < FEW_CASES:
         log.warning(
-            "%s: has only %s, which is too few to find or to predict anything. Check the coding.",
-            label,
-            counted(count, noun),
+            f"{label}: has only {counted(count, noun)}, which is too few to find or to predict"
+            " anything. Check the coding."
         )
