@@ -135,6 +135,7 @@ def assert_agree(one, other, tolerance, unit=1.0):
         np.testing.assert_allclose(one[name], other[name] / unit, atol=tolerance, rtol=tolerance)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(studies(), st.sampled_from(["vcf", "matrix"]))
 def test_the_command_gives_the_same_from_any_format_and_from_prepared_data(study, kind):
@@ -150,6 +151,7 @@ def test_the_command_gives_the_same_from_any_format_and_from_prepared_data(study
         assert wh.load(folder).tables[MAIN_TABLE[study.command]].equals(expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(studies(traits=("y", "ill")))
 def test_a_trait_among_many_gets_what_it_gets_alone(study):
@@ -166,6 +168,7 @@ def test_the_order_of_the_samples_changes_nothing(study, random):
     assert_agree(study.analyse(), replace(study, counts=shuffled).analyse(), 1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(studies(), st.randoms(use_true_random=False))
 def test_the_order_of_the_snps_changes_nothing(study, random):
@@ -173,12 +176,14 @@ def test_the_order_of_the_snps_changes_nothing(study, random):
     assert_agree(study.analyse(), replace(study, counts=shuffled).analyse(), 1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(studies())
 def test_counting_the_other_allele_changes_nothing(study):
     assert_agree(study.analyse(), replace(study, counts=2 - study.counts).analyse(), 1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(studies(traits=("y", "weighted")), st.sampled_from([1e-90, 1e-30, 3.7, 1e40]), st.booleans())
 def test_the_traits_unit_and_origin_change_only_the_effects_unit(study, unit, is_moved):
@@ -186,6 +191,7 @@ def test_the_traits_unit_and_origin_change_only_the_effects_unit(study, unit, is
     assert_agree(study.analyse(), replace(study, pheno=pheno).analyse(), 1e-4, unit)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(studies(), st.sampled_from([1e-20, -1, 1e6]), st.sampled_from([0, 2e3, 2e7]))
 def test_a_covariates_unit_and_origin_change_nothing(study, unit, origin):

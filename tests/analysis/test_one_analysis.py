@@ -103,6 +103,7 @@ def test_single_snps_equal_least_squares():
         assert 0.995 < row["se"] / fit.bse[1] < 1.15
 
 
+@pytest.mark.slow
 def test_single_snps_are_calibrated_with_rare_cases_and_with_relatives():
     random = np.random.default_rng(4)
     counts = random.binomial(2, 0.06, (4000, 1000))

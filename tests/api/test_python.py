@@ -223,6 +223,7 @@ def test_the_manifest_has_the_command_that_does_the_same(study):
     assert results("e") == before
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_says(capsys):
     text = (ROOT / "docs" / "tutorials" / "python.md").read_text()
     Path("example_data").symlink_to(EXAMPLE)

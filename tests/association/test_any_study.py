@@ -1,6 +1,7 @@
 """Whatever the study, a search or a test of exposures ends in a consistent table or a refusal."""
 
 import numpy as np
+import pytest
 from cohorts import Cohort
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -30,6 +31,7 @@ def odd_study(seed):
     return " ".join(random.choice(options, 2, replace=False))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seed=st.integers(0, 10**6), command=st.sampled_from(["epistasis", "gxe"]))
 def test_verdicts_follow_from_the_columns(seed, command):

@@ -53,6 +53,7 @@ def test_the_chromosomes_of_a_cross_are_not_adjusted_away(exact_samples, monkeyp
     assert (table("e/loci.tsv"), len(facts()["pcs"])) == ([], 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact_samples", [2500, 100])
 def test_the_pc_of_two_populations_stays_and_defeats_a_false_pair(exact_samples, monkeypatch):
     monkeypatch.setattr(pca, "EXACT_SAMPLES", exact_samples)
@@ -130,6 +131,7 @@ def test_relatives_are_allowed_for_by_the_chromosomes_left_out(option):
     assert table("e/loci.tsv") == []
 
 
+@pytest.mark.slow
 def test_p_falls_with_a_huge_effect_in_few_samples_and_stays_in_order_past_underflow():
     random, heights = np.random.default_rng(7), []
     counts, noise = random.binomial(2, 0.3, (1500, 40)), random.normal(size=1500)
@@ -152,6 +154,7 @@ def test_p_falls_with_a_huge_effect_in_few_samples_and_stays_in_order_past_under
     assert np.inf > float(rows[0]["neglog10_p"]) > float(rows[1]["neglog10_p"]) > 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "skewed", "unequal", "cases"])
 def test_p_is_calibrated_in_small_groups(kind):
     random, p = np.random.default_rng(8), []
@@ -183,6 +186,7 @@ def test_copies_of_a_snp_add_no_tests():
     assert factors[1] == pytest.approx(factors[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_false_discovery_rate_is_benjamini_and_hochbergs():
     random = np.random.default_rng(10)
     counts = random.binomial(2, 0.3, (2000, 60))

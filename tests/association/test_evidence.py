@@ -102,6 +102,7 @@ def test_cases_and_controls_have_loci():
         assert_estimate(row, fit, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planted", [(3,), (3, 17)])
 def test_rounding_error_is_never_a_finding(planted):
     cohort = make_families(400, 1, 60, seed=4, share=0.0, effect=0)
@@ -176,6 +177,7 @@ def test_lanczos_finds_the_exact_share(monkeypatch):
     assert 0.35 < shares[0] < 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "name"), [("fit", "support"), ("epistasis", "pairs")])
 def test_the_example_has_its_three_pairs_and_two_snps(command, name):
     done = whinter(f"{command} --bed {EXAMPLE}/chr22 --pheno {EXAMPLE}/tox.tsv --out e")
@@ -223,6 +225,7 @@ def test_near_or_unplaced_snps_are_linked(site, option, verdict):
     assert [row["verdict"] for row in whinter(f"epistasis {PLAIN} {option}").rows] == [verdict]
 
 
+@pytest.mark.slow
 def test_relatives_and_unequal_variances_give_no_false_pairs():
     found = 0
     for seed in range(12):

@@ -31,6 +31,7 @@ def summed(cohort):
     return 0.6 * cohort.counts[:, [2, 12, 22, 32]].sum(axis=1) + 0.5 * cohort.y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", [np.exp, lambda x: np.minimum(x, 2.0), np.square])
 def test_a_curve_explains_additive_loci(large, curve):
     replace(large, y=curve(summed(large) + 0.5)).write("c")
@@ -173,6 +174,7 @@ def test_a_main_effect_and_the_joint_test_are_those_of_statsmodels(large):
     assert np.log(float(row["p_joint"])) == pytest.approx(np.log(joint), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_snp_that_scales_the_polygenic_score_is_found():
     cohort = make_unrelated(4000, 120, seed=6)
     score = cohort.counts[:, 30:] @ np.random.default_rng(0).normal(size=90)

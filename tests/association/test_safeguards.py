@@ -97,6 +97,7 @@ def test_a_neighbour_that_is_no_locus_can_explain_a_pair(with_and_without):
     assert (4, 25) in bare
 
 
+@pytest.mark.slow
 def test_what_imperfect_tags_leave_of_a_huge_pair_is_no_second_one(with_and_without):
     cohort = make_unrelated(8000, 30, seed=4)
     random = np.random.default_rng(0)
@@ -156,6 +157,7 @@ def test_relatives_do_not_make_loci_of_idle_snps(monkeypatch):
     assert count_loci() >= 10
 
 
+@pytest.mark.slow
 def test_a_snp_whose_effect_differs_among_families_makes_no_pairs(monkeypatch):
     def study():
         found = 0

@@ -143,6 +143,7 @@ def test_threads_and_a_stop_within_a_scan_change_nothing(monkeypatch):
     assert results("e") == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", ["epistasis", "epistasis --format parquet", "fit --cv 0 --max-terms 9"]
 )

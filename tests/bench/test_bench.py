@@ -14,6 +14,8 @@ from sklearn.linear_model import lasso_path
 from whinter_cli.bench.methods import METHODS, ratios
 from whinter_cli.bench.workloads import simulated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_finds_the_lasso_path(method):

@@ -63,6 +63,7 @@ def test_randomised_pcs_agree_with_exact_ones(monkeypatch):
     assert subspace_angles(exact, random).max() < 0.05
 
 
+@pytest.mark.slow
 def test_pcs_remove_the_terms_that_ancestry_causes():
     whinter(f"simulate --samples 300 --snps 6000 {NO_EFFECTS} --confounding 0.3 --out s")
     fit = "fit --bed s --pheno s.pheno.tsv --max-terms 60"

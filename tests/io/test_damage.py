@@ -55,6 +55,7 @@ def damaged(pieces, kind, here, there, blank):
     return pieces
 
 
+@pytest.mark.slow
 @needs_plink2
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=20)

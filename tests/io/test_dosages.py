@@ -50,12 +50,14 @@ def outcome(genotypes):
     return table("m/path.tsv"), table("s/pairs.tsv"), [(r["IID"], r["score"]) for r in scored]
 
 
+@pytest.mark.slow
 def test_every_format_gives_one_path_one_table_of_pairs_and_one_prediction():
     first, *others = map(outcome, EXPORTS)
     assert others == [first] * len(others)
     assert [first[1][0][key] for key in ("snp1", "snp2", "verdict")] == ["v6", "v26", "interaction"]
 
 
+@pytest.mark.slow
 def test_with_plink2s_threshold_every_format_gives_the_results_of_its_bed():
     expected = outcome("--bed hard")
     for option in EXPORTS:
@@ -111,6 +113,7 @@ def test_a_score_does_not_hang_on_the_other_samples():
     assert int(strict["n_missing"]) > int(alone["n_missing"])
 
 
+@pytest.mark.slow
 def test_a_prepared_dataset_keeps_its_rule_and_its_sample_file():
     Path("v1.sample").rename("ids.txt")
     given = f"--bgen v1.bgen --sample ids.txt {DATA} --hard-call-threshold 0.2"

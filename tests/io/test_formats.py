@@ -48,6 +48,7 @@ def test_a_bed_unpacks_as_bed_reader_reads_it(n, seed, shuffled):
     )
 
 
+@pytest.mark.slow
 @needs_plink2
 @pytest.mark.parametrize("option", EXPORTS)
 def test_every_format_gives_one_model_and_one_prediction(exported, option):

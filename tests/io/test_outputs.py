@@ -126,6 +126,7 @@ def test_a_newer_format_is_refused(earlier):
     refused("predict --model m --bed c", "format version 9", "Upgrade whinter")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     name=st.sampled_from(

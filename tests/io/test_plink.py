@@ -19,6 +19,7 @@ def clean(cohort):
     return table("clean/path.tsv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "change"),
     [
@@ -39,6 +40,7 @@ def test_layouts_of_the_text_files(clean, part, change):
     assert table("m/samples.tsv") == table("clean/samples.tsv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -273,6 +273,7 @@ def test_limits(monkeypatch):
         study(b"a" * (18 << 20))
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     form=st.sampled_from(sorted(FORMS)),

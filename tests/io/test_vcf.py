@@ -120,6 +120,7 @@ def scores(name):
     return [row["score"] for row in whinter(f"predict --model m --vcf {name}").rows]
 
 
+@pytest.mark.slow
 @needs_plink2
 def test_many_batches_read_as_one(study, monkeypatch):
     write_vcf(count_rows(np.tile(study, (80, 1))), NAMES)

@@ -32,6 +32,7 @@ def each(line, folder):
     return " ".join(f"{folder}_{name}" for name in NAMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["dominant", "any"])
 def test_two_rounds_give_the_pooled_pair(pooled, encoding):
     whinter(f"meta {each(f'epistasis --top 30 --encoding {encoding}', 'first')} --out one")

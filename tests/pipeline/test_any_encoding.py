@@ -54,6 +54,7 @@ def test_every_step_is_optimal_over_both_features(whole, family):
     assert {row["coding1"] for row in terms} == {"dominant", "recessive"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["--max-terms 20", "--tune"])
 def test_a_masked_pair_is_one_term_and_is_scored_with_swapped_alleles(whole, option):
     training, new = whole.samples(slice(700)).write("c"), whole.samples(slice(700, None))

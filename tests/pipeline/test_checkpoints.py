@@ -52,6 +52,7 @@ def interrupt(line, monkeypatch, when):
             whinter(line)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_change_nothing(job):
     line, expected = job
     moments, stopped = random.Random(0), set()
@@ -193,3 +194,14 @@ def test_a_live_job_locks_its_folder_and_a_dead_one_does_not(job):
         finish(process)
     whinter(f"{line} --out m")
     assert results("m") == expected
+
+
+def test_gxe_resumes_with_its_genes_at_another_path(cohort, monkeypatch):
+    cohort.write("c").write_table(
+        "e.tsv", a=[i % 7 for i in range(90)], b=[i % 4 for i in range(90)]
+    )
+    for name in ("genes.txt", "copy.txt"):
+        Path(name).write_text("1 1000 2000 G1\n2 1000 2000 G2\n")
+    line = "gxe --bed c --pcs 0 --covar e.tsv --exposure a,b --out g --genes"
+    interrupt(f"{line} genes.txt", monkeypatch, lambda state: len(state.tested) == 1)
+    assert "Resuming from the checkpoint, after 1 exposure" in whinter(f"{line} copy.txt").err

@@ -141,6 +141,7 @@ def test_the_minor_allele_at_one_half_is_the_one_that_sorts_first(cohort):
         assert (first["snp1"], first["allele1"], first["carriers"]) == ("rs0", "A", "60")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "passes"),
     [

@@ -46,6 +46,7 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [SEARCH, FIT], ids=["epistasis", "fit"])
 def test_each_trait_gets_what_it_would_alone(study, command):
     printed = whinter(f"{command} --all-traits --threads 2 --out m").rows
@@ -190,6 +191,7 @@ def test_every_name_gets_a_safe_folder_of_its_own():
         assert (name != trait) == (trait in odd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table_format", "out"), [("tsv", ""), ("parquet", "sent/all.html")])
 def test_the_overview_links_to_each_traits_page(study, table_format, out):
     study.write_table("t.tsv", **{"=<b>/../a": study.y, "NA": -study.y})

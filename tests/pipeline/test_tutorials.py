@@ -7,6 +7,7 @@ import pytest
 from running import EXAMPLE, ROOT, whinter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["human", "cross", "breeding"])
 def test_a_tutorial_gets_its_result(name):
     text = (ROOT / "docs" / "tutorials" / f"{name}.md").read_text()

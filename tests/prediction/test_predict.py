@@ -85,6 +85,7 @@ def test_covariates_at_prediction(cohort):
     )
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), naming=st.sampled_from(["same", "chr", "no ID", "moved"]))
 def test_order_alleles_strand_and_company_change_nothing(study, seed, naming):
     model, train, new = study

@@ -31,6 +31,7 @@ class Page(HTMLParser):
         self.text.append(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table_format", ["tsv", "parquet"])
 def test_the_page_is_complete_self_contained_and_inert(cohort, table_format):
     cohort.relabelled(lambda _, row: (f"$\\x{row[0]}$", f"=<script>{row[1]}", *row[2:])).write("c")
@@ -74,6 +75,7 @@ def test_an_empty_model(cohort):
     assert any("The empty model wins" in text for text in Page("m/report.html").text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["epistasis", "fit --tune"])
 def test_the_findings_come_first_and_each_interaction_is_drawn(command):
     cohort = make_families(300, 2, 40, seed=1, share=0.2, effect=1.8).write("c")
@@ -125,6 +127,7 @@ def test_snps_with_no_map_are_spread_in_the_order_of_the_file(mapped):
     assert end - start >= np.ptp(genome.edges) / 2
 
 
+@pytest.mark.slow
 def test_the_methods_paragraph_follows_the_options():
     make_families(200, 1, 20, seed=1).write("c")
     expected = {

@@ -15,6 +15,8 @@ from whinter_cli.runtime.resources import (
     tightest_limit,
 )
 
+pytestmark = pytest.mark.slow
+
 FIT = "fit --bed c --cv 0 --max-terms 5 --max-order 1 --threads 1"
 
 

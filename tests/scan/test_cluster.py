@@ -21,6 +21,8 @@ from whinter_cli.pipeline import trait_runs
 from whinter_cli.scan import remote, tiles
 from whinter_cli.scan.cluster import TASK_WORK, ClusterScanner, deal_tiles
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = [
     "--host",
     "127.0.0.1",

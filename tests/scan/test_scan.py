@@ -193,6 +193,7 @@ def test_carrier_sums_equal_brute_force(shape):
     assert np.linalg.norm(dual.error) < 0.05 * np.linalg.norm(theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "features"),
     [
@@ -238,6 +239,7 @@ for types in (("u1", "i2"), ("u2", "i4")):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
 def test_the_scan_compiles_to_512_bit_code_on_any_x86_host():
     env = os.environ | {"NUMBA_CPU_NAME": "skylake-avx512", "NUMBA_CPU_FEATURES": AVX512}

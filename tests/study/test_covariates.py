@@ -99,6 +99,7 @@ def test_a_saturated_path_says_so(write, cohort):
     assert f"{int(cohort.features()[:, 0].sum())} cases" in log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "files", ["--pheno - --covar - < t.tsv", "--pheno <(gzip < t.tsv) --covar <(cat t.tsv)"]
 )

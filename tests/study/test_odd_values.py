@@ -20,6 +20,7 @@ def cohort():
     return replace(cohort, y=cohort.y + 0.8 * product(cohort, 3, 25)).write("c")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "odd"),
     [((0, 1), (-1, -3)), ((1, 2), (9, 9)), (range(20, 41), (99, 99)), (range(40, 70), (5400,))],

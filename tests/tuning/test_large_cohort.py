@@ -94,6 +94,7 @@ def test_it_resumes_to_the_same_model(large, monkeypatch, stop_at):
     assert results("resumed") == results("whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["dominant", "additive", "any"])
 def test_the_counting_screen_keeps_what_the_tables_do(large, monkeypatch, encoding):
     split(large[0])
@@ -144,3 +145,17 @@ def test_a_score_alone_warns_of_the_part_that_matters():
         "Warning: --score-only leaves out the covariates, with 9"
         in whinter("predict --model whinter_out --bed c --score-only").err
     )
+
+
+def test_a_year_of_birth_is_as_good_as_an_age_and_the_lassos_options_are_named(large):
+    cohort, _ = large
+    age = np.random.default_rng(2).normal(50, 8, len(cohort.y)).round(1)
+    split(replace(cohort, y=cohort.y + age / 8))
+    predicted = []
+    for at, column in enumerate([age, 2010 - age, 1e-9 * age]):
+        cohort.write_table("e.tsv", age=column)
+        log = whinter(f"{TUNE} --covar e.tsv --n-lambda 7 --out m{at}").err
+        assert "Warning: --n-lambda has no effect" in log
+        rows = whinter(f"predict --model m{at} --bed new --covar e.tsv").rows
+        predicted.append(numbers(rows, "prediction"))
+    assert np.ptp(predicted, axis=0).max() < 0.01

@@ -172,6 +172,7 @@ def test_every_validated_fit_says_whether_pairs_helped(effect, words):
     assert "Pairs" not in whinter(f"{FIT} --cv 0 --max-terms 5").err
 
 
+@pytest.mark.slow
 def test_tuning_beats_the_default_and_keeps_what_is_given():
     whole, errors = make_families(80, 10, 300, seed=3, share=0.6), []
     held = np.arange(800) % 4 == 0
@@ -221,6 +222,7 @@ def test_a_folds_model_never_sees_its_held_out_trait():
     assert np.array_equal(*predictions)
 
 
+@pytest.mark.slow
 def test_tuning_on_noise_predicts_next_to_nothing():
     random, losses = np.random.default_rng(0), []
     x = random.random((1300, 80)) < 0.4
@@ -231,6 +233,7 @@ def test_tuning_on_noise_predicts_next_to_nothing():
     assert np.mean(losses) < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_stopped_tuning_resumes_to_the_same_model(threads, monkeypatch):
     make_families(40, 8, 150, seed=6).write("c")

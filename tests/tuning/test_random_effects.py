@@ -34,6 +34,7 @@ def gblup(k, between, y, share):
     return mean + share * between @ inverse @ (y - mean)
 
 
+@pytest.mark.slow
 def test_tuning_falls_back_to_gblup_without_pcs():
     training, new = split(make_families(40, 8, 400, seed=1, share=0.5, effect=0.0))
     done = whinter(f"{FIT} --tune --max-order 1")
@@ -50,6 +51,7 @@ def test_tuning_falls_back_to_gblup_without_pcs():
     assert {row["with_pcs"] for row in table("m/tuning.tsv")} == {"1"}
 
 
+@pytest.mark.slow
 def test_the_summary_compares_the_written_model():
     make_families(60, 5, 60, seed=2, effect=2.5).write("c")
     said = whinter(f"{FIT} --tune --pcs 0").err

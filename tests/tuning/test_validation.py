@@ -73,6 +73,7 @@ def test_selection_rules():
     assert (curve.select("min"), curve.select("1se")) == (2, 1)
 
 
+@pytest.mark.slow
 def test_pure_noise_selects_next_to_nothing(cohort):
     sizes, said = [], []
     for seed in range(9):

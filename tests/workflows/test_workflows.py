@@ -13,6 +13,8 @@ import psutil
 import pytest
 from running import EXAMPLE, ROOT, table
 
+pytestmark = pytest.mark.slow
+
 ENV = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 

@@ -89,10 +89,10 @@ def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -
         by_labels = len(known & set(map(cell_text, value.index.get_level_values(-1))))
         if not (max(hits) or titled) or (by_labels > max(hits) and "IID" not in titled):
             return with_index(table, value, ["FID", "IID"])
-    if titled:
+    if titled and plain_name(titled[-1]) in IID_NAMES:
         return table
-    if max(hits):
-        best = int(np.argmax(hits))
+    if titled or max(hits):
+        best = int(np.argmax(hits)) if max(hits) else table.column_names.index(titled[-1])
         return table.remove_column(best).add_column(0, "IID", table[best])
     if len(table) != len(samples):
         raise InputError(

@@ -100,7 +100,7 @@ def separated_groups(
             lost = counted(int(np.sum(is_kept & ~passes)), "sample")
             log.warning(
                 f"{label}: there are only cases or only controls where {name} is {listed(names)}."
-                f" Those {lost} tell nothing about a SNP, and are left out."
+                f" Such samples tell nothing about a SNP, so whinter leaves out {lost}."
             )
             filters[f"only cases or only controls at their level of {name}"] = passes
             is_kept = is_kept & passes
