@@ -25,14 +25,7 @@ from whinter_cli.association.testing.cells import MISSING, level_sums
 from whinter_cli.association.testing.score import SEPARATED, Projection, projected_test
 from whinter_cli.association.testing.tails import lod, z_of
 from whinter_cli.association.testing.terms import GENOTYPE_VALUES, Key, first_snp, snp_term
-from whinter_cli.genetics.codings import (
-    ADDITIVE,
-    CODINGS,
-    HETEROZYGOTE,
-    codings_of,
-    feature_ids,
-    snps_of,
-)
+from whinter_cli.genetics.codings import ADDITIVE, HETEROZYGOTE, codings_of, feature_ids, snps_of
 from whinter_cli.lmm.costs import can_refit_each
 from whinter_cli.lmm.design import orthonormal
 from whinter_cli.lmm.families import Gaussian
@@ -66,10 +59,9 @@ def find_loci(relatedness: Relatedness, null: NullModel) -> Loci:
         null, lambda key: panel.genotype_columns(np.array([first_snp(key)])), room, refits=True
     )
     hypotheses = LocusHypotheses(relatedness, selection)
-    conditioned = feature_ids(np.array(relatedness.conditioned, np.int64), ADDITIVE)
-    for feature in conditioned.tolist():
-        hypotheses.take(selection.null, feature // len(CODINGS))
-        selection.add((feature, -1))
+    for snp in relatedness.conditioned:
+        hypotheses.take(selection.null, snp)
+        selection.add((int(feature_ids(np.array(snp), ADDITIVE)), -1))
     selection.reset(selection)
     rows = stepwise(selection, hypotheses)
     features = rows["key"][:, 0]
@@ -164,9 +156,8 @@ class LocusHypotheses:
         near = near[np.argsort(panel.pos[near], kind="stable")]
         squares = self._ranking.first_squares(self._selection.without(key_of(row)), near)
         lods = lod(row["z"] * np.sqrt(squares / (squares[near == snp] + 1e-300)))
-        is_supported = (lods >= lod(row["z"]) - constants.LOD_DROP) & (
-            panel.r2(near, snp) >= constants.TAGGING_R2
-        )
+        is_supported = lods >= lod(row["z"]) - constants.LOD_DROP
+        is_supported &= panel.r2(near, snp) >= constants.TAGGING_R2
         inside = np.flatnonzero(is_supported | (near == snp))
         return int(near[max(inside[0] - 1, 0)]), int(near[min(inside[-1] + 1, len(near) - 1)])
 
@@ -179,9 +170,8 @@ class LocusHypotheses:
         is_uncalled = (panel.genotypes_of(loci).calls() < 0).any(axis=0)
         if not is_uncalled.any():
             return columns[:0]
-        return is_uncalled * np.vstack(
-            [np.ones(panel.samples), columns, panel.genotype_columns(loci)]
-        )
+        rows = np.vstack([np.ones(panel.samples), columns, panel.genotype_columns(loci)])
+        return is_uncalled * rows
 
     def _inflation(self, column: Floats, snp: int) -> float:
         excess = float(self._relatedness.excess_elsewhere(column[None], np.array([snp]))[0])

@@ -91,18 +91,15 @@ class Clumps:
         self._excess = random.exponential(size=DRAWS)
         windows = [np.arange(max(at - REACH, 0), min(at + REACH + 1, len(snps))) for at in centres]
         used = np.unique(np.concatenate(windows))
-        bits = np.concatenate(
-            [panel.planes(snps[used[block]])[..., words].copy() for block in panel.blocks(used)]
-        )
+        blocks = (snps[used[block]] for block in panel.blocks(used))
+        bits = np.concatenate([panel.planes(block)[..., words].copy() for block in blocks])
         parts = []
         for number, (centre, window) in enumerate(zip(centres, windows, strict=True)):
             near = bits[np.searchsorted(used, window)]
-            parts.append(
-                _clump(number, near, centre - window[0], values, noise, draws.shape[1], panel)
-            )
-        self._owners, self._is_same_snp, self._r, self._rest = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
+            place = centre - window[0]
+            parts.append(_clump(number, near, place, values, noise, draws.shape[1], panel))
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        self._owners, self._is_same_snp, self._r, self._rest = joined
 
     def features(self, z: float) -> float:
         """The effective number of features at the threshold z."""

@@ -63,19 +63,14 @@ class Panel:
         return (self.chrom[snps] >= 0) & (self.pos[snps] > 0)
 
     def with_fill_rule(self) -> "Panel":
-        genotypes = self.counts.genotypes
-        return replace(
-            self, fill_rule=FillRule.learn(genotypes, self.chrom, self.pos, self.workers)
-        )
+        rule = FillRule.learn(self.counts.genotypes, self.chrom, self.pos, self.workers)
+        return replace(self, fill_rule=rule)
 
     def with_unsearched(self, genotypes: Genotypes, chrom: Ints, pos: Ints) -> "Panel":
-        return replace(
-            self,
-            chrom=np.r_[self.chrom, chrom],
-            pos=np.r_[self.pos, pos],
-            commonest=np.r_[self.commonest, genotypes.tallies().argmax(axis=1)],
-            unsearched=genotypes,
-        )
+        chrom = np.r_[self.chrom, chrom]
+        pos = np.r_[self.pos, pos]
+        commonest = np.r_[self.commonest, genotypes.tallies().argmax(axis=1)]
+        return replace(self, chrom=chrom, pos=pos, commonest=commonest, unsearched=genotypes)
 
     def of_samples(self, chosen: Flags) -> "Panel":
         unsearched = self.unsearched and self.unsearched.of_samples(np.flatnonzero(chosen))
@@ -111,9 +106,8 @@ class Panel:
     @cached_property
     def screening_loss(self) -> float:
         """The usual ratio of a pair's z with its missing calls filled in to its z without them."""
-        tallies = self.tallies
-        called = np.maximum(tallies.sum(axis=1), 1)
-        rarer = np.minimum(tallies[:, 0], called - tallies[:, 0])
+        called = np.maximum(self.tallies.sum(axis=1), 1)
+        rarer = np.minimum(self.tallies[:, 0], called - self.tallies[:, 0])
         return float(np.mean((1 - rarer / called) / (1 - rarer / self.samples)))
 
     def filled(self, snps: Ints) -> Genotypes:

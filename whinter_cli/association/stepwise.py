@@ -129,9 +129,8 @@ def backward(selection: Selection, hypotheses: Hypotheses) -> np.ndarray:
     """Drop terms until all pass, and return their estimates in the selection's order."""
 
     def shortfalls(rows: Iterable[np.void]) -> dict[Key, float]:
-        gaps = {
-            key_of(row): hypotheses.needed(key_of(row), len(selection)) - row["z"] for row in rows
-        }
+        z = {key_of(row): row["z"] for row in rows}
+        gaps = {key: hypotheses.needed(key, len(selection)) - z[key] for key in z}
         return {key: gap for key, gap in gaps.items() if not gap <= 0}
 
     def tested(keys: Iterable[Key]) -> list[np.void]:

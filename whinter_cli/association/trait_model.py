@@ -104,9 +104,8 @@ class TraitModel:
         """For the checks that only scale a z. It solves nothing, unless that is quick and the
         variance ratio differs among pairs."""
         polygenic = null.polygenic
-        is_uniform = (
-            polygenic.lowest_ratio > (1 - 2 * constants.UNIFORM_RATIO) * polygenic.variance_ratio
-        )
+        least = (1 - 2 * constants.UNIFORM_RATIO) * polygenic.variance_ratio
+        is_uniform = polygenic.lowest_ratio > least
         is_needed = polygenic.h2 and not polygenic.is_approximated
         return null.approximated() if is_needed and (self.is_slow or is_uniform) else null
 

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.lmm.families import Cumulants, Family
+from whinter_cli.lmm.families import Draws, Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,7 @@ class Cox(Family):
         """Leaving out the risk sets' own means can only overstate a score's variance."""
         return self.expected(eta)
 
-    def cumulants(
-        self, expected: Floats, variance: Floats, count: Floats
-    ) -> tuple[Floats, Cumulants]:
+    def cumulants(self, expected: Floats, variance: Floats, count: Floats) -> Draws:
         """A cell's events are Poisson, and a centred count with a mean of 1 has the cumulant
         function e^t - 1 - t."""
 

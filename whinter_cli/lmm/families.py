@@ -18,6 +18,8 @@ from whinter_cli.arrays import Floats
 
 #: Takes tilts and an order of 0, 1 or 2, and gives that derivative of each cumulant function.
 Cumulants = Callable[[Floats, int], Floats]
+#: How many like draws each group of samples stands for, and the cumulants of one.
+Draws = tuple[Floats, Cumulants]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,7 @@ class Family(ABC):
         """Each sample's expected outcome."""
         return self.mean(eta)
 
-    def cumulants(
-        self, expected: Floats, variance: Floats, count: Floats
-    ) -> tuple[Floats, Cumulants]:
+    def cumulants(self, expected: Floats, variance: Floats, count: Floats) -> Draws:
         """Groups of `count` samples, whose outcomes sum to this mean and variance, as so many like
         draws with these cumulants."""
         raise NotImplementedError(f"the {self.name} family has no distribution of its own")
@@ -146,9 +146,7 @@ class Binomial(Family):
         small = np.exp(-np.abs(eta))
         return small / (1 + small) ** 2
 
-    def cumulants(
-        self, expected: Floats, variance: Floats, count: Floats
-    ) -> tuple[Floats, Cumulants]:
+    def cumulants(self, expected: Floats, variance: Floats, count: Floats) -> Draws:
         """A cell's samples have unequal risks, but its sums give only their total mean and
         variance.
 

@@ -46,22 +46,19 @@ class Solved(NamedTuple):
         x = mixing @ self.x
         return Solved(x, x if self.px is self.x else mixing @ self.px)
 
-    def minus(self, other: "Solved") -> "Solved":
-        x = self.x - other.x
-        return Solved(x, x if self.px is self.x and other.px is other.x else self.px - other.px)
-
     def lengths(self) -> Floats:
         return np.vecdot(self.x, self.px)
 
     def gram(self) -> Floats:
         return self.x @ self.px.T
 
-    def less(self, columns: "Solved", mixing: Floats | None = None) -> "Solved":
+    def less(self, columns: "Solved", mixing: Floats) -> "Solved":
         """Without their fit by `columns`, which `mixing` makes orthonormal."""
         if not len(columns.x):
             return self
-        mixing = whitener(columns.gram()) if mixing is None else mixing
-        return self.minus(columns.mixed(self.x @ columns.px.T @ mixing.T @ mixing))
+        fit = columns.mixed(self.x @ columns.px.T @ mixing.T @ mixing)
+        x = self.x - fit.x
+        return Solved(x, x if self.px is self.x and fit.px is fit.x else self.px - fit.px)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,12 +15,11 @@ from whinter_cli.association.testing.robust_variance import smallest_credible, v
 from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
-from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.lmm.design import DEPENDENT, whitener
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.packed.bits import count_bits, pack_bits
 from whinter_cli.runtime.progress import Progress
-from whinter_cli.runtime.workers import Workers, spans
+from whinter_cli.runtime.workers import spans
 
 #: SNPs x vectors whose products are held at once, and samples x vectors.
 BLOCK_PRODUCTS = 1 << 22
@@ -48,21 +47,14 @@ def scan_exposure(
     if exposure.elsewhere is not None:
         chrom = panel.chrom[: len(panel)]
         stretches = [np.flatnonzero(chrom == number) for number in np.unique(chrom)]
+    size = BLOCK_PRODUCTS // width
     done = 0
-    for snps in (
-        stretch[part]
-        for stretch in stretches
-        for part in spans(len(stretch), BLOCK_PRODUCTS // width)
-    ):
+    for snps in (stretch[part] for stretch in stretches for part in spans(len(stretch), size)):
         columns = exposure.on(int(panel.chrom[snps[0]]))
         beside = null
         if exposure.elsewhere is not None:
             beside = null.given(null.approximated().solve_alone(columns))
-        gram, scores = _sums(panel, beside, columns, snps)
-        gram *= null.polygenic.variance_ratio
-        rows[snps] = _estimates(
-            panel.genotypes_of(snps), beside, columns, gram, scores, panel.workers
-        )
+        rows[snps] = _estimates(panel, beside, columns, snps)
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
         for name in ("effect", "se", "z"):
@@ -103,17 +95,12 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
     return gram - np.einsum("sak,sbk->sab", along, along), sums[:, :, 0]
 
 
-def _estimates(
-    genotypes: Genotypes,
-    null: NullModel,
-    exposure: Floats,
-    gram: Floats,
-    scores: Floats,
-    workers: Workers,
-) -> np.ndarray:
+def _estimates(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> np.ndarray:
     """Several columns are scored along their fitted direction b. The noise then has the shape of
     the exposure's length times theta, and its variance ratio is b'R b / b'S b, where S is the
     exposure's covariance and R is the same with the squares of theta as weights."""
+    gram, scores = _sums(panel, null, exposure, snps)
+    gram *= null.polygenic.variance_ratio
     weights = null.scales**2
     plain = (exposure * weights) @ exposure.T / weights.sum()
     least = DEPENDENT * weights.sum() * np.r_[np.ones(MAIN_EFFECTS), plain.diagonal()]
@@ -135,7 +122,8 @@ def _estimates(
         summands = Summands.by_exposure(null, null.theta, length)._replace(variance_ratio=ratios)
     left = null.residual.lengths() - squares[:, :MAIN_EFFECTS].sum(axis=1)
     figures = Scores(score, information, left, null.residual_df - by_mains)
-    sums = level_sums(genotypes, np.array(summands.rows), workers)[:, :, None]
+    genotypes = panel.genotypes_of(snps)
+    sums = level_sums(genotypes, np.array(summands.rows), panel.workers)[:, :, None]
     contrasts = centred_values(genotypes.tallies())[:, 0, :, None]
     rows = conclude(null, figures, contrasts, sums, summands, df)
     if len(exposure) > 1:

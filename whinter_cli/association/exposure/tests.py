@@ -107,9 +107,8 @@ class ExposureTests:
         self._inflation = 1.0
         if exposure.elsewhere is not None:
             # A score is built from other samples' traits, which ties relatives' terms together.
-            self._inflation = _genomic_inflation(
-                self._rows["z"], effective_snps(panel, options.min_group)
-            )
+            independent = effective_snps(panel, options.min_group)
+            self._inflation = _genomic_inflation(self._rows["z"], independent)
             self._deflate(self._rows)
         self._refined = self._refine()
 
@@ -124,9 +123,8 @@ class ExposureTests:
         # One that passes by itself, but not beside the leads, is a proxy however weak its LD.
         for snp in np.flatnonzero((rows["z"] >= needed) & (lead < 0) & bool(len(leads))):
             lead[snp] = leads[self._panel.r2(leads, int(snp)).argmax()]
-        scale = check_scale(
-            self.model.null, self, rows[leads], min(len(leads), constants.MOST_FINDINGS)
-        )
+        held = min(len(leads), constants.MOST_FINDINGS)
+        scale = check_scale(self.model.null, self, rows[leads], held)
         z_scale = np.full(len(rows), np.nan)
         z_scale[leads] = scale.z
         verdict = verdicts_of(rows["z"], lead >= 0, leads, scale.is_explained)
@@ -183,9 +181,8 @@ class ExposureTests:
         shown = min(constants.EXACT_ROWS, constants.EXACT_CELLS // self._panel.samples)
         for at in order[: 0 if self.model.is_slow else shown]:
             rows[at] = self._whole_test(rows[at])
-        least = self._thresholds.lowest_z(
-            constants.MOST_FINDINGS * bool(self._thresholds.options.fdr)
-        )
+        passing = constants.MOST_FINDINGS if self._thresholds.options.fdr else 0
+        least = self._thresholds.lowest_z(passing)
         order = order[rows["z_alone"][order] >= least[0] - constants.MARGIN / 2]
         tiers = np.zeros(len(rows), np.int64)
         refined = list(clumping.refine(self._panel, rows, order, tiers, self._whole_test))

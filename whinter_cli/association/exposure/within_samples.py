@@ -36,15 +36,12 @@ class Responses(NamedTuple):
     @classmethod
     def of(cls, owners: Ints, y: Floats, weights: Floats, exposure: Floats) -> "Responses":
         def centred(values: Floats) -> Floats:
-            return (
-                values
-                - (np.bincount(owners, weights * values) / np.bincount(owners, weights))[owners]
-            )
+            means = np.bincount(owners, weights * values) / np.bincount(owners, weights)
+            return values - means[owners]
 
         columns = np.array(list(map(centred, exposure)))
-        scores = np.array(
-            [np.bincount(owners, weights * centred(y) * column) for column in columns], float
-        )
+        products = weights * centred(y) * columns
+        scores = np.array([np.bincount(owners, row) for row in products], float)
         return cls(scores, np.bincount(owners, weights * columns[0] ** 2).astype(np.float64))
 
 
@@ -58,27 +55,25 @@ class WithinSamples:
         spread = responses.scores - responses.scores @ self._basis.T @ self._basis
         _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
         self._axes = axes[sizes**2 > DEPENDENT * sizes.max() ** 2]
-        self._ranked = np.array(list(map(normal_scores, self._axes.round(12)))).reshape(
-            self._axes.shape
-        )
+        ranked = [normal_scores(axis) for axis in self._axes.round(12)]
+        self._ranked = np.array(ranked).reshape(self._axes.shape)
         self._inflation = np.ones(len(model.panel))
 
     def slopes(self) -> Slopes:
-        panel = self._panel
-        every = np.arange(len(panel))
+        every = np.arange(len(self._panel))
         self._inflation = self._by_relatives(self._z(every, self._basis))
         rows = new_estimates(len(every))
         rows["key"][:, 0] = feature_ids(every, ADDITIVE)
         rows["df"] = len(self._axes)
         rows["z"] = self._z(every, self._basis)
-        tallies = panel.tallies
+        tallies = self._panel.tallies
         carriers = np.minimum(tallies[:, 0], tallies[:, 1:].sum(axis=1))
         rows["z"][carriers < self._thresholds.options.min_group] = np.nan
         rows["z_alone"] = rows["z"]
         if len(self._responses.scores) == 1:
             rows["effect"], rows["se"] = self._effects()
         leads, lead = self._select(rows["z"])
-        beside_mean = self._z(leads, self._with(self._model.family.y[None]))
+        beside_mean = self._z(leads, self._with([self._model.family.y]))
         needed = needed_beside_curve(rows["z"][leads], self._thresholds.z(len(leads))[0])
         verdict = verdicts_of(rows["z"], lead >= 0, leads, beside_mean < needed)
         lead[leads] = lead[np.isnan(rows["z"])] = -1
@@ -86,8 +81,8 @@ class WithinSamples:
         z_scale[leads] = beside_mean
         return Slopes(rows, verdict, lead, self._model.loci, z_scale, None)
 
-    def _with(self, columns: Floats) -> Floats:
-        return orthonormal(np.vstack([self._basis, columns]))
+    def _with(self, columns: list[Floats]) -> Floats:
+        return orthonormal(np.vstack([self._basis, *columns]))
 
     def _z(self, snps: Ints, basis: Floats) -> Floats:
         """Hotelling's test, as the regression of a SNP on the samples' responses.
@@ -103,17 +98,11 @@ class WithinSamples:
         counts = self._panel.counts.of_snps(snps)
         lengths = counts.squares() - np.sum(counts.dot(basis) ** 2, axis=0)
         lengths[lengths <= 1e-6 * counts.squares()] = np.inf
-        shares = [
-            np.sum(counts.dot(orthonormal(responses - responses @ basis.T @ basis)) ** 2, axis=0)
-            / lengths
-            for responses in (self._axes, self._ranked)
-        ]
+        bases = [orthonormal(each - each @ basis.T @ basis) for each in (self._axes, self._ranked)]
+        shares = [np.sum(counts.dot(each) ** 2, axis=0) / lengths for each in bases]
         share = np.minimum(np.minimum(*shares) / self._inflation[snps], 1 - 1e-12)
         chi = np.sqrt(residual_df * share / (1 - share))
         return chi_deviate(chi, np.full(len(snps), df), np.array(residual_df))
-
-    def _column(self, snp: int) -> Floats:
-        return self._panel.genotype_columns(np.array([snp]))[0]
 
     def _by_relatives(self, z: Floats) -> Floats:
         relatedness = self._model.relatedness
@@ -130,22 +119,19 @@ class WithinSamples:
         scores = self._responses.scores[0]
         scores = scores - scores @ self._basis.T @ self._basis
         lengths = np.maximum(counts.squares() - np.sum(counts.dot(self._basis) ** 2, axis=0), 1e-9)
-        per_allele = (
-            np.sqrt(2 * counts.frequency * (1 - counts.frequency))
-            * self._responses.information.mean()
-        )
+        spread = np.sqrt(2 * counts.frequency * (1 - counts.frequency))
+        per_allele = spread * self._responses.information.mean()
         slopes = counts.dot(scores[None])[0] / lengths
         noise = (scores @ scores - slopes**2 * lengths) / (len(scores) - len(self._basis) - 1)
-        return slopes / per_allele, np.sqrt(
-            noise.clip(min=0) * self._inflation / lengths
-        ) / per_allele
+        errors = np.sqrt(noise.clip(min=0) * self._inflation / lengths)
+        return slopes / per_allele, errors / per_allele
 
     def _select(self, z: Floats) -> tuple[Ints, Ints]:
         """The leads, each of which passes beside the better ones, and the lead of every proxy."""
         leads: list[int] = []
         passing = np.flatnonzero(z >= self._thresholds.lowest_z(0)[0])
         while len(passing) and len(leads) < constants.MOST_FINDINGS:
-            columns = np.array(list(map(self._column, leads))).reshape(-1, self._panel.samples)
+            columns = [self._panel.genotype_columns(np.array([snp]))[0] for snp in leads]
             beside = np.minimum(z[passing], self._z(passing, self._with(columns)))
             if beside.max() < self._thresholds.z(len(leads) + 1)[0]:
                 break
@@ -155,7 +141,6 @@ class WithinSamples:
         if not leads:
             return chosen, np.full(len(z), -1)
         r2 = self._panel.r2(np.arange(len(z))[:, None], chosen)
-        is_proxy = (r2.max(axis=1) >= constants.TAGGING_R2) | (
-            z >= self._thresholds.z(len(leads) + 1)[0]
-        )
+        is_passing = z >= self._thresholds.z(len(leads) + 1)[0]
+        is_proxy = (r2.max(axis=1) >= constants.TAGGING_R2) | is_passing
         return chosen, np.where(is_proxy, chosen[r2.argmax(axis=1)], -1)

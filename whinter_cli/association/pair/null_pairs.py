@@ -34,9 +34,8 @@ def null_pairs(tests: PairTests) -> NullPairs | None:
     """None if too few pairs can be tested."""
     panel = tests.panel
     null = tests.selection.null
-    snps, places = tests.model.relatedness.once(
-        ("unlinked pairs", tests.linkage_distance), lambda: _unlinked_pairs(tests)
-    )
+    key = ("unlinked pairs", tests.linkage_distance)
+    snps, places = tests.model.relatedness.once(key, lambda: _unlinked_pairs(tests))
     bits = panel.planes(snps)
     values = np.stack([null.theta, null.scales**2] if np.ptp(null.scales) else [null.theta])
     min_group = tests.options.min_group

@@ -49,10 +49,8 @@ def detectable(tests: PairTests) -> Detectable:
     from scipy.special import ndtr
 
     null = tests.model.null
-    min_group = tests.options.min_group
-    called, is_testable = tests.model.relatedness.once(
-        ("random pairs", min_group), lambda: _random_pairs(tests)
-    )
+    key = ("random pairs", tests.options.min_group)
+    called, is_testable = tests.model.relatedness.once(key, lambda: _random_pairs(tests))
     testable = float(is_testable.mean())
     among = 1.0 if testable >= MOSTLY_TESTABLE else testable
     roots = np.geomspace(0.5, 200, 3000)

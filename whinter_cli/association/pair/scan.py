@@ -19,14 +19,8 @@ from whinter_cli.genetics.codings import feature_ids, snps_of
 from whinter_cli.lasso.tree import Arrangement
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.resources import return_freed_memory
-from whinter_cli.scan.screen import (
-    BOTH_SIDES,
-    FIRST_SIDE,
-    SECOND_SIDE,
-    Screen,
-    Screened,
-    scanned_rows,
-)
+from whinter_cli.scan import screen
+from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE
 from whinter_cli.scan.tiles import Scanner, cut_tiles
 
 #: Pairs kept from one scan, unless --top needs more, and the fewest kept for each branch.
@@ -56,7 +50,7 @@ class Harvest:
     sizes: Floats = field(default_factory=lambda: np.zeros(0))
     ceiling: float = 0.0
 
-    def add(self, found: Screened, room: int) -> None:
+    def add(self, found: screen.Screened, room: int) -> None:
         """The result is the same in whatever order the tiles arrive."""
         pairs = np.vstack([self.pairs, found.pairs])
         sizes = np.r_[self.sizes, found.sizes]
@@ -119,12 +113,10 @@ class PairSearch:
         if not len(snps):
             return snps
 
-        arrangement = self.tests.model.relatedness.once(
-            ("arranged", chosen.tobytes()),
-            lambda: Arrangement.for_pairs(
-                Features(panel.planes(snps), panel.samples), panel.workers
-            ),
-        )
+        def arrange() -> Arrangement:
+            return Arrangement.for_pairs(Features(panel.planes(snps), panel.samples), panel.workers)
+
+        arrangement = self.tests.model.relatedness.once(("arranged", chosen.tobytes()), arrange)
         self._is_counted &= arrangement.is_counted
         return snps[arrangement.order]
 
@@ -133,7 +125,8 @@ class PairSearch:
         state = self.state
         tests = self.tests
         tests.selection.reset(map(tuple, state.reported.tolist()))
-        scanner.load(scanned_rows(self._bits, tests.panel.plane_codings), tests.panel.samples)
+        panel = tests.panel
+        scanner.load(screen.scanned_rows(self._bits, panel.plane_codings), panel.samples)
         while state.stage != DONE:
             self._scan(scanner, watch)
             return_freed_memory()
@@ -191,21 +184,15 @@ class PairSearch:
         if not state.waiting.any():
             return
         return_freed_memory()
-        kept = min(max(20 * room // len(branches), FEWEST_PER_BRANCH), len(self._bits))
-        residual = self.tests.screen_residual(self._bits)
-        screen = Screen.of(
-            self._bits,
-            residual,
-            self._sides,
-            self._snps,
-            floor,
-            kept,
-            panel.workers,
-            self._is_counted,
+        bits = self._bits
+        kept = min(max(20 * room // len(branches), FEWEST_PER_BRANCH), len(bits))
+        residual = self.tests.screen_residual(bits)
+        task = screen.Screen.of(
+            bits, residual, self._sides, self._snps, floor, kept, panel.workers, self._is_counted
         )
-        work = panel.samples * screen.moments.shape[1] ** 2
-        tiles = cut_tiles(branches[state.waiting], work, screen.block_size)
-        for number, found in scanner.scan(screen, tiles):
+        work = panel.samples * task.moments.shape[1] ** 2
+        tiles = cut_tiles(branches[state.waiting], work, task.block_size)
+        for number, found in scanner.scan(task, tiles):
             pairs = np.sort(self._snps[found.pairs], axis=1)
             getattr(state, name).add(found._replace(pairs=pairs), room)
             state.waiting[tiles[number] - branches[0]] = False
@@ -247,9 +234,8 @@ class PairSearch:
         sizes = sizes[sizes > 0]
         # The table's order is by p_adjusted and then by p, and these two follow them.
         gaps = sizes - self._lowest_z()[tests.tiers(keys)]
-        by_gap = np.argsort(-gaps, kind="stable")[
-            : min(max(self.top, FEWEST_TESTED), np.sum(gaps > 0))
-        ]
+        near = min(max(self.top, FEWEST_TESTED), np.sum(gaps > 0))
+        by_gap = np.argsort(-gaps, kind="stable")[:near]
         by_size = np.argsort(-sizes, kind="stable")[: max(SPARE * self.top, FEWEST_TESTED)]
         shortlist = np.vstack([tests.selection.ids, keys[by_gap], keys[by_size]])
         copies = self._searched(near_copies(tests.panel, snps_of(tests.selection.ids)))

@@ -60,9 +60,8 @@ class PairTables:
         each = np.arange(len(keys))
         ratio = null.polygenic.variance_ratio
         squares = null.residual.lengths() - explained / ratio
-        scores = Scores(
-            score[each, best], ratio * information[each, best], squares, null.residual_df - rank
-        )
+        df = null.residual_df - rank
+        scores = Scores(score[each, best], ratio * information[each, best], squares, df)
         rows = conclude(null, scores, contrasts[each, best], sums[..., :BASIS], self._summands)
         one, other = np.divmod(best, second.shape[1])
         rows["key"] = feature_ids(pairs, np.column_stack([first[each, one], second[each, other]]))

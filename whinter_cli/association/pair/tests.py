@@ -15,20 +15,9 @@ from whinter_cli.association import clumping, constants
 from whinter_cli.association.multiple_testing import Thresholds, TierSizes
 from whinter_cli.association.pair.tables import PairTables
 from whinter_cli.association.stepwise import Selection, backward, forward, key_of
-from whinter_cli.association.testing.confounders import (
-    challenge,
-    neighbouring_snps,
-    products_with,
-    without_snps,
-)
+from whinter_cli.association.testing import confounders, terms
 from whinter_cli.association.testing.score import Projection, projected_test, score_test
-from whinter_cli.association.testing.terms import (
-    Key,
-    Term,
-    centred_features,
-    pair_term,
-    whole_table,
-)
+from whinter_cli.association.testing.terms import Key, Term
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.lmm.null_model import NullModel
@@ -77,14 +66,16 @@ class PairTests:
     @cached_property
     def _modifiers(self) -> Floats:
         centred = (self.model.covariates - self.model.covariates.mean(axis=0)).T
-        return without_snps(self.panel, centred, self.linkage_distance) if len(centred) else centred
+        if not len(centred):
+            return centred
+        return confounders.without_snps(self.panel, centred, self.linkage_distance)
 
     def term(self, key: Key) -> Term:
-        return pair_term(self.panel, key)
+        return terms.pair_term(self.panel, key)
 
     def table(self, key: Key) -> Floats:
         """With the table of the filled calls, in which a true pair shows too."""
-        rows = whole_table(self.panel, key)
+        rows = terms.whole_table(self.panel, key)
         return np.vstack([rows, (rows[:2, None] * rows[2:4]).reshape(4, -1)])
 
     def tiers(self, keys: Ints) -> Ints:
@@ -101,9 +92,8 @@ class PairTests:
         """Report the best of them that passes, again and again. True if there was any."""
         self._candidates = candidates
         if self._is_listed:
-            self._listed_z = self._tables_for(self.model.null).test(
-                candidates, self.chooses_pattern
-            )["z"]
+            tables = self._tables_for(self.model.null)
+            self._listed_z = tables.test(candidates, self.chooses_pattern)["z"]
         return forward(self.selection, self)
 
     def examine(self, selection: Selection) -> Iterator[np.void]:
@@ -189,8 +179,8 @@ class PairTests:
     def _columns(self, key: Key) -> Floats:
         """A pattern that was chosen stands for its whole table."""
         if self.chooses_pattern:
-            return whole_table(self.panel, key)
-        term = pair_term(self.panel, key)
+            return terms.whole_table(self.panel, key)
+        term = self.term(key)
         return np.vstack([term.main_effects, term.columns])
 
     def _identities(self, keys: Ints) -> list[tuple[int, ...]]:
@@ -204,7 +194,7 @@ class PairTests:
     def leads_of(self, keys: Ints, leads: Ints) -> Ints:
         for key in map(tuple, leads.tolist()):
             if key not in self._strengths:
-                term = pair_term(self.panel, key)
+                term = self.term(key)
                 self._strengths[key] = score_test(self.model.null.approximated(), term, False)["z"]
         strengths = np.array([self._strengths[key] for key in map(tuple, leads.tolist())])
         return clumping.leads_of(self.panel, keys, leads, strengths, self.linkage_distance)
@@ -213,7 +203,7 @@ class PairTests:
         """With the columns of the confounders that were admitted."""
         panel = self.panel
         ids = np.array(key)
-        term = pair_term(panel, key)
+        term = self.term(key)
         projection = Projection.of(null, term)
         row = projected_test(projection, term)
         row["key"] = key
@@ -222,14 +212,14 @@ class PairTests:
             return row, term.columns[:0]
         if (rough := self.model.rough(null)) is not null:
             projection = Projection.of(rough, term)
-        confounders = neighbouring_snps(panel, snps_of(ids))
-        confounders = confounders.joined(products_with(panel, null, ids, self._modifiers))
-        outcome = challenge(projection, confounders, self.thresholds.usual_z[tier])
+        rivals = confounders.neighbouring_snps(panel, snps_of(ids))
+        rivals = rivals.joined(confounders.products_with(panel, null, ids, self._modifiers))
+        outcome = confounders.challenge(projection, rivals, self.thresholds.usual_z[tier])
         row["z"] *= outcome.kept
         row["rival"] = outcome.strongest
         if control := self.model.genomic_control:
             explained = projection.null.solve_alone(np.vstack([term.columns, outcome.admitted]))
-            features = centred_features(panel, ids)
+            features = terms.centred_features(panel, ids)
             root = np.sqrt(control.inflation(projection.null.given(explained), features))
             row["se"] *= root
             row["z"] /= root
@@ -280,9 +270,9 @@ class PairTests:
         best = best[rows["z"][best] > 0]
         is_rough = null.polygenic.h2 or not null.family.is_linear
         if len(best) and is_rough and not self.model.is_slow:
-            terms = [pair_term(self.panel, key_of(row)) for row in rows[best]]
+            exact = [self.term(key_of(row)) for row in rows[best]]
             chosen = rows["key"][best]
-            rows[best] = list(map(projected_test, Projection.of_each(null, terms), terms))
+            rows[best] = list(map(projected_test, Projection.of_each(null, exact), exact))
             rows["key"][best] = chosen
         is_open = self.leads_of(keys, self.selection.ids) < 0
         least = self.thresholds.lowest_z(len(self.selection))

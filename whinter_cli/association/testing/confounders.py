@@ -77,14 +77,12 @@ def without_snps(panel: Panel, modifiers: Floats, distance: float) -> Floats:
         best = np.array([size.argmax()])
         columns = panel.genotype_columns(best)
         basis = orthonormal(columns - columns.mean(axis=1, keepdims=True))
-        is_genotype = (
-            np.sum((basis @ modifier) ** 2) >= constants.NEAR_COPY_R2 * modifier @ modifier
-        )
+        explained = np.sum((basis @ modifier) ** 2)
+        is_genotype = explained >= constants.NEAR_COPY_R2 * modifier @ modifier
         # Ancestry has tags all over the genome, and sex has haploid ones on Y.
         tags = np.flatnonzero(size**2 >= size.max() ** 2 / 2)
-        is_local = np.all(
-            panel.are_near(tags, best, distance) | ~panel.is_placed(tags) | (tags == best)
-        )
+        may_be_near = panel.are_near(tags, best, distance) | ~panel.is_placed(tags)
+        is_local = np.all(may_be_near | (tags == best))
         is_haploid = tallies[:, 1].any() and not tallies[best, 1].any()
         if is_genotype and is_local and not is_haploid:
             modifier[:] = 0

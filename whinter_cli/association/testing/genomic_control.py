@@ -73,8 +73,7 @@ def _thinned(counts: Standardised, snps: Ints, most: int) -> Standardised:
 
 def _squared_scores(partners: Standardised, products: np.ndarray) -> Floats:
     """For each row of `products`, which is scaled to a length of 1 in place."""
-    products /= np.maximum(
-        np.linalg.norm(products, axis=1, keepdims=True), np.finfo(products.dtype).tiny
-    )
+    lengths = np.linalg.norm(products, axis=1, keepdims=True)
+    products /= np.maximum(lengths, np.finfo(products.dtype).tiny)
     scores = partners.dot(products.astype(np.float32, copy=False)).astype(np.float64)
     return np.vecdot(scores, scores)

@@ -59,21 +59,16 @@ def check_scale(null: NullModel, findings: TermBuilder, rows: np.ndarray, held: 
     if not len(rows) or has_no_other_scale or is_cramped:
         return ScaleCheck(np.full(len(rows), np.nan), np.zeros(len(rows), bool))
     keys = list(map(key_of, rows))
-    beside = _BesideCurve(
-        null.approximated(), findings, dict(zip(keys, rows["z"], strict=True)), held
-    )
+    straight_z = dict(zip(keys, rows["z"], strict=True))
+    beside = _BesideCurve(null.approximated(), findings, straight_z, held)
     survivors = Selection(beside.curved, beside.columns, held)
     survivors.reset(keys[:held])
     kept = {key_of(row): row["z"] for row in backward(survivors, beside)}
-    z = np.array(
-        [kept[key] if key in kept else beside.test(survivors.null, key)["z"] for key in keys]
-    )
-    is_explained = np.array(
-        [
-            size < beside.needed(key, len(rows)) and beside.shows_beside(key, list(survivors))
-            for key, size in zip(keys, z, strict=True)
-        ]
-    )
+    curved_z = [kept[key] if key in kept else beside.test(survivors.null, key)["z"] for key in keys]
+    z = np.array(curved_z)
+    is_explained = z < [beside.needed(key, len(rows)) for key in keys]
+    for at in np.flatnonzero(is_explained):
+        is_explained[at] = beside.shows_beside(keys[at], list(survivors))
     return ScaleCheck(z, is_explained, _drawn(null, beside.curve) if is_explained.any() else None)
 
 
@@ -163,9 +158,6 @@ def _drawn(null: NullModel, curve: Curve) -> Floats:
     count = min(DRAWN_POINTS, len(family) // FEWEST_IN_POINT)
     groups = np.array_split(np.argsort(curve.summed, kind="stable"), count)
     expected = family.expected(curve.eta)
-    observed = expected + family.residual(curve.eta) / (
-        1 if family.weights is None else family.weights
-    )
-    return np.array(
-        [[each[group].mean() for group in groups] for each in (curve.summed, observed, expected)]
-    )
+    weights = 1 if family.weights is None else family.weights
+    rows = (curve.summed, expected + family.residual(curve.eta) / weights, expected)
+    return np.array([[row[group].mean() for group in groups] for row in rows])

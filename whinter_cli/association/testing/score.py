@@ -13,13 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.association.testing import robust_variance
 from whinter_cli.association.testing.cells import BASIS, COUNT, EXPECTED, LEVELS, WEIGHT
-from whinter_cli.association.testing.robust_variance import (
-    predicted_variances,
-    smallest_credible,
-    variance_of_squares,
-    variance_ratios,
-)
 from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical, saddlepoint
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
@@ -147,7 +142,7 @@ class Summands(NamedTuple):
         theta = null.theta
         rows = [np.ones(len(theta)), null.scales**2, theta, theta**2]
         if null.family.is_linear:
-            return cls([*rows, predicted_variances(null)], theta)
+            return cls([*rows, robust_variance.predicted_variances(null)], theta)
         return cls([*rows, null.family.expected(null.eta)], None)
 
     @classmethod
@@ -166,7 +161,8 @@ class Summands(NamedTuple):
             return cls(rows, noise)
         seen = np.average(exposure**2, weights=theta**2)
         ratio = seen / np.average(exposure**2, weights=null.scales**2)
-        lowest = smallest_credible(ratio, variance_of_squares(noise) / len(noise))
+        uncertainty = robust_variance.variance_of_squares(noise) / len(noise)
+        lowest = robust_variance.smallest_credible(ratio, uncertainty)
         return cls(rows, noise, float(np.maximum(ratio, lowest)))
 
 
@@ -197,7 +193,8 @@ def conclude(
         left = np.maximum(scores.squares - effect * scores.score, 1e-15 * scores.squares)
         variance = left / residual_df
     if summands.noise is not None:
-        variance *= variance_ratios(contrasts, sums, variance_of_squares(summands.noise))
+        noise_of_squares = robust_variance.variance_of_squares(summands.noise)
+        variance *= robust_variance.variance_ratios(contrasts, sums, noise_of_squares)
         variance *= summands.variance_ratio
     rows = new_estimates(len(effect))
     rows["effect"] = effect

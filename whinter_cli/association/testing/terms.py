@@ -11,14 +11,8 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing import cells
 from whinter_cli.association.testing.cells import LEVELS, MISSING
-from whinter_cli.genetics.codings import (
-    DOMINANT,
-    HETEROZYGOTE,
-    RECESSIVE,
-    VALUES,
-    codings_of,
-    snps_of,
-)
+from whinter_cli.genetics import codings
+from whinter_cli.genetics.codings import VALUES, codings_of, snps_of
 
 #: A term's two feature IDs. The second is -1 if it has one SNP.
 Key = tuple[int, int]
@@ -45,7 +39,7 @@ def snp_term(panel: Panel, feature: int) -> Term:
     """Its allele count or its heterozygotes, with missing calls filled in."""
     snp, coding = divmod(feature, len(VALUES))
     (counts,) = panel.filled(np.array([snp])).calls()
-    values = GENOTYPE_VALUES[int(coding == HETEROZYGOTE)]
+    values = GENOTYPE_VALUES[int(coding == codings.HETEROZYGOTE)]
     column = values[counts]
     contrast = np.zeros((LEVELS, LEVELS))
     contrast[:MISSING, 0] = values - column.mean()
@@ -66,7 +60,7 @@ def whole_table(panel: Panel, key: Key) -> Floats:
     """Rows that span a pair's main effects and all of its patterns."""
     pair = snps_of(np.array(key))
     places, sizes = _pair_cells(panel, pair)
-    both = np.array([[DOMINANT, RECESSIVE]])
+    both = np.array([[codings.DOMINANT, codings.RECESSIVE]])
     contrasts = cells.contrasts(sizes, both, both).reshape(-1, LEVELS**2)
     return np.vstack([panel.genotype_columns(pair), contrasts[:, places]])
 
