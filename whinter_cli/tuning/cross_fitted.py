@@ -22,9 +22,8 @@ def scores_by_chromosome(
     parts = {number: np.zeros(len(y)) for number in np.unique(chrom).tolist()}
 
     def fit(held: np.ndarray) -> None:
-        regression = Regression(
-            counts, y, ~held * weights / weights.mean(), null.basis / null.scales
-        )
+        training = ~held * weights / weights.mean()
+        regression = Regression(counts, y, training, null.basis / null.scales)
         chain = regression.start_mixture(PASSES)
         while chain.passes_left:
             counts.workers.yield_if_closing()

@@ -1,6 +1,7 @@
 """A whole fit: the path on all samples, and the validation that chooses a model from it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,6 @@ class Job:
 
     def _validate(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         state = self.state
-        data = self.data
         self._run_path(scanner, watch)
         if not self.folds:
             return self._outcome(state.steps, self.options)
@@ -84,9 +84,9 @@ class Job:
         for rows in self.folds.map(self._run_fold, left, scanner, watch):
             state.predictors.append(rows)
             watch()
-        curve = summarise(data.family, self.folds.held, state.predictors)
+        curve = summarise(self.data.family, self.folds.held, state.predictors)
         outcome = self._outcome(state.steps, self.options).validated(curve, rule)
-        run = self._runner(scanner, watch)
+        run = partial(self._run_trial, scanner, watch)
         if self.options.max_order > 1:
             single = run(Trial(replace(self.options, max_order=1), [0.0])).curves[0]
             gain = curve.gain(outcome.selected, single, single.select(rule))
@@ -97,18 +97,15 @@ class Job:
 
     def _tune(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         assert self.freedom is not None
-        data = self.data
         trials = self.state.trials
-        run = self._runner(scanner, watch)
-        winner = candidates.tune(
-            self.options, self.freedom, data.family, data.optional_pcs > 0, run
-        )
-        choice = winner.choice
-        shrinkage = winner.shrinkage
+        run = partial(self._run_trial, scanner, watch)
+        may_drop_pcs = self.data.optional_pcs > 0
+        winner = candidates.tune(self.options, self.freedom, self.data.family, may_drop_pcs, run)
+        choice, bare, shrinkage = winner
         self.options = choice.options
         for fit in self.folds.fits:
             fit.release()
-        fallback = self._best_model(winner.fallback, scanner) if shrinkage else None
+        fallback = self._best_model(bare, scanner) if shrinkage else None
         self._run_path(scanner, watch, len(choice.curve.loss), bool(choice.relaxation))
         outcome = self._outcome(self.state.steps, self.options, choice.relaxation)
         if choice.blend:
@@ -118,9 +115,7 @@ class Job:
             outcome = outcome.towards(fallback, shrinkage)
 
         def as_written(chosen: candidates.Choice) -> Validation:
-            return chosen.trial.curve_towards(
-                winner.fallback.trial, shrinkage, chosen.place, self.folds
-            )
+            return chosen.trial.curve_towards(bare.trial, shrinkage, chosen.place, self.folds)
 
         curve = as_written(choice).first(len(outcome.steps))
         outcome = outcome.validated(curve, rule)
@@ -154,16 +149,13 @@ class Job:
         self.whole.advance(path, options, scanner, lambda: None, choice.step + 1, is_relaxed)
         return self._outcome(path.steps[-1:], options, choice.relaxation)
 
-    def _runner(self, scanner: Scanner, watch: Watch) -> candidates.RunTrial:
-        def run(wanted: Trial) -> Trial:
-            trials = self.state.trials
-            if not (known := [trial for trial in trials if trial.options == wanted.options]):
-                trials.append(wanted)
-            trial = known[0] if known else wanted
-            trial.run(self.folds, scanner, watch)
-            return trial
-
-        return run
+    def _run_trial(self, scanner: Scanner, watch: Watch, wanted: Trial) -> Trial:
+        trials = self.state.trials
+        if not (known := [trial for trial in trials if trial.options == wanted.options]):
+            trials.append(wanted)
+        trial = known[0] if known else wanted
+        trial.run(self.folds, scanner, watch)
+        return trial
 
     def _run_path(
         self, scanner: Scanner, watch: Watch, steps: float = np.inf, refits: bool = False
@@ -200,13 +192,8 @@ class Job:
             return outcome
         effect = self.whole.effect(options)
         polygenic, kernel = effect.kernel.split(self.data.kinship(), duals)
-        return replace(
-            outcome,
-            h2=effect.h2,
-            kernel_share=effect.h2 * effect.kernel.weight,
-            polygenic=polygenic,
-            kernel=kernel,
-        )
+        outcome = replace(outcome, h2=effect.h2, kernel_share=effect.h2 * effect.kernel.weight)
+        return replace(outcome, polygenic=polygenic, kernel=kernel)
 
 
 def _is_gblup(options: PathOptions) -> bool:

@@ -6,7 +6,6 @@ unpenalised. The validation set weighs the two fits, calibrates risks, and choos
 which has no terms, and step 1. A trait of cases and controls is linearised at its covariates.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning import residual_terms
 from whinter_cli.tuning.candidates import Freedom
+from whinter_cli.tuning.folds import Watch
 from whinter_cli.tuning.mixture import Chain, Regression
 from whinter_cli.tuning.outcome import Outcome
 from whinter_cli.tuning.sample_fit import Data
@@ -75,18 +75,15 @@ class LargeCohort:
         self._design = self._covariate_rows(self._options.with_pcs)
         self._sides = [self._linearised(chosen) for chosen in (~held, np.ones(len(held), bool))]
 
-    def run(
-        self, scanner: Scanner, watch: Callable[[], None], rule: str
-    ) -> tuple[Outcome, list[Trial]]:
+    def run(self, scanner: Scanner, watch: Watch, rule: str) -> tuple[Outcome, list[Trial]]:
         state = self._state
         plain = [Regression(self._counts, y, w, self._design) for y, w, _ in self._sides]
         if not state.chains:
             state.chains += [each.start_mixture(PASSES) for each in plain]
         self._converge(plain, 0, [_NO_TERMS] * 2, watch)
         if len(state.chains) == 2:
-            state.chains += [
-                each.start_ridge(self._h2(each, at), PASSES) for at, each in enumerate(plain)
-            ]
+            ridges = [each.start_ridge(self._h2(each, at), PASSES) for at, each in enumerate(plain)]
+            state.chains += ridges
         self._converge(plain, 2, [_NO_TERMS] * 2, watch)
         if not state.terms:
             self._scan(scanner, watch)
@@ -117,10 +114,8 @@ class LargeCohort:
             return True
         family = data.family.of_samples(~self._held)
         start = np.full(len(family), family.intercept())
-        without, with_pcs = (
-            family.deviance(fit_glm(family, self._covariate_rows(used)[:, ~self._held], start)[1])
-            for used in (False, True)
-        )
+        designs = (self._covariate_rows(used)[:, ~self._held] for used in (False, True))
+        without, with_pcs = (family.deviance(fit_glm(family, rows, start)[1]) for rows in designs)
         gain = len(family) * np.log(without / with_pcs) if family.is_linear else without - with_pcs
         return bool(gain > np.log(len(family)) + 2 * data.optional_pcs)
 
@@ -140,11 +135,7 @@ class LargeCohort:
         return np.unique(self._owners[terms[terms >= 0]])
 
     def _converge(
-        self,
-        regressions: list[Regression],
-        first: int,
-        terms: list[Ints],
-        watch: Callable[[], None],
+        self, regressions: list[Regression], first: int, terms: list[Ints], watch: Watch
     ) -> None:
         chains = self._state.chains[first : first + 2]
 
@@ -155,20 +146,17 @@ class LargeCohort:
             list(self._data.workers.map(advance, sides))
             self._report(watch)
 
-    def _report(self, watch: Callable[[], None]) -> None:
+    def _report(self, watch: Watch) -> None:
         state = self._state
         budgets = [PASSES] * 4 + [FURTHER_PASSES] * 4
-        done = sum(
-            most - chain.passes_left for most, chain in zip(budgets, state.chains, strict=False)
-        )
+        done = sum(budgets[at] - chain.passes_left for at, chain in enumerate(state.chains))
         scan = SCAN_PASSES * len(self._data.features) / 10_000
-        scanned = (
-            0.0 if state.waiting is None else 1 - state.waiting.sum() / max(len(state.waiting), 1)
-        )
+        waiting = state.waiting
+        scanned = 0.0 if waiting is None else 1 - waiting.sum() / max(len(waiting), 1)
         state.share_done = float((done + scan * scanned) / (sum(budgets) + scan))
         watch()
 
-    def _scan(self, scanner: Scanner, watch: Callable[[], None]) -> None:
+    def _scan(self, scanner: Scanner, watch: Watch) -> None:
         state = self._state
         if self._options.max_order == 1:
             return
@@ -185,9 +173,8 @@ class LargeCohort:
         """Rows of features. A pair comes with its two features by themselves."""
         data = self._data
         weighted = (chain.residual.astype(np.float64), regression.weights.astype(np.float64))
-        pairs = residual_terms.passing_pairs(
-            data.features, self._state.harvest.pairs, *weighted, data.workers
-        )
+        candidates = self._state.harvest.pairs
+        pairs = residual_terms.passing_pairs(data.features, candidates, *weighted, data.workers)
         singles = np.zeros(0, np.int64)
         if data.features.planes == 1:
             snps = residual_terms.dominant_snps(self._counts, chain.effects, *weighted)
@@ -198,9 +185,8 @@ class LargeCohort:
         words = slice(0, self._counts.genotypes.bits.shape[2])
         counts = self._counts.of_snps(self._snps(terms)).tile(slice(None), words, np.dtype("f4"))
         values = [self._data.features.term_values(term[None]).astype("f4") for term in terms]
-        return Regression(
-            self._counts, plain.y, plain.weights, np.vstack([plain.fixed, *values, counts])
-        )
+        fixed = np.vstack([plain.fixed, *values, counts])
+        return Regression(self._counts, plain.y, plain.weights, fixed)
 
     def _model(self, regression: Regression, chain: Chain, terms: Ints) -> _Effects:
         polygenic = chain.effects.copy()
@@ -234,29 +220,23 @@ class LargeCohort:
     def _outcome(
         self, stages: list[tuple[list[Regression], int, list[Ints]]], h2: float, rule: str
     ) -> tuple[Outcome, list[Trial]]:
-        family = self._data.family
-        held_family = family.of_samples(self._held)
+        held_family = self._data.family.of_samples(self._held)
         steps = []
         polygenic = []
         etas = []
         trials = []
         for regressions, first, terms in stages:
             chains = self._state.chains[first : first + 4]
-            models = [
-                self._model(regressions[at % 2], chain, terms[at % 2])
-                for at, chain in enumerate(chains)
-            ]
+            fits = zip(regressions * 2, chains, terms * 2, strict=True)
+            models = [self._model(*fit) for fit in fits]
             mixture, ridge = (self._held_out(model, terms[0]) for model in models[::2])
-            tried = [
-                self._calibrated(mixture + share * (ridge - mixture)) for share in RIDGE_SHARES
-            ]
+            blends = (mixture + share * (ridge - mixture) for share in RIDGE_SHARES)
+            tried = list(map(self._calibrated, blends))
             best = int(np.argmin([held_family.deviance(eta) for _, eta in tried]))
             (shift, by_covariates, slope), eta = tried[best]
             share = RIDGE_SHARES[best]
-            free, weights, effects = (
-                slope * (one + share * (other - one))
-                for one, other in zip(*models[1::2], strict=True)
-            )
+            parts = zip(*models[1::2], strict=True)
+            free, weights, effects = (slope * (one + share * (other - one)) for one, other in parts)
             free += by_covariates * self._sides[1][2]
             loss = held_family.deviance(eta) / 2
             level = residual_terms.pair_threshold(self._data.features) * (1 if first else 2)

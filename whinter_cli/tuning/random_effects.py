@@ -65,6 +65,16 @@ class Backgrounds:
         return np.vstack([np.column_stack([singles, np.full(len(singles), -1)]), products])
 
 
+def estimate_variances(
+    kinship: Kinship, family: Family, fixed: Floats, with_kernel: bool, bandwidth: float | None
+) -> tuple[Kernel, float]:
+    """A random effect's kernel and h2, by restricted likelihood, given the columns `fixed`."""
+    null = NullModel.fit(as_numbers(family), fixed.T)
+    if with_kernel:
+        return likeliest_kernel(kinship, null, bandwidth)
+    return Kernel(), null.reml(kinship).h2
+
+
 class RandomEffect:
     """That of some samples, with the share `h2` of their trait's variance."""
 
@@ -74,23 +84,6 @@ class RandomEffect:
         self.kernel = kernel
         self.h2 = h2
         self._inverse: Operator | None = None
-
-    @classmethod
-    def estimate(
-        cls,
-        source: Backgrounds,
-        chosen: Flags | None,
-        family: Family,
-        fixed: Floats,
-        with_kernel: bool,
-        bandwidth: float | None = None,
-    ) -> "RandomEffect":
-        """By restricted likelihood, given the columns `fixed`."""
-        kinship = source.kinship(chosen)
-        null = NullModel.fit(as_numbers(family), fixed.T)
-        if with_kernel:
-            return cls(source, chosen, *likeliest_kernel(kinship, null, bandwidth))
-        return cls(source, chosen, Kernel(), null.reml(kinship).h2)
 
     def problem(self, family: Family, covariates: Floats) -> Problem:
         if not self.h2:

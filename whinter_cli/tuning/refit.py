@@ -27,9 +27,8 @@ def refit(columns: TermColumns, fit: SampleFit, options: PathOptions) -> Floats:
     gram = columns.cross(columns) - cross @ cross.T
     used = independent(gram, gram.diagonal() + np.vecdot(cross, cross))
     if problem.has_covariance:
-        parts = (
-            problem.regress(columns[part].values())[1] for part in spans(len(columns), 4 * BATCH)
-        )
+        batches = spans(len(columns), 4 * BATCH)
+        parts = (problem.regress(columns[batch].values())[1] for batch in batches)
         gram = np.hstack([columns.dot(part) for part in parts])
     scores = columns.dot(problem.null_theta[None])[:, 0]
     result[used] = np.linalg.solve(gram[np.ix_(used, used)], scores[used])

@@ -48,15 +48,13 @@ class PairScan:
     def __init__(self, features: Features, residual: Floats, weights: Floats, workers: Workers):
         assert features.samples >= COUNTED_SAMPLES
         self._features = features
+        screened = _as_residual(features, residual, weights, workers)
+        sides = np.full(len(features), BOTH_SIDES, np.uint8)
+        order = np.arange(len(features))
+        floor = pair_threshold(features) - MARGIN
+        kept = min(8, len(features))
         self._screen = Screen.of(
-            features.bits,
-            _as_residual(features, residual, weights, workers),
-            np.full(len(features), BOTH_SIDES, np.uint8),
-            np.arange(len(features)),
-            pair_threshold(features) - MARGIN,
-            min(8, len(features)),
-            workers,
-            is_counted=True,
+            features.bits, screened, sides, order, floor, kept, workers, is_counted=True
         )
         work = features.samples * features.planes**2
         self.tiles = cut_tiles(np.arange(1, len(features)), work, self._screen.block_size)
@@ -80,9 +78,8 @@ def passing_pairs(
     places = np.unique(np.sort(places.reshape(-1, 2), axis=1), axis=0)
     chosen: list[Ints] = []
     while len(places) and len(chosen) < MOST_PAIRS:
-        sizes = _as_residual(involved, residual, weights, workers).contrasts(
-            involved.bits, places, workers
-        )
+        screened = _as_residual(involved, residual, weights, workers)
+        sizes = screened.contrasts(involved.bits, places, workers)
         if not sizes.max() >= least:
             break
         best = places[sizes.argmax()]
@@ -107,9 +104,7 @@ def dominant_snps(counts: Standardised, effects: Floats, residual: Floats, weigh
     p = p_of(np.abs(scores) / np.linalg.norm(theta))
     is_clear = is_testable & (np.abs(effects) * weights.sum() > 3 * np.linalg.norm(theta))
     ordered = np.sort(p[is_clear])
-    is_passing = ordered <= FALSE_SHARE_OF_SINGLES * np.arange(1, len(ordered) + 1) / max(
-        len(ordered), 1
-    )
-    level = ordered[is_passing].max(initial=0.0)
+    limits = FALSE_SHARE_OF_SINGLES * np.arange(1, len(ordered) + 1) / max(len(ordered), 1)
+    level = ordered[ordered <= limits].max(initial=0.0)
     passing = np.flatnonzero((is_clear & (p <= level)) | (p * len(p) <= FALSE_SHARE_OF_SINGLES))
     return passing[np.argsort(p[passing], kind="stable")[:MOST_SINGLES]]

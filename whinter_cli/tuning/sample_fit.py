@@ -20,7 +20,7 @@ from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.tiles import Origin, Scanner
 from whinter_cli.settings.analysis import PathOptions
-from whinter_cli.tuning.random_effects import Backgrounds, RandomEffect
+from whinter_cli.tuning.random_effects import Backgrounds, RandomEffect, estimate_variances
 
 PLAIN = PathOptions()
 
@@ -111,25 +111,21 @@ class SampleFit:
         return self._effects[key]
 
     def _estimate_effect(self, options: PathOptions) -> RandomEffect:
-        assert self.data.backgrounds is not None
-        samples = self.data.backgrounds, self._chosen
+        backgrounds = self.data.backgrounds
+        assert backgrounds is not None
         fixed = self.covariates(options)
-        if not options.with_terms:
-            return RandomEffect.estimate(*samples, self.family, fixed, options.kernel)
-        tested = self._tested_terms(options)
-        if not options.kernel:
-            return RandomEffect(*samples, Kernel(), tested.h2)
-        # With one bandwidth, the models with and without terms can be averaged.
-        bandwidth = self.effect(replace(options, with_terms=False)).kernel.bandwidth
-        fixed = np.hstack(
-            [
-                fixed,
-                self.features.term_values(
-                    self.data.backgrounds.features_of(tested, pairs_too=True)
-                ).T,
-            ]
-        )
-        return RandomEffect.estimate(*samples, self.family, fixed, True, bandwidth)
+        bandwidth = None
+        if options.with_terms:
+            tested = self._tested_terms(options)
+            if not options.kernel:
+                return RandomEffect(backgrounds, self._chosen, Kernel(), tested.h2)
+            # With one bandwidth, the models with and without terms can be averaged.
+            bandwidth = self.effect(replace(options, with_terms=False)).kernel.bandwidth
+            terms = backgrounds.features_of(tested, pairs_too=True)
+            fixed = np.hstack([fixed, self.features.term_values(terms).T])
+        kinship = backgrounds.kinship(self._chosen)
+        kernel, h2 = estimate_variances(kinship, self.family, fixed, options.kernel, bandwidth)
+        return RandomEffect(backgrounds, self._chosen, kernel, h2)
 
     def _tested_terms(self, options: PathOptions) -> TestedTerms:
         data = self.data
@@ -165,10 +161,8 @@ class SampleFit:
         problem = self.problem(options)
         if options.max_order > 1:
             whole = self.data.features
-            kept = self._chosen
-            scanner.load(
-                tree.bits, tree.samples, Origin(whole.bits, whole.samples, tree.source, kept)
-            )
+            origin = Origin(whole.bits, whole.samples, tree.source, self._chosen)
+            scanner.load(tree.bits, tree.samples, origin)
         PathSolver(tree, problem, options, state, scanner, watch, refits).run(steps)
 
     def models(
@@ -185,13 +179,10 @@ class SampleFit:
         if problem.h2 and not problem.is_quadratic:
             thetas = np.array([step.theta for step in steps])
         elif relaxation or problem.h2:
-            free, thetas = problem.regress(
-                problem.y - as_models(steps).term_sums(self.features, self.data.workers)
-            )
+            rest = problem.y - as_models(steps).term_sums(self.features, self.data.workers)
+            free, thetas = problem.regress(rest)
             parts = zip(steps, map(problem.coefficients, free), strict=True)
-            steps = [
-                replace(step, intercept=solved[0], effects=solved[1]) for step, solved in parts
-            ]
+            steps = [replace(step, intercept=fit[0], effects=fit[1]) for step, fit in parts]
         terms = self.free_terms(options)
         aliases = self.aliases(options)
         steps = [aliases.canonical(step.with_last_effects_as(terms)) for step in steps]

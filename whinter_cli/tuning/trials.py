@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -57,17 +58,14 @@ class Trial:
         if not self.target:
             self.paths = [None] * len(folds)
             self.sizes = [[] for _ in folds.fits]
-            self.predictors = [
-                np.zeros((len(self.relaxations), 0, fold.sum())) for fold in folds.held
-            ]
+            count = len(self.relaxations)
+            self.predictors = [np.zeros((count, 0, fold.sum())) for fold in folds.held]
             self.target = patience + 1
         if self.options.mixed:
             folds.data.kinship()  # Built once, before the folds' threads ask for it.
         while True:
             behind = [n for n in range(len(folds)) if self._can_grow(n, self.target)]
-            results = list(
-                folds.map(lambda *given: self._advance(folds, *given), behind, scanner, watch)
-            )
+            results = list(folds.map(partial(self._advance, folds), behind, scanner, watch))
             for number, (path, sizes, predictors) in zip(behind, results, strict=True):
                 self.paths[number] = None if path.ending else path
                 self.sizes[number] = sizes
@@ -134,10 +132,8 @@ class Trial:
         return [eta + blend * (other - eta) for eta, other in zip(whole, self.partner, strict=True)]
 
     def _summarise(self, folds: Folds) -> list[Validation]:
-        family = folds.data.family
-        return [
-            summarise(family, folds.held, self._predict(at)) for at in range(len(self.variants))
-        ]
+        by_variant = map(self._predict, range(len(self.variants)))
+        return [summarise(folds.data.family, folds.held, etas) for etas in by_variant]
 
 
 def without_limit(options: PathOptions) -> PathOptions:

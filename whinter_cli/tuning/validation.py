@@ -96,9 +96,8 @@ def summarise(family: Family, folds: list[Flags], predictors: list[Floats]) -> V
         sizes = np.ones(len(held[0]))
     # Scored within folds: pooled, the folds' different intercepts would bias it downward.
     measure = pearson if family.is_linear else auc
-    scores = np.array(
-        [[measure(h.y, u) for u in steps] for h, steps in zip(held, predictors, strict=True)]
-    )
+    by_fold = zip(held, predictors, strict=True)
+    scores = np.array([[measure(part.y, eta) for eta in steps] for part, steps in by_fold])
     defined = np.isfinite(scores).sum(axis=0)
     score = np.nansum(scores, axis=0) / np.where(defined, defined, np.nan)
     return Validation(*_mean_and_error(parts, sizes), score, parts, sizes)
