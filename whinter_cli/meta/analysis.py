@@ -1,6 +1,5 @@
 """`whinter meta`: from the cohorts' result folders to one table, with no genotypes."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +18,7 @@ from whinter_cli.meta.cohorts import family_used, open_results, require_comparab
 from whinter_cli.meta.combining import combine, combine_jointly, summed_deviates
 from whinter_cli.meta.gathering import Gathered, gather_exposures, gather_pairs
 from whinter_cli.runtime.progress import counted, listed
-from whinter_cli.settings.analysis import (
-    MOST_DRAWN,
-    MOST_NAMED,
-    SIGNIFICANT,
-    RunOptions,
-)
-
-log = logging.getLogger(__name__)
+from whinter_cli.settings.analysis import MOST_DRAWN, MOST_NAMED, SIGNIFICANT, RunOptions
 
 
 def meta(
@@ -40,23 +32,17 @@ def meta(
         facts = [folder.manifest["evidence"] for folder in folders]
         tests = max(fact["tests"] if is_gxe else fact["tier_factors"][0] for fact in facts)
         gathered = (gather_exposures if is_gxe else gather_pairs)(folders)
-        result = _Combination(
-            gathered, tests, alpha, 1000 * max(fact["linked_kb"] for fact in facts)
-        )
+        distance = 1000 * max(fact["linked_kb"] for fact in facts)
+        result = _Combination(gathered, tests, alpha, distance)
         tables = {names[0]: result.table(), "cohorts": result.by_cohort(folders)}
-        summary = [
-            f"Combined {counted(len(folders), 'cohort')}, at a family-wise error of {alpha:g}.",
-            *result.lines(),
-        ]
+        cohorts = counted(len(folders), "cohort")
+        summary = [f"Combined {cohorts}, at a family-wise error of {alpha:g}.", *result.lines()]
         if not is_gxe:
             is_wanted = first_round.could_pass(gathered, folders, result.needed)
             tables["wanted"] = result.wanted(is_wanted)
-            summary += first_round.advice(
-                folders,
-                result.needed,
-                is_wanted & result.is_incomplete,
-                out / f"wanted.{run.format}" if out else "wanted",
-            )
+            is_open = is_wanted & result.is_incomplete
+            wanted = out / f"wanted.{run.format}" if out else "wanted"
+            summary += first_round.advice(folders, result.needed, is_open, wanted)
         first = folders[0].manifest
         details = {
             "command": command,
@@ -82,9 +68,8 @@ class _Combination:
         self._combined = combine(gathered["effect"], gathered["se"], gathered["z"])
         self._z = self._deviates("z")
         is_listed = gathered.by_cohort(np.ones(len(gathered.terms)), 0.0) > 0
-        self.is_incomplete = (np.sum(gathered.could_test & ~is_listed, axis=1) > 0) & (
-            not gathered.exposures
-        )
+        is_unlisted = (gathered.could_test & ~is_listed).any(axis=1)
+        self.is_incomplete = is_unlisted & (not gathered.exposures)
         self._order = np.argsort(-self._z, kind="stable")
         self._leads, self._lead = self._clump()
         self._z_scale = self._deviates("z_scale")
@@ -95,9 +80,8 @@ class _Combination:
         z = combine(gathered["effect"], gathered["se"], gathered[name]).z
         if not gathered.exposures:
             return z
-        return np.where(
-            (gathered["df"] > 1).any(axis=1), summed_deviates(gathered[name], gathered["df"]), z
-        )
+        df = gathered["df"]
+        return np.where((df > 1).any(axis=1), summed_deviates(gathered[name], df), z)
 
     def _clump(self) -> tuple[Ints, Ints]:
         """With no genotypes, a row tags a lead if its SNPs are within the reach of LD."""
@@ -105,9 +89,8 @@ class _Combination:
         snps = gathered.snps
         lead = np.full(len(snps), -1)
         leads = []
-        passing = self._order[
-            (self._z >= self.needed)[self._order] & ~self.is_incomplete[self._order]
-        ]
+        is_passing = (self._z >= self.needed) & ~self.is_incomplete
+        passing = self._order[is_passing[self._order]]
         while len(passing):
             leads.append(best := passing[0])
             orders = (snps[best], snps[best][::-1])
@@ -135,9 +118,8 @@ class _Combination:
             first, second = gathered.snps[leads].T
             is_linked |= aligned.are_near(first, second, self._distance)
             is_linked |= in_any(gathered.rows["r2"] >= constants.TAGGING_R2)
-            is_linked |= (
-                np.minimum(aligned.chromosomes[first], aligned.chromosomes[second]) < 0
-            ) & (self._distance > 0)
+            is_unplaced = np.minimum(aligned.chromosomes[first], aligned.chromosomes[second]) < 0
+            is_linked |= is_unplaced & (self._distance > 0)
         verdict = verdicts_of(self._z, self._lead >= 0, leads, is_scale, is_linked)
         verdict[self.is_incomplete] = "incomplete"
         return verdict
@@ -145,9 +127,8 @@ class _Combination:
     def _name(self, row: int) -> str:
         gathered = self._gathered
         name = "*".join(gathered.aligned.snps.variants.snp[gathered.snps[row]])
-        return (
-            f"{name} by {gathered.exposures[gathered.keys[row, 0]]}" if gathered.exposures else name
-        )
+        exposures = gathered.exposures
+        return f"{name} by {exposures[gathered.keys[row, 0]]}" if exposures else name
 
     def _terms(self, rows: Ints) -> Columns:
         gathered = self._gathered
@@ -164,9 +145,8 @@ class _Combination:
         combined = self._combined
         lead = np.full(len(self._z), None)
         for row in self._leads:
-            lead[(self._lead == row) & (self._verdict == "proxy")] = self._name(row).partition(
-                " by "
-            )[0]
+            is_proxy = (self._lead == row) & (self._verdict == "proxy")
+            lead[is_proxy] = self._name(row).partition(" by ")[0]
         effects = gathered["effect"]
         signs = np.select([effects > 0, effects < 0, effects == 0], [b"+", b"-", b"0"], b"?")
         figures = {
@@ -189,9 +169,8 @@ class _Combination:
             figures |= dict(zip(names[2:], main, strict=True)) | {"p_joint": p_of(joint)}
         else:
             figures["effect_per_allele"] = effects_per_allele(combined.effect, gathered.keys)
-        return self._terms(self._order) | {
-            name: column[self._order] for name, column in figures.items()
-        }
+        ordered = {name: column[self._order] for name, column in figures.items()}
+        return self._terms(self._order) | ordered
 
     def wanted(self, is_wanted: Flags) -> Columns:
         """With no verdict and no effect, so that --pairs takes every row as it is."""
@@ -202,30 +181,18 @@ class _Combination:
         """For a forest plot of each finding, with the combined row last."""
         leads = self._leads[:MOST_DRAWN]
         names = [*(str(folder.name) for folder in folders), "combined"]
-        figures = {
-            name: np.column_stack(
-                [self._gathered[name][leads], getattr(self._combined, name)[leads]]
-            ).ravel()
-            for name in ("effect", "se")
-        }
-        return {
-            "name": [self._name(row) for row in leads for _ in names],
-            "folder": names * len(leads),
-            **figures,
-        }
+        terms = [self._name(row) for row in leads for _ in names]
+        table: Columns = {"name": terms, "folder": names * len(leads)}
+        for name, combined in (("effect", self._combined.effect), ("se", self._combined.se)):
+            table[name] = np.column_stack([self._gathered[name][leads], combined[leads]]).ravel()
+        return table
 
     def lines(self) -> list[str]:
         lines = []
         for verdict in SIGNIFICANT:
             rows = self._leads[self._verdict[self._leads] == verdict]
-            adjusted = p_of(self._z[rows]) * self._tests
-            named = [
-                f"{self._name(row)} (adjusted p {p:.1e})"
-                for row, p in zip(rows, adjusted, strict=True)
-            ]
-            if named:
-                lines.append(
-                    f"{counted(len(named), 'row')} with the verdict {verdict}:"
-                    f" {listed(named, MOST_NAMED, None)}."
-                )
+            adjusted = zip(rows, p_of(self._z[rows]) * self._tests, strict=True)
+            if named := [f"{self._name(row)} (adjusted p {p:.1e})" for row, p in adjusted]:
+                shown = listed(named, MOST_NAMED, None)
+                lines.append(f"{counted(len(named), 'row')} with the verdict {verdict}: {shown}.")
         return lines or ["No row that every cohort has tested is significant."]

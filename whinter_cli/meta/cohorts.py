@@ -26,12 +26,11 @@ SNP_COLUMNS = ["index", "chrom", "snp", "pos", "allele", "other_allele"]
 def open_results(given: list[Path | Result]) -> list[Result]:
     if len(given) < 2:
         raise InputError("meta combines two results or more. Give the result of each cohort.")
-    return [
-        each
-        if isinstance(each, Result)
-        else ResultFolder(each, GXE if (each / GXE.manifest_name).exists() else SEARCH)
-        for each in given
-    ]
+    return [each if isinstance(each, Result) else _open(each) for each in given]
+
+
+def _open(path: Path) -> Result:
+    return ResultFolder(path, GXE if (path / GXE.manifest_name).exists() else SEARCH)
 
 
 def family_used(about: dict[str, Any]) -> str:
@@ -76,9 +75,8 @@ def require_comparable(folders: list[Result]) -> None:
                 )
     if len(traits := list(dict.fromkeys(folder.manifest["trait"] for folder in folders))) > 1:
         log.warning(
-            "The cohorts' traits have different names: %s. Check that they are one trait, in one"
-            " unit.",
-            listed(traits),
+            f"The cohorts' traits have different names: {listed(traits)}. Check that they are one"
+            " trait, in one unit."
         )
 
 
@@ -122,14 +120,10 @@ class Aligned:
             is_swapped.append(matches.swapped)
             if flips := int(matches.flipped.sum()):
                 log.warning("%s: %s on the other strand", folder.name, counted(flips, "SNP"))
-            if (
-                is_doubtful := is_ambiguous & matches.found & (matches.swapped | bool(flips))
-            ).any():
-                log.warning(
-                    "%s: A/T and C/G SNPs are never flipped, so check the strand of %s",
-                    folder.name,
-                    listed(joint.snp[is_doubtful].tolist()),
-                )
+            is_doubtful = is_ambiguous & matches.found & (matches.swapped | bool(flips))
+            if is_doubtful.any():
+                check = f"check the strand of {listed(joint.snp[is_doubtful].tolist())}"
+                log.warning("%s: A/T and C/G SNPs are never flipped, so %s", folder.name, check)
         aligned = cls(snps, np.array(index), np.array(is_swapped))
         for folder, theirs in zip(folders, aligned.index >= 0, strict=True):
             if len(joint) and not np.any(theirs & (np.sum(aligned.index >= 0, axis=0) > 1)):
@@ -157,9 +151,8 @@ class Aligned:
         variants = self.snps.variants
         is_placed = (variants.pos[first] > 0) & (variants.pos[second] > 0)
         is_close = np.abs(variants.pos[first] - variants.pos[second]) < distance
-        return (first == second) | (
-            is_placed & is_close & (self.chromosomes[first] == self.chromosomes[second])
-        )
+        is_together = self.chromosomes[first] == self.chromosomes[second]
+        return (first == second) | (is_placed & is_close & is_together)
 
     @cached_property
     def chromosomes(self) -> Ints:

@@ -42,9 +42,8 @@ def combine(effect: Floats, se: Floats, z: Floats) -> Combined:
     q = np.vecdot(weights, (effect - mean[:, None]) ** 2)
     df = np.where(is_given.sum(axis=1) > 1, is_given.sum(axis=1) - 1, np.nan)
     i2 = np.maximum(q - df, 0) / np.maximum(q, 1e-300)
-    return Combined(
-        mean, total**-0.5, np.minimum(pooled, np.abs(mean) * np.sqrt(total)), i2, chdtrc(df, q)
-    )
+    deviate = np.minimum(pooled, np.abs(mean) * np.sqrt(total))
+    return Combined(mean, total**-0.5, deviate, i2, chdtrc(df, q))
 
 
 def summed_deviates(z: Floats, df: Floats) -> Floats:
@@ -71,9 +70,8 @@ def combine_jointly(
     is_given = np.isfinite(alone) & (alone_variance > 0)
 
     def total(values: Floats) -> Floats:
-        return np.where(
-            is_given.any(axis=1), np.sum(np.where(is_given, values, 0.0), axis=1), np.nan
-        )
+        sums = np.sum(np.where(is_given, values, 0.0), axis=1)
+        return np.where(is_given.any(axis=1), sums, np.nan)
 
     weights = 1 / np.where(is_given, alone_variance, np.nan)
     a = total(weights)

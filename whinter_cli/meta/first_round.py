@@ -27,16 +27,11 @@ def _shares(folders: list[Result]) -> Floats:
 
 def _cutoffs(folders: list[Result], top: int | None = None) -> Floats:
     """About the z below which each cohort lists no pair. A list of pairs has none."""
-    abouts = [folder.manifest for folder in folders]
-    listed = [
-        (top or about["options"]["top"]) / max(about["pairs_searched"], 1) for about in abouts
-    ]
-    return np.array(
-        [
-            0.0 if about["options"]["pairs"] else z_of(share)
-            for about, share in zip(abouts, listed, strict=True)
-        ]
-    )
+    cutoffs = []
+    for about in (folder.manifest for folder in folders):
+        share = (top or about["options"]["top"]) / max(about["pairs_searched"], 1)
+        cutoffs.append(0.0 if about["options"]["pairs"] else z_of(share))
+    return np.array(cutoffs)
 
 
 def could_pass(gathered: Gathered, folders: list[Result], needed: float) -> Flags:
@@ -60,14 +55,11 @@ def advice(folders: list[Result], needed: float, is_open: Flags, wanted: Path | 
         return float(1 - missed.prod())
 
     if (share := share_listed(None)) < MOSTLY_LISTED:
-        enough = next(
-            (top for top in 10 ** np.arange(2, 7) if share_listed(int(top)) >= MOSTLY_LISTED), 10**6
-        )
+        tops = (10**power for power in range(2, 7))
+        enough = next((top for top in tops if share_listed(top) >= MOSTLY_LISTED), 10**6)
         log.warning(
             "The cohorts' --top was too small: of the pairs that pooled data would find, only about"
-            " %.0f%% are on any cohort's list. Search again with --top %d.",
-            100 * share,
-            enough,
+            f" {100 * share:.0f}% are on any cohort's list. Search again with --top {enough}."
         )
     if not is_open.any():
         return []

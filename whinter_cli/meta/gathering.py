@@ -8,22 +8,15 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association.testing.tails import deviates
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import (
-    ADDITIVE,
-    CODINGS,
-    DOMINANT,
-    HETEROZYGOTE,
-    RECESSIVE,
-    feature_ids,
-    snps_of,
-)
+from whinter_cli.genetics import codings
+from whinter_cli.genetics.codings import CODINGS, feature_ids, snps_of
 from whinter_cli.io.results.result import Result
 from whinter_cli.meta.cohorts import SNP_COLUMNS, Aligned, deviates_of, kept_snps
 
 EVIDENCE = ["effect", "se", "neglog10_p", "verdict", "p_scale"]
 MAIN = ["main_effect", "main_se", "covariance", "df"]
 #: By coding, the one that is 1 less it, or itself, once the other allele is counted.
-_MIRRORED = np.array([RECESSIVE, DOMINANT, ADDITIVE, HETEROZYGOTE])
+_MIRRORED = np.array([codings.RECESSIVE, codings.DOMINANT, codings.ADDITIVE, codings.HETEROZYGOTE])
 
 
 @dataclass(frozen=True)
@@ -68,9 +61,8 @@ class Gathered:
 
 def _evidence(table: dict[str, Any], sign: Floats) -> dict[str, Any]:
     z = deviates_of(table["neglog10_p"])
-    is_curved = (table["verdict"] == "scale") | (
-        ~np.isin(table["verdict"], ("interaction", "linked")) & ~np.isnan(table["p_scale"])
-    )
+    is_specific = np.isin(table["verdict"], ("interaction", "linked"))
+    is_curved = (table["verdict"] == "scale") | (~is_specific & ~np.isnan(table["p_scale"]))
     return {
         "effect": sign * table["effect"],
         "se": table["se"],
@@ -91,12 +83,11 @@ def gather_pairs(folders: list[Result]) -> Gathered:
     parts = []
     for at, (table, index) in enumerate(zip(tables, indices, strict=True)):
         places = aligned.places(at, index)
-        codings = (
-            np.column_stack([table["coding1"], table["coding2"]])[..., None] == CODINGS
-        ).argmax(axis=2)
+        coding_names = np.column_stack([table["coding1"], table["coding2"]])
+        coded = (coding_names[..., None] == CODINGS).argmax(axis=2)
         is_swapped = np.append(aligned.is_swapped[at], False)[places]
-        sign = np.prod(np.where(is_swapped & (codings != HETEROZYGOTE), -1.0, 1.0), axis=1)
-        keys = feature_ids(places, np.where(is_swapped, _MIRRORED[codings], codings))
+        sign = np.prod(np.where(is_swapped & (coded != codings.HETEROZYGOTE), -1.0, 1.0), axis=1)
+        keys = feature_ids(places, np.where(is_swapped, _MIRRORED[coded], coded))
         parts.append(_evidence(table, sign) | {"key": np.sort(keys, axis=1), "r2": table["r2"]})
     return Gathered.of(aligned, parts, [])
 
@@ -115,13 +106,10 @@ def gather_exposures(folders: list[Result]) -> Gathered:
         raise InputError(
             f"no two cohorts share an exposure: {', '.join(labels)}. Name it alike in every cohort."
         )
-    tables = [
-        folder.arrays("exposures", [*EVIDENCE, *MAIN, *SNP_COLUMNS, "exposure"])
-        for folder in folders
-    ]
-    aligned = Aligned.of(
-        folders, list(map(kept_snps, tables)), [table["index"] for table in tables]
-    )
+    names = [*EVIDENCE, *MAIN, *SNP_COLUMNS, "exposure"]
+    tables = [folder.arrays("exposures", names) for folder in folders]
+    kept = [kept_snps(table) for table in tables]
+    aligned = Aligned.of(folders, kept, [table["index"] for table in tables])
     parts = []
     for at, table in enumerate(tables):
         places = aligned.places(at, table["index"])

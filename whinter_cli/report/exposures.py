@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html, page, single_snps
-from whinter_cli.report.figures import Lists, new_axes, plain_label, rows_of, take
+from whinter_cli.report.figures import Lists, legend_above, new_axes, plain_label, rows_of, take
 from whinter_cli.report.genome import GenomeAxis
 from whinter_cli.report.scale import curve_figure
 from whinter_cli.settings.analysis import SIGNIFICANT
@@ -44,11 +44,8 @@ def render(folder: ResultFolder) -> str:
         drawn = [html.figure(single_snps.qq_plot(**quantiles), "QQ plot of all SNPs tested.")]
         drawn.append(curve_figure(about["evidence"].get("curves", {}).get(name), about))
         for row in rows_of(found):
-            if chosen := [
-                cell
-                for cell in means
-                if (cell["exposure"], cell["index"]) == (row["exposure"], row["index"])
-            ]:
+            term = (row["exposure"], row["index"])
+            if chosen := [cell for cell in means if (cell["exposure"], cell["index"]) == term]:
                 caption = (
                     f"{row['snp']} by {name}: adjusted p {row['p_adjusted']:.2g}. Means are"
                     " adjusted for the other covariates, with 95% intervals."
@@ -60,9 +57,8 @@ def render(folder: ResultFolder) -> str:
             html.group("panels", drawn),
         ]
     best: Lists = {name: column[:MOST_ROWS] for name, column in table.items() if name != "index"}
-    return page.framed(
-        folder, [*parts, "<h2>The best SNPs</h2>", html.paragraph(VERDICTS), html.browser(best)]
-    )
+    parts += ["<h2>The best SNPs</h2>", html.paragraph(VERDICTS), html.browser(best)]
+    return page.framed(folder, parts)
 
 
 def _means_plot(
@@ -70,36 +66,19 @@ def _means_plot(
 ) -> Axes:
     groups = list(dict.fromkeys(cell["name"] for cell in cells))
     trait = "share of cases" if about["family"] == "binomial" else about["trait"]
-    axes = new_axes(
-        f"copies of {plain_label(row['allele'], 8)} at {plain_label(row['snp'])}",
-        plain_label(trait),
-        (4.4, 3.6 + 0.06 * len(groups)),
-    )
+    allele = f"{plain_label(row['allele'], 8)} at {plain_label(row['snp'])}"
+    axes = new_axes(f"copies of {allele}", plain_label(trait), (4.4, 3.6 + 0.06 * len(groups)))
     for at, group in enumerate(groups):
-        figures = [
-            [cell[name] for name in ("count", "mean", "se")]
-            for cell in cells
-            if cell["name"] == group
-        ]
+        members = [cell for cell in cells if cell["name"] == group]
+        figures = [[cell["count"], cell["mean"], cell["se"]] for cell in members]
         copies, mean, se = np.array(figures, float).T
         shift = 0.3 * (at / max(len(groups) - 1, 1) - 0.5)
+        turn, colour = divmod(at, len(COLOURS))
+        style: dict[str, Any] = {"color": COLOURS[colour], "markersize": 4}
+        style |= {"marker": "os^D"[turn % 4], "linestyle": ("-", "--", ":", "-.")[turn % 4]}
         # A label that starts with an underscore would be left out of the legend.
-        axes.errorbar(
-            copies + shift,
-            mean,
-            1.96 * se,
-            marker="os^D"[at // len(COLOURS) % 4],
-            linestyle=("-", "--", ":", "-.")[at // len(COLOURS) % 4],
-            color=COLOURS[at % len(COLOURS)],
-            markersize=4,
-            label=f" {plain_label(group, 20)}",
-        )
+        axes.errorbar(copies + shift, mean, 1.96 * se, label=f" {plain_label(group, 20)}", **style)
     axes.set(xticks=[0, 1, 2], xlim=(-0.45, 2.45))
-    axes.figure.legend(
-        title=plain_label(exposure),
-        frameon=False,
-        loc="outside upper center",
-        ncols=min(len(groups), 2 if len(groups) < 5 else 4),
-        fontsize=8,
-    )
+    columns = min(len(groups), 2 if len(groups) < 5 else 4)
+    legend_above(axes, columns, title=plain_label(exposure), fontsize=8)
     return axes

@@ -22,6 +22,10 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (5.6, 4.2))
     return axes
 
 
+def legend_above(axes: Axes, columns: int, **style: Any) -> None:
+    axes.figure.legend(frameon=False, loc="outside upper center", ncols=columns, **style)
+
+
 def rows_of(table: Lists) -> list[dict[str, Any]]:
     return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
@@ -58,18 +62,12 @@ def coefficient_path(path: Lists, coefficients: Lists) -> Axes:
     lines: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(path["step"])))
     # Older models have no codings, and one feature for each SNP.
     names = [name for name in ("index1", "index2", "coding1", "coding2") if name in coefficients]
-    for step, weight, *term in zip(
-        *(coefficients[name] for name in ("step", "coefficient", *names)), strict=True
-    ):
+    columns = (coefficients[name] for name in ("step", "coefficient", *names))
+    for step, weight, *term in zip(*columns, strict=True):
         lines[tuple(term)][int(step)] = weight
     for (_, second, *_), weights in lines.items():
-        axes.plot(
-            path["lambda"],
-            weights,
-            color=MAIN if second is None else PAIR,
-            linewidth=0.9,
-            alpha=0.8,
-        )
+        colour = MAIN if second is None else PAIR
+        axes.plot(path["lambda"], weights, color=colour, linewidth=0.9, alpha=0.8)
     axes.plot([], [], color=PAIR, label="pair")
     axes.plot([], [], color=MAIN, label="single SNP")
     _mark_selected(axes, path)
@@ -79,9 +77,8 @@ def coefficient_path(path: Lists, coefficients: Lists) -> Axes:
 def validation_curve(path: Lists) -> Axes:
     axes = new_axes("lambda", "held-out loss per sample, with its standard error")
     errors = [error or 0.0 for error in path["cv_se"]]
-    axes.errorbar(
-        path["lambda"], path["cv_loss"], errors, color=PAIR, ecolor="0.75", marker="o", markersize=3
-    )
+    style: dict[str, Any] = {"color": PAIR, "ecolor": "0.75", "marker": "o", "markersize": 3}
+    axes.errorbar(path["lambda"], path["cv_loss"], errors, **style)
     _mark_selected(axes, path)
     return axes
 

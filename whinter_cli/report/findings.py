@@ -65,10 +65,9 @@ def _explained(shares: dict[str, float] | None, family: str) -> str:
 def _map(terms: Lists, genome: GenomeAxis, is_of_all_pairs: bool) -> str:
     caption = "Map of the pairs."
     if is_of_all_pairs:
-        passed = [at for at, verdict in enumerate(terms["verdict"]) if verdict in SIGNIFICANT]
-        failed = [
-            at for at, verdict in enumerate(terms["verdict"]) if verdict in ("none", "single_snp")
-        ]
+        verdicts = terms["verdict"]
+        passed = [at for at, verdict in enumerate(verdicts) if verdict in SIGNIFICANT]
+        failed = [at for at, verdict in enumerate(verdicts) if verdict in ("none", "single_snp")]
         terms = take(terms, passed + failed[:MOST_FAILED])
         caption = (
             f"Map of the pairs that passed, without their proxies, and of up to {MOST_FAILED} that"
@@ -92,16 +91,10 @@ def _genotype_plots(folder: ResultFolder, terms: Lists) -> list[str]:
     if not rows:
         return []
     label = "share of cases" if about["family"] == "binomial" else about["trait"]
-    panels = [
-        html.group(
-            "panel",
-            [
-                html.figure(pairs.genotype_plot(row, means, label), _caption(row)),
-                _counts(row, means),
-            ],
-        )
-        for row in rows[:MOST_PANELS]
-    ]
+    panels = []
+    for row in rows[:MOST_PANELS]:
+        plot = html.figure(pairs.genotype_plot(row, means, label), _caption(row))
+        panels.append(html.group("panel", [plot, _counts(row, means)]))
     note = "Means are adjusted for the covariates, with 95% intervals. Group sizes are at the foot."
     if len(rows) > MOST_PANELS:
         note += f" Only the first {MOST_PANELS} pairs are drawn."
@@ -125,10 +118,8 @@ def _counts(pair: dict[str, Any], means: Lists) -> str:
         if (mean["index1"], mean["index2"]) == (pair["index1"], pair["index2"])
     }
     table: Lists = {"Samples": [genotype(1, copies) for copies in range(3)]}
-    table |= {
-        genotype(2, second): [cells.get((first, second), "0") for first in range(3)]
-        for second in range(3)
-    }
+    for second in range(3):
+        table[genotype(2, second)] = [cells.get((first, second), "0") for first in range(3)]
     what = "Cases / controls" if any(" / " in cell for cell in cells.values()) else "Samples"
     note = f"{what}, with {pair['snp1']} in the rows and {pair['snp2']} in the columns."
     return html.table(table) + html.paragraph(note)

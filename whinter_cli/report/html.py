@@ -89,17 +89,14 @@ class Link(NamedTuple):
 
 
 def document(title: str, parts: list[str]) -> str:
-    return "\n".join(
-        [
-            f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}',
-            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{text(title)}</title><style>{STYLE}</style></head><body>",
-            f"<h1>{text(title)}</h1>",
-            *parts,
-            f"<script>{SCRIPT}</script></body></html>\n",
-        ]
-    )
+    head = [
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}',
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{text(title)}</title><style>{STYLE}</style></head><body>",
+        f"<h1>{text(title)}</h1>",
+    ]
+    return "\n".join([*head, *parts, f"<script>{SCRIPT}</script></body></html>\n"])
 
 
 def text(value: str) -> str:
@@ -134,9 +131,8 @@ def figure(axes: Axes, caption: str) -> str:
     caption = text(caption)
     axes.figure.savefig(image, format="png", dpi=150, metadata={"Software": None})  # type: ignore[union-attr]
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
-    )
+    picture = f'<img alt="{caption}" src="{source}">'
+    return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
 def shares(parts: dict[str, tuple[float, str]], caption: str) -> str:
@@ -173,9 +169,8 @@ def browser(columns: Lists, details: Collection[str] = ()) -> str:
         columns = {name: column for name, column in columns.items() if set(column) != {None}}
     controls = '<label>Filter <input type="search"></label> '
     if "verdict" in columns:
-        options = "".join(
-            f"<option>{text(v)}</option>" for v in sorted(filter(None, set(columns["verdict"])))
-        )
+        verdicts = sorted(filter(None, set(columns["verdict"])))
+        options = "".join(f"<option>{text(verdict)}</option>" for verdict in verdicts)
         controls += (
             f'<label>Verdict <select data-column="{list(columns).index("verdict")}">'
             f'<option value="">any</option>{options}</select></label> '

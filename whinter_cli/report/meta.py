@@ -23,15 +23,11 @@ def render(folder: ResultFolder) -> str:
     table = folder.table("pairs") or folder.table("exposures")
     rows = rows_of(folder.table("cohorts"))
     size = len(about["cohorts"]) + 1
-    plots = [
-        html.figure(
-            _forest(rows[at : at + size]), f"Forest plot of {rows[at]['name']}, with 95% intervals."
-        )
-        for at in range(0, len(rows), size)
-    ]
-    cohorts = {
-        name: [cohort[name] for cohort in about["cohorts"]] for name in ("folder", "samples")
-    }
+    plots = []
+    for at in range(0, len(rows), size):
+        caption = f"Forest plot of {rows[at]['name']}, with 95% intervals."
+        plots.append(html.figure(_forest(rows[at : at + size]), caption))
+    cohorts = {name: [each[name] for each in about["cohorts"]] for name in ("folder", "samples")}
     parts = [
         html.findings(about["summary"]),
         html.group("panels", plots),

@@ -68,9 +68,8 @@ def _fit(about: dict[str, Any]) -> list[str]:
         " {:.2f}.",
         "shrinkage": "The result was averaged with GBLUP, which had a weight of {:.2f}.",
     }
-    return sentences + [
-        text.format(model[name]) for name, text in further.items() if model.get(name)
-    ]
+    sentences += [text.format(model[name]) for name, text in further.items() if model.get(name)]
+    return sentences
 
 
 def _tests(folder: ResultFolder) -> list[str]:
@@ -81,10 +80,8 @@ def _tests(folder: ResultFolder) -> list[str]:
     adjustments = [*about.get("covariates", []), *pcs, "the loci"]
     adjustments += ["a polygenic random effect"] * (options.get("mixed") is not False)
     model = MODELS[facts.get("family", about["family"])]
-    in_model = (
-        f"was tested beside its main effects in a {model} model, adjusted for"
-        f" {_in_a_sentence(adjustments)}."
-    )
+    adjusted = f"adjusted for {_in_a_sentence(adjustments)}"
+    in_model = f"was tested beside its main effects in a {model} model, {adjusted}."
     if folder.kind == GXE:
         sentences = _exposure_tests(about, in_model)
     elif folder.kind == SEARCH:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from whinter_cli.io.results.manifest import GXE, KINDS
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.io.results.trait_names import findings_table
-from whinter_cli.report import html, page
+from whinter_cli.report import figures, html, page
 from whinter_cli.report.figures import PAIR, Lists, new_axes, plain_label, rows_of, take
 from whinter_cli.report.genome import GenomeAxis
 from whinter_cli.report.pairs import STYLES
@@ -94,9 +94,8 @@ def shared_pairs(pairs: Lists, distance: float) -> Lists:
                 break
         else:
             groups.append((row, {row["trait"]: None}))
-    shared = sorted(
-        (group for group in groups if len(group[1]) > 1), key=lambda group: -len(group[1])
-    )
+    shared = [(lead, traits) for lead, traits in groups if len(traits) > 1]
+    shared.sort(key=lambda group: -len(group[1]))
     if not shared:
         return {}
     names = ("snp1", "chrom1", "snp2", "chrom2", "p_study")
@@ -117,10 +116,8 @@ def _traits_by_findings(folders: list[ResultFolder], pairs: Lists) -> Axes:
         x = genome.places(own_loci)
         axes.scatter(x, np.full(len(x), height), 18, PAIR, linewidths=0, zorder=3)
         found = take(pairs, [at for at, trait in enumerate(pairs["trait"]) if trait == name])
-        ends = zip(
-            genome.places(found, "1"), genome.places(found, "2"), found["verdict"], strict=True
-        )
-        for first, second, verdict in ends:
+        ends = (genome.places(found, side) for side in "12")
+        for first, second, verdict in zip(*ends, found["verdict"], strict=True):
             x = first + (second - first) * (1 - np.cos(along)) / 2
             y = height - 0.6 * np.sin(along)
             axes.plot(x, y, "o-", color=STYLES[verdict][0], lw=1, mfc="none", markevery=[0, -1])
@@ -131,7 +128,7 @@ def _traits_by_findings(folders: list[ResultFolder], pairs: Lists) -> Axes:
     genome.label(axes.xaxis)
     axes.grid(axis="y", color="0.95")
     axes.set(xlim=genome.edges[[0, -1]], ylim=(len(names) - 0.5, -0.8), axisbelow=True)
-    axes.figure.legend(frameon=False, fontsize=8, loc="outside upper center", ncols=4)
+    figures.legend_above(axes, 4, fontsize=8)
     return axes
 
 

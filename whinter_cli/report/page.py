@@ -56,20 +56,15 @@ def framed(folder: ResultFolder, body: list[str]) -> str:
     options = about["options"]
     tested = "allele counts" if "exposure" in options else f"{options['encoding']} encoding"
     if options.get("pairs"):
-        patterns = dict.fromkeys(
-            filter(None, with_patterns(folder.table("pairs")).get("pattern", ()))
-        )
+        listed = with_patterns(folder.table("pairs"))
+        patterns = dict.fromkeys(filter(None, listed.get("pattern", ())))
         tested = f"tested as {' and '.join(patterns)}" if patterns else tested
     cohort = f"{' and '.join(sizes)}; {about['family']} family, {tested}."
-    counts = [
-        html.table(
-            {
-                noun: [*(f"removed: {reason}" for reason in counts["removed"]), "kept"],
-                "count": [*counts["removed"].values(), counts["kept"]],
-            }
-        )
-        for noun, counts in (("Samples", about["samples"]), ("SNPs", about["snps"]))
-    ]
+    counts = []
+    for noun, filtered in (("Samples", about["samples"]), ("SNPs", about["snps"])):
+        rows = {f"removed: {reason}": count for reason, count in filtered["removed"].items()}
+        rows["kept"] = filtered["kept"]
+        counts.append(html.table({noun: list(rows), "count": list(rows.values())}))
     parts = [
         html.findings(about.get("summary", [])),
         html.paragraph(cohort),
@@ -111,25 +106,18 @@ def _model(folder: ResultFolder, support: figures.Lists) -> list[str]:
         f"The selected model is step {step} of {len(path['step']) - 1}, with"
         f" {counted(pairs, 'pair')} and {counted(len(support['step']) - pairs, 'single SNP')}."
     )
-    drawn = [
-        html.figure(
-            figures.coefficient_path(path, folder.table("coefficients")), "Coefficient path"
-        )
-    ]
+    coefficients = folder.table("coefficients")
+    drawn = [html.figure(figures.coefficient_path(path, coefficients), "Coefficient path")]
     if "cv_loss" not in path:
         summary += " It is not validated."
     else:
         drawn.append(html.figure(figures.validation_curve(path), "Validation curve"))
         if (score := path["cv_score"][step]) is not None:
-            summary += (
-                f" Its held-out {'AUC' if about['family'] == 'binomial' else 'r'} is {score:.3f}."
-            )
+            measure = "AUC" if about["family"] == "binomial" else "r"
+            summary += f" Its held-out {measure} is {score:.3f}."
     if about["options"]["pcs"] and "PC1" in samples:
-        drawn.append(
-            html.figure(
-                figures.principal_components(samples), "Principal components, one point a sample"
-            )
-        )
+        caption = "Principal components, one point a sample"
+        drawn.append(html.figure(figures.principal_components(samples), caption))
     elif about["options"]["pcs"]:
         drawn.append(html.paragraph("The PCs are not shown, as the model has no samples table."))
     parts = ["<h2>The model</h2>", html.paragraph(summary, "lead"), html.group("figures", drawn)]

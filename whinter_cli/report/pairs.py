@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from whinter_cli.report.figures import Lists, new_axes, plain_label
+from whinter_cli.report.figures import Lists, legend_above, new_axes, plain_label
 from whinter_cli.report.genome import GenomeAxis
 
 #: Colour, marker and area by verdict, with the most important drawn last. None is an untested term.
@@ -33,9 +33,8 @@ def pair_map(terms: Lists, genome: GenomeAxis) -> Axes:
     is_single = np.isnan(second)
     verdicts = np.array(terms.get("verdict", [None] * len(x)), object)
     layers = [(is_single, "single-SNP term", ("#0072b2", "D", 18))]
-    layers += [
-        (~is_single & (verdicts == name), name or "pair", style) for name, style in STYLES.items()
-    ]
+    for verdict, look in STYLES.items():
+        layers.append((~is_single & (verdicts == verdict), verdict or "pair", look))
     for chosen, name, (colour, marker, area) in layers:
         if chosen.any():
             style = {"marker": marker, "linewidths": 0.6 * (marker == "x"), "clip_on": False}
@@ -56,28 +55,21 @@ def genotype_plot(pair: dict[str, Any], means: Lists, trait: str) -> Axes:
         f"{plain_label(pair[f'allele{s}'], 8)} at {plain_label(pair[f'snp{s}'])}" for s in "12"
     )
     axes = new_axes(f"copies of {first}", plain_label(trait), (4.4, 3.6))
-    cells = np.array(
-        [means[name] for name in ("index1", "index2", "count1", "count2", "n", "mean", "se")], float
-    )
+    names = ("index1", "index2", "count1", "count2", "n", "mean", "se")
+    cells = np.array([means[name] for name in names], float)
     cells = cells[2:, (cells[0] == pair["index1"]) & (cells[1] == pair["index2"])]
+    foot = axes.get_xaxis_transform()
+    at_foot: dict[str, Any] = {"transform": foot, "ha": "center", "fontsize": 7}
+    rotation = 90 * (cells[2].max(initial=0) >= 1000)
     for copies, colour in enumerate(GENOTYPE_COLOURS):
         x, _, sizes, mean, se = cells[:, cells[1] == copies]
+        x = x + 0.2 * (copies - 1)
         if len(x):
-            x = x + 0.2 * (copies - 1)
-            axes.errorbar(
-                x, mean, 1.96 * se, color=colour, marker="o", markersize=4, label=str(copies)
-            )
+            label = str(copies)
+            axes.errorbar(x, mean, 1.96 * se, color=colour, marker="o", markersize=4, label=label)
         for place, size in zip(x, sizes, strict=True):
-            style = {
-                "color": colour,
-                "fontsize": 7,
-                "ha": "center",
-                "transform": axes.get_xaxis_transform(),
-            }
-            axes.text(place, 0.015, f"{size:.0f}", rotation=90 * (cells[2].max() >= 1000), **style)  # type: ignore[arg-type]
+            axes.text(place, 0.015, f"{size:.0f}", rotation=rotation, color=colour, **at_foot)
     axes.set(xticks=[0, 1, 2], xlim=(-0.45, 2.45))
     axes.margins(y=0.2)
-    axes.figure.legend(
-        title=f"copies of {second}", frameon=False, loc="outside upper center", ncols=3
-    )
+    legend_above(axes, 3, title=f"copies of {second}")
     return axes

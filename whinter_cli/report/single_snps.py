@@ -25,7 +25,7 @@ def heights(table: Lists) -> Floats:
 
 def manhattan(
     axes: Axes, genome: GenomeAxis, points: Lists, marked: Lists, threshold: float
-) -> Axes:
+) -> None:
     """Grey `points`, the rows `marked` with their names, and a line at the p `threshold`.
 
     An empty table or a threshold of 0 draws nothing.
@@ -40,7 +40,6 @@ def manhattan(
         _mark(axes, genome, marked)
     genome.label(axes.xaxis)
     axes.set(xlim=genome.edges[[0, -1]], ylim=(0, 1.12 * axes.get_ylim()[1]), axisbelow=True)
-    return axes
 
 
 def _thinned(points: Lists) -> Lists:
@@ -63,13 +62,10 @@ def _mark(axes: Axes, genome: GenomeAxis, marked: Lists) -> None:
         is_level = np.abs(y[named] - y[at]) < NAME_HEIGHT * y.max()
         if not np.any(is_near & is_level):
             named.append(at)
+            name = plain_label(marked["snp"][at], 20)
+            side = "right" if x[at] > genome.edges[-1] - room else "left"
             axes.annotate(
-                plain_label(marked["snp"][at], 20),
-                (x[at], y[at]),
-                xytext=(0, 4),
-                textcoords="offset points",
-                ha="right" if x[at] > genome.edges[-1] - room else "left",
-                fontsize=7,
+                name, (x[at], y[at]), (0, 4), textcoords="offset points", ha=side, fontsize=7
             )
 
 

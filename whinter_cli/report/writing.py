@@ -38,9 +38,9 @@ def _write_pages(path: Path, given: Path | None, force: bool, progress: Progress
         # A page that is put elsewhere gets the pages that it links to beside it.
         beside = out.with_name(f"{out.stem}_traits") if given and out.suffix else None
         _write_traits(folder, out, beside, force, progress)
-        return out
-    check_destination(out, force, folder.files())
-    _save(out, _render(folder))
+    else:
+        check_destination(out, force, folder.files())
+        _save(out, _render(folder))
     return out
 
 
