@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.packed.bits import WORD_BITS, broadcast, pick_lanes, spread_word
-from whinter_cli.runtime.jit import cpu_has, kernel
+from whinter_cli.runtime.jit import Array, cpu_has, intrinsic, kernel
+from whinter_cli.runtime.workers import spans
 
 #: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
 PATCH_VECTORS = 5
@@ -28,12 +27,12 @@ _I64 = ir.IntType(64)
 class _Matrix:
     """An intrinsic's argument that starts at a corner of a matrix."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, value: Any):
-        array = context.make_array(kind)(context, builder, value)
+    def __init__(self, builder: Any, array: Array):
         self.builder = builder
         self.data = array.data
-        self.item = context.get_data_type(kind.dtype)
-        self.lanes = 8 * REGISTER_BYTES // kind.dtype.bitwidth
+        self.item = array.data.type.pointee
+        self.lanes = 8 * REGISTER_BYTES // array.bits
+        self.vector = ir.VectorType(self.item, self.lanes)
         self.width = builder.extract_value(array.shape, 1)
 
     def at(self, row: Any, column: Any, lanes: int = 0) -> Any:
@@ -70,34 +69,24 @@ def _add_to(builder: Any, address: Any, more: Any) -> None:
     builder.store(builder.fadd(builder.load(address, align=8), more), address, align=8)
 
 
-@intrinsic
-def _add_dots(_: Any, panel: Any, vectors: Any, start: Any, count: Any, sums: Any, snp: Any) -> Any:
+@intrinsic("void(Any, Any, i8, i8, Any, i8)")
+def _add_dots(
+    builder: Any, panel: Array, vectors: Array, start: Any, count: Any, sums: Array, snp: Any
+) -> None:
     """sums[v, snp + r] += panel[r, :count] . vectors[v, start : start + count]."""
+    values, others, result = (_Matrix(builder, array) for array in (panel, vectors, sums))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        values, others, result = (
-            _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
-        )
+    def factors(turn: Any) -> tuple[list[Any], list[Any]]:
+        at = builder.mul(turn, _I64(values.lanes))
+        pieces = [others.register(row, builder.add(start, at)) for row in range(PATCH_VECTORS)]
+        return pieces, [values.register(row, at) for row in range(PATCH_REGISTERS)]
 
-        def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-            at = builder.mul(turn, _I64(values.lanes))
-            return (
-                [others.register(row, builder.add(args[2], at)) for row in range(PATCH_VECTORS)],
-                [values.register(row, at) for row in range(PATCH_REGISTERS)],
-            )
-
-        kind = ir.VectorType(values.item, values.lanes)
-        turns = builder.udiv(args[3], _I64(values.lanes))
-        for vector, totals in enumerate(_sum_products(builder, turns, kind, factors)):
-            # Neighbouring lanes are added until one is left for each of the panel's rows.
-            while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
-                totals = [
-                    _add_neighbours(builder, *totals[at : at + 2])
-                    for at in range(0, len(totals), 2)
-                ]
-            _add_to(builder, result.at(vector, args[5], PATCH_REGISTERS), totals[0])
-
-    return types.void(panel, vectors, types.int64, types.int64, sums, types.int64), emit
+    turns = builder.udiv(count, _I64(values.lanes))
+    for vector, totals in enumerate(_sum_products(builder, turns, values.vector, factors)):
+        # Neighbouring lanes are added until one is left for each of the panel's rows.
+        while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
+            totals = [_add_neighbours(builder, *totals[pair]) for pair in spans(len(totals), 2)]
+        _add_to(builder, result.at(vector, snp, PATCH_REGISTERS), totals[0])
 
 
 def _add_neighbours(builder: Any, *vectors: Any) -> Any:
@@ -107,40 +96,26 @@ def _add_neighbours(builder: Any, *vectors: Any) -> Any:
     return builder.fadd(even, odd)
 
 
-@intrinsic
+@intrinsic("void(Any, Any, i8, i8, Any, i8)")
 def _add_multiples(
-    _: Any, panel: Any, weights: Any, snp: Any, count: Any, sums: Any, start: Any
-) -> Any:
+    builder: Any, panel: Array, weights: Array, snp: Any, count: Any, sums: Array, start: Any
+) -> None:
     """sums[v, start : start + 64] += weights[v, snp : snp + count] @ panel[:count]."""
+    values, scales, result = (_Matrix(builder, array) for array in (panel, weights, sums))
+    width = PATCH_REGISTERS * values.lanes
+    with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
+        first = builder.mul(patch.index, _I64(width))
+        columns = [builder.add(first, _I64(at)) for at in range(0, width, values.lanes)]
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        values, scales, result = (
-            _Matrix(context, builder, signature.args[at], args[at]) for at in (0, 1, 4)
-        )
-        width = PATCH_REGISTERS * values.lanes
-        kind = ir.VectorType(values.item, values.lanes)
-        with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
-            first = builder.mul(patch.index, _I64(width))
-            columns = [builder.add(first, _I64(at)) for at in range(0, width, values.lanes)]
+        def factors(turn: Any) -> tuple[list[Any], list[Any]]:
+            places = (scales.at(row, builder.add(snp, turn)) for row in range(PATCH_VECTORS))
+            copies = [broadcast(builder, builder.load(place), values.lanes) for place in places]
+            return copies, [values.register(turn, column) for column in columns]
 
-            def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-                places = (
-                    scales.at(row, builder.add(args[2], turn)) for row in range(PATCH_VECTORS)
-                )
-                return (
-                    [broadcast(builder, builder.load(place), values.lanes) for place in places],
-                    [values.register(turn, column) for column in columns],
-                )
-
-            for vector, totals in enumerate(_sum_products(builder, args[3], kind, factors)):
-                for column, total in zip(columns, totals, strict=True):
-                    _add_to(
-                        builder,
-                        result.at(vector, builder.add(args[5], column), values.lanes),
-                        total,
-                    )
-
-    return types.void(panel, weights, types.int64, types.int64, sums, types.int64), emit
+        for vector, totals in enumerate(_sum_products(builder, count, values.vector, factors)):
+            for column, total in zip(columns, totals, strict=True):
+                address = result.at(vector, builder.add(start, column), values.lanes)
+                _add_to(builder, address, total)
 
 
 def _dot(
@@ -202,10 +177,8 @@ def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.
 def _by_precision(function: Any, arguments: str) -> dict[np.dtype, Any]:
     """A kernel for singles and one for doubles. All take the bits, their rows and their values."""
     signature = f"void(u8[:,:,::1], i8[::1], REAL[:,::1], {arguments})"
-    return {
-        np.dtype(real): kernel(signature.replace("REAL", real), real)(function)
-        for real in ("f4", "f8")
-    }
+    typed = {real: signature.replace("REAL", real) for real in ("f4", "f8")}
+    return {np.dtype(real): kernel(typed[real], real)(function) for real in typed}
 
 
 DOT = _by_precision(_dot, "REAL[:,::1], REAL[:,::1], f8[:,::1]")

@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import cpu_has, helper
+from whinter_cli.runtime.jit import Array, cpu_has, helper, intrinsic
 
 WORD_BITS = 64
 LINE_BYTES = 64
@@ -25,20 +23,14 @@ _I64 = ir.IntType(64)
 HAS_MASKS = cpu_has("avx512bw")
 
 
-@intrinsic
-def popcount(_: Any, word: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.ctpop(args[0])
-
-    return types.int64(types.uint64), emit
+@intrinsic("i8(u8)")
+def popcount(builder: Any, word: Any) -> Any:
+    return builder.ctpop(word)
 
 
-@intrinsic
-def lowest_bit(_: Any, word: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], ir.IntType(1)(1))
-
-    return types.int64(types.uint64), emit
+@intrinsic("i8(u8)")
+def lowest_bit(builder: Any, word: Any) -> Any:
+    return builder.cttz(word, ir.IntType(1)(1))
 
 
 def pick_lanes(builder: Any, vector: Any, lanes: Iterable[int], more: Any = None) -> Any:
@@ -76,32 +68,20 @@ def word_flags(builder: Any, word: Any, lane_bits: int = WORD_BITS) -> Any:
     return builder.icmp_signed("<", builder.shl(copies, shifts), ir.Constant(copies.type, None))
 
 
-@intrinsic
-def spread_word(_: Any, some: Any, two: Any, values: Any, target: Any) -> Any:
+@intrinsic("void(u8, u8, Any, Any)")
+def spread_word(builder: Any, some: Any, two: Any, values: Array, target: Array) -> None:
     """target[i] = values[some_i + 2 two_i], for the 64 samples of a word."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        source, result = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
-        )
-        choices = [
-            broadcast(builder, builder.load(builder.gep(source, [_I64(code)])), WORD_BITS)
-            for code in range(4)
-        ]
-        low, high = (word_flags(builder, word, target.dtype.bitwidth) for word in args[:2])
-        halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
-        picked = builder.select(high, halves[1], halves[0])
-        builder.store(picked, builder.bitcast(result, picked.type.as_pointer()), align=4)
-
-    return types.void(types.uint64, types.uint64, values, target), emit
+    entries = (builder.load(builder.gep(values.data, [_I64(code)])) for code in range(4))
+    choices = [broadcast(builder, entry, WORD_BITS) for entry in entries]
+    low, high = (word_flags(builder, word, target.bits) for word in (some, two))
+    halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
+    picked = builder.select(high, halves[1], halves[0])
+    builder.store(picked, builder.bitcast(target.data, picked.type.as_pointer()), align=4)
 
 
-@intrinsic
-def _extract_in_hardware(_: Any, word: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call_llvm(builder, "llvm.x86.bmi.pext.64", _I64, *args)
-
-    return types.uint64(types.uint64, types.uint64), emit
+@intrinsic("u8(u8, u8)")
+def _extract_in_hardware(builder: Any, word: Any, mask: Any) -> Any:
+    return call_llvm(builder, "llvm.x86.bmi.pext.64", _I64, word, mask)
 
 
 @helper
@@ -118,19 +98,14 @@ def _extract_bit_by_bit(word: np.uint64, mask: np.uint64) -> np.uint64:
 extract_bits = _extract_in_hardware if cpu_has("bmi2") else _extract_bit_by_bit
 
 
-@intrinsic
-def add_where(_: Any, word: Any, addend: Any, target: Any) -> Any:
+@intrinsic("void(u8, f8, Any)")
+def add_where(builder: Any, word: Any, addend: Any, target: Array) -> None:
     """Add to those of 64 float64 whose bit is set."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(ir.DoubleType(), WORD_BITS)
-        start = context.make_array(signature.args[2])(context, builder, args[2]).data
-        before = load_vector(builder, start, 0, kind)
-        more = builder.fadd(before, broadcast(builder, args[1], WORD_BITS))
-        after = builder.select(word_flags(builder, args[0]), more, before)
-        builder.store(after, builder.bitcast(start, kind.as_pointer()), align=8)
-
-    return types.void(types.uint64, types.float64, target), emit
+    kind = ir.VectorType(ir.DoubleType(), WORD_BITS)
+    before = load_vector(builder, target.data, 0, kind)
+    more = builder.fadd(before, broadcast(builder, addend, WORD_BITS))
+    after = builder.select(word_flags(builder, word), more, before)
+    builder.store(after, builder.bitcast(target.data, kind.as_pointer()), align=8)
 
 
 @helper

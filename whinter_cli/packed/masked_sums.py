@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.packed.bits import (
@@ -18,7 +16,7 @@ from whinter_cli.packed.bits import (
     pick_lanes,
     word_flags,
 )
-from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.jit import Array, helper, intrinsic, kernel
 
 _I64 = ir.IntType(64)
 # Words of a row to read at once: enough to stream, while their samples' values stay in the cache.
@@ -27,21 +25,13 @@ STREAM_WORDS = 256
 _SHORT_BATCH, _DOUBLE_BATCH = (8, 4) if HAS_MASKS else (4, 1)
 
 
-@intrinsic
-def masked_sum(_: Any, first: Any, second: Any, values: Any) -> Any:
+@intrinsic("f8(Any, Any, Any)")
+def masked_sum(builder: Any, first: Array, second: Array, values: Array) -> Any:
     """The sum of `values`, padded to whole words, over the samples set in both bit rows.
 
     `values` is float64, or comes from `to_shorts`. The result is a float64.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, source = (
-            context.make_array(kind)(context, builder, array)
-            for kind, array in zip(signature.args, args, strict=True)
-        )
-        return _emit_sums(builder, [(a.data, b.data)], a.nitems, source.data)[0]
-
-    return types.float64(first, second, values), emit
+    return _emit_sums(builder, [(first.data, second.data)], first.nitems, values.data)[0]
 
 
 def sum_rows(bits: Words, rows: Ints, shares: Floats, vectors: Floats) -> Floats:
@@ -62,50 +52,43 @@ def _add_squares(bits: Words, terms: Ints, shares: Floats, vectors: Floats, sums
                 add_plane_scores(bits, terms, plane, plane, start, values, shares[plane], totals)
 
 
-@intrinsic
+@intrinsic("void(Any, Any, i8, i8, i8, Any, f8, Any)")
 def add_plane_scores(
-    _: Any, bits: Any, terms: Any, a: Any, b: Any, start: Any, values: Any, scale: Any, scores: Any
-) -> Any:
+    builder: Any,
+    bits: Array,
+    terms: Array,
+    a: Any,
+    b: Any,
+    start: Any,
+    values: Array,
+    scale: Any,
+    scores: Array,
+) -> None:
     """For each term `first << 32 | second`, add scale * values . (first's plane a * second's b).
 
     `values` is as for `masked_sum`, and holds the samples from word `start` on, as far as it goes.
     """
-    batch = _SHORT_BATCH if values.dtype == types.int16 else _DOUBLE_BATCH
+    batch = _SHORT_BATCH if values.bits == 16 else _DOUBLE_BATCH
+    planes, width = (builder.extract_value(bits.shape, axis) for axis in (1, 2))
+    words = builder.udiv(values.nitems, _I64(WORD_BITS))
+    last = builder.sub(terms.nitems, _I64(1))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        matrix, listed, source, result = (
-            context.make_array(signature.args[at])(context, builder, args[at])
-            for at in (0, 1, 5, 7)
-        )
-        planes, width = (builder.extract_value(matrix.shape, axis) for axis in (1, 2))
-        words = builder.udiv(source.nitems, _I64(WORD_BITS))
-        last = builder.sub(listed.nitems, _I64(1))
+    def rows_of(place: Any) -> tuple[Any, ...]:
+        place = builder.select(builder.icmp_signed("<", place, last), place, last)
+        term = builder.load(builder.gep(terms.data, [place]))
+        features = builder.lshr(term, _I64(32)), builder.and_(term, _I64(2**32 - 1))
+        firsts = (builder.mul(feature, planes) for feature in features)
+        rows = map(builder.add, firsts, (a, b))
+        offsets = (builder.add(builder.mul(row, width), start) for row in rows)
+        return tuple(builder.gep(bits.data, [offset]) for offset in offsets)
 
-        def rows_of(place: Any) -> tuple[Any, ...]:
-            place = builder.select(builder.icmp_signed("<", place, last), place, last)
-            term = builder.load(builder.gep(listed.data, [place]))
-            features = builder.lshr(term, _I64(32)), builder.and_(term, _I64(2**32 - 1))
-            rows = (
-                builder.add(builder.mul(feature, planes), plane)
-                for feature, plane in zip(features, args[2:4], strict=True)
-            )
-            return tuple(
-                builder.gep(matrix.data, [builder.add(builder.mul(row, width), args[4])])
-                for row in rows
-            )
-
-        with cgutils.for_range_slice(builder, _I64(0), listed.nitems, _I64(batch)) as (first, _):
-            places = [builder.add(first, _I64(at)) for at in range(batch)]
-            totals = _emit_sums(builder, list(map(rows_of, places)), words, source.data)
-            for place, total in zip(places, totals, strict=True):
-                with builder.if_then(builder.icmp_signed("<=", place, last), likely=True):
-                    score = builder.gep(result.data, [place])
-                    builder.store(
-                        builder.fadd(builder.load(score), builder.fmul(total, args[6])), score
-                    )
-
-    whole = types.int64
-    return types.void(bits, terms, whole, whole, whole, values, types.float64, scores), emit
+    with cgutils.for_range_slice(builder, _I64(0), terms.nitems, _I64(batch)) as (first, _):
+        places = [builder.add(first, _I64(at)) for at in range(batch)]
+        totals = _emit_sums(builder, list(map(rows_of, places)), words, values.data)
+        for place, total in zip(places, totals, strict=True):
+            with builder.if_then(builder.icmp_signed("<=", place, last), likely=True):
+                score = builder.gep(scores.data, [place])
+                builder.store(builder.fadd(builder.load(score), builder.fmul(total, scale)), score)
 
 
 def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: Any) -> list[Any]:
@@ -116,10 +99,8 @@ def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: A
     else:
         add_word, lanes = (_add_shorts, 8) if is_short else (_add_doubles, 16)
     zeros = ir.Constant(ir.VectorType(ir.IntType(32) if is_short else ir.DoubleType(), lanes), None)
-    totals = [cgutils.alloca_once(builder, zeros.type) for _ in pairs]
+    totals = [cgutils.alloca_once_value(builder, zeros) for _ in pairs]
     results = []
-    for total in totals:
-        builder.store(zeros, total)
     with cgutils.for_range(builder, words) as loop:
         start = builder.gep(values, [builder.mul(loop.index, _I64(WORD_BITS))])
         for rows, total in zip(pairs, totals, strict=True):
@@ -130,9 +111,8 @@ def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: A
             vector = builder.sitofp(vector, ir.VectorType(ir.DoubleType(), lanes))
         while vector.type.count > 1:
             half = vector.type.count // 2
-            vector = builder.fadd(
-                *(pick_lanes(builder, vector, range(at, at + half)) for at in (0, half))
-            )
+            halves = (pick_lanes(builder, vector, range(at, at + half)) for at in (0, half))
+            vector = builder.fadd(*halves)
         results.append(builder.extract_element(vector, _I64(0)))
     return results
 

@@ -15,11 +15,12 @@ import types
 from collections.abc import Callable, Iterator
 from itertools import takewhile
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any, NamedTuple, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba.core import event
+from numba import extending
+from numba.core import event, sigutils
 from numba.core.codegen import get_host_cpu_features
 
 from whinter_cli.runtime.signals import uninterrupted
@@ -75,6 +76,43 @@ def kernel(signature: str, variant: str = "") -> Callable[[Function], Function]:
             return machine_code(*args)
 
         return cast(Function, call)
+
+    return decorate
+
+
+class Array(NamedTuple):
+    """An array as an intrinsic sees it. All are LLVM values but `bits`, the width of an entry."""
+
+    data: Any
+    nitems: Any
+    shape: Any
+    bits: int
+
+
+def intrinsic(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """Mark a function that emits LLVM code where a kernel calls it, given a builder and arguments.
+
+    In the signature, `Any` stands for an array of any type, which arrives as an `Array`.
+    """
+    declared, result = sigutils.normalize_signature(signature)
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+            def opened(kind: Any, value: Any) -> Any:
+                if not isinstance(kind, numba.types.Array):
+                    return value
+                array = context.make_array(kind)(context, builder, value)
+                return Array(array.data, array.nitems, array.shape, kind.dtype.bitwidth)
+
+            return emit(builder, *map(opened, call.args, values))
+
+        @functools.wraps(emit)
+        def typed(_: Any, *given: Any) -> Any:
+            pairs = zip(declared, given, strict=True)
+            kinds = (actual if kind == numba.types.Any else kind for kind, actual in pairs)
+            return result(*kinds), generate
+
+        return extending.intrinsic(typed)
 
     return decorate
 

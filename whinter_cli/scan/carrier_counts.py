@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.packed.bits import (
@@ -26,7 +24,7 @@ from whinter_cli.packed.bits import (
     lowest_bit,
     pack_bits,
 )
-from whinter_cli.runtime.jit import kernel
+from whinter_cli.runtime.jit import Array, intrinsic, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.transposed import LANES, STRIP, by_sample, transposed_bits
 
@@ -177,46 +175,39 @@ def _count_bins(
                     _add_counts(gathered[vector], listed, levels[number], sums[vector, row])
 
 
-@intrinsic
-def _add_counts(_: Any, gathered: Any, listed: Any, level: Any, sums: Any) -> Any:
+@intrinsic("void(Any, Any, i8, Any)")
+def _add_counts(builder: Any, gathered: Array, listed: Array, level: Any, sums: Array) -> None:
     """Add `level` times each bit's count among the listed vectors to `sums`, which is laid out as
     (bit of a 16-bit lane, lane)."""
+    kind = ir.VectorType(_I16, 2 * VECTOR_LANES)
+    zeros = ir.Constant(kind, None)
+    digits = [cgutils.alloca_once_value(builder, zeros) for _ in range(COUNT_BITS)]
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        source, offsets, result = (
-            context.make_array(signature.args[at])(context, builder, args[at]) for at in (0, 1, 3)
-        )
-        kind = ir.VectorType(_I16, 2 * VECTOR_LANES)
-        zeros = ir.Constant(kind, None)
-        digits = [cgutils.alloca_once_value(builder, zeros) for _ in range(COUNT_BITS)]
+    def carry_from(first: Any, bits: int) -> Any:
+        """Add 2^bits of the listed vectors to the digits below that, and give their carry."""
+        if not bits:
+            offset = builder.zext(builder.load(builder.gep(listed.data, [first])), _I64)
+            address = builder.bitcast(builder.gep(gathered.data, [offset]), kind.as_pointer())
+            return builder.load(address, align=4 * VECTOR_LANES)
+        one = carry_from(first, bits - 1)
+        other = carry_from(builder.add(first, _I64(2 ** (bits - 1))), bits - 1)
+        digit = builder.load(digits[bits - 1])
+        either = builder.xor(one, other)
+        builder.store(builder.xor(either, digit), digits[bits - 1])
+        return builder.or_(builder.and_(one, other), builder.and_(either, digit))
 
-        def carry_from(first: Any, bits: int) -> Any:
-            """Add 2^bits of the listed vectors to the digits below that, and give their carry."""
-            if not bits:
-                offset = builder.zext(builder.load(builder.gep(offsets.data, [first])), _I64)
-                address = builder.bitcast(builder.gep(source.data, [offset]), kind.as_pointer())
-                return builder.load(address, align=4 * VECTOR_LANES)
-            one = carry_from(first, bits - 1)
-            other = carry_from(builder.add(first, _I64(2 ** (bits - 1))), bits - 1)
-            digit = builder.load(digits[bits - 1])
-            either = builder.xor(one, other)
-            builder.store(builder.xor(either, digit), digits[bits - 1])
-            return builder.or_(builder.and_(one, other), builder.and_(either, digit))
+    with cgutils.for_range_slice(builder, _I64(0), listed.nitems, _I64(BATCH)) as (first, _):
+        carry = carry_from(first, BATCH_BITS)
+        for place in digits[BATCH_BITS:]:
+            digit = builder.load(place)
+            builder.store(builder.xor(digit, carry), place)
+            carry = builder.and_(digit, carry)
 
-        with cgutils.for_range_slice(builder, _I64(0), offsets.nitems, _I64(BATCH)) as (first, _):
-            carry = carry_from(first, BATCH_BITS)
-            for place in digits[BATCH_BITS:]:
-                digit = builder.load(place)
-                builder.store(builder.xor(digit, carry), place)
-                carry = builder.and_(digit, carry)
-
-        planes = [*map(builder.load, digits), *[zeros] * (_SHORT_BITS - COUNT_BITS)]
-        wide = ir.VectorType(_I32, kind.count)
-        factor = broadcast(builder, builder.trunc(args[2], _I32), kind.count)
-        for bit, counts in enumerate(transposed_bits(builder, planes)):
-            start = builder.gep(result.data, [_I64(bit * kind.count)])
-            address = builder.bitcast(start, wide.as_pointer())
-            more = builder.mul(builder.zext(counts, wide), factor)
-            builder.store(builder.add(builder.load(address, align=4), more), address, align=4)
-
-    return types.void(gathered, listed, types.int64, sums), emit
+    planes = [*map(builder.load, digits), *[zeros] * (_SHORT_BITS - COUNT_BITS)]
+    wide = ir.VectorType(_I32, kind.count)
+    factor = broadcast(builder, builder.trunc(level, _I32), kind.count)
+    for bit, counts in enumerate(transposed_bits(builder, planes)):
+        start = builder.gep(sums.data, [_I64(bit * kind.count)])
+        address = builder.bitcast(start, wide.as_pointer())
+        more = builder.mul(builder.zext(counts, wide), factor)
+        builder.store(builder.add(builder.load(address, align=4), more), address, align=4)

@@ -8,11 +8,10 @@ from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.packed.bits import broadcast
+from whinter_cli.runtime.jit import Array, intrinsic
 
 ROW_BYTES = 64
 GROUP_SAMPLES = 5
@@ -40,12 +39,11 @@ def _broadcast(builder: Any, vector: Any, value: Any) -> Any:
 class _Rows:
     """An array argument seen as consecutive vectors."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, array: Any):
+    def __init__(self, builder: Any, array: Array):
         self.builder = builder
-        self.bits = kind.dtype.bitwidth
+        self.bits = array.bits
         self.vector = _vector(self.bits)
-        data = context.make_array(kind)(context, builder, array).data
-        self.start = builder.bitcast(data, ir.IntType(8).as_pointer())
+        self.start = builder.bitcast(array.data, ir.IntType(8).as_pointer())
 
     def at_byte(self, *offsets: Any) -> Any:
         address = self.start
@@ -63,146 +61,121 @@ class _Rows:
         self.builder.store(value, self.at(row, part), align=ROW_BYTES)
 
 
-@intrinsic
-def spread_level(_: Any, gathered: Any, bit: Any, level: Any, samples: Any, sample: Any) -> Any:
+@intrinsic("void(Any, i8, i8, Any, i8)")
+def spread_level(
+    builder: Any, gathered: Array, bit: Any, level: Any, samples: Array, sample: Any
+) -> None:
     """Write a sample's row: `level` for each of the two planes in which a lane has `bit` set."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = _Rows(context, builder, signature.args[3], args[3])
-        planes = _Rows(context, builder, signature.args[0], args[0])
-        lanes = rows.vector.count
-        zero = _splat(rows.vector, 0)
-        mask = _broadcast(builder, rows.vector, builder.shl(_I64(1), args[1]))
-        addend = _broadcast(builder, rows.vector, args[2])
-        total = zero
-        for plane in range(2):
-            address = builder.bitcast(planes.at(_I64(plane)), _vector(8, lanes).as_pointer())
-            packed = builder.load(address, align=1)
-            packed = builder.zext(packed, rows.vector) if rows.bits > 8 else packed
-            unset = builder.icmp_unsigned("==", builder.and_(packed, mask), zero)
-            total = builder.add(total, builder.select(unset, zero, addend))
-        rows.store(total, args[4])
-
-    return types.void(gathered, types.int64, types.int64, samples, types.int64), emit
+    rows = _Rows(builder, samples)
+    planes = _Rows(builder, gathered)
+    lanes = rows.vector.count
+    zero = _splat(rows.vector, 0)
+    mask = _broadcast(builder, rows.vector, builder.shl(_I64(1), bit))
+    addend = _broadcast(builder, rows.vector, level)
+    total = zero
+    for plane in range(2):
+        address = builder.bitcast(planes.at(_I64(plane)), _vector(8, lanes).as_pointer())
+        packed = builder.load(address, align=1)
+        packed = builder.zext(packed, rows.vector) if rows.bits > 8 else packed
+        unset = builder.icmp_unsigned("==", builder.and_(packed, mask), zero)
+        total = builder.add(total, builder.select(unset, zero, addend))
+    rows.store(total, sample)
 
 
-@intrinsic
-def tabulate_group(_: Any, table: Any, group: Any, samples: Any, first: Any) -> Any:
+@intrinsic("void(Any, i8, Any, i8)")
+def tabulate_group(builder: Any, table: Array, group: Any, samples: Array, first: Any) -> None:
     """Fill a group's table with all subset sums of its sample rows, on top of its row 0."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = _Rows(context, builder, signature.args[0], args[0])
-        source = _Rows(context, builder, signature.args[2], args[2])
-        start = builder.mul(args[1], _I64(GROUP_ROWS))
-        addends = [source.load(args[3], bit) for bit in range(GROUP_SAMPLES)]
-        total = rows.load(start)
-        # In Gray-code order each subset is one addition or subtraction from the last.
-        for count in range(1, GROUP_ROWS):
-            subset = count ^ (count >> 1)
-            bit = (count & -count).bit_length() - 1
-            total = (builder.add if subset >> bit & 1 else builder.sub)(total, addends[bit])
-            rows.store(total, start, subset)
-
-    return types.void(table, types.int64, samples, types.int64), emit
+    rows = _Rows(builder, table)
+    source = _Rows(builder, samples)
+    start = builder.mul(group, _I64(GROUP_ROWS))
+    addends = [source.load(first, bit) for bit in range(GROUP_SAMPLES)]
+    total = rows.load(start)
+    # In Gray-code order each subset is one addition or subtraction from the last.
+    for count in range(1, GROUP_ROWS):
+        subset = count ^ (count >> 1)
+        bit = (count & -count).bit_length() - 1
+        total = (builder.add if subset >> bit & 1 else builder.sub)(total, addends[bit])
+        rows.store(total, start, subset)
 
 
-@intrinsic
-def accumulate(_: Any, table: Any, code: Any, totals: Any, partner: Any) -> Any:
+@intrinsic("void(Any, u8, Any, i8)")
+def accumulate(builder: Any, table: Array, code: Any, totals: Array, partner: Any) -> None:
     """Add to a partner's totals the table row that each byte of its code picks.
 
     A byte holds a row number times 8, which one scaled address turns into an offset in bytes.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = _Rows(context, builder, signature.args[0], args[0])
-        wide = _Rows(context, builder, signature.args[2], args[2])
-        picked = []
-        for group in range(CHUNK_GROUPS):
-            byte = builder.and_(builder.lshr(args[1], _I64(8 * group)), _I64(255))
-            offset = builder.shl(byte, _I64(3))
-            address = rows.at_byte(offset, _I64(group * GROUP_ROWS * ROW_BYTES))
-            picked.append(builder.load(address, align=ROW_BYTES))
-        chunk = picked[0]
-        for row in picked[1:]:
-            chunk = builder.add(chunk, row)
-        # Widen without a shuffle: add lane pairs whole, and the odd lanes again on their own.
-        both = builder.bitcast(chunk, wide.vector)
-        odd = builder.lshr(both, _splat(wide.vector, rows.bits))
-        at = builder.shl(args[3], _I64(1))
-        for part, addend in enumerate((both, odd)):
-            wide.store(builder.add(wide.load(at, part), addend), at, part)
-
-    return types.void(table, types.uint64, totals, types.int64), emit
+    rows = _Rows(builder, table)
+    wide = _Rows(builder, totals)
+    picked = []
+    for group in range(CHUNK_GROUPS):
+        byte = builder.and_(builder.lshr(code, _I64(8 * group)), _I64(255))
+        offset = builder.shl(byte, _I64(3))
+        address = rows.at_byte(offset, _I64(group * GROUP_ROWS * ROW_BYTES))
+        picked.append(builder.load(address, align=ROW_BYTES))
+    chunk = reduce(builder.add, picked)
+    # Widen without a shuffle: add lane pairs whole, and the odd lanes again on their own.
+    both = builder.bitcast(chunk, wide.vector)
+    odd = builder.lshr(both, _splat(wide.vector, rows.bits))
+    at = builder.shl(partner, _I64(1))
+    for part, addend in enumerate((both, odd)):
+        wide.store(builder.add(wide.load(at, part), addend), at, part)
 
 
-@intrinsic
-def settle(_: Any, totals: Any, root: Any, bias: Any, recent: Any, slot: Any) -> Any:
+@intrinsic("void(Any, i8, i8, Any, i8)")
+def settle(builder: Any, totals: Array, root: Any, bias: Any, recent: Array, slot: Any) -> None:
     """Turn a root's totals into signed scores in a slot of `recent`, and clear them."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        wide = _Rows(context, builder, signature.args[0], args[0])
-        scores = _Rows(context, builder, signature.args[3], args[3])
-        at = builder.shl(args[1], _I64(1))
-        bias = _broadcast(builder, wide.vector, args[2])
-        odd = wide.load(at, 1)
-        even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
-        for part, total in enumerate((even, odd)):
-            wide.store(_splat(wide.vector, 0), at, part)
-            scores.store(builder.sub(total, bias), builder.shl(args[4], _I64(1)), part)
-
-    return types.void(totals, types.int64, types.int64, recent, types.int64), emit
+    wide = _Rows(builder, totals)
+    scores = _Rows(builder, recent)
+    at = builder.shl(root, _I64(1))
+    bias = _broadcast(builder, wide.vector, bias)
+    odd = wide.load(at, 1)
+    even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
+    for part, total in enumerate((even, odd)):
+        wide.store(_splat(wide.vector, 0), at, part)
+        scores.store(builder.sub(total, bias), builder.shl(slot, _I64(1)), part)
 
 
-@intrinsic
-def subtract_slots(_: Any, recent: Any, whole: Any, part: Any, slot: Any) -> Any:
+@intrinsic("void(Any, i8, i8, i8)")
+def subtract_slots(builder: Any, recent: Array, whole: Any, part: Any, slot: Any) -> None:
     """recent[slot] = recent[whole] - recent[part]."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        scores = _Rows(context, builder, signature.args[0], args[0])
-        first, second, target = (builder.shl(row, _I64(1)) for row in args[1:])
-        for half in range(2):
-            difference = builder.sub(scores.load(first, half), scores.load(second, half))
-            scores.store(difference, target, half)
-
-    return types.void(recent, types.int64, types.int64, types.int64), emit
+    scores = _Rows(builder, recent)
+    first, second, target = (builder.shl(row, _I64(1)) for row in (whole, part, slot))
+    for half in range(2):
+        difference = builder.sub(scores.load(first, half), scores.load(second, half))
+        scores.store(difference, target, half)
 
 
-@intrinsic
+@intrinsic("void(Any, i8, i8, Any, Any, Any, i8)")
 def follow(
-    _: Any, recent: Any, parent: Any, slot: Any, samples: Any, swaps: Any, starts: Any, partner: Any
-) -> Any:
+    builder: Any,
+    recent: Array,
+    parent: Any,
+    slot: Any,
+    samples: Array,
+    swaps: Array,
+    starts: Array,
+    partner: Any,
+) -> None:
     """recent[slot] = recent[parent], plus one sample's row and minus another's for each of the
     partner's swaps."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        scores = _Rows(context, builder, signature.args[0], args[0])
-        rows = _Rows(context, builder, signature.args[3], args[3])
-        listed, places = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (4, 5)
-        )
-        first, stop = (
-            builder.load(builder.gep(places, [builder.add(args[6], _I64(at))])) for at in range(2)
-        )
-        source, target = (builder.shl(row, _I64(1)) for row in args[1:3])
-        sums = [cgutils.alloca_once(builder, scores.vector) for _ in range(2)]
-        for total in sums:
-            builder.store(_splat(scores.vector, 0), total)
-        shift = _splat(scores.vector, rows.bits)
-        with cgutils.for_range_slice(builder, first, stop, _I64(SWAP_BATCH)) as (batch, _):
-            numbers = builder.gep(listed, [builder.shl(batch, _I64(1))])
-            for swap in range(0, 2 * SWAP_BATCH, 2):
-                gained, lost = (
-                    rows.load(builder.zext(builder.load(builder.gep(numbers, [_I64(at)])), _I64))
-                    for at in (swap, swap + 1)
-                )
-                both = builder.bitcast(builder.sub(gained, lost), scores.vector)
-                for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
-                    more = builder.ashr(lanes, shift)
-                    builder.store(builder.add(builder.load(total), more), total)
-        for half, total in enumerate(sums):
-            scores.store(builder.add(scores.load(source, half), builder.load(total)), target, half)
-
-    return types.void(recent, types.int64, types.int64, samples, swaps, starts, types.int64), emit
+    scores = _Rows(builder, recent)
+    rows = _Rows(builder, samples)
+    ends = (builder.gep(starts.data, [builder.add(partner, _I64(at))]) for at in range(2))
+    first, stop = map(builder.load, ends)
+    source, target = (builder.shl(row, _I64(1)) for row in (parent, slot))
+    sums = [cgutils.alloca_once_value(builder, _splat(scores.vector, 0)) for _ in range(2)]
+    shift = _splat(scores.vector, rows.bits)
+    with cgutils.for_range_slice(builder, first, stop, _I64(SWAP_BATCH)) as (batch, _):
+        numbers = builder.gep(swaps.data, [builder.shl(batch, _I64(1))])
+        for swap in range(0, 2 * SWAP_BATCH, 2):
+            pair = (builder.load(builder.gep(numbers, [_I64(at)])) for at in (swap, swap + 1))
+            gained, lost = (rows.load(builder.zext(sample, _I64)) for sample in pair)
+            both = builder.bitcast(builder.sub(gained, lost), scores.vector)
+            for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
+                more = builder.ashr(lanes, shift)
+                builder.store(builder.add(builder.load(total), more), total)
+    for half, total in enumerate(sums):
+        scores.store(builder.add(scores.load(source, half), builder.load(total)), target, half)
 
 
 def _as_flags(builder: Any, over: Any, first_lane: int) -> Any:
@@ -210,32 +183,28 @@ def _as_flags(builder: Any, over: Any, first_lane: int) -> Any:
     return builder.shl(mask, _I64(first_lane))
 
 
-@intrinsic
-def flag_scores(_: Any, recent: Any, slot: Any, state: Any) -> Any:
+@intrinsic("u8(Any, i8, Any)")
+def flag_scores(builder: Any, recent: Array, slot: Any, state: Array) -> Any:
     """Flag the lanes whose absolute score is over their limit.
 
     The rows of `state` are each lane's limit, and its largest score so far among those within
     the limit (-1 for none).
     """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide = _Rows(context, builder, signature.args[0], args[0])
-        lanes = _Rows(context, builder, signature.args[2], args[2])
-        at = builder.shl(args[1], _I64(1))
-        zero = _splat(wide.vector, 0)
-        flags = _I64(0)
-        for part in range(2):
-            limit, top = (lanes.load(_I64(2 * row), part) for row in range(2))
-            score = wide.load(at, part)
-            score = builder.select(builder.icmp_signed("<", score, zero), builder.neg(score), score)
-            over = builder.icmp_signed(">", score, limit)
-            within = builder.select(over, _splat(wide.vector, -1), score)
-            top = builder.select(builder.icmp_signed(">", within, top), within, top)
-            lanes.store(top, _I64(2), part)
-            flags = builder.or_(flags, _as_flags(builder, over, part * wide.vector.count))
-        return flags
-
-    return types.uint64(recent, types.int64, state), emit
+    wide = _Rows(builder, recent)
+    lanes = _Rows(builder, state)
+    at = builder.shl(slot, _I64(1))
+    zero = _splat(wide.vector, 0)
+    flags = _I64(0)
+    for part in range(2):
+        limit, top = (lanes.load(_I64(2 * row), part) for row in range(2))
+        score = wide.load(at, part)
+        score = builder.select(builder.icmp_signed("<", score, zero), builder.neg(score), score)
+        over = builder.icmp_signed(">", score, limit)
+        within = builder.select(over, _splat(wide.vector, -1), score)
+        top = builder.select(builder.icmp_signed(">", within, top), within, top)
+        lanes.store(top, _I64(2), part)
+        flags = builder.or_(flags, _as_flags(builder, over, part * wide.vector.count))
+    return flags
 
 
 #: The float32 rows of a screen's `lanes`. A partner's rows have the first four as columns.
@@ -246,33 +215,24 @@ def _flagger(span: int) -> Any:
     """For SNPs of `span` rows, an intrinsic that flags the lanes whose chi-square is over their
     limit. With two, a branch's second row is in the second half of the lanes."""
 
-    def flag(_: Any, recent: Any, slot: Any, lanes: Any, partner: Any) -> Any:
-        return types.uint64(recent, types.int64, lanes, partner), emit
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide = _Rows(context, builder, signature.args[0], args[0])
-        one, other = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (2, 3)
-        )
+    @intrinsic("u8(Any, i8, Any, Any)")
+    def flag(builder: Any, recent: Array, slot: Any, lanes: Array, partner: Array) -> Any:
+        wide = _Rows(builder, recent)
         count = wide.vector.count
         singles = ir.VectorType(ir.FloatType(), count)
-        add, subtract, times = (
-            partial(step, flags=["contract"]) for step in (builder.fadd, builder.fsub, builder.fmul)
-        )
+        steps = builder.fadd, builder.fsub, builder.fmul
+        add, subtract, times = (partial(step, flags=["contract"]) for step in steps)
 
         def of_branch(half: int, moment: int) -> Any:
-            address = builder.gep(one, [_I64((2 * moment + half) * count)])
+            address = builder.gep(lanes.data, [_I64((2 * moment + half) * count)])
             return builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
 
         def of_partner(row: int, moment: int) -> Any:
-            return broadcast(
-                builder, builder.load(builder.gep(other, [_I64(LIMIT * row + moment)])), count
-            )
+            address = builder.gep(partner.data, [_I64(LIMIT * row + moment)])
+            return broadcast(builder, builder.load(address), count)
 
         def centred(half: int, row: int) -> Any:
-            score = builder.sitofp(
-                wide.load(builder.shl(args[1], _I64(1)), 2 * row + half), singles
-            )
+            score = builder.sitofp(wide.load(builder.shl(slot, _I64(1)), 2 * row + half), singles)
             score = subtract(score, times(of_branch(half, SCORE), of_partner(row, MEAN)))
             return subtract(score, times(of_branch(half, MEAN), of_partner(row, SCORE)))
 
@@ -282,10 +242,8 @@ def _flagger(span: int) -> Any:
                 result[1] = subtract(result[1], times(scores[0], moments(1, LEAN)))
             return result
 
-        halves = [
-            standardised([centred(half, row) for row in range(span)], of_partner)
-            for half in range(2)
-        ]
+        products = ([centred(half, row) for row in range(span)] for half in range(2))
+        halves = [standardised(scores, of_partner) for scores in products]
         z = [standardised(column, of_branch) for column in zip(*halves, strict=True)]
         squares = [times(each, each) for column in z for each in column]
         totals = squares if span == 1 else [reduce(add, squares)]
@@ -295,7 +253,7 @@ def _flagger(span: int) -> Any:
             flags = builder.or_(flags, _as_flags(builder, over, half * count))
         return flags
 
-    return intrinsic(flag)
+    return flag
 
 
 flag_products = _flagger(1)

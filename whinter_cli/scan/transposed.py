@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.packed.bits import aligned_zeros
-from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.jit import Array, helper, intrinsic, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.rounding import CHUNK_RUNS, RUN_SAMPLES
 
@@ -43,36 +41,25 @@ def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
     return result
 
 
-@intrinsic
-def _transpose(_: Any, source: Any, picks: Any, target: Any, stride: Any) -> Any:
+@intrinsic("void(Any, Any, Any, i8)")
+def _transpose(builder: Any, source: Array, picks: Array, target: Array, stride: Any) -> None:
     """Transpose the 32 x 32 bits in each lane of the 32 vectors of `source` that `picks` numbers.
 
     The results go to `target` in groups, each of which starts `stride` lanes after the last.
     """
+    kind = ir.VectorType(_I32, LANES)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(_I32, LANES)
-        start, numbers, result = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data
-            for at in range(3)
-        )
+    def vector_at(array: Array, lane: Any) -> Any:
+        return builder.bitcast(builder.gep(array.data, [lane]), kind.as_pointer())
 
-        def vector_at(data: Any, lane: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [lane]), kind.as_pointer())
-
-        vectors = []
-        for at in range(32):
-            number = builder.zext(builder.load(builder.gep(numbers, [_I64(at)])), _I64)
-            vectors.append(
-                builder.load(vector_at(start, builder.mul(number, _I64(LANES))), align=4)
-            )
-
-        for at, vector in enumerate(transposed_bits(builder, vectors)):
-            group, lane = divmod(at * LANES, GROUP)
-            place = builder.add(builder.mul(args[3], _I64(group)), _I64(lane))
-            builder.store(vector, vector_at(result, place), align=4)
-
-    return types.void(source, picks, target, types.int64), emit
+    vectors = []
+    for at in range(32):
+        number = builder.zext(builder.load(builder.gep(picks.data, [_I64(at)])), _I64)
+        vectors.append(builder.load(vector_at(source, builder.mul(number, _I64(LANES))), align=4))
+    for at, vector in enumerate(transposed_bits(builder, vectors)):
+        group, lane = divmod(at * LANES, GROUP)
+        place = builder.add(builder.mul(stride, _I64(group)), _I64(lane))
+        builder.store(vector, vector_at(target, place), align=4)
 
 
 def transposed_bits(builder: Any, vectors: list[Any]) -> Iterator[Any]:

@@ -3,12 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from whinter_cli.packed.bits import HAS_MASKS, broadcast, call_llvm, pick_lanes
-from whinter_cli.runtime.jit import cpu_has
+from whinter_cli.runtime.jit import Array, cpu_has, intrinsic
 from whinter_cli.scan.rounding import CHUNK_RUNS
 from whinter_cli.scan.transposed import GROUP, STRIP
 
@@ -66,31 +64,21 @@ _weighted_counts = (
 )
 
 
-@intrinsic
-def add_patch(_: Any, rows: Any, partners: Any, levels: Any, sums: Any) -> Any:
+@intrinsic("void(Any, Any, Any, Any)")
+def add_patch(builder: Any, rows: Array, partners: Array, levels: Array, sums: Array) -> None:
     """Add a chunk's weighted counts for the patch at which each array's data starts."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        branch, others, weights, result = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args, args, strict=True)
-        )
-        kind, wide = (ir.VectorType(lane, PATCH_PARTNERS) for lane in (_I32, _I64))
-        totals = [cgutils.alloca_once(builder, kind) for _ in range(PATCH_ROWS)]
-        for total in totals:
-            builder.store(ir.Constant(kind, None), total)
-        with cgutils.for_range(builder, _I64(CHUNK_RUNS)) as loop:
-            run = builder.mul(loop.index, _I64(GROUP))
-            level = builder.load(builder.gep(weights, [loop.index]))
-            address = builder.bitcast(builder.gep(others, [run]), kind.as_pointer())
-            bits = builder.load(address, align=64)
-            for row, total in enumerate(totals):
-                word = builder.load(builder.gep(branch, [builder.add(run, _I64(row))]))
-                more = _weighted_counts(builder, bits, broadcast(builder, word, kind.count), level)
-                builder.store(builder.add(builder.load(total), more), total)
+    kind, wide = (ir.VectorType(lane, PATCH_PARTNERS) for lane in (_I32, _I64))
+    totals = [cgutils.alloca_once_value(builder, kind(None)) for _ in range(PATCH_ROWS)]
+    with cgutils.for_range(builder, _I64(CHUNK_RUNS)) as loop:
+        run = builder.mul(loop.index, _I64(GROUP))
+        level = builder.load(builder.gep(levels.data, [loop.index]))
+        address = builder.bitcast(builder.gep(partners.data, [run]), kind.as_pointer())
+        bits = builder.load(address, align=64)
         for row, total in enumerate(totals):
-            place = builder.bitcast(builder.gep(result, [_I64(row * STRIP)]), wide.as_pointer())
-            more = builder.sext(builder.load(total), wide)
-            builder.store(builder.add(builder.load(place, align=8), more), place, align=8)
-
-    return types.void(rows, partners, levels, sums), emit
+            word = builder.load(builder.gep(rows.data, [builder.add(run, _I64(row))]))
+            more = _weighted_counts(builder, bits, broadcast(builder, word, kind.count), level)
+            builder.store(builder.add(builder.load(total), more), total)
+    for row, total in enumerate(totals):
+        place = builder.bitcast(builder.gep(sums.data, [_I64(row * STRIP)]), wide.as_pointer())
+        more = builder.sext(builder.load(total), wide)
+        builder.store(builder.add(builder.load(place, align=8), more), place, align=8)
