@@ -11,8 +11,9 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.packed.bits import WORD_BITS, broadcast, pick_lanes, spread_word
-from whinter_cli.runtime.jit import Array, cpu_has, intrinsic, kernel
+from whinter_cli.packed.bits import WORD_BITS, spread_word
+from whinter_cli.packed.llvm import I64, Array, broadcast, intrinsic, pick_lanes
+from whinter_cli.runtime.jit import cpu_has, kernel
 from whinter_cli.runtime.workers import spans
 
 #: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
@@ -21,7 +22,8 @@ PATCH_REGISTERS, REGISTER_BYTES = (4, 64) if cpu_has("avx512f") else (2, 32)
 PANEL_BYTES = 1 << 14
 # Words of samples for which the vectors stay in the L2 cache.
 SLAB_WORDS = 64
-_I64 = ir.IntType(64)
+#: The genotypes' bits, the rows to take, and each one's values by the two bits of a genotype.
+Coded = tuple[Words, Ints, np.ndarray]
 
 
 class _Matrix:
@@ -37,7 +39,7 @@ class _Matrix:
 
     def at(self, row: Any, column: Any, lanes: int = 0) -> Any:
         """The address of an entry, or of so many `lanes` of them."""
-        row, column = (_I64(place) if isinstance(place, int) else place for place in (row, column))
+        row, column = (I64(place) if isinstance(place, int) else place for place in (row, column))
         builder = self.builder
         address = builder.gep(self.data, [builder.add(builder.mul(row, self.width), column)])
         kind = ir.VectorType(self.item, lanes) if lanes else self.item
@@ -77,11 +79,11 @@ def _add_dots(
     values, others, result = (_Matrix(builder, array) for array in (panel, vectors, sums))
 
     def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-        at = builder.mul(turn, _I64(values.lanes))
+        at = builder.mul(turn, I64(values.lanes))
         pieces = [others.register(row, builder.add(start, at)) for row in range(PATCH_VECTORS)]
         return pieces, [values.register(row, at) for row in range(PATCH_REGISTERS)]
 
-    turns = builder.udiv(count, _I64(values.lanes))
+    turns = builder.udiv(count, I64(values.lanes))
     for vector, totals in enumerate(_sum_products(builder, turns, values.vector, factors)):
         # Neighbouring lanes are added until one is left for each of the panel's rows.
         while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
@@ -103,9 +105,9 @@ def _add_multiples(
     """sums[v, start : start + 64] += weights[v, snp : snp + count] @ panel[:count]."""
     values, scales, result = (_Matrix(builder, array) for array in (panel, weights, sums))
     width = PATCH_REGISTERS * values.lanes
-    with cgutils.for_range(builder, _I64(WORD_BITS // width)) as patch:
-        first = builder.mul(patch.index, _I64(width))
-        columns = [builder.add(first, _I64(at)) for at in range(0, width, values.lanes)]
+    with cgutils.for_range(builder, I64(WORD_BITS // width)) as patch:
+        first = builder.mul(patch.index, I64(width))
+        columns = [builder.add(first, I64(at)) for at in range(0, width, values.lanes)]
 
         def factors(turn: Any) -> tuple[list[Any], list[Any]]:
             places = (scales.at(row, builder.add(snp, turn)) for row in range(PATCH_VECTORS))
@@ -118,15 +120,9 @@ def _add_multiples(
                 _add_to(builder, address, total)
 
 
-def _dot(
-    bits: Words,
-    rows: Ints,
-    values: np.ndarray,
-    vectors: np.ndarray,
-    panel: np.ndarray,
-    sums: Floats,
-) -> None:
+def _dot(coded: Coded, vectors: np.ndarray, panel: np.ndarray, sums: Floats) -> None:
     """Add (vector, row) to `sums`. It, `rows` and `vectors` are padded to whole patches."""
+    bits, rows, values = coded
     words = panel.shape[1] // WORD_BITS
     for slab in range(0, bits.shape[2], SLAB_WORDS):
         for snp in range(0, len(rows), PATCH_REGISTERS):
@@ -146,15 +142,10 @@ def _dot(
 
 
 def _combine(
-    bits: Words,
-    rows: Ints,
-    values: np.ndarray,
-    weights: np.ndarray,
-    start: int,
-    panel: np.ndarray,
-    sums: Floats,
+    coded: Coded, weights: np.ndarray, start: int, panel: np.ndarray, sums: Floats
 ) -> None:
     """Add (vector, sample) to `sums`, for the samples from word `start` on."""
+    bits, rows, values = coded
     for snp in range(0, len(rows), len(panel)):
         count = min(len(panel), len(rows) - snp)
         for word in range(sums.shape[1] // WORD_BITS):
@@ -166,7 +157,8 @@ def _combine(
                 _add_multiples(panel, weights[vector:], snp, count, sums[vector:], word * WORD_BITS)
 
 
-def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.ndarray) -> None:
+def _decode(coded: Coded, start: int, result: np.ndarray) -> None:
+    bits, rows, values = coded
     for at in range(len(rows)):
         some = bits[rows[at], 0, start:]
         two = bits[rows[at], 1, start:]
@@ -175,8 +167,8 @@ def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.
 
 
 def _by_precision(function: Any, arguments: str) -> dict[np.dtype, Any]:
-    """A kernel for singles and one for doubles. All take the bits, their rows and their values."""
-    signature = f"void(u8[:,:,::1], i8[::1], REAL[:,::1], {arguments})"
+    """A kernel for singles and one for doubles. All take a `Coded` first."""
+    signature = f"void(Tuple((u8[:,:,::1], i8[::1], REAL[:,::1])), {arguments})"
     typed = {real: signature.replace("REAL", real) for real in ("f4", "f8")}
     return {np.dtype(real): kernel(typed[real], real)(function) for real in typed}
 

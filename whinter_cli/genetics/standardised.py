@@ -7,15 +7,9 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.genetics import products
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.products import (
-    COMBINE,
-    DECODE,
-    DOT,
-    PANEL_BYTES,
-    PATCH_REGISTERS,
-    PATCH_VECTORS,
-)
+from whinter_cli.genetics.products import PANEL_BYTES, PATCH_REGISTERS, PATCH_VECTORS
 from whinter_cli.packed.bits import WORD_BITS, aligned_zeros
 from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers, spans
@@ -42,20 +36,18 @@ class Standardised:
         self.samples = genotypes.samples
         self._snps = np.arange(len(genotypes)) if snps is None else snps
         shares = frequency[self._snps, None]
-        #: By the two bits of a genotype: 0, 1, missing and 2 copies.
         spread = np.sqrt(2 * shares * (1 - shares))
-        self._values = (
-            ([0, 1, 0, 2] - 2 * shares) * [1, 1, 0, 1] / np.where(spread > 0, spread, np.inf)
-        )
+        #: By the two bits of a genotype: 0, 1, missing and 2 copies.
+        self._values = ([0, 1, 0, 2] - 2 * shares) * [1, 1, 0, 1]
+        self._values /= np.where(spread > 0, spread, np.inf)
 
     def __len__(self) -> int:
         return len(self._snps)
 
     def of_samples(self, chosen: Flags) -> "Standardised":
         """The allele frequencies stay those of all samples."""
-        genotypes = Genotypes(
-            of_samples(self.genotypes.bits, chosen, self.workers), int(chosen.sum())
-        )
+        bits = of_samples(self.genotypes.bits, chosen, self.workers)
+        genotypes = Genotypes(bits, int(chosen.sum()))
         return Standardised(genotypes, self.frequency, self.workers, self._snps)
 
     def of_snps(self, places: Ints) -> "Standardised":
@@ -77,20 +69,20 @@ class Standardised:
     def sum_of_squares(self) -> float:
         return float(self.squares().sum())
 
+    def _coded(self, places: Ints | slice, dtype: np.dtype) -> products.Coded:
+        return self.genotypes.bits, self._snps[places], self._values[places].astype(dtype)
+
     def tile(self, snps: slice, words: slice, dtype: np.dtype) -> np.ndarray:
         """Some SNPs' values in the samples of some words."""
-        rows = self._snps[snps]
         width = (words.stop - words.start) * WORD_BITS
-        result = np.empty((len(rows), width), dtype)
-        values = self._values[snps].astype(dtype)
-        DECODE[dtype](self.genotypes.bits, rows, values, words.start, result)
+        result = np.empty((len(self._snps[snps]), width), dtype)
+        products.DECODE[dtype](self._coded(snps, dtype), words.start, result)
         return result[:, : self.samples - words.start * WORD_BITS]
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
         """(vector, SNP) from (vector, sample), in the precision of `vectors`."""
-        bits = self.genotypes.bits
         dtype = vectors.dtype
-        whole = _whole_patches(vectors, bits.shape[2] * WORD_BITS)
+        whole = _whole_patches(vectors, self.genotypes.bits.shape[2] * WORD_BITS)
         result = np.empty((len(vectors), len(self)), dtype)
 
         def sums(snps: slice) -> None:
@@ -98,8 +90,8 @@ class Standardised:
             places = snps.start + np.arange(count + -count % PATCH_REGISTERS) % count
             total = np.zeros((len(whole), len(places)))
             panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            coded = self._snps[places], self._values[places].astype(dtype)
-            DOT[dtype](bits, *coded, whole, panel.reshape(PATCH_REGISTERS, -1), total)
+            coded = self._coded(places, dtype)
+            products.DOT[dtype](coded, whole, panel.reshape(PATCH_REGISTERS, -1), total)
             result[:, snps] = total[: len(vectors), :count]
 
         self.workers.each(sums, len(self), max(TASK_CELLS // self.samples, FEWEST_SNPS))
@@ -109,13 +101,14 @@ class Standardised:
         """(vector, sample) from (vector, SNP), in the precision of `weights`."""
         bits = self.genotypes.bits
         dtype = weights.dtype
-        coded = self._snps, self._values.astype(dtype), _whole_patches(weights, len(self))
+        coded = self._coded(slice(None), dtype)
+        whole = _whole_patches(weights, len(self))
         result = np.empty((len(weights), self.samples), dtype)
 
         def sums(words: slice) -> None:
-            total = np.zeros((len(coded[2]), (words.stop - words.start) * WORD_BITS))
+            total = np.zeros((len(whole), (words.stop - words.start) * WORD_BITS))
             panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            COMBINE[dtype](bits, *coded, words.start, panel.reshape(-1, WORD_BITS), total)
+            products.COMBINE[dtype](coded, whole, words.start, panel.reshape(-1, WORD_BITS), total)
             target = result[:, _samples(words)]
             target[:] = total[: len(weights), : target.shape[1]]
 
@@ -125,15 +118,13 @@ class Standardised:
     def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
         """X'X, as (sample, sample). With `keep`, the next caller adds only its further SNPs."""
         words = slice(0, self.genotypes.bits.shape[2])
-        depth = max(GRAM_DEPTH, self.samples // 2)
         done, earlier = self.genotypes.grams.pop(dtype.name, (self._snps[:0], 0.0))
         if not np.isin(done, self._snps).all():
             done = done[:0]
             earlier = 0.0
         rest = self.of_snps(np.flatnonzero(~np.isin(self._snps, done)))
-        gram = self._gram(
-            self.samples, lambda snps: rest.tile(snps, words, dtype).T, spans(len(rest), depth)
-        )
+        parts = spans(len(rest), max(GRAM_DEPTH, self.samples // 2))
+        gram = self._gram(self.samples, lambda snps: rest.tile(snps, words, dtype).T, parts)
         gram += earlier
         if keep:
             self.genotypes.grams[dtype.name] = self._snps, gram

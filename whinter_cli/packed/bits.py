@@ -5,20 +5,26 @@ Features are stored as (feature, plane, word). A 0/1 feature has one plane. A fe
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.runtime.jit import Array, cpu_has, helper, intrinsic
+from whinter_cli.packed.llvm import (
+    I64,
+    Array,
+    broadcast,
+    call_llvm,
+    intrinsic,
+    load_vector,
+    pick_lanes,
+)
+from whinter_cli.runtime.jit import cpu_has, helper
 
 WORD_BITS = 64
 LINE_BYTES = 64
-_I64 = ir.IntType(64)
 #: With mask registers, a word's bits pick its samples' values directly.
 HAS_MASKS = cpu_has("avx512bw")
 
@@ -31,30 +37,6 @@ def popcount(builder: Any, word: Any) -> Any:
 @intrinsic("i8(u8)")
 def lowest_bit(builder: Any, word: Any) -> Any:
     return builder.cttz(word, ir.IntType(1)(1))
-
-
-def pick_lanes(builder: Any, vector: Any, lanes: Iterable[int], more: Any = None) -> Any:
-    """For an intrinsic: some lanes of a vector, which `more` continues."""
-    chosen = list(lanes)
-    order = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
-    return builder.shuffle_vector(vector, vector if more is None else more, order)
-
-
-def broadcast(builder: Any, value: Any, lanes: int) -> Any:
-    """For an intrinsic: a vector of copies of one value."""
-    zeros = ir.Constant(ir.VectorType(value.type, lanes), None)
-    return pick_lanes(builder, builder.insert_element(zeros, value, _I64(0)), [0] * lanes)
-
-
-def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    """For an intrinsic: one of LLVM's own functions, which returns the type `result`."""
-    kind = ir.FunctionType(result, [each.type for each in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
-def load_vector(builder: Any, start: Any, offset: int, kind: Any) -> Any:
-    address = builder.bitcast(builder.gep(start, [_I64(offset)]), kind.as_pointer())
-    return builder.load(address, align=2)
 
 
 def word_flags(builder: Any, word: Any, lane_bits: int = WORD_BITS) -> Any:
@@ -71,7 +53,7 @@ def word_flags(builder: Any, word: Any, lane_bits: int = WORD_BITS) -> Any:
 @intrinsic("void(u8, u8, Any, Any)")
 def spread_word(builder: Any, some: Any, two: Any, values: Array, target: Array) -> None:
     """target[i] = values[some_i + 2 two_i], for the 64 samples of a word."""
-    entries = (builder.load(builder.gep(values.data, [_I64(code)])) for code in range(4))
+    entries = (builder.load(builder.gep(values.data, [I64(code)])) for code in range(4))
     choices = [broadcast(builder, entry, WORD_BITS) for entry in entries]
     low, high = (word_flags(builder, word, target.bits) for word in (some, two))
     halves = [builder.select(low, choices[at + 1], choices[at]) for at in (0, 2)]
@@ -81,7 +63,7 @@ def spread_word(builder: Any, some: Any, two: Any, values: Array, target: Array)
 
 @intrinsic("u8(u8, u8)")
 def _extract_in_hardware(builder: Any, word: Any, mask: Any) -> Any:
-    return call_llvm(builder, "llvm.x86.bmi.pext.64", _I64, word, mask)
+    return call_llvm(builder, "llvm.x86.bmi.pext.64", I64, word, mask)
 
 
 @helper

@@ -3,14 +3,8 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.packed.bits import (
-    WORD_BITS,
-    add_where,
-    count_bits,
-    padded,
-    shared_count,
-    unpack_bits,
-)
+from whinter_cli.packed import bits
+from whinter_cli.packed.bits import WORD_BITS, padded, unpack_bits
 from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.packed.masked_sums import sum_rows
 from whinter_cli.runtime.jit import kernel
@@ -58,7 +52,7 @@ class TermColumns:
         return TermColumns(self.masks[chosen], self.samples, self._workers, self.costs[chosen])
 
     def carriers(self) -> Ints:
-        return count_bits(self.masks[:, 0])
+        return bits.count_bits(self.masks[:, 0])
 
     def norm_bounds(self) -> Floats:
         return np.sqrt(self.carriers()) / self.costs
@@ -128,7 +122,7 @@ def _combine(
                 weight = weights[term] * shares[mask]
                 row = masks[term, mask]
                 for word in range(start, min(start + BLOCK_WORDS, stop)):
-                    add_where(row[word], weight, result[word * WORD_BITS :])
+                    bits.add_where(row[word], weight, result[word * WORD_BITS :])
 
 
 @kernel("void(u8[:,:,::1], u8[:,:,::1], f8[::1], f8[:,::1])")
@@ -139,7 +133,6 @@ def _count_shared(masks: Words, others: Words, shares: Floats, result: Floats) -
             for second in range(len(others)):
                 for a in range(len(shares)):
                     for b in range(len(shares)):
-                        count = shared_count(
-                            masks[first, a, start:stop], others[second, b, start:stop]
-                        )
+                        one = masks[first, a, start:stop]
+                        count = bits.shared_count(one, others[second, b, start:stop])
                         result[first, second] += shares[a] * shares[b] * count

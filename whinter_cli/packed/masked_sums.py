@@ -7,18 +7,10 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.packed.bits import (
-    HAS_MASKS,
-    WORD_BITS,
-    call_llvm,
-    load_vector,
-    padded,
-    pick_lanes,
-    word_flags,
-)
-from whinter_cli.runtime.jit import Array, helper, intrinsic, kernel
+from whinter_cli.packed.bits import HAS_MASKS, WORD_BITS, padded, word_flags
+from whinter_cli.packed.llvm import I64, Array, call_llvm, intrinsic, load_vector, pick_lanes
+from whinter_cli.runtime.jit import helper, kernel
 
-_I64 = ir.IntType(64)
 # Words of a row to read at once: enough to stream, while their samples' values stay in the cache.
 STREAM_WORDS = 256
 # Terms that share each load of the values: as many as there are registers for.
@@ -70,20 +62,19 @@ def add_plane_scores(
     """
     batch = _SHORT_BATCH if values.bits == 16 else _DOUBLE_BATCH
     planes, width = (builder.extract_value(bits.shape, axis) for axis in (1, 2))
-    words = builder.udiv(values.nitems, _I64(WORD_BITS))
-    last = builder.sub(terms.nitems, _I64(1))
+    words = builder.udiv(values.nitems, I64(WORD_BITS))
+    last = builder.sub(terms.nitems, I64(1))
 
     def rows_of(place: Any) -> tuple[Any, ...]:
         place = builder.select(builder.icmp_signed("<", place, last), place, last)
         term = builder.load(builder.gep(terms.data, [place]))
-        features = builder.lshr(term, _I64(32)), builder.and_(term, _I64(2**32 - 1))
-        firsts = (builder.mul(feature, planes) for feature in features)
-        rows = map(builder.add, firsts, (a, b))
+        features = builder.lshr(term, I64(32)), builder.and_(term, I64(2**32 - 1))
+        rows = map(builder.add, (builder.mul(feature, planes) for feature in features), (a, b))
         offsets = (builder.add(builder.mul(row, width), start) for row in rows)
         return tuple(builder.gep(bits.data, [offset]) for offset in offsets)
 
-    with cgutils.for_range_slice(builder, _I64(0), terms.nitems, _I64(batch)) as (first, _):
-        places = [builder.add(first, _I64(at)) for at in range(batch)]
+    with cgutils.for_range_slice(builder, I64(0), terms.nitems, I64(batch)) as (first, _):
+        places = [builder.add(first, I64(at)) for at in range(batch)]
         totals = _emit_sums(builder, list(map(rows_of, places)), words, values.data)
         for place, total in zip(places, totals, strict=True):
             with builder.if_then(builder.icmp_signed("<=", place, last), likely=True):
@@ -102,7 +93,7 @@ def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: A
     totals = [cgutils.alloca_once_value(builder, zeros) for _ in pairs]
     results = []
     with cgutils.for_range(builder, words) as loop:
-        start = builder.gep(values, [builder.mul(loop.index, _I64(WORD_BITS))])
+        start = builder.gep(values, [builder.mul(loop.index, I64(WORD_BITS))])
         for rows, total in zip(pairs, totals, strict=True):
             word = builder.and_(*(builder.load(builder.gep(row, [loop.index])) for row in rows))
             builder.store(add_word(builder, builder.load(total), word, start), total)
@@ -113,7 +104,7 @@ def _emit_sums(builder: Any, pairs: list[tuple[Any, ...]], words: Any, values: A
             half = vector.type.count // 2
             halves = (pick_lanes(builder, vector, range(at, at + half)) for at in (0, half))
             vector = builder.fadd(*halves)
-        results.append(builder.extract_element(vector, _I64(0)))
+        results.append(builder.extract_element(vector, I64(0)))
     return results
 
 
@@ -139,7 +130,7 @@ def _mask_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
 
 def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
     # Looking up the mask of four bits is twice as fast on AVX2 as computing it.
-    four = ir.VectorType(_I64, 4)
+    four = ir.VectorType(I64, 4)
     table = builder.module.globals.get("nibble_masks")
     if table is None:
         masks = [four([-(nibble >> bit & 1) for bit in range(4)]) for nibble in range(16)]
@@ -148,8 +139,8 @@ def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
     kind = ir.VectorType(ir.DoubleType(), 4)
     sums = [pick_lanes(builder, total, range(at, at + 4)) for at in range(0, 16, 4)]
     for place in range(16):
-        nibble = builder.and_(builder.lshr(word, _I64(4 * place)), _I64(15))
-        mask = builder.load(builder.gep(table, [_I64(0), nibble]), align=32)
+        nibble = builder.and_(builder.lshr(word, I64(4 * place)), I64(15))
+        mask = builder.load(builder.gep(table, [I64(0), nibble]), align=32)
         picked = builder.and_(mask, load_vector(builder, start, 4 * place, four))
         sums[place % 4] = builder.fadd(sums[place % 4], builder.bitcast(picked, kind))
     halves = [pick_lanes(builder, sums[at], range(8), sums[at + 1]) for at in (0, 2)]
@@ -159,7 +150,7 @@ def _add_doubles(builder: Any, total: Any, word: Any, start: Any) -> Any:
 def _add_shorts(builder: Any, total: Any, word: Any, start: Any) -> Any:
     # Four copies of the word give each lane one of its quarters, so `to_shorts` interleaves them.
     lanes = ir.VectorType(ir.IntType(16), 16)
-    copies = pick_lanes(builder, builder.bitcast(word, ir.VectorType(_I64, 1)), [0] * 4)
+    copies = pick_lanes(builder, builder.bitcast(word, ir.VectorType(I64, 1)), [0] * 4)
     spread = builder.bitcast(copies, lanes)
     zeros = ir.Constant(lanes, None)
     subtotal = zeros

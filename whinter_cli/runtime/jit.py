@@ -15,12 +15,11 @@ import types
 from collections.abc import Callable, Iterator
 from itertools import takewhile
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba import extending
-from numba.core import event, sigutils
+from numba.core import event
 from numba.core.codegen import get_host_cpu_features
 
 from whinter_cli.runtime.signals import uninterrupted
@@ -80,43 +79,6 @@ def kernel(signature: str, variant: str = "") -> Callable[[Function], Function]:
     return decorate
 
 
-class Array(NamedTuple):
-    """An array as an intrinsic sees it. All are LLVM values but `bits`, the width of an entry."""
-
-    data: Any
-    nitems: Any
-    shape: Any
-    bits: int
-
-
-def intrinsic(signature: str) -> Callable[[Callable[..., Any]], Any]:
-    """Mark a function that emits LLVM code where a kernel calls it, given a builder and arguments.
-
-    In the signature, `Any` stands for an array of any type, which arrives as an `Array`.
-    """
-    declared, result = sigutils.normalize_signature(signature)
-
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
-            def opened(kind: Any, value: Any) -> Any:
-                if not isinstance(kind, numba.types.Array):
-                    return value
-                array = context.make_array(kind)(context, builder, value)
-                return Array(array.data, array.nitems, array.shape, kind.dtype.bitwidth)
-
-            return emit(builder, *map(opened, call.args, values))
-
-        @functools.wraps(emit)
-        def typed(_: Any, *given: Any) -> Any:
-            pairs = zip(declared, given, strict=True)
-            kinds = (actual if kind == numba.types.Any else kind for kind, actual in pairs)
-            return result(*kinds), generate
-
-        return extending.intrinsic(typed)
-
-    return decorate
-
-
 def _renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__qualname__}_{variant}"
@@ -126,12 +88,9 @@ def _renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
 def _compile(function: Callable[..., Any], signature: str) -> Any:
     build = functools.partial(numba.njit, signature, fastmath=_REORDER, **_OPTIONS)
     folder = cache_folder()
+    announcing = event.install_listener("numba:compile", _Announcer())
     # An exception raised inside one of LLVM's callbacks would be lost.
-    with (
-        _in_turn(folder, function.__qualname__),
-        uninterrupted(),
-        event.install_listener("numba:compile", _Announcer()),
-    ):
+    with _in_turn(folder, function.__qualname__), uninterrupted(), announcing:
         if folder is None:
             return build()(function)
         previous = numba.config.CACHE_DIR

@@ -71,9 +71,8 @@ def thread_count(requested: int | None = None, root: Path = Path("/")) -> int:
     if requested is not None:
         require(1 <= requested <= 4096, "--threads", requested, "from 1 to 4096")
         return requested
-    limits = [
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ]
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
     if slurm := _whole_number("SLURM_CPUS_PER_TASK"):
         limits.append(slurm)
     for folder in _cgroup_folders("cpu", root):
@@ -93,9 +92,8 @@ def memory_limit(root: Path = Path("/")) -> tuple[int, str]:
 
 def tightest_limit(threads: int = 1, root: Path = Path("/")) -> Limit:
     limits = [Limit(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine")]
-    per_cpu = _whole_number("SLURM_MEM_PER_CPU") * (
-        _whole_number("SLURM_CPUS_ON_NODE") or thread_count()
-    )
+    cpus = _whole_number("SLURM_CPUS_ON_NODE") or thread_count()
+    per_cpu = _whole_number("SLURM_MEM_PER_CPU") * cpus
     if megabytes := _whole_number("SLURM_MEM_PER_NODE") or per_cpu:
         limits.append(Limit(megabytes << 20, "Slurm"))
     for folder in _cgroup_folders("memory", root):

@@ -9,18 +9,8 @@ import numpy as np
 
 from whinter_cli.arrays import Bytes, Floats, Ints, Words
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.scan.table_vectors import (
-    CHUNK_GROUPS,
-    CHUNK_SAMPLES,
-    GROUP_ROWS,
-    GROUP_SAMPLES,
-    accumulate,
-    follow,
-    settle,
-    spread_level,
-    subtract_slots,
-    tabulate_group,
-)
+from whinter_cli.scan import table_vectors
+from whinter_cli.scan.table_vectors import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, GROUP_SAMPLES
 
 #: A partner follows one of the WINDOW before it. Their scores are kept in a ring of slots.
 WINDOW = 32
@@ -35,6 +25,9 @@ SLOTS = RING + 2
 Packing = tuple[Bytes, Words, np.ndarray, Ints, np.ndarray, Ints, Ints]
 #: A block's gathered bytes, its samples' rows, one chunk's tables, roots' totals, and the ring.
 Scratch = tuple[Bytes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+#: Ascending branches, and for each the partners kept, their scores, and the largest other score.
+Kept = tuple[Ints, Ints, Floats, Floats]
+KEPT = "Tuple((i8[::1], i8[:,::1], f8[:,::1], f8[::1]))"
 
 
 def signature(lane: str, total: str, arguments: str) -> str:
@@ -75,30 +68,27 @@ def fill_samples(
                 lane = 2 * slot if slot < half else 2 * (slot - half) + 1
                 gathered[plane, lane] = packed[branches[slot], plane, byte]
         for bit in range(8):
-            spread_level(gathered, bit, levels[8 * byte + bit], samples, 8 * byte + bit)
+            sample = 8 * byte + bit
+            table_vectors.spread_level(gathered, bit, levels[sample], samples, sample)
 
 
 @helper
-def add_strip(
-    codes: Words,
-    start: int,
-    biases: Ints,
-    samples: np.ndarray,
-    table: np.ndarray,
-    totals: np.ndarray,
-) -> None:
+def add_strip(codes: Words, start: int, stop: int, biases: Ints, scratch: Scratch) -> None:
     """Sum the rounded scores of consecutive roots, one chunk of samples at a time."""
+    _, samples, table, totals, _ = scratch
+    totals = totals[: stop - start]
     for chunk in range(len(biases)):
         # The bias keeps a chunk's sum from going below zero.
         bias = biases[chunk]
         for lane in range(table.shape[1]):
             table[0, lane] = bias
         for group in range(CHUNK_GROUPS):
-            tabulate_group(table, group, samples, chunk * CHUNK_SAMPLES + group * GROUP_SAMPLES)
+            first = chunk * CHUNK_SAMPLES + group * GROUP_SAMPLES
+            table_vectors.tabulate_group(table, group, samples, first)
         for plane in range(codes.shape[1]):
             strip = codes[chunk, plane, start:]
             for offset in range(len(totals)):
-                accumulate(table, strip[offset], totals, offset)
+                table_vectors.accumulate(table, strip[offset], totals, offset)
 
 
 @helper
@@ -142,21 +132,21 @@ def score_partner(
 ) -> int:
     """Put the next partner's scores in its slot of the ring. Returns the next root's number."""
     _, codes, links, starts, swaps, _, biases = layout
-    _, samples, table, totals, recent = scratch
+    _, samples, _, totals, recent = scratch
     # A link counts back to the partner that is followed, and is negative for its complement.
     link = links[partner]
     slot = partner & (RING - 1)
     if link:
         parent = (partner - abs(link)) & (RING - 1)
         if link < 0:
-            subtract_slots(recent, FIRST_SLOT, parent, slot)
+            table_vectors.subtract_slots(recent, FIRST_SLOT, parent, slot)
             parent = slot
-        follow(recent, parent, slot, samples, swaps, starts, partner)
+        table_vectors.follow(recent, parent, slot, samples, swaps, starts, partner)
         return root
     place = root & (len(totals) - 1)
     if place == 0:
-        add_strip(codes, root, biases, samples, table, totals[: roots - root])
-    settle(totals, place, bias, recent, slot)
+        add_strip(codes, root, roots, biases, scratch)
+    table_vectors.settle(totals, place, bias, recent, slot)
     if partner == 0:
-        subtract_slots(recent, 0, ZERO_SLOT, FIRST_SLOT)
+        table_vectors.subtract_slots(recent, 0, ZERO_SLOT, FIRST_SLOT)
     return root + 1

@@ -15,16 +15,10 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.packed.bits import (
-    HAS_MASKS,
-    WORD_BITS,
-    aligned_zeros,
-    broadcast,
-    count_bits,
-    lowest_bit,
-    pack_bits,
-)
-from whinter_cli.runtime.jit import Array, intrinsic, kernel
+from whinter_cli.packed import bits
+from whinter_cli.packed.bits import HAS_MASKS, WORD_BITS, aligned_zeros
+from whinter_cli.packed.llvm import I32, I64, Array, broadcast, intrinsic
+from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.transposed import LANES, STRIP, by_sample, transposed_bits
 
@@ -42,8 +36,6 @@ VECTOR_LANES = LANES if HAS_MASKS else LANES // 2
 VECTORS = LANES // VECTOR_LANES
 _SHORT_BITS = 16
 _I16 = ir.IntType(_SHORT_BITS)
-_I32 = ir.IntType(32)
-_I64 = ir.IntType(64)
 
 
 @dataclass(frozen=True)
@@ -64,10 +56,8 @@ class BinnedDual:
         order = np.argsort(theta, kind="stable")
         classes = np.floor(theta[order] / (BIN_WIDTH * spread))
         _, starts, sizes = np.unique(classes, return_index=True, return_counts=True)
-        cuts = [
-            start + np.arange(parts) * size // parts
-            for start, size, parts in zip(starts, sizes, -(-sizes // LONGEST_BIN), strict=True)
-        ]
+        runs = zip(starts, sizes, -(-sizes // LONGEST_BIN), strict=True)
+        cuts = [start + np.arange(parts) * size // parts for start, size, parts in runs]
         edges = np.concatenate([*cuts, [len(theta)]])
         means = np.add.reduceat(theta[order], edges[:-1]) / np.diff(edges)
         step = LEVEL_STEP * spread
@@ -88,8 +78,8 @@ def carrier_sums(every: Words, chosen: Ints, dual: BinnedDual, workers: Workers)
     """For each strip of the rows before the last `chosen` one: the rounded scores as (chosen row,
     row of the strip). A strip is transposed afresh, which spares a copy of the whole matrix."""
     rows = every[chosen]
-    everyone = pack_bits(np.ones(len(dual.theta), bool))
-    is_common = 2 * count_bits(rows) > len(dual.theta)
+    everyone = bits.pack_bits(np.ones(len(dual.theta), bool))
+    is_common = 2 * bits.count_bits(rows) > len(dual.theta)
     # The last row has every sample, and gives the totals that a common row's sums are taken from.
     rarer = np.vstack([rows, everyone])
     rarer[:-1][is_common] ^= everyone
@@ -141,7 +131,7 @@ def _list_carriers(rows: Words, bins: Ints, offsets: Ints, ends: Ints, places: n
         for word in range(rows.shape[1]):
             left = rows[row, word]
             while left:
-                sample = np.uint64(WORD_BITS * word + lowest_bit(left))
+                sample = np.uint64(WORD_BITS * word + bits.lowest_bit(left))
                 left &= left - np.uint64(1)
                 number = np.uint64(bins[sample])
                 if len(places):
@@ -183,20 +173,20 @@ def _add_counts(builder: Any, gathered: Array, listed: Array, level: Any, sums: 
     zeros = ir.Constant(kind, None)
     digits = [cgutils.alloca_once_value(builder, zeros) for _ in range(COUNT_BITS)]
 
-    def carry_from(first: Any, bits: int) -> Any:
-        """Add 2^bits of the listed vectors to the digits below that, and give their carry."""
-        if not bits:
-            offset = builder.zext(builder.load(builder.gep(listed.data, [first])), _I64)
+    def carry_from(first: Any, power: int) -> Any:
+        """Add 2^power of the listed vectors to the digits below that, and give their carry."""
+        if not power:
+            offset = builder.zext(builder.load(builder.gep(listed.data, [first])), I64)
             address = builder.bitcast(builder.gep(gathered.data, [offset]), kind.as_pointer())
             return builder.load(address, align=4 * VECTOR_LANES)
-        one = carry_from(first, bits - 1)
-        other = carry_from(builder.add(first, _I64(2 ** (bits - 1))), bits - 1)
-        digit = builder.load(digits[bits - 1])
+        one = carry_from(first, power - 1)
+        other = carry_from(builder.add(first, I64(2 ** (power - 1))), power - 1)
+        digit = builder.load(digits[power - 1])
         either = builder.xor(one, other)
-        builder.store(builder.xor(either, digit), digits[bits - 1])
+        builder.store(builder.xor(either, digit), digits[power - 1])
         return builder.or_(builder.and_(one, other), builder.and_(either, digit))
 
-    with cgutils.for_range_slice(builder, _I64(0), listed.nitems, _I64(BATCH)) as (first, _):
+    with cgutils.for_range_slice(builder, I64(0), listed.nitems, I64(BATCH)) as (first, _):
         carry = carry_from(first, BATCH_BITS)
         for place in digits[BATCH_BITS:]:
             digit = builder.load(place)
@@ -204,10 +194,10 @@ def _add_counts(builder: Any, gathered: Array, listed: Array, level: Any, sums: 
             carry = builder.and_(digit, carry)
 
     planes = [*map(builder.load, digits), *[zeros] * (_SHORT_BITS - COUNT_BITS)]
-    wide = ir.VectorType(_I32, kind.count)
-    factor = broadcast(builder, builder.trunc(level, _I32), kind.count)
+    wide = ir.VectorType(I32, kind.count)
+    factor = broadcast(builder, builder.trunc(level, I32), kind.count)
     for bit, counts in enumerate(transposed_bits(builder, planes)):
-        start = builder.gep(sums.data, [_I64(bit * kind.count)])
+        start = builder.gep(sums.data, [I64(bit * kind.count)])
         address = builder.bitcast(start, wide.as_pointer())
         more = builder.mul(builder.zext(counts, wide), factor)
         builder.store(builder.add(builder.load(address, align=4), more), address, align=4)

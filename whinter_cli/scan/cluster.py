@@ -12,22 +12,14 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from copy import copy
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 from distributed import Client, KilledWorker
 
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.errors import InputError, WhinterError
-from whinter_cli.scan.remote import (
-    Cleanup,
-    FeaturesLostError,
-    TileRequest,
-    View,
-    feature_plugins,
-    installed_version,
-    run_tiles,
-    version_mismatch,
-)
+from whinter_cli.scan import remote
 from whinter_cli.scan.tiles import Found, Origin, Search
 from whinter_cli.version import __version__
 
@@ -40,6 +32,10 @@ TASK_WORK = 3e11
 
 class WorkerPausedError(Exception):
     """Only workers that have paused for memory have tiles left."""
+
+
+#: The ways in which a round of tiles can fail and be worth sending again.
+_LOST_WORK = CancelledError, remote.FeaturesLostError, KilledWorker, OSError, WorkerPausedError
 
 
 def deal_tiles(tiles: dict[int, Ints], samples: int, threads: int) -> list[dict[int, Ints]]:
@@ -68,10 +64,8 @@ class ClusterScanner:
         except InputError:
             raise
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"--scheduler {self._address}: cannot be reached ({error}). Start it, or correct"
-                " the address."
-            ) from None
+            remedy = "Start it, or correct the address."
+            raise self._unusable(f"cannot be reached ({error}). {remedy}") from None
         try:
             self._await_workers()
             self._check_versions()
@@ -88,7 +82,7 @@ class ClusterScanner:
         """Every fold has the same origin, so that is what the workers get, and only once."""
         name = uuid.uuid4().hex
         self._samples = samples
-        self._view = View(name, origin.rows, origin.chosen) if origin else View(name)
+        self._view = remote.View(name, origin.rows, origin.chosen) if origin else remote.View(name)
         bits, samples = (origin.bits, origin.samples) if origin else (bits, samples)
         if bits is not self._held:
             self._held = bits
@@ -105,29 +99,22 @@ class ClusterScanner:
                     failures = 0
                     yield number, findings
                 return
-            except (
-                CancelledError,
-                FeaturesLostError,
-                KilledWorker,
-                OSError,
-                WorkerPausedError,
-            ) as error:
+            except _LOST_WORK as error:
                 # Dask redoes a lost worker's tiles itself, but not a call that it was part of.
                 cause = type(error).__name__
                 failures = failures + 1
                 if failures == ATTEMPTS:
-                    raise self._stopped(
-                        f"keeps losing its workers ({cause}); they may need more memory"
-                    ) from None
+                    problem = f"keeps losing its workers ({cause}); they may need more memory"
+                    raise self._stopped(problem) from None
                 log.warning("The cluster lost work (%s), so it is sent again", cause)
-                if isinstance(error, FeaturesLostError):
+                if isinstance(error, remote.FeaturesLostError):
                     self._is_sent = False
 
     def _send_features(self) -> None:
         if self._is_sent:
             return
         # Each time, since a broken connection removes it.
-        self._client.register_plugin(Cleanup(self._client.id))
+        self._client.register_plugin(remote.Cleanup(self._client.id))
         for name in self._plugin_names:
             # After a failed call, the scheduler (ValueError) or a worker (KeyError) may lack them.
             with contextlib.suppress(ValueError, KeyError):
@@ -135,7 +122,7 @@ class ClusterScanner:
         # Under a new name, so that no task can meet the earlier features.
         self._features = f"{self._client.id}-{uuid.uuid4().hex}"
         assert self._held is not None
-        plugins = feature_plugins(self._features, self._held, self._held_samples)
+        plugins = remote.feature_plugins(self._features, self._held, self._held_samples)
         self._plugin_names = list(plugins)
         for name, plugin in plugins.items():
             self._client.register_plugin(plugin, name=name)
@@ -147,12 +134,12 @@ class ClusterScanner:
         tasks = deal_tiles(tiles, self._samples, threads)
         # As one task's result, theta reaches each worker once a round. But up to two tasks a
         # thread, Dask would put them all on the worker that has it.
-        request = TileRequest(self._view, query)
+        request = remote.TileRequest(self._view, query)
         if len(tasks) > 2 * threads:
             request = self._client.submit(copy, request, key=(f"query-{round_name}", 0))
         common = ([value] * len(tasks) for value in (__version__, self._features, request))
         keys = [(f"scan-{round_name}", number) for number in range(len(tasks))]
-        return set(self._client.map(run_tiles, *common, tasks, key=keys))
+        return set(self._client.map(remote.run_tiles, *common, tasks, key=keys))
 
     def _attempt(self, query: Search[Found], tiles: dict[int, Ints]) -> Iterator[tuple[int, Found]]:
         round_name = uuid.uuid4().hex
@@ -187,9 +174,7 @@ class ClusterScanner:
         """Dask can leave tasks on a paused worker for ever, while the others idle."""
         running = self._await_workers()
         tasks = self._ask("processing")
-        busy = {
-            worker for worker, held in tasks.items() if any(round_name in str(key) for key in held)
-        }
+        busy = {worker for worker, held in tasks.items() for key in held if round_name in str(key)}
         if busy and busy.isdisjoint(running):
             raise WorkerPausedError
 
@@ -206,16 +191,11 @@ class ClusterScanner:
         # A scheduler that is just starting has not written its file yet.
         deadline = time.monotonic() + self._timeout
         while time.monotonic() < deadline:
-            with (
-                contextlib.suppress(OSError, ValueError, KeyError, TypeError),
-                open(self._address) as handle,
-            ):
-                return {"address": json.load(handle)["address"]}
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+                return {"address": json.loads(Path(self._address).read_text())["address"]}
             time.sleep(0.1)
-        raise InputError(
-            f"--scheduler {self._address}: no scheduler file appeared in {self._timeout:g} s. Start"
-            " the scheduler with --scheduler-file, or give its address."
-        )
+        remedy = "Start the scheduler with --scheduler-file, or give its address."
+        raise self._unusable(f"no scheduler file appeared in {self._timeout:g} s. {remedy}")
 
     def _ask(self, question: str) -> Any:
         """Unlike the client's own methods, this neither waits for ever nor answers from a cache."""
@@ -233,12 +213,8 @@ class ClusterScanner:
             except Exception:  # Dask raises many kinds once its scheduler is gone.
                 error = self._stopped("is gone")
             else:
-                if running := {
-                    address: worker["nthreads"]
-                    for address, worker in workers.items()
-                    if worker["status"] == "running"
-                }:
-                    return running
+                if running := [name for name in workers if workers[name]["status"] == "running"]:
+                    return {name: workers[name]["nthreads"] for name in running}
                 error = self._stopped(f"has had no workers for {self._timeout:g} s")
                 if any(worker["status"] == "paused" for worker in workers.values()):
                     error = self._stopped(
@@ -250,22 +226,19 @@ class ClusterScanner:
 
     def _check_versions(self) -> None:
         try:
-            versions = self._client.run(installed_version, callback_timeout=self._timeout)
-            versions["the scheduler"] = self._client.run_on_scheduler(installed_version)
+            versions = self._client.run(remote.installed_version, callback_timeout=self._timeout)
+            versions["the scheduler"] = self._client.run_on_scheduler(remote.installed_version)
         except Exception as error:
-            raise InputError(
-                f"--scheduler {self._address}: its nodes cannot run whinter ({error!r}). Install"
-                " the same version on every node."
-            ) from None
+            remedy = "Install the same version on every node."
+            raise self._unusable(f"its nodes cannot run whinter ({error!r}). {remedy}") from None
         for node, version in versions.items():
             if version != __version__:
-                raise InputError(
-                    f"--scheduler {self._address}: {version_mismatch(node, version, __version__)}"
-                )
+                raise self._unusable(remote.version_mismatch(node, version, __version__))
         log.info("Scanning on %s, which has %d workers", self._address, len(versions) - 1)
 
+    def _unusable(self, why: str) -> InputError:
+        return InputError(f"--scheduler {self._address}: {why}")
+
     def _stopped(self, problem: str, remedy: str = "Start workers") -> WhinterError:
-        return WhinterError(
-            f"--scheduler {self._address}: {problem}. {remedy}, then run the same command to"
-            " resume."
-        )
+        advice = f"{remedy}, then run the same command to resume."
+        return WhinterError(f"--scheduler {self._address}: {problem}. {advice}")

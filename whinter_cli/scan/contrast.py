@@ -18,6 +18,7 @@ COUNT, SUM, WEIGHT, GRAM = range(4)
 #: The numba type of what `Residual.arguments` returns.
 ARGUMENTS = "Tuple((f8[:,::1], f8[:,:,::1], f8[:,:,::1], i8, f8[:,:,::1]))"
 Arguments = tuple[Floats, Floats, Floats, int, Floats]
+Totals = tuple[float, float, float, float]
 #: A pair is weighed only if its plain contrast has this share of the floor.
 WORTH_WEIGHING = 0.7
 #: A contrast from a rounded sum has this share of the exact one, unless a group has few samples.
@@ -46,11 +47,8 @@ class Residual(NamedTuple):
         margins = np.empty((len(bits) + 1, bits.shape[1], 3))
         margins[-1] = values.shape[1], values[0].sum(), values[-1].sum()
         values = padded(values)
-        workers.each(
-            lambda part: _sum_planes(bits[part], values, margins[part]),
-            len(bits),
-            (1 << 18) // bits[0].size,
-        )
+        size = (1 << 18) // bits[0].size
+        workers.each(lambda part: _sum_planes(bits[part], values, margins[part]), len(bits), size)
         return cls(values, margins, codings, min_group)
 
     def arguments(self) -> Arguments:
@@ -93,9 +91,8 @@ def _fill_table(bits: Words, first: int, second: int, residual: Arguments, kind:
         for b in range(bits.shape[1]):
             one = bits[first, a]
             other = bits[second, b]
-            table[a + 1, b + 1] = (
-                masked_sum(one, other, values[kind - 1]) if kind else shared_count(one, other)
-            )
+            total = masked_sum(one, other, values[kind - 1]) if kind else shared_count(one, other)
+            table[a + 1, b + 1] = total
 
 
 @helper
@@ -119,12 +116,7 @@ def _only_pattern(weights: Floats, sums: Floats) -> float:
 
 @helper
 def may_reach(
-    bits: Words,
-    first: int,
-    second: int,
-    rounded: tuple[float, float, float, float],
-    floor: float,
-    residual: Arguments,
+    bits: Words, first: int, second: int, rounded: Totals, floor: float, residual: Arguments
 ) -> bool:
     """For SNPs of one plane, from the `rounded` sums over all samples, over each SNP's and over
     those that have both. Counting the last is many times quicker than summing over them."""
@@ -135,9 +127,8 @@ def may_reach(
     sums = tables[SUM]
     sums[0, 0], sums[1, 0], sums[0, 1], sums[1, 1] = rounded
     least = ROUNDING_ALLOWANCE * floor * (WORTH_WEIGHING if len(values) > 1 else 1.0)
-    return (
-        _only_pattern(tables[COUNT], sums) >= least**2 or min(_corners(tables[COUNT])) < FEW_SAMPLES
-    )
+    counts = tables[COUNT]
+    return _only_pattern(counts, sums) >= least**2 or min(_corners(counts)) < FEW_SAMPLES
 
 
 @helper

@@ -17,8 +17,9 @@ from whinter_cli.packed.bits import aligned_zeros
 from whinter_cli.packed.masked_sums import pair_score, sum_rows
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.block_scores import keep_best
+from whinter_cli.scan.block_scores import KEPT, Kept, keep_best
 from whinter_cli.scan.rounding import SortedDual
+from whinter_cli.scan.table_scan import SCORING, Scoring
 from whinter_cli.scan.transposed import CHUNK_SHAPE, GROUP, STRIP, by_sample, gather_chunk
 from whinter_cli.scan.weighted_counts import PATCH_PARTNERS, PATCH_ROWS, add_patch
 
@@ -34,26 +35,17 @@ class CountedMatrix:
         self._rows = bits.reshape(-1, bits.shape[2])
         self._strips = by_sample(self._rows, np.arange(len(self._rows)), workers)
 
-    def scan(
-        self,
-        dual: SortedDual,
-        theta: Floats,
-        errors: Floats,
-        unit: float,
-        floor: float,
-        recheck: bool,
-        branches: Ints,
-        *results: np.ndarray,
-    ) -> None:
-        """As the table scan, with which it shares its arguments from `theta` on."""
+    def scan(self, dual: SortedDual, query: Scoring, kept: Kept) -> None:
+        """As the table scan, with which it shares its arguments from `query` on."""
         planes = self._bits.shape[1]
+        branches, partners, scores, rest = kept
+        _, _, errors, *_ = query
         slacks = self._slacks(branches, errors)
         for block in spans(len(branches), STRIP // planes):
             rows = (planes * branches[block, None] + np.arange(planes)).ravel()
-            arguments = theta, slacks[block], unit, floor, recheck, branches[block]
+            of_block = branches[block], partners[block], scores[block], rest[block]
             for strip, sums in enumerate(self.sums(dual, rows)):
-                first = strip * STRIP // planes
-                _keep(self._bits, sums, first, *arguments, *(each[block] for each in results))
+                _keep(sums, strip * STRIP // planes, slacks[block], query, of_block)
 
     def _slacks(self, branches: Ints, errors: Floats) -> Floats:
         """By Lemma 3.1, rounding moves no score of a branch further than this."""
@@ -83,9 +75,8 @@ class CountedMatrix:
             sums = np.zeros((len(rows) + -len(rows) % PATCH_ROWS, STRIP), np.int64)
             chunk = aligned_zeros(CHUNK_SHAPE, np.uint32)
             reach = rows - number * STRIP
-            _count(
-                self._strips[number], order[part], levels[part], chunks[part], reach, chunk, sums
-            )
+            others = self._strips[number]
+            _count(others, order[part], levels[part], chunks[part], reach, chunk, sums)
             return sums
 
         strips = range(-(-int(rows[-1]) // STRIP))
@@ -130,25 +121,11 @@ def _join_planes(sums: Ints) -> None:
         sums[0, partner] = sums[0, first] + sums[0, second] + sums[1, first] + sums[1, second]
 
 
-@kernel(
-    "void(u8[:,:,::1], i8[:,::1], i8, f8[::1], f8[::1], f8, f8, b1, i8[::1], i8[:,::1],"
-    " f8[:,::1], f8[::1])"
-)
-def _keep(
-    bits: Words,
-    sums: Ints,
-    first: int,
-    theta: Floats,
-    slacks: Floats,
-    unit: float,
-    floor: float,
-    recheck: bool,
-    branches: Ints,
-    partners: Ints,
-    scores: Floats,
-    rest: Floats,
-) -> None:
+@kernel(f"void(i8[:,::1], i8, f8[::1], {SCORING}, {KEPT})")
+def _keep(sums: Ints, first: int, slacks: Floats, query: Scoring, kept: Kept) -> None:
     """Take in the sums with the partners from `first` on."""
+    bits, theta, _, unit, floor, recheck = query
+    branches, partners, scores, rest = kept
     planes = bits.shape[1]
     for at in range(len(branches)):
         if planes == 2:

@@ -126,8 +126,7 @@ def _list_swaps(bits: Words, links: np.ndarray, starts: Ints, swaps: np.ndarray)
     top = bits.shape[1] - 1
     for feature in range(len(bits)):
         link = links[feature]
-        gained = starts[feature]
-        lost = starts[feature]
+        gained = lost = starts[feature]
         for plane in range(top + 1 if link else 0):
             parent = bits[feature - abs(link), plane if link > 0 else top - plane]
             for word in range(bits.shape[2]):

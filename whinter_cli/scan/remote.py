@@ -119,10 +119,8 @@ def installed_version() -> str:
 
 
 def version_mismatch(who: str, theirs: str, ours: str) -> str:
-    return (
-        f"{who} has whinter {theirs}, but this job has {ours}. Install the same version on every"
-        " node."
-    )
+    remedy = "Install the same version on every node."
+    return f"{who} has whinter {theirs}, but this job has {ours}. {remedy}"
 
 
 def run_tiles(
@@ -131,8 +129,7 @@ def run_tiles(
     if version != __version__:
         raise InputError(version_mismatch("a worker that joined", __version__, version))
     plugins = get_worker().plugins
-    held = plugins.get(features)
-    if held is None:
+    if (held := plugins.get(features)) is None:
         raise FeaturesLostError
     matrix = held.matrix(request.view, plugins)
     return {number: request.query.run(matrix, tile) for number, tile in tiles.items()}

@@ -1,6 +1,6 @@
 """Rounds a dual vector to integers so that no sum in the scan can overflow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,9 +38,7 @@ class RoundedDual:
 
     def snapped(self) -> "RoundedDual":
         """The nearby dual that the scan scores with no error, and so with few rechecks."""
-        return RoundedDual(
-            self.levels * np.float64(self.step), self.levels, self.step, self.lane_bits
-        )
+        return replace(self, theta=self.levels * np.float64(self.step))
 
 
 @dataclass(frozen=True)

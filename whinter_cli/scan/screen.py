@@ -17,25 +17,10 @@ from whinter_cli.arrays import Bytes, Floats, Ints, Singles, Words
 from whinter_cli.packed.bits import lowest_bit, shared_count
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
-from whinter_cli.scan.block_scores import (
-    RING,
-    Packing,
-    Scratch,
-    keep_best,
-    score_partner,
-    signature,
-    start_block,
-)
+from whinter_cli.scan import block_scores, contrast
+from whinter_cli.scan.block_scores import KEPT, RING, Kept, Packing, Scratch, keep_best
 from whinter_cli.scan.carrier_counts import BinnedDual, carrier_sums
-from whinter_cli.scan.contrast import (
-    ARGUMENTS,
-    COUNT,
-    SUM,
-    Arguments,
-    Residual,
-    contrast,
-    may_reach,
-)
+from whinter_cli.scan.contrast import COUNT, SUM, Residual, may_reach
 from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
 from whinter_cli.scan.table_vectors import LIMIT, flag_products, flag_tables
 from whinter_cli.scan.tiles import ScanMatrix
@@ -53,6 +38,9 @@ COARSE_NOISE = 0.2
 FIRST_SIDE = 1
 SECOND_SIDE = 2
 BOTH_SIDES = 3
+#: What each pass over a tile takes: the SNPs' bits and sides, the floor, its finds, the residual.
+Tile = tuple[Words, Bytes, float, Kept, contrast.Arguments]
+_TILE = f"Tuple((u8[:,:,::1], u1[::1], f8, {KEPT}, {contrast.ARGUMENTS}))"
 
 
 class Screened(NamedTuple):
@@ -132,48 +120,30 @@ class Screen:
             np.require(array, None, ["A", "C", "W"]) for array in arrays
         )
         bits = matrix.bits.reshape(len(sides), -1, matrix.bits.shape[2])
-        arguments = (
-            bits,
-            sides,
-            self.floor,
-            branches,
-            (partners, sizes, rest),
-            self.residual.arguments(),
-        )
+        kept = branches, partners, sizes, rest
+        tile = bits, sides, float(self.floor), kept, self.residual.arguments()
         if isinstance(self.dual, BinnedDual):
-            self._count(matrix, self.dual, moments, branches, arguments)
+            self._count(matrix, self.dual, moments, tile)
         else:
             lanes = np.zeros((LIMIT + 1, self.dual.lanes), np.float32)
             block = np.zeros(self.dual.lanes, np.int64)
-            matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, *arguments)
-        _screen_neighbours(places, in_file, *arguments)
+            matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, tile)
+        _screen_neighbours(places, in_file, tile)
         rows, slots = np.nonzero(partners >= 0)
         pairs = np.column_stack([branches[rows], partners[rows, slots]])
         return Screened(pairs, sizes[rows, slots], float(rest.max(initial=0.0)))
 
-    def _count(
-        self,
-        matrix: ScanMatrix,
-        dual: BinnedDual,
-        moments: Singles,
-        branches: Ints,
-        arguments: tuple,
-    ) -> None:
-        rows_each = arguments[0].shape[1]
+    def _count(self, matrix: ScanMatrix, dual: BinnedDual, moments: Singles, tile: Tile) -> None:
+        bits, _, _, (branches, *_), _ = tile
+        rows_each = bits.shape[1]
         every = matrix.bits.reshape(-1, matrix.bits.shape[2])
         rounded_sums = np.array(self.rounded_sums)
         for block in spans(len(branches), STRIP // rows_each):
             rows = (rows_each * branches[block, None] + np.arange(rows_each)).ravel()
             for strip, sums in enumerate(carrier_sums(every, rows, dual, matrix.workers)):
+                first = strip * STRIP // rows_each
                 _screen_sums(
-                    sums,
-                    dual.step,
-                    rounded_sums,
-                    strip * STRIP // rows_each,
-                    block.start,
-                    block.stop,
-                    moments,
-                    *arguments,
+                    sums, dual.step, rounded_sums, first, block.start, block.stop, moments, tile
                 )
 
 
@@ -205,29 +175,15 @@ def _moments(margins: Floats, planes: int, min_group: int) -> Floats:
     return np.stack([mean, scores, scale, slope * scale], axis=2)
 
 
-#: Each branch's kept partners, their contrasts, and the largest contrast that was pushed out.
-Kept = tuple[Ints, Floats, Floats]
-
-
 @helper
 def is_searched(one: int, other: int) -> bool:
     return (one & other >> 1 | other & one >> 1) & FIRST_SIDE != 0
 
 
 def _screen(
-    layout: Packing,
-    scratch: Scratch,
-    moments: Singles,
-    lanes: Singles,
-    rows: Ints,
-    bits: Words,
-    sides: Bytes,
-    floor: float,
-    branches: Ints,
-    kept: Kept,
-    residual: Arguments,
+    layout: Packing, scratch: Scratch, moments: Singles, lanes: Singles, rows: Ints, tile: Tile
 ) -> None:
-    partners, sizes, rest = kept
+    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
     span = moments.shape[1]
     recent = scratch[-1]
     width = lanes.shape[1] // span
@@ -243,12 +199,13 @@ def _screen(
                 rows[row * width + lane] = span * block[lane] + row
                 for moment in range(LIMIT):
                     lanes[moment, row * width + lane] = moments[block[lane], row, moment]
-        roots, bias = start_block(layout, scratch, rows[: (span - 1) * width + len(block)])
+        loaded = rows[: (span - 1) * width + len(block)]
+        roots, bias = block_scores.start_block(layout, scratch, loaded)
         partner = root = roots - roots
         for ending in range(len(block)):
             while partner < block[ending]:
                 for row in range(span * partner, span * partner + span):
-                    root = score_partner(layout, scratch, roots, bias, root, row)
+                    root = block_scores.score_partner(layout, scratch, roots, bias, root, row)
                 slot = span * partner & (RING - 1)
                 if span == 1:
                     flags = flag_products(recent, slot, lanes, moments[partner])
@@ -261,7 +218,7 @@ def _screen(
                     branch = block[lane]
                     if not is_searched(sides[branch], sides[partner]):
                         continue
-                    size = contrast(bits, branch, partner, max(floor, rest[at]), residual)
+                    size = contrast.contrast(bits, branch, partner, max(floor, rest[at]), residual)
                     if size:
                         rest[at] = max(rest[at], keep_best(size, partner, sizes[at], partners[at]))
                         lanes[LIMIT, lane] = (flagging * max(floor, rest[at])) ** 2
@@ -269,10 +226,9 @@ def _screen(
             lanes[LIMIT, ending] = np.inf
 
 
-_OWN = f"u8[:,:,::1], u1[::1], f8, i8[::1], Tuple((i8[:,::1], f8[:,::1], f8[::1])), {ARGUMENTS}"
-_SWEPT = f"f4[:,:,::1], f4[:,::1], i8[::1], {_OWN}"
-screen_coarse = kernel(signature("u1", "i2", _SWEPT), "coarse")(_screen)
-screen_fine = kernel(signature("u2", "i4", _SWEPT), "fine")(_screen)
+_SWEPT = f"f4[:,:,::1], f4[:,::1], i8[::1], {_TILE}"
+screen_coarse = kernel(block_scores.signature("u1", "i2", _SWEPT), "coarse")(_screen)
+screen_fine = kernel(block_scores.signature("u2", "i4", _SWEPT), "fine")(_screen)
 
 
 @helper
@@ -284,8 +240,7 @@ def _centred(total: float, one: Singles, other: Singles) -> float:
 def _flagging_square(sums: Ints, row: int, column: int, one: Singles, other: Singles) -> float:
     """From the rounded sums of two SNPs' rows, which start at this row and column."""
     if len(one) == 1:
-        total = sums[row, column]
-        return (_centred(total, one[0], other[0]) * one[0, 2] * other[0, 2]) ** 2
+        return (_centred(sums[row, column], one[0], other[0]) * one[0, 2] * other[0, 2]) ** 2
     square = 0.0
     first_left = _centred(sums[row, column], one[0], other[0])
     first_right = _centred(sums[row, column + 1], one[0], other[1])
@@ -298,7 +253,7 @@ def _flagging_square(sums: Ints, row: int, column: int, one: Singles, other: Sin
     return square
 
 
-@kernel(f"void(i8[:,::1], f8, f8[::1], i8, i8, i8, f4[:,:,::1], {_OWN})")
+@kernel(f"void(i8[:,::1], f8, f8[::1], i8, i8, i8, f4[:,:,::1], {_TILE})")
 def _screen_sums(
     sums: Ints,
     step: float,
@@ -307,15 +262,10 @@ def _screen_sums(
     start: int,
     stop: int,
     moments: Singles,
-    bits: Words,
-    sides: Bytes,
-    floor: float,
-    branches: Ints,
-    kept: Kept,
-    residual: Arguments,
+    tile: Tile,
 ) -> None:
     """Take in the counting scan's sums, of the branches from `start` with one strip of partners."""
-    partners, sizes, rest = kept
+    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
     rows_each = bits.shape[1]
     span = moments.shape[1]
     for at in range(start, stop):
@@ -332,31 +282,18 @@ def _screen_sums(
                 continue
             if not is_searched(sides[branch], sides[partner]):
                 continue
-            rounded = (
-                rounded_sums[-1],
-                rounded_sums[branch],
-                rounded_sums[partner],
-                step * sums[row, column],
-            )
+            both = step * sums[row, column]
+            rounded = rounded_sums[-1], rounded_sums[branch], rounded_sums[partner], both
             if rows_each == 1 and not may_reach(bits, branch, partner, rounded, least, residual):
                 continue
-            size = contrast(bits, branch, partner, least, residual)
+            size = contrast.contrast(bits, branch, partner, least, residual)
             if size:
                 rest[at] = max(rest[at], keep_best(size, partner, sizes[at], partners[at]))
 
 
-@kernel(f"void(i8[::1], i8[::1], {_OWN})")
-def _screen_neighbours(
-    places: Ints,
-    in_file: Ints,
-    bits: Words,
-    sides: Bytes,
-    floor: float,
-    branches: Ints,
-    kept: Kept,
-    residual: Arguments,
-) -> None:
-    partners, sizes, rest = kept
+@kernel(f"void(i8[::1], i8[::1], {_TILE})")
+def _screen_neighbours(places: Ints, in_file: Ints, tile: Tile) -> None:
+    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
     margins = residual[1]
     samples = margins[-1, 0, COUNT]
     for at in range(len(branches)):
@@ -369,11 +306,10 @@ def _screen_neighbours(
                 continue
             other = margins[partner, 0, COUNT]
             excess = samples * shared_count(bits[branch, 0], bits[partner, 0]) - carriers * other
-            if excess**2 < NEIGHBOUR_R2 * carriers * (samples - carriers) * other * (
-                samples - other
-            ):
+            least = NEIGHBOUR_R2 * carriers * (samples - carriers) * other * (samples - other)
+            if excess**2 < least:
                 continue
-            size = contrast(bits, branch, partner, floor, residual)
+            size = contrast.contrast(bits, branch, partner, floor, residual)
             for slot in range(partners.shape[1] if size else 0):
                 size *= partners[at, slot] != partner
             if size:

@@ -5,45 +5,30 @@ Branch j holds the pairs (j, k) with k < j, so each pair is scored once.
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.arrays import Floats, Words
 from whinter_cli.packed.bits import lowest_bit
 from whinter_cli.packed.masked_sums import pair_score, zeta_of_parts
 from whinter_cli.runtime.jit import kernel
-from whinter_cli.scan.block_scores import (
-    RING,
-    Packing,
-    Scratch,
-    keep_best,
-    score_partner,
-    signature,
-    start_block,
-)
+from whinter_cli.scan import block_scores
+from whinter_cli.scan.block_scores import KEPT, RING, Kept, Packing, Scratch, keep_best
 from whinter_cli.scan.table_vectors import flag_scores
 
 LIMIT, TOP = range(2)
+#: The bits, theta, its rounding errors, a rounded score's unit, the floor, and whether to recheck.
+Scoring = tuple[Words, Floats, Floats, float, float, bool]
+SCORING = "Tuple((u8[:,:,::1], f8[::1], f8[:,::1], f8, f8, b1))"
 
 
 def _scan(
-    layout: Packing,
-    scratch: Scratch,
-    bits: Words,
-    theta: Floats,
-    errors: Floats,
-    unit: float,
-    floor: float,
-    recheck: bool,
-    branches: Ints,
-    partners: Ints,
-    scores: Floats,
-    rest: Floats,
-    slack: Floats,
-    state: np.ndarray,
+    layout: Packing, scratch: Scratch, query: Scoring, kept: Kept, slack: Floats, state: np.ndarray
 ) -> None:
     """Find each branch's best `partners` above `floor`, and a bound `rest` on all its others.
 
     `branches` ascend. Without `recheck`, pairs are ranked by their rounded scores, and the bound
     is looser by the rounding's slack. The arguments from `slack` on are scratch space.
     """
+    bits, theta, errors, unit, floor, recheck = query
+    branches, partners, scores, rest = kept
     lanes = state.shape[1]
     never = (1 << (8 * state.itemsize - 1)) - 1
     recent = scratch[-1]
@@ -57,11 +42,11 @@ def _scan(
             # By Lemma 3.1, rounding moves no score of the branch further than this.
             slack[lane] = zeta_of_parts(bits[block[lane]], errors) if errors.size else 0.0
             state[LIMIT, lane] = min(max(np.floor((floor - slack[lane]) / unit), -1.0), never)
-        roots, bias = start_block(layout, scratch, block)
+        roots, bias = block_scores.start_block(layout, scratch, block)
         partner = root = roots - roots
         for ending in range(len(block)):
             while partner < block[ending]:
-                root = score_partner(layout, scratch, roots, bias, root, partner)
+                root = block_scores.score_partner(layout, scratch, roots, bias, root, partner)
                 flags = flag_scores(recent, partner & (RING - 1), state)
                 while flags:
                     lane = lowest_bit(flags)
@@ -86,8 +71,7 @@ def _scan(
 
 
 def _signature(lane: str, total: str) -> str:
-    arguments = "f8[::1], f8[:,::1], f8, f8, b1, i8[::1], i8[:,::1], f8[:,::1], f8[::1], f8[::1]"
-    return signature(lane, total, f"u8[:,:,::1], {arguments}, {total}[:,::1]")
+    return block_scores.signature(lane, total, f"{SCORING}, {KEPT}, f8[::1], {total}[:,::1]")
 
 
 scan_coarse = kernel(_signature("u1", "i2"), variant="coarse")(_scan)

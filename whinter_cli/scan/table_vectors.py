@@ -10,8 +10,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from whinter_cli.packed.bits import broadcast
-from whinter_cli.runtime.jit import Array, intrinsic
+from whinter_cli.packed.llvm import I64, Array, broadcast, intrinsic
 
 ROW_BYTES = 64
 GROUP_SAMPLES = 5
@@ -20,8 +19,6 @@ GROUP_ROWS = 1 << GROUP_SAMPLES
 CHUNK_SAMPLES = GROUP_SAMPLES * CHUNK_GROUPS
 #: Swaps come in whole batches. Most near copies then have one, and the CPU predicts their loop.
 SWAP_BATCH = 4
-
-_I64 = ir.IntType(64)
 
 
 def _vector(bits: int, size: int = ROW_BYTES) -> Any:
@@ -52,7 +49,7 @@ class _Rows:
         return self.builder.bitcast(address, self.vector.as_pointer())
 
     def at(self, row: Any, part: int = 0) -> Any:
-        return self.at_byte(self.builder.mul(row, _I64(ROW_BYTES)), _I64(part * ROW_BYTES))
+        return self.at_byte(self.builder.mul(row, I64(ROW_BYTES)), I64(part * ROW_BYTES))
 
     def load(self, row: Any, part: int = 0) -> Any:
         return self.builder.load(self.at(row, part), align=ROW_BYTES)
@@ -70,11 +67,11 @@ def spread_level(
     planes = _Rows(builder, gathered)
     lanes = rows.vector.count
     zero = _splat(rows.vector, 0)
-    mask = _broadcast(builder, rows.vector, builder.shl(_I64(1), bit))
+    mask = _broadcast(builder, rows.vector, builder.shl(I64(1), bit))
     addend = _broadcast(builder, rows.vector, level)
     total = zero
     for plane in range(2):
-        address = builder.bitcast(planes.at(_I64(plane)), _vector(8, lanes).as_pointer())
+        address = builder.bitcast(planes.at(I64(plane)), _vector(8, lanes).as_pointer())
         packed = builder.load(address, align=1)
         packed = builder.zext(packed, rows.vector) if rows.bits > 8 else packed
         unset = builder.icmp_unsigned("==", builder.and_(packed, mask), zero)
@@ -87,7 +84,7 @@ def tabulate_group(builder: Any, table: Array, group: Any, samples: Array, first
     """Fill a group's table with all subset sums of its sample rows, on top of its row 0."""
     rows = _Rows(builder, table)
     source = _Rows(builder, samples)
-    start = builder.mul(group, _I64(GROUP_ROWS))
+    start = builder.mul(group, I64(GROUP_ROWS))
     addends = [source.load(first, bit) for bit in range(GROUP_SAMPLES)]
     total = rows.load(start)
     # In Gray-code order each subset is one addition or subtraction from the last.
@@ -108,15 +105,15 @@ def accumulate(builder: Any, table: Array, code: Any, totals: Array, partner: An
     wide = _Rows(builder, totals)
     picked = []
     for group in range(CHUNK_GROUPS):
-        byte = builder.and_(builder.lshr(code, _I64(8 * group)), _I64(255))
-        offset = builder.shl(byte, _I64(3))
-        address = rows.at_byte(offset, _I64(group * GROUP_ROWS * ROW_BYTES))
+        byte = builder.and_(builder.lshr(code, I64(8 * group)), I64(255))
+        offset = builder.shl(byte, I64(3))
+        address = rows.at_byte(offset, I64(group * GROUP_ROWS * ROW_BYTES))
         picked.append(builder.load(address, align=ROW_BYTES))
     chunk = reduce(builder.add, picked)
     # Widen without a shuffle: add lane pairs whole, and the odd lanes again on their own.
     both = builder.bitcast(chunk, wide.vector)
     odd = builder.lshr(both, _splat(wide.vector, rows.bits))
-    at = builder.shl(partner, _I64(1))
+    at = builder.shl(partner, I64(1))
     for part, addend in enumerate((both, odd)):
         wide.store(builder.add(wide.load(at, part), addend), at, part)
 
@@ -126,20 +123,20 @@ def settle(builder: Any, totals: Array, root: Any, bias: Any, recent: Array, slo
     """Turn a root's totals into signed scores in a slot of `recent`, and clear them."""
     wide = _Rows(builder, totals)
     scores = _Rows(builder, recent)
-    at = builder.shl(root, _I64(1))
+    at = builder.shl(root, I64(1))
     bias = _broadcast(builder, wide.vector, bias)
     odd = wide.load(at, 1)
     even = builder.sub(wide.load(at), builder.shl(odd, _splat(wide.vector, wide.bits // 2)))
     for part, total in enumerate((even, odd)):
         wide.store(_splat(wide.vector, 0), at, part)
-        scores.store(builder.sub(total, bias), builder.shl(slot, _I64(1)), part)
+        scores.store(builder.sub(total, bias), builder.shl(slot, I64(1)), part)
 
 
 @intrinsic("void(Any, i8, i8, i8)")
 def subtract_slots(builder: Any, recent: Array, whole: Any, part: Any, slot: Any) -> None:
     """recent[slot] = recent[whole] - recent[part]."""
     scores = _Rows(builder, recent)
-    first, second, target = (builder.shl(row, _I64(1)) for row in (whole, part, slot))
+    first, second, target = (builder.shl(row, I64(1)) for row in (whole, part, slot))
     for half in range(2):
         difference = builder.sub(scores.load(first, half), scores.load(second, half))
         scores.store(difference, target, half)
@@ -160,16 +157,16 @@ def follow(
     partner's swaps."""
     scores = _Rows(builder, recent)
     rows = _Rows(builder, samples)
-    ends = (builder.gep(starts.data, [builder.add(partner, _I64(at))]) for at in range(2))
+    ends = (builder.gep(starts.data, [builder.add(partner, I64(at))]) for at in range(2))
     first, stop = map(builder.load, ends)
-    source, target = (builder.shl(row, _I64(1)) for row in (parent, slot))
+    source, target = (builder.shl(row, I64(1)) for row in (parent, slot))
     sums = [cgutils.alloca_once_value(builder, _splat(scores.vector, 0)) for _ in range(2)]
     shift = _splat(scores.vector, rows.bits)
-    with cgutils.for_range_slice(builder, first, stop, _I64(SWAP_BATCH)) as (batch, _):
-        numbers = builder.gep(swaps.data, [builder.shl(batch, _I64(1))])
+    with cgutils.for_range_slice(builder, first, stop, I64(SWAP_BATCH)) as (batch, _):
+        numbers = builder.gep(swaps.data, [builder.shl(batch, I64(1))])
         for swap in range(0, 2 * SWAP_BATCH, 2):
-            pair = (builder.load(builder.gep(numbers, [_I64(at)])) for at in (swap, swap + 1))
-            gained, lost = (rows.load(builder.zext(sample, _I64)) for sample in pair)
+            pair = (builder.load(builder.gep(numbers, [I64(at)])) for at in (swap, swap + 1))
+            gained, lost = (rows.load(builder.zext(sample, I64)) for sample in pair)
             both = builder.bitcast(builder.sub(gained, lost), scores.vector)
             for total, lanes in zip(sums, (builder.shl(both, shift), both), strict=True):
                 more = builder.ashr(lanes, shift)
@@ -179,8 +176,8 @@ def follow(
 
 
 def _as_flags(builder: Any, over: Any, first_lane: int) -> Any:
-    mask = builder.zext(builder.bitcast(over, ir.IntType(over.type.count)), _I64)
-    return builder.shl(mask, _I64(first_lane))
+    mask = builder.zext(builder.bitcast(over, ir.IntType(over.type.count)), I64)
+    return builder.shl(mask, I64(first_lane))
 
 
 @intrinsic("u8(Any, i8, Any)")
@@ -192,17 +189,17 @@ def flag_scores(builder: Any, recent: Array, slot: Any, state: Array) -> Any:
     """
     wide = _Rows(builder, recent)
     lanes = _Rows(builder, state)
-    at = builder.shl(slot, _I64(1))
+    at = builder.shl(slot, I64(1))
     zero = _splat(wide.vector, 0)
-    flags = _I64(0)
+    flags = I64(0)
     for part in range(2):
-        limit, top = (lanes.load(_I64(2 * row), part) for row in range(2))
+        limit, top = (lanes.load(I64(2 * row), part) for row in range(2))
         score = wide.load(at, part)
         score = builder.select(builder.icmp_signed("<", score, zero), builder.neg(score), score)
         over = builder.icmp_signed(">", score, limit)
         within = builder.select(over, _splat(wide.vector, -1), score)
         top = builder.select(builder.icmp_signed(">", within, top), within, top)
-        lanes.store(top, _I64(2), part)
+        lanes.store(top, I64(2), part)
         flags = builder.or_(flags, _as_flags(builder, over, part * wide.vector.count))
     return flags
 
@@ -224,15 +221,15 @@ def _flagger(span: int) -> Any:
         add, subtract, times = (partial(step, flags=["contract"]) for step in steps)
 
         def of_branch(half: int, moment: int) -> Any:
-            address = builder.gep(lanes.data, [_I64((2 * moment + half) * count)])
+            address = builder.gep(lanes.data, [I64((2 * moment + half) * count)])
             return builder.load(builder.bitcast(address, singles.as_pointer()), align=4)
 
         def of_partner(row: int, moment: int) -> Any:
-            address = builder.gep(partner.data, [_I64(LIMIT * row + moment)])
+            address = builder.gep(partner.data, [I64(LIMIT * row + moment)])
             return broadcast(builder, builder.load(address), count)
 
         def centred(half: int, row: int) -> Any:
-            score = builder.sitofp(wide.load(builder.shl(slot, _I64(1)), 2 * row + half), singles)
+            score = builder.sitofp(wide.load(builder.shl(slot, I64(1)), 2 * row + half), singles)
             score = subtract(score, times(of_branch(half, SCORE), of_partner(row, MEAN)))
             return subtract(score, times(of_branch(half, MEAN), of_partner(row, SCORE)))
 
@@ -247,7 +244,7 @@ def _flagger(span: int) -> Any:
         z = [standardised(column, of_branch) for column in zip(*halves, strict=True)]
         squares = [times(each, each) for column in z for each in column]
         totals = squares if span == 1 else [reduce(add, squares)]
-        flags = _I64(0)
+        flags = I64(0)
         for half, total in enumerate(totals):
             over = builder.fcmp_ordered(">", total, of_branch(half, LIMIT))
             flags = builder.or_(flags, _as_flags(builder, over, half * count))

@@ -12,11 +12,11 @@ from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.packed.bits import aligned_zeros, pack_bits, padded
 from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.scan import table_scan
 from whinter_cli.scan.block_scores import SLOTS, write_codes
 from whinter_cli.scan.counting_scan import CountedMatrix
 from whinter_cli.scan.near_copies import Chains, bound_from_copies, build_chains
 from whinter_cli.scan.rounding import COARSE, RoundedDual, SortedDual, by_chunk
+from whinter_cli.scan.table_scan import scan_coarse, scan_fine
 from whinter_cli.scan.table_vectors import CHUNK_GROUPS, CHUNK_SAMPLES, GROUP_ROWS, ROW_BYTES
 
 # Roots whose totals are in cache at once: 128 kB, for any L2. A power of two.
@@ -217,18 +217,17 @@ def _leaders(branches: Ints, stride: int) -> Ints:
 def _scan(matrix: ScanMatrix, query: Query, branches: Ints) -> tuple[Ints, Floats, Floats]:
     """Each branch's kept partners, a bound on its other pairs, and a bound on all."""
     dual = query.dual
-    (theta, errors) = query.padded_dual
+    theta, errors = query.padded_dual
     partners = np.full((len(branches), query.kept), -1)
     rest = np.zeros(len(branches))
     scores = np.zeros(partners.shape)
     unit = dual.step / matrix.bits.shape[1] ** 2
     recheck = query.recheck and errors.size > 0
-    arguments = theta, errors, unit, query.floor, recheck, branches, partners, scores, rest
+    scoring = matrix.bits, theta, errors, unit, float(query.floor), recheck
+    kept = branches, partners, scores, rest
     if isinstance(dual, SortedDual):
-        matrix.counted().scan(dual, *arguments)
+        matrix.counted().scan(dual, scoring, kept)
     else:
         scratch = np.empty(dual.lanes), aligned_zeros((2, dual.lanes), dual.total_type)
-        matrix.sweep(
-            (table_scan.scan_coarse, table_scan.scan_fine), dual, matrix.bits, *arguments, *scratch
-        )
+        matrix.sweep((scan_coarse, scan_fine), dual, scoring, kept, *scratch)
     return partners, rest, np.maximum(rest, scores.max(axis=1))

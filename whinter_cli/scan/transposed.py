@@ -8,7 +8,8 @@ from llvmlite import ir
 
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.packed.bits import aligned_zeros
-from whinter_cli.runtime.jit import Array, helper, intrinsic, kernel
+from whinter_cli.packed.llvm import I32, I64, Array, intrinsic
+from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.rounding import CHUNK_RUNS, RUN_SAMPLES
 
@@ -19,8 +20,6 @@ LANES = 16
 GROUP = 64
 CHUNK_SHAPE = STRIP // GROUP, CHUNK_RUNS, GROUP
 _TASK_RUNS = 2048
-_I32 = ir.IntType(32)
-_I64 = ir.IntType(64)
 
 
 def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
@@ -47,18 +46,18 @@ def _transpose(builder: Any, source: Array, picks: Array, target: Array, stride:
 
     The results go to `target` in groups, each of which starts `stride` lanes after the last.
     """
-    kind = ir.VectorType(_I32, LANES)
+    kind = ir.VectorType(I32, LANES)
 
     def vector_at(array: Array, lane: Any) -> Any:
         return builder.bitcast(builder.gep(array.data, [lane]), kind.as_pointer())
 
     vectors = []
     for at in range(32):
-        number = builder.zext(builder.load(builder.gep(picks.data, [_I64(at)])), _I64)
-        vectors.append(builder.load(vector_at(source, builder.mul(number, _I64(LANES))), align=4))
+        number = builder.zext(builder.load(builder.gep(picks.data, [I64(at)])), I64)
+        vectors.append(builder.load(vector_at(source, builder.mul(number, I64(LANES))), align=4))
     for at, vector in enumerate(transposed_bits(builder, vectors)):
         group, lane = divmod(at * LANES, GROUP)
-        place = builder.add(builder.mul(stride, _I64(group)), _I64(lane))
+        place = builder.add(builder.mul(stride, I64(group)), I64(lane))
         builder.store(vector, vector_at(target, place), align=4)
 
 
