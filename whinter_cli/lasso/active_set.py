@@ -24,12 +24,8 @@ def minimise(
     weights = start.copy()
     if count:
         smallest_pivot = 1e-13 * max(gram.diagonal().max(), 1e-100)
-        scratch = (
-            np.empty((count, count)),
-            np.empty(count, np.int64),
-            np.zeros(count),
-            np.empty(count),
-        )
+        factor = np.empty((count, count))
+        scratch = factor, np.empty(count, np.int64), np.zeros(count), np.empty(count)
         _minimise(gram, scores.copy(), terms, weights, penalty, slack, smallest_pivot, *scratch)
     return weights
 

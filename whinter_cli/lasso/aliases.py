@@ -37,10 +37,8 @@ class Aliases:
         """
         keys = [(first, second) for first, second in pairs.tolist()]
         new = sorted(set(keys) - self._known.keys())
-        threaded = len(self._bits) > 100_000
-        for key, equal in zip(
-            new, (self._workers.map if threaded else map)(self._search, new), strict=True
-        ):
+        run = self._workers.map if len(self._bits) > 100_000 else map
+        for key, equal in zip(new, run(self._search, new), strict=True):
             self._known[key] = self._known[int(equal[0, 0]), int(equal[0, 1])] = equal
         return [self._known[key] for key in keys]
 
@@ -49,9 +47,8 @@ class Aliases:
         found = np.array([equal[0] for equal in self.of(step.pairs)], np.int64).reshape(-1, 2)
         order = np.lexsort(found.T[::-1])
         unpenalised = None if step.unpenalised is None else step.unpenalised[order]
-        return replace(
-            step, pairs=found[order], weights=step.weights[order], unpenalised=unpenalised
-        )
+        weights = step.weights[order]
+        return replace(step, pairs=found[order], weights=weights, unpenalised=unpenalised)
 
     def _search(self, pair: tuple[int, int]) -> Ints:
         first, second = pair

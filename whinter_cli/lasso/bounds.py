@@ -166,9 +166,8 @@ def bound_between(
                 write_positive_shorts(drift, (1 - 2 * sign) / step, part)
                 for plane in range(planes):
                     block = part[: len(drift)]
-                    add_plane_scores(
-                        bits, listed[0, :count], plane, plane, word, block, step, sums[sign]
-                    )
+                    terms = listed[0, :count]
+                    add_plane_scores(bits, terms, plane, plane, word, block, step, sums[sign])
         for at in range(count):
             result[listed[1, at]] += max(sums[0, at], sums[1, at]) / planes
 
@@ -225,9 +224,8 @@ def bound_least(
         best = np.inf
         for place in range(len(order)):
             alpha = kinks[place]
-            eta = (
-                abs(alpha) * most + (alpha * slope - offset + abs(sum_theta - alpha * sum_dual)) / 2
-            )
+            twice_zeta = alpha * slope - offset + abs(sum_theta - alpha * sum_dual)
+            eta = abs(alpha) * most + twice_zeta / 2
             if eta < best:
                 best_alpha = alpha
                 best = eta

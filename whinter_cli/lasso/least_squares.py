@@ -74,8 +74,8 @@ class LeastSquares:
 
     def unpenalised(self, solution: Solution, penalty: float) -> Floats:
         """The weights that the solution's terms get with no penalty."""
-        columns = self.tree.columns(solution.terms)
         terms = solution.terms
+        columns = self.tree.columns(terms)
         if not len(terms):
             return solution.weights
         gram = self._update_gram(columns, terms, self._rows(columns, terms))
@@ -88,9 +88,8 @@ class LeastSquares:
         problem = self.problem
         new = np.flatnonzero([key not in known for key in keys])
         if len(new) and not problem.has_covariance:
-            known.update(
-                zip(terms[new].tolist(), columns[new].dot(problem.padded_basis), strict=True)
-            )
+            fits = columns[new].dot(problem.padded_basis)
+            known.update(zip(terms[new].tolist(), fits, strict=True))
         for part in spans(len(new) if problem.has_covariance else 0, BATCH):
             values = np.zeros((BATCH, columns.samples))
             values[: len(new[part])] = columns[new[part]].values()

@@ -12,12 +12,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.lasso import active_set
 from whinter_cli.lasso.problem import Problem
-from whinter_cli.lasso.restricted import (
-    MAX_NEWTON_STEPS,
-    PrecisionError,
-    Solution,
-    largest_misfit,
-)
+from whinter_cli.lasso.restricted import MAX_NEWTON_STEPS, PrecisionError, Solution, largest_misfit
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.solvers import inverse_of
@@ -57,15 +52,13 @@ class MixedLogistic(Problem):
 
     def __init__(self, family: Family, covariates: Floats, kinship: Kinship, h2: float):
         super().__init__(family, covariates)
-        fitted = self.null_free @ self.basis
-        none = np.zeros(0)
+        start = replace(Solution.null(self), theta=np.zeros(len(family)))
         self.h2 = h2
         self.kinship = kinship
         self.has_covariance = True
         # To first order, this shrinks the effect as the linear mixed model of that h2 does.
-        self.variance = h2 / (1 - h2) / float(self.family.curvature(fitted).mean())
-        self._hessian = _Hessian(self, fitted)
-        start = Solution(none.astype(np.int64), none, self.null_free, fitted, np.zeros(len(family)))
+        self.variance = h2 / (1 - h2) / float(self.family.curvature(start.fitted).mean())
+        self._hessian = _Hessian(self, start.fitted)
         slack = NULL_SLACK * np.sqrt(len(family))
         null, self._hessian = self._minimise(np.zeros((0, len(family))), start, 0.0, slack)
         self.null_free = null.free
@@ -122,19 +115,14 @@ class MixedLogistic(Problem):
             scores = values @ (now.theta + change)
             target = active_set.minimise(gram, scores, now.terms, now.weights, penalty, slack / 2)
             moved = target - now.weights
-            step = moved, free - moved @ regression, change - moved @ images
-            now, effect = self._line_search(values, now, effect, penalty, *step)
+            free = free - moved @ regression
+            fitted = free @ self.basis + moved @ values
+            step = Solution(now.terms, moved, free, fitted, change - moved @ images)
+            now, effect = self._line_search(now, effect, penalty, step)
         raise PrecisionError(penalty)
 
     def _line_search(
-        self,
-        values: Floats,
-        now: Solution,
-        effect: Floats,
-        penalty: float,
-        weights: Floats,
-        free: Floats,
-        theta: Floats,
+        self, now: Solution, effect: Floats, penalty: float, step: Solution
     ) -> tuple[Solution, Floats]:
         """Take the longest of the step's halves that does not raise the objective."""
 
@@ -142,16 +130,15 @@ class MixedLogistic(Problem):
             size = float(np.abs(trial.weights).sum())
             return self._loss(trial.fitted, trial.theta, own_effect) + penalty * size
 
-        fitted = free @ self.basis + weights @ values
-        change = self.effect(theta)
+        change = self.effect(step.theta)
         ceiling = objective(now, effect) * (1 + 1e-12)
         for length in 0.5 ** np.arange(40):
             tried = Solution(
                 now.terms,
-                now.weights + length * weights,
-                now.free + length * free,
-                now.fitted + length * fitted,
-                now.theta + length * theta,
+                now.weights + length * step.weights,
+                now.free + length * step.free,
+                now.fitted + length * step.fitted,
+                now.theta + length * step.theta,
             )
             if objective(tried, effect + length * change) <= ceiling:
                 break

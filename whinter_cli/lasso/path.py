@@ -1,6 +1,7 @@
 """The exact lasso path over all main effects and pairs: WHInter's Algorithm 2."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,6 +47,7 @@ def new_state(
     return PathState(pool, References.empty(tree), fit, grid)
 
 
+@dataclass(eq=False)
 class PathSolver:
     """Alternates solving on the pool with scanning the branches that no bound can close.
 
@@ -53,25 +55,17 @@ class PathSolver:
     started from a copy of it finishes with the same path. `scanner` holds the tree's features.
     """
 
-    def __init__(
-        self,
-        tree: Tree,
-        problem: Problem,
-        options: PathOptions,
-        state: PathState,
-        scanner: Scanner,
-        watch: Callable[[], None] = lambda: None,
-        refits: bool = False,
-    ):
-        self.refits = refits
-        self.tree = tree
-        self.problem = problem
-        self.options = options
-        self.state = state
-        self.scanner = scanner
-        self.watch = watch
+    tree: Tree
+    problem: Problem
+    options: PathOptions
+    state: PathState
+    scanner: Scanner
+    watch: Callable[[], None] = lambda: None
+    refits: bool = False
+
+    def __post_init__(self) -> None:
         # Scores at most (1 + 3 accuracy) times the penalty keep the relative gap under tol.
-        self._accuracy = options.tol / 8
+        self._accuracy = self.options.tol / 8
 
     def run(self, steps: float = np.inf) -> PathState:
         """Go on until the path ends, or has this many steps."""
@@ -128,10 +122,8 @@ class PathSolver:
     def _finish_scan(self, scan: Scan) -> None:
         state = self.state
         waiting = scan.branches[np.isnan(scan.rest)]
-        work = self.tree.samples * self.tree.scan_cost
-        tiles = cut_tiles(
-            waiting, work, scan.query.dual.lanes * scan.query.stride * min(scan.query.stride, 3)
-        )
+        lanes = scan.query.dual.lanes * scan.query.stride * min(scan.query.stride, 3)
+        tiles = cut_tiles(waiting, self.tree.samples * self.tree.scan_cost, lanes)
         for number, found in self.scanner.scan(scan.query, tiles):
             scan.rest[np.searchsorted(scan.branches, tiles[number])] = found.rest
             scan.found.append(join_terms(found.branches, found.partners))
@@ -159,10 +151,8 @@ class PathSolver:
                     "no SNP or pair is correlated with the trait once the covariates are fitted."
                     " The PCs may span all of the SNPs. Pass --pcs 0, or use fewer covariates."
                 )
-            count = self.options.n_lambda
-            state.penalties = penalty * self.options.lambda_min_ratio ** (
-                np.arange(count + 1) / count
-            )
+            powers = np.arange(self.options.n_lambda + 1) / self.options.n_lambda
+            state.penalties = penalty * self.options.lambda_min_ratio**powers
         loss = self.problem.loss_at(solution.fitted, solution.theta)
         value = loss + penalty * float(np.abs(solution.weights).sum())
         top = max(state.fit.top_score, state.round.closed_top / self.tree.pair_penalty)
@@ -170,9 +160,8 @@ class PathSolver:
         costs = self.tree.costs(solution.terms)
         unpenalised = None
         if self.refits:
-            unpenalised = (
-                least_squares(self.problem, self.tree).unpenalised(solution, penalty) / costs
-            )
+            solver = least_squares(self.problem, self.tree)
+            unpenalised = solver.unpenalised(solution, penalty) / costs
         terms = self.tree.pairs(solution.terms), solution.weights / costs
         free = self.problem.coefficients(solution.free)
         work = (state.round.opened, state.round.scored)

@@ -12,7 +12,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.lasso.bounds import JUDGED_SAMPLES, distance_from_span
-from whinter_cli.lasso.pool import PoolFit, solve_on_pool
+from whinter_cli.lasso.pool import solve_on_pool
 from whinter_cli.lasso.problem import Problem
 from whinter_cli.lasso.references import AHEAD, BEHIND
 from whinter_cli.lasso.state import PathState, Scan
@@ -140,51 +140,42 @@ class Planner:
     def _look_ahead(self, branches: Ints) -> int:
         """The steps to the furthest forecast from which those before it can still be bounded."""
         state = self.state
-        forecast = self.state.forecast
+        problem = self.problem
+        tree = self.tree
+        forecast = state.forecast
         penalties = state.penalties[len(state.steps) :]
         # How many forecast steps this scan's own cost would pay for.
         terms = len(state.fit.solution.terms)
-        cost = FORECAST_COST * (
-            len(state.pool) + (FORECAST_OVERHEAD + terms**3) / self.tree.samples
-        )
-        cost += SOLVES_COST * self.tree.samples * bool(self.options.mixed)
-        budget = branches.sum() * self.tree.scan_cost / cost
+        overhead = (FORECAST_OVERHEAD + terms**3) / tree.samples
+        cost = FORECAST_COST * (len(state.pool) + overhead)
+        cost += SOLVES_COST * tree.samples * bool(self.options.mixed)
+        budget = branches.sum() * tree.scan_cost / cost
         slots = state.references.slots[branches]
-        judged = min(self.tree.samples, JUDGED_SAMPLES)
+        judged = min(tree.samples, JUDGED_SAMPLES)
+        scale = tree.samples / judged
         latest = np.where(slots[:, AHEAD] > 0, slots[:, AHEAD], slots[:, BEHIND])
         behind = state.references.duals[np.bincount(latest).argmax(), :judged]
         fit = state.fit
         thetas = [state.fit.solution.theta[:judged]]
-        share = COUNTED_REACH if self.tree.is_counted else REACH
-        reaches = share * self.tree.pair_penalty * penalties
-        for ahead, next_penalty in enumerate(penalties[1:]):
+        share = COUNTED_REACH if tree.is_counted else REACH
+        reaches = share * tree.pair_penalty * penalties
+        for ahead, penalty in enumerate(penalties[1:]):
             known = ahead < len(forecast)
             if len(fit.solution.terms) >= self.options.max_terms or (budget < 1 and not known):
                 break
             if not known or budget > FRESH_FORECASTS:
-                fit = self._solve(forecast[ahead] if known else fit, next_penalty)
-                forecast[ahead : ahead + 1] = [fit.shortened(self.problem)]
+                start = (forecast[ahead] if known else fit).restored(problem, tree)
+                fit = solve_on_pool(problem, tree, state.pool, start, penalty, FORECAST_ACCURACY)
+                forecast[ahead : ahead + 1] = [fit.shortened(problem)]
             else:
                 fit = forecast[ahead]
-            covered = zip(thetas[::2], reaches[::2], strict=False)
-            if any(
-                self._typical_zeta(
-                    branches,
-                    distance_from_span(behind, fit.solution.theta[:judged], theta)
-                    * (self.tree.samples / judged),
-                )
-                > reach
-                for theta, reach in covered
-            ):
+            reference = fit.solution.theta[:judged]
+            drifts = (distance_from_span(behind, reference, theta) for theta in thetas[::2])
+            zetas = (self._typical_zeta(branches, drift * scale) for drift in drifts)
+            if any(zeta > reach for zeta, reach in zip(zetas, reaches[::2], strict=False)):
                 break
             thetas.append(forecast[ahead].solution.theta)
         return len(thetas) - 1
-
-    def _solve(self, start: PoolFit, penalty: float) -> PoolFit:
-        problem = self.problem
-        tree = self.tree
-        start = start.restored(problem, tree)
-        return solve_on_pool(problem, tree, self.state.pool, start, penalty, FORECAST_ACCURACY)
 
     def _typical_zeta(self, branches: Ints, size: float) -> float:
         """zeta for a middling branch, of a vector whose absolute values sum to `size`."""

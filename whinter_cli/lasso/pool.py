@@ -69,9 +69,8 @@ def survey(tree: Tree, terms: Ints, solution: Solution) -> PoolFit:
         sizes = sizes / tree.costs(terms)
         error = error / min(tree.pair_penalty, 1)
     leading = np.flatnonzero(sizes >= sizes.max(initial=0.0) - 2 * error)
-    sizes[leading] = np.abs(tree.scores(terms[leading], solution.theta)) / tree.costs(
-        terms[leading]
-    )
+    leaders = terms[leading]
+    sizes[leading] = np.abs(tree.scores(leaders, solution.theta)) / tree.costs(leaders)
     best = strongest(sizes, SHORTLIST + 4 * len(solution.terms))
     best = best[np.argsort(-sizes[best], kind="stable")]
     return PoolFit(solution, terms[best], float(sizes.max(initial=0.0)))

@@ -80,9 +80,8 @@ class References:
         # Those two scans are cheap enough to leave a near miss to.
         for slot in () if tree.is_dense or tree.is_counted else (AHEAD, BEHIND):
             loose = np.flatnonzero((result > enough) & (result < NEARLY * enough))
-            result[loose] = np.minimum(
-                result[loose], self.eta(tree, branches[loose], theta, kind, slot)
-            )
+            etas = self.eta(tree, branches[loose], theta, kind, slot)
+            result[loose] = np.minimum(result[loose], etas)
         return result
 
     def eta(self, tree: Tree, branches: Ints, theta: Floats, kind: str, slot: int) -> Floats:

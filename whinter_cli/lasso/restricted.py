@@ -36,9 +36,8 @@ class Solution:
     @classmethod
     def null(cls, problem: Problem) -> "Solution":
         fitted = problem.null_free @ problem.basis
-        return cls(
-            np.zeros(0, np.int64), np.zeros(0), problem.null_free, fitted, problem.null_theta
-        )
+        no_terms = np.zeros(0, np.int64)
+        return cls(no_terms, np.zeros(0), problem.null_free, fitted, problem.null_theta)
 
 
 def objective(problem: Problem, fitted: Floats, weights: Floats, penalty: float) -> float:
@@ -55,9 +54,8 @@ def duality_gap(problem: Problem, solution: Solution, penalty: float, top_score:
 
 def largest_misfit(scores: Floats, weights: Floats, penalty: float) -> float:
     """How far the scores are from what they are at the optimum."""
-    misfit = np.where(
-        weights != 0, np.abs(scores - penalty * np.sign(weights)), np.abs(scores) - penalty
-    )
+    if_active = np.abs(scores - penalty * np.sign(weights))
+    misfit = np.where(weights != 0, if_active, np.abs(scores) - penalty)
     return float(misfit.max(initial=0.0))
 
 
@@ -109,9 +107,8 @@ def solve_restricted(
         last_error = error
         reduced = columns.dot(residual[None])[:, 0] - quadratic.regression @ free_scores
         target = active_set.minimise(quadratic.gram, reduced, terms, weights, penalty, slack / 2)
-        free_target = (
-            free + quadratic.inverse @ free_scores - (target - weights) @ quadratic.regression
-        )
+        moved = target - weights
+        free_target = free + quadratic.inverse @ free_scores - moved @ quadratic.regression
         ceiling = objective(problem, fitted, weights, penalty) * (1 + 1e-12)
         for _ in range(40):
             fitted = free_target @ problem.basis + columns.times(target)

@@ -41,25 +41,21 @@ class Step:
     def blended(self, other: "Step", share: float) -> "Step":
         pairs, weights = weight_matrix([self, other])
         shares = np.array([1 - share, share])
-        return replace(
-            self,
-            pairs=pairs,
-            weights=shares @ weights,
-            intercept=float(shares @ [self.intercept, other.intercept]),
-            effects=shares @ [self.effects, other.effects],
-        )
+        weights = shares @ weights
+        intercept = float(shares @ [self.intercept, other.intercept])
+        effects = shares @ [self.effects, other.effects]
+        return replace(self, pairs=pairs, weights=weights, intercept=intercept, effects=effects)
 
     def in_own_units(self, trait: Scale, covariates: Scale) -> "Step":
         """From a model of the standard trait on the standard covariates."""
         unit = float(trait.unit)
         effects = unit * self.effects / covariates.unit
+        intercept = trait.origin + unit * self.intercept - np.sum(effects * covariates.origin)
         return replace(
             self,
             penalty=unit * self.penalty,
             weights=unit * self.weights,
-            intercept=float(
-                trait.origin + unit * self.intercept - np.sum(effects * covariates.origin)
-            ),
+            intercept=float(intercept),
             effects=effects,
             objective=unit**2 * self.objective,
         )
@@ -71,9 +67,8 @@ class Step:
 
 def weight_matrix(steps: list[Step]) -> tuple[Ints, Floats]:
     """Every term that the steps use, and their weights as (step, term)."""
-    terms, places = np.unique(
-        np.concatenate([step.pairs for step in steps]), axis=0, return_inverse=True
-    )
+    pairs = np.concatenate([step.pairs for step in steps])
+    terms, places = np.unique(pairs, axis=0, return_inverse=True)
     weights = np.zeros((len(steps), len(terms)))
     rows = np.arange(len(steps)).repeat([len(step.weights) for step in steps])
     weights[rows, places.ravel()] = np.concatenate([step.weights for step in steps])
@@ -126,6 +121,5 @@ class PathState:
 
 def as_models(steps: list[Step]) -> LinearModels:
     intercepts = np.array([step.intercept for step in steps])
-    return LinearModels(
-        *weight_matrix(steps), intercepts, np.array([step.effects for step in steps])
-    )
+    effects = np.array([step.effects for step in steps])
+    return LinearModels(*weight_matrix(steps), intercepts, effects)

@@ -110,8 +110,7 @@ class Tree:
 
     def pairs(self, terms: Ints) -> Ints:
         """Terms as rows of feature numbers (first, second), with -1 second for a main effect."""
-        branches, partners = split_terms(terms)
-        return np.column_stack([self.source[branches], self.source[partners]])
+        return self.source[np.column_stack(split_terms(terms))]
 
     def costs(self, terms: Ints) -> Floats:
         """Each term's penalty over a main effect's."""
