@@ -39,9 +39,8 @@ def chromosome_namer(
     # Left unsaid, the species is human unless its numbers run past a human's.
     if autosomes is None and highest_number(present) <= HUMAN_AUTOSOMES + len(AFTER_AUTOSOMES):
         autosomes = HUMAN_AUTOSOMES
-    numbered = (
-        {str(autosomes + 1 + at): n for at, n in enumerate(AFTER_AUTOSOMES)} if autosomes else {}
-    )
+    later = enumerate(AFTER_AUTOSOMES, autosomes + 1) if autosomes else ()
+    numbered = {str(number): name for number, name in later}
 
     @cache
     def common_name(name: str) -> str:

@@ -21,9 +21,8 @@ ANY_OTHER_ALLELE = ("<NON_REF>", "<*>")
 
 
 def sex_codes(cells: Iterable[str]) -> Ints:
-    return np.array(
-        [_SEXES.get(cell.lower().removesuffix(".0"), UNKNOWN_SEX) for cell in cells], np.int64
-    )
+    codes = [_SEXES.get(cell.lower().removesuffix(".0"), UNKNOWN_SEX) for cell in cells]
+    return np.array(codes, np.int64)
 
 
 @dataclass(frozen=True)
@@ -73,9 +72,8 @@ class Roster:
     def __getitem__(self, chosen: np.ndarray) -> "Roster":
         sex = None if self.sex is None else self.sex[chosen]
         named = {name: cells[chosen] for name, cells in self.named_traits.items()}
-        return Roster(
-            self.name, self.samples[chosen], self.traits[chosen], self.lines[chosen], sex, named
-        )
+        samples = self.samples[chosen]
+        return Roster(self.name, samples, self.traits[chosen], self.lines[chosen], sex, named)
 
 
 @dataclass(frozen=True)
@@ -120,9 +118,8 @@ class Variants:
 
     def chromosomes(self, join_par: bool = True) -> Texts:
         """Names that compare equal across files: chr1 is 1, and PLINK's 23 is X."""
-        return np.array(
-            list(map(chromosome_namer(self.chrom, self.autosomes, join_par), self.chrom)), object
-        )
+        common_name = chromosome_namer(self.chrom, self.autosomes, join_par)
+        return np.array(list(map(common_name, self.chrom)), object)
 
     def is_autosomal(self) -> Flags:
         names = self.chromosomes()

@@ -24,19 +24,16 @@ class Covariate:
     origin: str | None = None
 
     def column_names(self) -> list[str]:
-        return (
-            [self.name]
-            if self.indicators is None
-            else [f"{self.name}={level}" for level in self.indicators]
-        )
+        if self.indicators is None:
+            return [self.name]
+        return [f"{self.name}={level}" for level in self.indicators]
 
     def encode(self, values: np.ndarray) -> Floats:
         """(sample, column), with NaN for a missing value."""
         if self.indicators is None:
             return values[:, None]
-        return np.where(
-            values[:, None] == "", np.nan, values[:, None] == np.array(self.indicators, object)
-        )
+        column = values[:, None]
+        return np.where(column == "", np.nan, column == np.array(self.indicators, object))
 
 
 def is_present(values: np.ndarray) -> np.ndarray:

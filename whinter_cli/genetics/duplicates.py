@@ -40,10 +40,8 @@ def find_lines(genotypes: Genotypes) -> Ints:
     first = random.integers(samples, size=SAMPLED_PAIRS)
     second = (first + random.integers(1, samples, SAMPLED_PAIRS)) % samples
     widths = len(chosen), *map(len, parts)
-    rates = [
-        _differences(calls[first], calls[second], size)
-        for calls, size in zip((whole, *halves), widths, strict=True)
-    ]
+    panels = zip((whole, *halves), widths, strict=True)
+    rates = [_differences(calls[first], calls[second], size) for calls, size in panels]
     usual = float(np.median(rates[0]))
     lines = np.arange(samples)
     if usual <= DISTINCT * np.median(np.abs(rates[0] - usual)):

@@ -3,14 +3,8 @@
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
-from whinter_cli.genetics.codings import (
-    CODINGS,
-    RECESSIVE,
-    codings_of,
-    feature_ids,
-    first_coding,
-    snps_of,
-)
+from whinter_cli.genetics import codings
+from whinter_cli.genetics.codings import codings_of, feature_ids, first_coding, snps_of
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.packed.features import Features
 
@@ -26,7 +20,7 @@ def lasso_ids(
     # With no heterozygote, as in inbred lines, the recessive feature only repeats the dominant one.
     carriers = np.where(fill > 0, genotypes.samples - none, one + two)
     is_kept = (two > 0) & (two < carriers) & (two >= min_carrier_freq * genotypes.samples - 1e-9)
-    return np.union1d(ids, feature_ids(np.flatnonzero(is_kept), RECESSIVE))
+    return np.union1d(ids, feature_ids(np.flatnonzero(is_kept), codings.RECESSIVE))
 
 
 def encode(genotypes: Genotypes, fill: Floats, encoding: str, ids: Ints) -> Features:
@@ -61,4 +55,4 @@ def among_snps(ids: Ints, snps: Ints) -> Ints:
 
 def first_encoding(encoding: str) -> str:
     """The encoding that gives each SNP only its first feature."""
-    return CODINGS[first_coding(encoding)]
+    return codings.CODINGS[first_coding(encoding)]

@@ -41,15 +41,12 @@ class FillRule:
     def learn(cls, genotypes: Genotypes, chrom: Ints, pos: Ints, workers: Workers) -> "FillRule":
         words = np.arange(genotypes.bits.shape[2])[:: -(-genotypes.bits.shape[2] // LEARNT_WORDS)]
         everyone = pack_bits(np.ones(genotypes.samples, bool))[words]
-        few = Genotypes(
-            np.ascontiguousarray(genotypes.bits[:, :, words]), int(np.bitwise_count(everyone).sum())
-        )
+        samples = int(np.bitwise_count(everyone).sum())
+        few = Genotypes(np.ascontiguousarray(genotypes.bits[:, :, words]), samples)
         order = np.lexsort((pos[: len(few)], chrom[: len(few)]))
-        rule = cls(
-            np.empty((len(few), NEIGHBOURS), np.int32), np.empty((len(few), NEIGHBOURS, 3), np.int8)
-        )
+        shape = len(few), NEIGHBOURS
+        rule = cls(np.empty(shape, np.int32), np.empty((*shape, 3), np.int8))
         offsets = np.stack([-np.arange(1, WINDOW + 1), np.arange(1, WINDOW + 1)]).T.ravel()
-
         called = few.tallies().sum(axis=1) / few.samples
 
         def around(block: slice) -> tuple[Ints, _Pairs]:
@@ -125,15 +122,12 @@ def _shrinker(sampled: _Pairs) -> Callable[[_Pairs], Floats]:
     groups = np.array_split(np.argsort(distances, kind="stable"), DISTANCES)
     middles = np.log([np.median(distances[group]) for group in groups])
     means = np.array([r2[group].mean() for group in groups])
-    spreads = np.array(
-        [r2[group].var() - np.mean(_chance(r2[group], sizes[group])) for group in groups]
-    )
+    by_chance = [np.mean(_chance(r2[group], sizes[group])) for group in groups]
+    spreads = np.array([r2[group].var() for group in groups]) - by_chance
 
     def shrink(pairs: _Pairs) -> Floats:
-        mean, spread = (
-            np.interp(np.log(pairs.distances), middles, figures)
-            for figures in (means, spreads.clip(min=0))
-        )
+        mean = np.interp(np.log(pairs.distances), middles, means)
+        spread = np.interp(np.log(pairs.distances), middles, spreads.clip(min=0))
         return mean + (pairs.r2 - mean) * spread / (spread + _chance(mean, pairs.sizes))
 
     return shrink

@@ -1,21 +1,15 @@
 """Genotypes in two bits each, their features, and the filters on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
-from whinter_cli.genetics.codings import (
-    VALUES,
-    codings_of,
-    fill_values,
-    first_coding,
-    snps_of,
-    value_tallies,
-)
+from whinter_cli.genetics import codings
+from whinter_cli.genetics.codings import codings_of, first_coding, snps_of, value_tallies
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.packed import subset
 from whinter_cli.packed.bits import pack_bits, shared_count, unpack_bits
@@ -24,6 +18,9 @@ from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.settings.data import VariantOptions
+
+#: For each plane of a feature: the genotypes' plane that it takes, and the least fill that sets it.
+_PLANES = {"dominant": [(0, 1.0)], "recessive": [(1, 1.0)], "additive": [(0, 0.5), (1, 1.0)]}
 
 
 @dataclass(frozen=True)
@@ -35,10 +32,8 @@ class Genotypes:
 
     @classmethod
     def from_calls(cls, calls: Calls) -> "Genotypes":
-        return cls(
-            np.stack([pack_bits(calls > 0), pack_bits(calls.view(np.uint8) > 1)], axis=1),
-            calls.shape[1],
-        )
+        planes = [pack_bits(calls > 0), pack_bits(calls.view(np.uint8) > 1)]
+        return cls(np.stack(planes, axis=1), calls.shape[1])
 
     @cached_property
     def grams(self) -> dict[str, tuple[Ints, Floats | float]]:
@@ -96,31 +91,23 @@ class Genotypes:
     def carriers(self, ids: Ints) -> Words:
         """(feature, word), set where the feature is not 0 once missing calls are filled in."""
         chosen = self[snps_of(ids)]
-        codings = codings_of(ids)
+        chosen_codings = codings_of(ids)
         some = chosen.bits[:, 0]
         two = chosen.bits[:, 1]
-        counted = VALUES[codings] > 0
-        filled = fill_values(chosen.tallies(), codings) > 0
-        return (
-            (some & ~two) * counted[:, 1:2]
-            | (some & two) * counted[:, 2:]
-            | chosen.missing() * filled[:, None]
-        )
+        counted = codings.VALUES[chosen_codings] > 0
+        filled = codings.fill_values(chosen.tallies(), chosen_codings) > 0
+        called = (some & ~two) * counted[:, 1:2] | (some & two) * counted[:, 2:]
+        return called | chosen.missing() * filled[:, None]
 
     def features(self, encoding: str, fill: Floats) -> Features:
-        levels = {
-            "dominant": [(0, 1.0)],
-            "recessive": [(1, 1.0)],
-            "additive": [(0, 0.5), (1, 1.0)],
-        }[encoding]
+        levels = _PLANES[encoding]
         bits = np.empty((len(self), len(levels), self.bits.shape[2]), np.uint64)
         for block in spans(len(self), BLOCK_CELLS // self.samples):
             some = self.bits[block, 0]
             two = self.bits[block, 1]
             for plane, (source, value) in enumerate(levels):
-                bits[block, plane] = some & self.bits[block, source] | (two & ~some) * (
-                    fill[block, None] >= value
-                )
+                filled = (two & ~some) * (fill[block, None] >= value)
+                bits[block, plane] = some & self.bits[block, source] | filled
         return Features(bits, self.samples)
 
 
@@ -173,13 +160,7 @@ class KeptSnps:
         )
 
     def __getitem__(self, chosen: np.ndarray) -> "KeptSnps":
-        return KeptSnps(
-            self.index[chosen],
-            self.variants[chosen],
-            self.has_own_id[chosen],
-            self.frequency[chosen],
-            self.fill[chosen],
-        )
+        return KeptSnps(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -230,13 +211,12 @@ def filter_block(
         "no called genotype": called > 0,
         f"missing rate above {options.geno:g} (--geno)": is_well_called,
     }
+    is_common = np.minimum(copies, 2 * called - copies) >= options.maf * 2 * called - 1e-9
+    is_carried = samples - by_value[:, 0] >= options.min_carrier_freq * samples - 1e-9
     passes = sound | {
-        f"MAF below {options.maf:g} (--maf)": np.minimum(copies, 2 * called - copies)
-        >= options.maf * 2 * called - 1e-9,
+        f"MAF below {options.maf:g} (--maf)": is_common,
         "constant feature": by_value.max(axis=1) < samples,
-        f"carriers below {options.min_carrier_freq:g} (--min-carrier-freq)": samples
-        - by_value[:, 0]
-        >= options.min_carrier_freq * samples - 1e-9,
+        f"carriers below {options.min_carrier_freq:g} (--min-carrier-freq)": is_carried,
     }
     kept = np.ones(len(genotypes), bool)
     removed = {}
@@ -244,15 +224,9 @@ def filter_block(
         removed[reason] = int(np.sum(kept & ~passing))
         kept &= passing
     frequency = minor[kept] / (2 * called[kept])
-    return _Block(
-        genotypes[kept].swapped(swap[kept]),
-        kept,
-        swap[kept],
-        frequency,
-        commonest[kept] / 2,
-        removed,
-        (called - tallies[:, 0]) * (np.all(list(sound.values()), axis=0) & ~kept),
-    )
+    rare = (called - tallies[:, 0]) * (np.all(list(sound.values()), axis=0) & ~kept)
+    oriented = genotypes[kept].swapped(swap[kept])
+    return _Block(oriented, kept, swap[kept], frequency, commonest[kept] / 2, removed, rare)
 
 
 def block_size(samples: int) -> int:
@@ -291,13 +265,10 @@ def filter_snps(
         bits[count : count + len(block.genotypes)] = block.genotypes.bits
         count += len(block.genotypes)
         parts.append((block.kept, block.swap, block.frequency, block.fill, block.rare))
-        removed = {
-            reason: removed.get(reason, 0) + number for reason, number in block.removed.items()
-        }
+        removed = {why: removed.get(why, 0) + number for why, number in block.removed.items()}
         progress("Reading genotypes", done / len(blocks))
     kept, swap, frequency, fill, rare = map(np.concatenate, zip(*parts, strict=True))
     index = candidates[kept]
-    snps = KeptSnps(
-        index, variants[index].swapped(swap), variants.has_own_id()[index], frequency, fill
-    )
+    oriented = variants[index].swapped(swap)
+    snps = KeptSnps(index, oriented, variants.has_own_id()[index], frequency, fill)
     return Filtered(snps, Genotypes(bits[:count], samples), removed, rare)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache
+from itertools import starmap
 
 import numpy as np
 
@@ -21,6 +22,7 @@ OTHER_BUILD = "absent: another genome build? Lift it over"
 _FEWEST_FOR_BUILD = 2
 #: Between two builds, fewer than this share of the sites coincide.
 _COINCIDING = 0.02
+_Site = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,8 @@ class Matches:
     def by_row(cls, snps: KeptSnps, cohort: Variants) -> "Matches":
         """For the very .bim that the model was fitted on, where even duplicates are certain."""
         swapped = cohort.allele[snps.index] != snps.variants.allele
-        return cls(
-            snps.index, np.full(len(snps), "same .bim", object), swapped, np.zeros(len(snps), bool)
-        )
+        how = np.full(len(snps), "same .bim", object)
+        return cls(snps.index, how, swapped, np.zeros(len(snps), bool))
 
     @property
     def found(self) -> Flags:
@@ -81,10 +82,7 @@ def naming_doubts(wanted: Variants, matches: Matches) -> Texts:
 @cache
 def _orientation(minor: str, major: str, first: str, second: str) -> tuple[int, bool, bool] | None:
     """(alleles unseen, flipped, swapped), in which order the surest match sorts first."""
-    minor = minor.upper()
-    major = major.upper()
-    first = first.upper()
-    second = second.upper()
+    minor, major, first, second = map(str.upper, (minor, major, first, second))
     strands = [(minor, major)]
     if minor in _COMPLEMENT and major in _COMPLEMENT and not is_palindromic(minor, major):
         strands.append((_COMPLEMENT[minor], _COMPLEMENT[major]))
@@ -108,63 +106,49 @@ def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
     common_name = chromosome_namer(present, model.autosomes or cohort.autosomes)
     sites = list(zip(chroms, cohort.pos.tolist(), strict=True))
     own_sites = list(zip(map(common_name, model.chrom), model.pos.tolist(), strict=True))
-    by_id = _rows_by(cohort.snp.tolist(), set(model.snp) - {"."})
-    by_site = None
     firsts = cohort.allele.tolist()
     seconds = cohort.other.tolist()
     names = cohort.snp.tolist()
-    results = []
-    for name, site, own_id, minor, major in zip(
-        model.snp, own_sites, snps.has_own_id, model.allele, model.other, strict=True
-    ):
-        result = -1, "absent", False, False
+    by_id = _rows_by(names, set(model.snp) - {"."})
+    # Made only if some SNP's ID does not find it.
+    by_site = cache(lambda: _rows_by(sites, {s for s in own_sites if s[0] != "0" and s[1] > 0}))
+
+    def match(name: str, site: _Site, own_id: bool, minor: str, major: str) -> tuple:
+        why = "absent"
+        # An ID that training used twice names nothing without its position.
+        rows = [
+            row
+            for row in by_id.get(name, ())
+            if sites[row] == site or (own_id and _same_chromosome(chroms[row], site[0]))
+        ]
         for how in ("ID", "position"):
-            if how == "ID":
-                # An ID that training used twice names nothing without its position.
-                rows = [
-                    row
-                    for row in by_id.get(name, ())
-                    if sites[row] == site or (own_id and _same_chromosome(chroms[row], site[0]))
-                ]
-            else:
-                by_site = (
-                    _rows_by(sites, {s for s in own_sites if s[0] != "0" and s[1] > 0})
-                    if by_site is None
-                    else by_site
-                )
-                rows = by_site.get(site, [])
-            fits = sorted(
-                (
-                    (sites[row] != site, *fit[:2], names[row] != name, "," in firsts[row]),
-                    fit[2],
-                    row,
-                )
-                for row in rows
-                if (fit := _orientation(minor, major, firsts[row].partition(",")[0], seconds[row]))
-            )
+            if how == "position":
+                rows = by_site().get(site, [])
+            fits = []
+            for row in rows:
+                if fit := _orientation(minor, major, firsts[row].partition(",")[0], seconds[row]):
+                    rank = sites[row] != site, *fit[:2], names[row] != name, "," in firsts[row]
+                    fits.append((rank, fit[2], row))
+            fits.sort()
             if len(fits) > 1 and fits[0][0] == fits[1][0]:
-                result = -1, "several candidates", False, False
-                break
+                return -1, "several candidates", False, False
             if fits:
                 (_, unseen, flipped, *_), swapped, row = fits[0]
-                result = row, f"{how}, monomorphic" if unseen else how, swapped, flipped
-                break
+                return row, f"{how}, monomorphic" if unseen else how, swapped, flipped
             if rows:
-                is_split = all("," not in firsts[row] for row in rows)
-                result = -1, "other alleles" if is_split else MULTIALLELIC, False, False
-        results.append(result)
-    kinds = (np.int64, object, bool, bool)
-    matches = Matches(
-        *(np.array([result[at] for result in results], kind) for at, kind in enumerate(kinds))
-    )
+                why = MULTIALLELIC if any("," in firsts[row] for row in rows) else "other alleles"
+        return -1, why, False, False
+
+    wanted = zip(model.snp, own_sites, snps.has_own_id, model.allele, model.other, strict=True)
+    results = list(starmap(match, wanted))
+    kinds = enumerate((np.int64, object, bool, bool))
+    matches = Matches(*(np.array([result[at] for result in results], kind) for at, kind in kinds))
     if (absent := matches.how == "absent").any():
         matches.how[absent] = _why_absent(own_sites, sites, firsts)
     return matches
 
 
-def _why_absent(
-    wanted: list[tuple[str, int]], sites: list[tuple[str, int]], alts: list[str]
-) -> str:
+def _why_absent(wanted: list[_Site], sites: list[_Site], alts: list[str]) -> str:
     if not set(ANY_OTHER_ALLELE).isdisjoint(alts):
         return IN_GVCF
     chromosomes = {chrom for chrom, _ in sites}

@@ -43,9 +43,8 @@ class Simulation:
         self.options = options
         self.size = options.samples + options.heldout
         self._random = np.random.default_rng(options.seed)
-        self.population = self._random.integers(options.populations, size=self.size)
         self._eldest = np.arange(self.size) // options.sibship * options.sibship
-        self.population = self.population[self._eldest]
+        self.population = self._random.integers(options.populations, size=self.size)[self._eldest]
         self._lineage = self._random.random((2, self.size))
         wanted = min(options.main_effects + 2 * options.pairs, options.snps)
         self._targets = ((np.arange(wanted) + 0.5) * options.snps / max(wanted, 1)).astype(np.int64)
@@ -64,22 +63,13 @@ class Simulation:
             while start < end:
                 count = min(max(CHUNK_CELLS // self.size, 64), end - start)
                 positions = position + np.cumsum(random.geometric(1 / MEAN_SPACING, count))
-                alleles = random.permuted(
-                    _ALLELES[random.choice(6, count, p=_ALLELE_SHARES)], axis=1
-                )
-                names = np.array(
-                    [f"sim{number}" for number in range(start + 1, start + count + 1)], object
-                )
-                variants = Variants(
-                    np.full(count, str(chrom), object), names, positions, *alleles.T
-                )
+                pairs = _ALLELES[random.choice(6, count, p=_ALLELE_SHARES)]
+                alleles = random.permuted(pairs, axis=1).T
+                names = np.array([f"sim{start + at + 1}" for at in range(count)], object)
+                variants = Variants(np.full(count, str(chrom), object), names, positions, *alleles)
                 calls = self._genotypes(count)
                 self._plant(start, variants, calls)
-                calls.ravel()[
-                    random.integers(
-                        calls.size, size=random.poisson(self.options.missing_rate * calls.size)
-                    )
-                ] = -1
+                calls.ravel()[self._scattered(calls.size, self.options.missing_rate)] = -1
                 yield variants, calls
                 start = start + count
                 position = int(positions[-1])
@@ -93,21 +83,16 @@ class Simulation:
         terms = []
         for at, pattern in zip(range(pairs), cycle(options.patterns())):
             pair = sorted(snps[2 * at : 2 * at + 2], key=lambda snp: snp.index)
-            terms.append(
-                [replace(snp, coding=coding) for snp, coding in zip(pair, pattern, strict=True)]
-            )
+            coded = zip(pair, pattern, strict=True)
+            terms.append([replace(snp, coding=coding) for snp, coding in coded])
         terms += [[snp] for snp in snps[2 * pairs :]]
         # A pair explains twice the variance of a main effect, having far more rivals.
         shares = np.array([len(term) for term in terms]) * options.heritability / max(len(snps), 1)
-        y = np.sqrt(1 - options.heritability - options.confounding) * random.standard_normal(
-            self.size
-        )
+        noise = random.standard_normal(self.size)
+        y = np.sqrt(1 - options.heritability - options.confounding) * noise
         if self.population.std() > 0:
-            y += (
-                np.sqrt(options.confounding)
-                * (self.population - self.population.mean())
-                / self.population.std()
-            )
+            centred = self.population - self.population.mean()
+            y += np.sqrt(options.confounding) * centred / self.population.std()
         truth = []
         for term, share in zip(terms, shares, strict=True):
             column = np.prod([snp.values() for snp in term], axis=0)
@@ -139,19 +124,20 @@ class Simulation:
         names = np.array([f"site{number + 1}" for number in range(count)], object)
         return owners, {"site": names[sites], "trait": values.round(4)}
 
+    def _scattered(self, size: int, rate: float) -> Ints:
+        """Random places among `size`, which arise at this rate."""
+        return self._random.integers(size, size=self._random.poisson(rate * size))
+
     def _genotypes(self, count: int) -> Calls:
         random = self._random
         haplotypes = np.empty((count, 2, self.size), np.int8)
         start = 0
         while start < count:
             length = min(int(random.geometric(1 / MEAN_BLOCK_SNPS)), count - start)
-            haplotypes[start : start + length] = self._founder_alleles(length).take(
-                self._founders(), axis=1
-            )
+            alleles = self._founder_alleles(length)
+            haplotypes[start : start + length] = alleles.take(self._founders(), axis=1)
             start += length
-        haplotypes.ravel()[
-            random.integers(haplotypes.size, size=random.poisson(MUTATION * haplotypes.size))
-        ] ^= 1
+        haplotypes.ravel()[self._scattered(haplotypes.size, MUTATION)] ^= 1
         if self.options.sibship > 1:
             haplotypes = self._inherited(haplotypes)
         return haplotypes[:, 0] + haplotypes[:, 1]
@@ -179,25 +165,19 @@ class Simulation:
         fresh = random.random((2, 2, self.size))
         self._lineage = np.where(fresh[0] < CARRY_OVER, self._lineage, fresh[1])
         ancestral = random.dirichlet(np.full(FOUNDERS, 2.0))
-        drifted = (
-            random.gamma(ancestral * (1 / options.fst - 1), size=(options.populations, FOUNDERS))
-            + 1e-12
-        )
+        shapes = ancestral * (1 / options.fst - 1)
+        drifted = random.gamma(shapes, size=(options.populations, FOUNDERS)) + 1e-12
         edges = np.cumsum(drifted / drifted.sum(axis=1, keepdims=True))
-        return (
-            np.searchsorted(edges, self._lineage + self.population).clip(max=edges.size - 1)
-            % FOUNDERS
-        )
+        drawn = np.searchsorted(edges, self._lineage + self.population)
+        return drawn.clip(max=edges.size - 1) % FOUNDERS
 
     def _plant(self, start: int, variants: Variants, calls: Calls) -> None:
-        for target in self._targets[
-            (self._targets >= start) & (self._targets < start + len(calls))
-        ]:
+        is_here = (self._targets >= start) & (self._targets < start + len(calls))
+        for target in self._targets[is_here]:
             frequency = calls[:, : self.options.samples].mean(axis=1) / 2
             # The nearest unused SNP that is common, yet has a clear minor allele.
-            cost = np.abs(np.arange(len(calls)) + start - target) + 1e6 * np.maximum(
-                np.abs(np.abs(frequency - 0.5) - 0.15) - 0.05, 0
-            )
+            unfit = np.maximum(np.abs(np.abs(frequency - 0.5) - 0.15) - 0.05, 0)
+            cost = np.abs(np.arange(len(calls)) + start - target) + 1e6 * unfit
             cost[[snp.index - start for snp in self._planted if snp.index >= start]] = np.inf
             at = int(cost.argmin())
             swap = frequency[at : at + 1] > 0.5

@@ -25,16 +25,11 @@ def _sums(masks: Words, values: Floats, workers: Workers) -> Floats:
 
 
 def describe_terms(
-    ids: Ints,
-    adjusted: Floats,
-    snps: KeptSnps,
-    genotypes: Genotypes,
-    workers: Workers,
+    ids: Ints, adjusted: Floats, snps: KeptSnps, genotypes: Genotypes, workers: Workers
 ) -> dict[str, list]:
     """For rows of two feature IDs: one list a column, with None where a figure does not apply."""
     pairs = snps_of(ids)
     everyone = Features.ones(genotypes.samples, 1)[0]
-    table = dict[str, list]()
     sizes = np.zeros((len(pairs), 4), np.int64)
     sums = np.zeros((len(pairs), 4))
     is_pair = pairs[:, 1] >= 0
@@ -44,25 +39,19 @@ def describe_terms(
         groups = np.stack([everyone & ~(one | two), one & ~two, two & ~one, one & two], axis=1)
         sizes[part] = count_bits(groups)
         sums[part] = _sums(groups, adjusted, workers)
-    table["r2"] = np.where(
-        is_pair, ld.r2(genotypes, pairs[:, 0], pairs[:, 1], workers), np.nan
-    ).tolist()
+    r2 = np.where(is_pair, ld.r2(genotypes, pairs[:, 0], pairs[:, 1], workers), np.nan).tolist()
     chrom = snps.variants[pairs.ravel()].chromosomes().reshape(-1, 2)
     pos = snps.variants.pos[pairs]
     placed = is_pair & (chrom[:, 0] == chrom[:, 1]) & (chrom[:, 0] != "0") & (pos.min(axis=1) > 0)
-    distances = [
-        int(d) if is_placed else None
-        for d, is_placed in zip(np.ptp(pos, axis=1), placed, strict=True)
-    ]
-    table["flag"] = [
-        FLAGS.get((d is not None and d < CLOSE_BASES, r >= FLAGGED_R2))
-        for d, r in zip(distances, table["r2"], strict=True)
-    ]
+    distances = np.where(placed, np.ptp(pos, axis=1), np.array(None)).tolist()
+    is_close = [distance is not None and distance < CLOSE_BASES for distance in distances]
+    flags = [FLAGS.get((close, r >= FLAGGED_R2)) for close, r in zip(is_close, r2, strict=True)]
+    table = {"distance": distances, "r2": r2, "flag": flags}
     means = sums / np.where(sizes, sizes, np.nan)
     table |= {f"mean_{group}": means[:, at].tolist() for at, group in enumerate(GROUPS)}
     for at, group in enumerate(GROUPS):
         table[f"n_{group}"] = np.where(is_pair | (at < 2), sizes[:, at], np.array(None)).tolist()
-    return {"distance": distances, **table}
+    return table
 
 
 def group_means(
@@ -74,9 +63,8 @@ def group_means(
     for a, b in np.ndindex(int(first.max()) + 1, 3):
         values = adjusted[(first == a) & (second == b)]
         if len(values) >= SMALLEST_SHOWN:
-            rows.append(
-                (a, b, len(values), values.mean(), values.std(ddof=1) / np.sqrt(len(values)))
-            )
+            error = values.std(ddof=1) / np.sqrt(len(values))
+            rows.append((a, b, len(values), values.mean(), error))
         elif len(values):
             rows.append((a, b, len(values), np.nan, np.nan))
     return rows

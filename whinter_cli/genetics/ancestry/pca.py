@@ -106,12 +106,11 @@ def krylov(
 
 def _products(first: np.ndarray, second: np.ndarray, workers: Workers) -> Floats:
     """first @ second.T, in double precision."""
-    parts = workers.map(
-        lambda part: (
-            first[:, part].astype(np.float64, copy=False) @ second[:, part].astype(np.float64).T
-        ),
-        spans(first.shape[1], _COLUMNS),
-    )
+
+    def product(part: slice) -> Floats:
+        return first[:, part].astype(np.float64, copy=False) @ second[:, part].astype(np.float64).T
+
+    parts = workers.map(product, spans(first.shape[1], _COLUMNS))
     return sum(parts, np.zeros((len(first), len(second))))
 
 

@@ -41,14 +41,9 @@ def project(
         loadings = axes.loadings[rows].astype(np.float64)
         x = standardise(calls, frequency[rows], np.float64)
         uncalled = (calls < 0).astype(np.float64)
-        return np.column_stack(
-            [
-                x.T @ loadings,
-                uncalled.T @ loadings**2,
-                np.einsum("ij,ij->j", x, x),
-                uncalled.sum(axis=0),
-            ]
-        )
+        squares = np.einsum("ij,ij->j", x, x)
+        lost = uncalled.T @ loadings**2
+        return np.column_stack([x.T @ loadings, lost, squares, uncalled.sum(axis=0)])
 
     rows = np.flatnonzero(present)
     blocks = [rows[block] for block in spans(len(rows), max(BLOCK_CELLS // 4 // samples, 32))]
@@ -83,9 +78,8 @@ def undo_shrinkage(scores: Floats, squared_length: Floats, singular_values: Floa
         augmented = np.zeros((len(projected), count + 1, count + 1))
         augmented[:, :count, :count] = np.diag(singular_values)
         augmented[:, count, :count] = projected
-        augmented[:, count, count] = np.sqrt(
-            np.maximum(squared_length[block] - np.sum(projected**2, axis=1), 0.0)
-        )
+        outside = squared_length[block] - np.sum(projected**2, axis=1)
+        augmented[:, count, count] = np.sqrt(np.maximum(outside, 0.0))
         left, values, _ = np.linalg.svd(augmented)
         moved = left[:, :, :count] * values[:, None, :count]
         training = moved[:, :count]
