@@ -88,12 +88,9 @@ def _renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
 def _compile(function: Callable[..., Any], signature: str) -> Any:
     build = functools.partial(numba.njit, signature, fastmath=_REORDER, **_OPTIONS)
     folder = cache_folder()
+    announcing = event.install_listener("numba:compile", _Announcer())
     # An exception raised inside one of LLVM's callbacks would be lost.
-    with (
-        _in_turn(folder, function.__qualname__),
-        uninterrupted(),
-        event.install_listener("numba:compile", _Announcer()),
-    ):
+    with _in_turn(folder, function.__qualname__), uninterrupted(), announcing:
         if folder is None:
             return build()(function)
         previous = numba.config.CACHE_DIR
