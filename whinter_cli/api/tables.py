@@ -80,19 +80,19 @@ def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -
     known = set(samples.iid)
     # Counts and ages can pass for numbered samples, unless they name most of them.
     least = len(samples) / 2 if table.num_columns > 1 and samples.iid[0] != "0" else len(samples)
-    hits = []
+    hits: list[int] = []
     for field, column in zip(table.schema, table.columns, strict=True):
         is_text = field.name in titled[-1:] or "string" in str(field.type)
         count = len(known & set(map(cell_text, column.to_pylist())))
         hits.append(count if is_text or count > least else 0)
     if has_own_index(value) or (by_index and is_pandas):
         by_labels = len(known & set(map(cell_text, value.index.get_level_values(-1))))
-        if not (max(hits) or titled) or (by_labels > max(hits) and "IID" not in titled):
+        if not (any(hits) or titled) or (by_labels > max(hits) and "IID" not in titled):
             return with_index(table, value, ["FID", "IID"])
     if titled and plain_name(titled[-1]) in IID_NAMES:
         return table
-    if titled or max(hits):
-        best = int(np.argmax(hits)) if max(hits) else table.column_names.index(titled[-1])
+    if titled or any(hits):
+        best = int(np.argmax(hits)) if any(hits) else table.column_names.index(titled[-1])
         return table.remove_column(best).add_column(0, "IID", table[best])
     if len(table) != len(samples):
         raise InputError(
