@@ -20,10 +20,8 @@ log = logging.getLogger(__name__)
 
 FARTHEST = 100_000
 #: A gene's name, in order of preference.
-_NAMES = [
-    re.compile(rf'(?:^|;) *{key}(?:=| +"?)([^;"]+)')
-    for key in ("gene_name", "Name", "gene", "gene_id", "ID")
-]
+_NAME_KEYS = ("gene_name", "Name", "gene", "gene_id", "ID")
+_NAMES = [re.compile(rf'(?:^|;) *{key}(?:=| +"?)([^;"]+)') for key in _NAME_KEYS]
 
 
 class Range(NamedTuple):
@@ -39,9 +37,8 @@ class Genes:
         self.checksum = source.checksum
         found = list(_read(source))
         if not found:
-            raise source.error(
-                "lists no gene. Give a GFF3, GTF or BED file, or PLINK's list of ranges."
-            )
+            remedy = "Give a GFF3, GTF or BED file, or PLINK's list of ranges."
+            raise source.error(f"lists no gene. {remedy}")
         self._name = chromosome_namer(variants.chrom, variants.autosomes)
         self.ranges: dict[str, list[Range]] = defaultdict(list)
         by_chrom = defaultdict(list)
@@ -51,12 +48,10 @@ class Genes:
         self._by_chrom = {chrom: _Sorted.of(genes) for chrom, genes in by_chrom.items()}
         ours = set(variants.chromosomes()) - {"0"}
         if 2 * len(absent := sorted(ours - by_chrom.keys())) > len(ours):
+            theirs = listed(list(dict.fromkeys(extent.chrom for _, extent in found)))
             log.warning(
-                "%s: has no gene on the cohort's chromosomes %s. Its own are named %s. Check the"
-                " species and the chromosomes' names.",
-                source.name,
-                listed(absent),
-                listed(list(dict.fromkeys(extent.chrom for _, extent in found))),
+                f"{source.name}: has no gene on the cohort's chromosomes {listed(absent)}. Its own"
+                f" are named {theirs}. Check the species and the chromosomes' names."
             )
 
     def nearest(self, chrom: Iterable[Any], pos: Iterable[Any]) -> Texts:
@@ -97,7 +92,7 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
     """A gene of an annotation with no gene lines spans all of its transcripts and exons."""
     is_bed = bool(re.search(r"\.bed(\.\w+)?$", source.name, re.IGNORECASE))
     spans: dict[tuple[str, str], Range] = {}
-    has_genes = has_rows = False
+    has_genes = False
     for number, line in enumerate(source.lines(), 1):
         if line.startswith("##FASTA"):
             break
@@ -107,14 +102,13 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
         is_annotation = len(cells) >= 9 and not cells[1].isdecimal() and cells[3].isdecimal()
         ends = cells[3:5] if is_annotation else cells[1:3]
         if len(cells) < 4 or not all(cell.isdecimal() and len(cell) < 16 for cell in ends):
-            if not has_rows and number == 1:
+            if number == 1:
                 continue  # A header.
             raise source.error(
                 "is no gene. A line needs a chromosome, a start, an end and a name, or the nine"
                 " columns of GFF3 or GTF.",
                 number,
             )
-        has_rows = True
         extent = Range(cells[0], int(ends[0]), int(ends[1]))
         if not is_annotation:
             yield cells[3].strip(), extent._replace(start=extent.start + is_bed)
@@ -123,9 +117,8 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
             yield _name_in(cells[8]), extent
         elif not has_genes and "gene" in cells[8]:
             before = spans.setdefault(key := (_name_in(cells[8]), extent.chrom), extent)
-            spans[key] = Range(
-                extent.chrom, min(extent.start, before.start), max(extent.end, before.end)
-            )
+            start = min(extent.start, before.start)
+            spans[key] = Range(extent.chrom, start, max(extent.end, before.end))
     if not has_genes:
         yield from ((name, extent) for (name, _), extent in spans.items())
 

@@ -27,26 +27,18 @@ def _loose(name: str) -> str:
     return name[:15].ljust(len(name), "0") if name.isdecimal() else name
 
 
-def warn_of_rewritten(
-    file: str, strangers: list[str], unmatched: Iterable[str], where: str
-) -> None:
-    """`strangers` are the file's IDs that are not in `where`, and `unmatched` the other way."""
+def warn_of_rewritten(file: str, strangers: list[str], unmatched: Iterable[str]) -> None:
+    """`strangers` are the file's IDs that the genotypes lack, and `unmatched` the other way."""
     if not strangers:
         return
-    absent = {_loose(name): name for name in unmatched}
+    twins = {_loose(name): name for name in unmatched}
     # Rounded to a few digits, an ID with an exponent can no longer be traced.
-    near = [
-        name for name in strangers if _loose(name) in absent or _SIGNED_EXPONENT.fullmatch(name)
-    ]
+    near = [name for name in strangers if _loose(name) in twins or _SIGNED_EXPONENT.fullmatch(name)]
     if near:
-        twin = absent.get(_loose(near[0]))
+        twin = twins.get(_loose(near[0]))
+        example = f"'{near[0]}' and '{twin}'" if twin else f"'{near[0]}'"
         log.warning(
-            "%s: %s matched nothing for differing from %s only in case or zeros, or for being"
-            " written as a number, such as '%s'%s. R or a spreadsheet may have changed them: save"
-            " the IDs as text.",
-            file,
-            counted(len(near), "ID"),
-            where,
-            near[0],
-            f" and '{twin}'" if twin else "",
+            f"{file}: {counted(len(near), 'ID')} matched nothing for differing from the genotypes'"
+            f" IDs only in case or zeros, or for being written as a number, such as {example}. R or"
+            " a spreadsheet may have changed them: save the IDs as text."
         )

@@ -43,9 +43,8 @@ class Joiner:
             iids = [self._escaped.get(name, name) for name in iids]
             fids = fids and [self._escaped.get(name, name) for name in fids]
         # With no families, PLINK 2 writes 0 as the FID, and other programs repeat the IID.
-        if fids and all(
-            set(f) == {"0"} or f == i for f, i in ((fids, iids), (self._fids, self._iids))
-        ):
+        sides = ((fids or [], iids), (self._fids, self._iids))
+        if fids and all(set(f) == {"0"} or f == i for f, i in sides):
             fids = None
         if fids is None and self._has_namesakes:
             self._require_one_family(iids, lines)
@@ -60,11 +59,10 @@ class Joiner:
         strangers = unjoined + ([title] if plain_name(title) not in IID_NAMES else [])
         unmatched = (iid for sample, iid in enumerate(self._iids) if sample not in found)
         strangers = [iid for iid in strangers if iid not in self.ids]
-        warn_of_rewritten(self._source.name, strangers, unmatched, "the genotypes' IDs")
+        warn_of_rewritten(self._source.name, strangers, unmatched)
         if not found and (other_family or not self._may_be_unrelated):
-            raise self._no_overlap(
-                iids[0] if fids is None else f"{fids[0]} {iids[0]}", other_family
-            )
+            example = iids[0] if fids is None else f"{fids[0]} {iids[0]}"
+            raise self._no_overlap(example, other_family)
         self._log(len(found), len(unjoined), other_family)
         return np.array(joined, np.int64)
 
@@ -73,25 +71,18 @@ class Joiner:
         absent = len(self._iids) - found
         if not found:
             log.warning(
-                "%s: lists nobody in this cohort, so no sample is removed. The genotypes have IDs"
-                " such as '%s'.",
-                name,
-                self._samples.label(0),
+                f"{name}: lists nobody in this cohort, so no sample is removed. The genotypes have"
+                f" IDs such as '{self._samples.label(0)}'."
             )
             return
         left = [f"{counted(unjoined, 'row')} without genotypes"] if unjoined else []
         left += [f"{counted(absent, 'sample')} not in the file"] if absent else []
-        log.info(
-            "%s: %s matched%s",
-            name,
-            counted(found, "sample"),
-            f"; {', '.join(left)}" if left else "",
-        )
+        rest = f"; {', '.join(left)}" if left else ""
+        log.info("%s: %s matched%s", name, counted(found, "sample"), rest)
         if other_family:
             log.warning(
-                "%s: the genotypes have the IID but not the FID for %s, which match nobody",
-                name,
-                counted(other_family, "row"),
+                f"{name}: the genotypes have the IID but not the FID for"
+                f" {counted(other_family, 'row')}, which match nobody"
             )
 
     def _require_one_family(self, iids: list[str], lines: list[int]) -> None:
@@ -99,17 +90,14 @@ class Joiner:
         for iid, line in zip(iids, lines, strict=True):
             if counts[iid] > 1:
                 families = listed(self._samples.fid[self._samples.iid == iid].tolist())
-                raise self._source.error(
-                    f"IID '{iid}' is in families {families}. Add a FID column.", line
-                )
+                problem = f"IID '{iid}' is in families {families}. Add a FID column."
+                raise self._source.error(problem, line)
 
     def _no_overlap(self, example: str, other_family: int) -> InputError:
-        remedy = (
-            "The IIDs match but the FIDs do not: correct the FID column, or remove it."
-            if other_family
-            else "Use the genotypes' IDs, spelled the same, under the header FID IID or IID."
-        )
-        if not other_family and not self._samples.has_families():
+        remedy = "Use the genotypes' IDs, spelled the same, under the header FID IID or IID."
+        if other_family:
+            remedy = "The IIDs match but the FIDs do not: correct the FID column, or remove it."
+        elif not self._samples.has_families():
             remedy += " If the genotypes are a BGEN, give its .sample file with --sample."
         if are_pasted(self._samples):
             remedy += " A name such as that may be FID_IID: if so, give this file both columns."

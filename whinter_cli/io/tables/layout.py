@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.records import Record
 from whinter_cli.io.tables.roles import plain_name
+from whinter_cli.io.text import Source
 
 FID_NAMES = ("fid", "familyid", "famid", "id1")
 #: In order of preference, compared without case, spaces, dots, hyphens or underscores.
@@ -72,7 +73,34 @@ def without_typed_columns(names: list[str], below: list[Record]) -> list[str]:
     return [name if kind == "0" else "" for name, kind in zip(names, types, strict=True)]
 
 
-def named_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
+def find_layout(
+    source: Source, heads: dict[str, list[Record]], ids: Container[str], least: int
+) -> tuple[str, Layout]:
+    """The best of the separators that gave `heads`, and the layout with it."""
+    found = []
+    for rank, (separator, head) in enumerate(heads.items()):
+        named = _named_layout(head, ids, least)
+        if layout := named or _unnamed_layout(head, ids, least):
+            body = [cells for line, cells in head if line > layout.line and len(cells) > layout.iid]
+            matched = sum(cells[layout.iid] in ids for cells in body)
+            # A header such as "FID IID<tab>y" must not pass for two columns.
+            spaced = [name.lower().lstrip("#").split() for name in layout.names if " " in name]
+            whole = not any({"fid", "iid"} & set(words) for words in spaced)
+            merit = named is not None and whole, matched, len(layout.names) > 1, -rank
+            found.append((merit, separator, layout))
+    if not found:
+        needed = "its ID and at least one value" if least > 1 else "its ID"
+        raise source.error(f"holds no table of samples. It needs one row a sample, with {needed}.")
+    _, separator, layout = max(found, key=lambda candidate: candidate[0])
+    for line, cells in heads[separator]:
+        is_row = len(cells) >= len(layout.names) > layout.iid and cells[layout.iid] in ids
+        if line < layout.line and is_row and not cells[0].startswith("#"):
+            problem = f"this row is above the header on line {layout.line}. Move the header up."
+            raise source.error(problem, line)
+    return separator, _with_second_line(layout, heads[separator], ids)
+
+
+def _named_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
     """The layout, if one of the first rows names an ID column and has `least` columns or more."""
     titles = [trimmed(cells[1:] if cells[0] == "#" else cells) for _, cells in head]
     spellings = [
@@ -86,11 +114,8 @@ def named_layout(head: list[Record], ids: Container[str], least: int) -> Layout 
             if wanted not in plain or len(names) < least or cells[0] in ids:
                 continue
             body = [row for _, row in head[at + 1 :] if not row[0].startswith("#") or row[0] in ids]
-            if (
-                wanted != "iid"
-                and body
-                and _width(body) not in (len(names), len(names) + 1, len(cells))
-            ):
+            widths = (len(names), len(names) + 1, len(cells))
+            if wanted != "iid" and body and _width(body) not in widths:
                 continue  # A title that happens to hold the word.
             below = (plain_name(cell) for _, row in head[at + 1 :] for cell in row)
             if cells[0].partition(" ")[0] == "#" and any(name in IID_NAMES for name in below):
@@ -101,25 +126,21 @@ def named_layout(head: list[Record], ids: Container[str], least: int) -> Layout 
     return None
 
 
-def unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
+def _unnamed_layout(head: list[Record], ids: Container[str], least: int) -> Layout | None:
     """The layout of PLINK's headerless form, or of a header with its own names for the IDs."""
-    rows = [
-        (line, cells) for line, cells in head if not cells[0].startswith("#") or cells[0] in ids
-    ]
+    rows = [(at, cells) for at, cells in head if not cells[0].startswith("#") or cells[0] in ids]
     if not rows:
         return None
     width = _width([cells for _, cells in rows])
     full = [(line, cells) for line, cells in rows if len(cells) == width]
-    (line, first) = full[0]
-    body = [cells for _, cells in full[1:]]
+    (line, first), *below = full
     width = max(len(trimmed(cells)) for _, cells in full)
     if width < least:
         return None
     # A spreadsheet pads a title to the table's width.
-    while body and not any(first[1:]) and width > 1 and first[0] not in ids:
-        (line, first) = full[1]
-        body = body[1:]
-        full = full[1:]
+    while below and not any(first[1:]) and width > 1 and first[0] not in ids:
+        line, first = below.pop(0)
+    body = [cells for _, cells in below]
     if _is_header(first, body, ids):
         return _locate_ids(first[:width], line, body, ids, least)
     above = [(at, ["", *trimmed(cells)]) for at, cells in rows if at < line]
@@ -153,9 +174,8 @@ def _is_header(first: list[str], body: list[list[str]], ids: Container[str]) -> 
         return all(cells[0] != first[0] for cells in body)
     if any(cell in ids for cell in first[:2]) or looks_numeric(first[0]):
         return False
-    if not first[0] or not any(
-        looks_numeric(cell) or is_missing(cell) for cell in trimmed(first)[1:]
-    ):
+    has_value = any(looks_numeric(cell) or is_missing(cell) for cell in trimmed(first)[1:])
+    if not first[0] or not has_value:
         return True
     # Columns may be named by numbers, such as years. The first cell is then unlike the IDs below.
     unlike = not re.search(r"\d", first[0]) and all(re.search(r"\d", cells[0]) for cells in body)
@@ -163,17 +183,15 @@ def _is_header(first: list[str], body: list[list[str]], ids: Container[str]) -> 
     return bool(body) and (unlike or (len(first) > 2 and in_first > 2 * in_second))
 
 
-def with_second_line(layout: Layout, head: list[Record], ids: Container[str]) -> Layout:
+def _with_second_line(layout: Layout, head: list[Record], ids: Container[str]) -> Layout:
     """Notes a row under the header that holds units, or the column types of an Oxford file."""
-    below = [
-        (line, cells) for line, cells in head if line > layout.line and not cells[0].startswith("#")
-    ]
+    below = [(at, cells) for at, cells in head if at > layout.line and not cells[0].startswith("#")]
     if not layout.has_header or len(below) < 2:
         return layout
     (line, cells) = below[0]
     width = len(layout.names)
     types = trimmed(cells)
-    is_oxford = cells[0] == "0" and len(types) == width and set(types) <= OXFORD_TYPES
+    is_oxford = is_type_line(types) and len(types) == width
     if is_oxford and types[layout.iid] == "0" and ("0" not in ids or set(types) != {"0"}):
         return replace(layout, second_line=line, types=types)
     if any(cell in ids for cell in cells[: layout.iid + 1]):

@@ -64,18 +64,13 @@ def parse_numbers(cells: list[str], comma_file: bool, blame: Blame, remedy: str 
                 places.append(at)
     if all(marked.values()):
         rarer = min(marked.values(), key=len)
-        raise blame(
-            rarer[0], "mixes decimal points and commas. Use one, and no thousands separators."
-        )
+        problem = "mixes decimal points and commas. Use one, and no thousands separators."
+        raise blame(rarer[0], problem)
     doubtful = marked["." if comma_file else ","]
     if doubtful and all(_THOUSANDS.fullmatch(cells[at]) for at in doubtful):
-        raise blame(
-            doubtful[0],
-            "may hold a thousands separator. Write it with a decimal point alone, in a"
-            " tab-separated file.",
-        )
-    if 0 < np.nanmax(np.abs(values), initial=0.0) < SMALLEST:
-        raise blame(
-            int(np.nanargmax(np.abs(values))), "is too small to square. Rescale the column."
-        )
+        advice = "Write it with a decimal point alone, in a tab-separated file."
+        raise blame(doubtful[0], f"may hold a thousands separator. {advice}")
+    sizes = np.abs(values)
+    if 0 < np.nanmax(sizes, initial=0.0) < SMALLEST:
+        raise blame(int(np.nanargmax(sizes)), "is too small to square. Rescale the column.")
     return values

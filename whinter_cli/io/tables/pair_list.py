@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -11,15 +11,10 @@ from whinter_cli.arrays import Floats, Ints, Texts
 from whinter_cli.genetics.codings import CODINGS
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.genetics.genotypes import KeptSnps
+from whinter_cli.io.tables import records
+from whinter_cli.io.tables.layout import trimmed
 from whinter_cli.io.tables.numbers import to_number
-from whinter_cli.io.tables.records import (
-    SEPARATORS,
-    Record,
-    is_parquet,
-    parquet_records,
-    split_line,
-    text_records,
-)
+from whinter_cli.io.tables.records import SEPARATORS, Record, is_parquet, split_line
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.progress import listed
 from whinter_cli.settings.analysis import SIGNIFICANT
@@ -50,14 +45,9 @@ class PairList:
     def __getitem__(self, rows: Ints) -> "PairList":
         variants = self.variants and self.variants[(2 * rows[:, None] + [0, 1]).ravel()]
         codings = None if self.codings is None else self.codings[rows]
-        return PairList(
-            self.ids[rows],
-            variants,
-            codings,
-            self.effects[rows],
-            self.proxy_of[rows],
-            self.searched,
-        )
+        effects = self.effects[rows]
+        proxy_of = self.proxy_of[rows]
+        return PairList(self.ids[rows], variants, codings, effects, proxy_of, self.searched)
 
     def name(self, row: int) -> str:
         return "*".join(self.ids[row])
@@ -73,13 +63,13 @@ class PairList:
         return KeptSnps(np.arange(len(variants)), variants, has_own_id, unknown, unknown)
 
 
+@dataclass(frozen=True)
 class _Body:
     """A table's body, by the names of its columns."""
 
-    def __init__(self, source: Source, names: list[str], records: list[Record]):
-        self.source = source
-        self.names = names
-        self.records = records
+    source: Source
+    names: list[str]
+    records: list[Record]
 
     def column(self, name: str) -> Texts:
         """Empty cells if there is no such column."""
@@ -97,24 +87,21 @@ class _Body:
         return np.array([to_number(cell) for cell in self.column(name)], float)
 
     def take(self, rows: np.ndarray) -> "_Body":
-        return _Body(self.source, self.names, [self.records[at] for at in rows])
+        return replace(self, records=[self.records[at] for at in rows])
 
 
 def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool) -> PairList:
     """`known` holds the cohort's SNP IDs, which show where a line splits. Of a table of many
     traits, only the rows of `trait` are read."""
-    records = _records(source, known)
-    titled = [at for at, (_, row) in enumerate(records) if {"snp1", "snp2"} <= set(_names(row))]
+    found = _records(source, known)
+    titled = [at for at, (_, row) in enumerate(found) if {"snp1", "snp2"} <= set(_names(row))]
     if not titled:
-        return _plain_list(source, records)
-    rows = _Body(source, _names(records[titled[0]][1]), records[titled[0] + 1 :])
+        return _plain_list(source, found)
+    rows = _Body(source, _names(found[titled[0]][1]), found[titled[0] + 1 :])
     for line, cells in rows.records:
         if len(cells) < len(rows.names) or any(cells[len(rows.names) :]):
-            raise source.error(
-                f"has {len(cells)} cells, but the header has {len(rows.names)}. Copy the table"
-                " again.",
-                line,
-            )
+            problem = f"has {len(cells)} cells, but the header has {len(rows.names)}"
+            raise source.error(f"{problem}. Copy the table again.", line)
     rows, proxy_of = _significant(_of_trait(rows, trait, is_one_of_many))
     if not rows.records:
         raise source.error("has a header but no pairs. Check that the file is complete.")
@@ -130,23 +117,20 @@ def _of_trait(rows: _Body, trait: str, is_one_of_many: bool) -> _Body:
     names = list(dict.fromkeys(traits))
     if names in ([], [""]) or (len(names) == 1 and not is_one_of_many):
         return rows
-    chosen = (
-        traits == trait if trait in names else [name.lower() == trait.lower() for name in traits]
-    )
-    if not np.any(chosen) and not is_one_of_many:
-        log.warning(
-            "%s: has no trait '%s', so the pairs of all of its traits are tested: %s",
-            rows.source.name,
-            trait,
-            listed(names),
-        )
-        return rows
-    if not np.any(chosen):
+    if trait in names:
+        return rows.take(np.flatnonzero(traits == trait))
+    if any(alike := [name.lower() == trait.lower() for name in traits]):
+        return rows.take(np.flatnonzero(alike))
+    if is_one_of_many:
         raise rows.source.error(
             f"has no pair for the trait '{trait}', only for {listed(names)}. Give the trait the"
             " same name in both cohorts, or pass the pairs table in one trait's folder."
         )
-    return rows.take(np.flatnonzero(chosen))
+    log.warning(
+        f"{rows.source.name}: has no trait '{trait}', so the pairs of all of its traits are"
+        f" tested: {listed(names)}"
+    )
+    return rows
 
 
 def _significant(rows: _Body) -> tuple[_Body, Ints]:
@@ -178,11 +162,10 @@ def _codings(rows: _Body) -> Ints | None:
     if not {"coding1", "coding2"} <= set(rows.names):
         return None
     named = [cell.lower() for cell in rows.sides("coding")]
-    if unknown := [at for at, cell in enumerate(named) if cell not in CODINGS]:
-        raise rows.source.error(
-            f"'{named[unknown[0]][:40]}' is no coding. Write one of {', '.join(CODINGS)}.",
-            rows.records[unknown[0] // 2][0],
-        )
+    for at, cell in enumerate(named):
+        if cell not in CODINGS:
+            problem = f"'{cell[:40]}' is no coding. Write one of {', '.join(CODINGS)}."
+            raise rows.source.error(problem, rows.records[at // 2][0])
     return np.array(list(map(CODINGS.index, named))).reshape(-1, 2)
 
 
@@ -200,34 +183,28 @@ def _variants(rows: _Body) -> Variants | None:
     positions = list(map(to_number, given))
     if None in positions:
         at = positions.index(None)
-        raise rows.source.error(
-            f"position '{given[at][:40]}' is not a number. Copy the table again.",
-            rows.records[at // 2][0],
-        )
+        problem = f"position '{given[at][:40]}' is not a number. Copy the table again."
+        raise rows.source.error(problem, rows.records[at // 2][0])
     return Variants(chrom, snp, np.array(positions).astype(np.int64), allele, other)
 
 
 def _names(cells: list[str]) -> list[str]:
-    names = [cell.lower().lstrip("#") for cell in cells]
-    while names and not names[-1]:
-        names.pop()
-    return names
+    return trimmed([cell.lower().lstrip("#") for cell in cells])
 
 
 def _records(source: Source, known: set[str]) -> list[Record]:
     if is_parquet(source):
-        return parquet_records(source)
+        return records.parquet_records(source)
     lines = source.lines()
     head = [line for line in lines[:1000] if line.strip()]
 
     def merit(separator: str) -> tuple[int, int]:
         rows = [split_line(line, separator) for line in head]
-        whole = sum(
-            cell in known or cell.lower() in ("snp1", "snp2") for row in rows for cell in row
-        )
+        cells = (cell for row in rows for cell in row)
+        whole = sum(cell in known or cell.lower() in ("snp1", "snp2") for cell in cells)
         return whole, sum(len(row) > 1 for row in rows)
 
-    rows = text_records(source, lines, max(SEPARATORS, key=merit))
+    rows = records.text_records(source, lines, max(SEPARATORS, key=merit))
     return [row for row in rows if not row[1][0].startswith("#") or "snp2" in _names(row[1])]
 
 

@@ -16,10 +16,8 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
 def split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return [
-            bare.strip() or quoted.replace('""', '"').strip()
-            for quoted, bare in _WORD.findall(line)
-        ]
+        words = _WORD.findall(line)
+        return [bare.strip() or quoted.replace('""', '"').strip() for quoted, bare in words]
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     try:
@@ -27,6 +25,12 @@ def split_line(line: str, separator: str) -> list[str]:
     except csv.Error:
         cells = line.split(separator)
     return [cell.strip() for cell in cells]
+
+
+def has_marked_rows(cells: list[str], rows: int, width: int) -> bool:
+    """Whether these are so many rows of `width` cells, with a cell of NUL between each two."""
+    marks = cells[width :: width + 1]
+    return len(cells) == (width + 1) * rows - 1 and marks.count("\0") == rows - 1
 
 
 def text_records(
@@ -44,13 +48,11 @@ def text_records(
         while separator != " " and line.count('"') % 2 and opening.search(line) and line[0] != "#":
             end = next((i for i in range(at, min(at + 50, len(lines))) if '"' in lines[i]), None)
             if end is None or not closing.match(lines[end]):
-                raise source.error(
-                    "a quoted cell is never closed. Add or remove the quote.", number
-                )
+                problem = "a quoted cell is never closed. Add or remove the quote."
+                raise source.error(problem, number)
             line = " ".join([line, *lines[at : end + 1]])
             at = end + 1
-        cells = split_line(line, separator)
-        if any(cells):
+        if any(cells := split_line(line, separator)):
             yield number, cells
 
 
@@ -66,27 +68,22 @@ def parquet_records(source: Source) -> list[Record]:
     try:
         file = pyarrow.parquet.ParquetFile(BytesIO(source.content))
         if file.metadata.num_rows * file.metadata.num_columns > text.MAX_TABLE_BYTES // 8:
-            raise source.error(
-                "this table has too many cells. Cut it down to the columns you need."
-            )
+            remedy = "Cut it down to the columns you need."
+            raise source.error(f"this table has too many cells. {remedy}")
         table = file.read(use_threads=False)
         names = table.column_names
         columns = [column.to_pylist() for column in table.columns]
     except (pyarrow.ArrowException, OSError, UnicodeError, OverflowError):
-        raise source.error(
-            "the Parquet data is cut short or damaged. Copy or export it again."
-        ) from None
+        problem = "the Parquet data is cut short or damaged. Copy or export it again."
+        raise source.error(problem) from None
     kept = [at for at, name in enumerate(names) if not name.startswith("__index_level_")]
     rows = zip(*(columns[at] for at in kept), strict=True)
-    return list(
-        enumerate([[names[at] for at in kept], *([cell_text(v) for v in row] for row in rows)], 1)
-    )
+    header = [names[at] for at in kept]
+    return list(enumerate([header, *(list(map(cell_text, row)) for row in rows)], 1))
 
 
 def cell_text(value: object) -> str:
-    if isinstance(value, bool) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    ):
+    if isinstance(value, bool | float) and float(value).is_integer() and abs(value) < 2**53:
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")

@@ -50,28 +50,24 @@ def looks_like_pedigree(
         return cell in ("0", "-9") or is_missing(cell)
 
     kinds = list(set(sexes))
-    if not all(
-        code or is_unknown(cell) for cell, code in zip(kinds, sex_codes(kinds), strict=True)
-    ):
+    coded = zip(kinds, sex_codes(kinds), strict=True)
+    if not all(code or is_unknown(cell) for cell, code in coded):
         return False
-    dads, mums = (
-        {cell for cell in set(parents) if not is_unknown(cell)} for parents in (fathers, mothers)
-    )
+    dads = {cell for cell in set(fathers) if not is_unknown(cell)}
+    mums = {cell for cell in set(mothers) if not is_unknown(cell)}
     parents = dads | mums
-    if dads & mums or any(
-        looks_numeric(cell) and not cell.isdecimal() and cell not in ids for cell in parents
-    ):
+    strangers = [cell for cell in parents if cell not in ids]
+    if dads & mums or any(looks_numeric(cell) and not cell.isdecimal() for cell in strangers):
         return False
     couples = set(zip(fathers, mothers, strict=True))
     if not parents:
-        return bool({"0"} & set(fathers))
+        return "0" in fathers
     if min(len(dads), len(mums)) < 2:
-        return bool(dads and mums) and all(cell in ids for cell in parents)
+        return bool(dads and mums) and not strangers
     # Founders lack both parents, and children share both. Two measurements do neither.
     lacking = [is_unknown(father) + is_unknown(mother) for father, mother in couples]
-    if 2 in lacking and all(cell in ids for cell in parents):
+    if 2 in lacking and not strangers:
         return True
-    is_paired = (
-        len(couples) <= 1.3 * max(len(dads), len(mums)) + 1 and min(len(dads), len(mums)) > 4
-    )
+    fewer, more = sorted([len(dads), len(mums)])
+    is_paired = len(couples) <= 1.3 * more + 1 and fewer > 4
     return is_paired and len(couples) <= 0.75 * len(fathers)

@@ -10,31 +10,12 @@ import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.genetics.cohort import Samples
+from whinter_cli.io.tables import records, roles
 from whinter_cli.io.tables.joining import Joiner
-from whinter_cli.io.tables.layout import (
-    Layout,
-    named_layout,
-    trimmed,
-    unnamed_layout,
-    with_second_line,
-)
+from whinter_cli.io.tables.layout import find_layout, trimmed
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.pasted_names import leading_words, unpasted
-from whinter_cli.io.tables.records import (
-    SEPARATORS,
-    Record,
-    is_parquet,
-    parquet_records,
-    split_line,
-    text_records,
-)
-from whinter_cli.io.tables.roles import (
-    is_named_like_fam,
-    is_parent,
-    is_pedigree,
-    is_sex,
-    looks_like_pedigree,
-)
+from whinter_cli.io.tables.records import SEPARATORS, Record, split_line
 from whinter_cli.io.tables.tassel import without_tassel_marks
 from whinter_cli.io.text import Source, Sources
 from whinter_cli.runtime.progress import counted, listed
@@ -45,6 +26,7 @@ HEAD_ROWS = 200
 # A larger table is split a row at a time, so that only the wanted columns are in memory.
 REGULAR_BYTES = 1 << 26
 _ROW_NUMBERS = ("Unnamed: 0", "...1")
+_DECIMAL_COMMA = re.compile(rb"\d\0*,\0*\d")
 
 
 class Table:
@@ -60,28 +42,22 @@ class Table:
         self.source = source
         self.samples = samples
         self._may_be_unrelated = may_be_unrelated
-        self._rows = parquet_records(source) if is_parquet(source) else None
+        self._rows = records.parquet_records(source) if records.is_parquet(source) else None
         self._lines = without_tassel_marks(source, source.lines()) if self._rows is None else []
         rows = (cells for _, cells in self._rows) if self._rows else map(leading_words, self._lines)
         joiner = Joiner(source, unpasted(samples, rows), may_be_unrelated)
         self._names = joiner.names
         self._ids = joiner.ids
-        self._separator, self.layout = self._find_layout(1 + has_values)
-        self.comma_file = self._separator == ";" and bool(
-            re.search(rb"\d\0*,\0*\d", source.content)
-        )
-        self._regular = self._regular_cells()
+        self._separator, self.layout = find_layout(source, self._heads(), self._ids, 1 + has_values)
+        self.comma_file = self._separator == ";" and bool(_DECIMAL_COMMA.search(source.content))
+        self._regular = regular = self._regular_cells()
         self._kept: np.ndarray | None = None
-        self.line_numbers = (
-            list(self._regular[0]) if self._regular else [line for line, _ in self._body()]
-        )
-        iids, fids = self._read([self.layout.iid, self.layout.fid or 0])
+        self.line_numbers = list(regular[0]) if regular else [line for line, _ in self._body()]
+        iids, leading = self._read([self.layout.iid, self.layout.fid or 0])
+        fids = None if self.layout.fid is None else leading
         title = self.layout.names[self.layout.iid]
-        has_fids = self.layout.fid is not None
-        self._ids_of_rows = (fids if has_fids else iids, iids)
-        self._sample_of_row = joiner.join(
-            iids, fids if has_fids else None, title, self.line_numbers
-        )
+        self._ids_of_rows = (fids or iids, iids)
+        self._sample_of_row = joiner.join(iids, fids, title, self.line_numbers)
         #: The columns of a .fam's father, mother and sex, if this is laid out as one.
         self.pedigree = self._find_pedigree() if has_values else []
 
@@ -100,7 +76,7 @@ class Table:
             for at, name in enumerate(layout.names)
             if at not in (layout.fid, layout.iid)
             and name not in skipped
-            and not (is_pedigree(name) and not self._is_measurement(name))
+            and not (roles.is_pedigree(name) and not self._is_measurement(name))
             and self.oxford_type(name) != "0"
         ]
 
@@ -108,26 +84,23 @@ class Table:
         return self.layout.types[self.layout.names.index(name)] if self.layout.types else ""
 
     def is_sex(self, name: str) -> bool:
-        return is_sex(name) or name in self.pedigree[2:]
+        return roles.is_sex(name) or name in self.pedigree[2:]
 
     def is_parent(self, name: str) -> bool:
         """Whether it certainly is, and does not only look so."""
-        return (is_parent(name) and not self._is_measurement(name)) or (
-            name in self.pedigree[:2] and is_named_like_fam(self.source.name)
-        )
+        is_in_fam = name in self.pedigree[:2] and roles.is_named_like_fam(self.source.name)
+        return (roles.is_parent(name) and not self._is_measurement(name)) or is_in_fam
 
     def _is_measurement(self, name: str) -> bool:
         """Whether a column that is named like a parent, as MAT for maturity is, holds none."""
         names = self.layout.names
-        if not is_parent(name) or names.count(name) > 1:
+        if not roles.is_parent(name) or names.count(name) > 1:
             return False
         given = {cell for cell in self.columns([name])[0] if not is_missing(cell)} - {"0", "-9"}
         if not given or not all(map(looks_numeric, given)) or given <= self._ids:
             return False
-        has_other_parent = sum(map(is_parent, names)) > 1
-        return not all(cell.isdecimal() for cell in given) or not (
-            has_other_parent or len(name) > 3
-        )
+        is_surely_parent = sum(map(roles.is_parent, names)) > 1 or len(name) > 3
+        return not (is_surely_parent and all(cell.isdecimal() for cell in given))
 
     def means_the_same(self, other: "Table") -> bool:
         """Whether a column name in both is one column. Made-up names mean nothing elsewhere."""
@@ -139,19 +112,19 @@ class Table:
         names = layout.names[layout.iid + 1 : layout.iid + 4]
         if len(names) < 3 or len(set(layout.names)) < len(layout.names) or layout.types:
             return []
-        if layout.has_header and (not is_sex(names[2]) or all(map(is_parent, names[:2]))):
+        names_both_parents = all(map(roles.is_parent, names[:2]))
+        if layout.has_header and (names_both_parents or not roles.is_sex(names[2])):
             return []
-        if not layout.has_header and is_named_like_fam(self.source.name):
+        if not layout.has_header and roles.is_named_like_fam(self.source.name):
             return names
-        columns = self.columns(names)
-        if not looks_like_pedigree(*columns, self._ids):  # type: ignore[call-arg,arg-type]
+        fathers, mothers, sexes = self.columns(names)
+        if not roles.looks_like_pedigree(fathers, mothers, sexes, self._ids):
             return []
-        if any(set(parents) != {"0"} for parents in columns[:2]):
+        if {*fathers, *mothers} != {"0"}:
             log.warning(
-                "%s: '%s' and '%s' look like a pedigree's parents, so they are neither traits nor"
-                " covariates. If they are not, name them with --pheno-name or --covar-name.",
-                self.source.name,
-                *names[:2],
+                f"{self.source.name}: '{names[0]}' and '{names[1]}' look like a pedigree's parents,"
+                " so they are neither traits nor covariates. If they are not, name them with"
+                " --pheno-name or --covar-name."
             )
         return names
 
@@ -165,17 +138,15 @@ class Table:
     def require(self, name: str, option: str) -> str:
         if found := self.find(name):
             return found
-        raise self.source.error(
-            f"has no column '{name}'. Give {option} one of: {listed(self.value_names, 20)}."
-        )
+        choices = listed(self.value_names, 20)
+        raise self.source.error(f"has no column '{name}'. Give {option} one of: {choices}.")
 
     def columns(self, names: list[str]) -> list[list[str]]:
         """Every row's cell in each column, joined or not."""
         for name in names:
             if self.layout.names.count(name) > 1:
-                raise self.source.error(
-                    f"two columns are called '{name}'. Rename one.", self.layout.line
-                )
+                problem = f"two columns are called '{name}'. Rename one."
+                raise self.source.error(problem, self.layout.line)
         return self._read([self.layout.names.index(name) for name in names])
 
     def with_cells_kept(self) -> "Table":
@@ -224,49 +195,16 @@ class Table:
                 )
         return rows
 
-    def _find_layout(self, least: int) -> tuple[str, Layout]:
+    def _heads(self) -> dict[str, list[Record]]:
+        """The first rows, as each separator splits them."""
         if self._rows is not None:
-            heads = {"\t": self._rows[:HEAD_ROWS]}
-        else:
-            lines = list(
-                islice(
-                    ((at, line) for at, line in enumerate(self._lines, 1) if line.strip()),
-                    HEAD_ROWS,
-                )
-            )
-            heads = {
-                s: [(at, cells) for at, line in lines if any(cells := split_line(line, s))]
-                for s in SEPARATORS
-            }
-        found = []
-        for rank, (separator, head) in enumerate(heads.items()):
-            named = named_layout(head, self._ids, least)
-            if layout := named or unnamed_layout(head, self._ids, least):
-                body = [
-                    cells for line, cells in head if line > layout.line and len(cells) > layout.iid
-                ]
-                matched = sum(cells[layout.iid] in self._ids for cells in body)
-                # A header such as "FID IID<tab>y" must not pass for two columns.
-                whole = not any(
-                    {"fid", "iid"} & set(name.lower().lstrip("#").split())
-                    for name in layout.names
-                    if " " in name
-                )
-                merit = named is not None and whole, matched, len(layout.names) > 1, -rank
-                found.append((merit, separator, layout))
-        if not found:
-            raise self.source.error(
-                "holds no table of samples. It needs one row a sample, with its ID"
-                + (" and at least one value." if least > 1 else ".")
-            )
-        _, separator, layout = max(found, key=lambda candidate: candidate[0])
-        for line, cells in heads[separator]:
-            is_row = len(cells) >= len(layout.names) > layout.iid and cells[layout.iid] in self._ids
-            if line < layout.line and is_row and not cells[0].startswith("#"):
-                raise self.source.error(
-                    f"this row is above the header on line {layout.line}. Move the header up.", line
-                )
-        return separator, with_second_line(layout, heads[separator], self._ids)
+            return {"\t": self._rows[:HEAD_ROWS]}
+        filled = ((at, line) for at, line in enumerate(self._lines, 1) if line.strip())
+        lines = list(islice(filled, HEAD_ROWS))
+        return {
+            s: [(at, cells) for at, line in lines if any(cells := split_line(line, s))]
+            for s in SEPARATORS
+        }
 
     def _regular_cells(self) -> tuple[range, list[str]] | None:
         """The line numbers and all cells in a row, for a body with nothing that needs care."""
@@ -281,10 +219,7 @@ class Table:
         if separator != " " and re.search(r"[^\S\t]" if separator == "\t" else r"\s", text):
             return None
         cells = text.split(None if separator == " " else separator)
-        if (
-            len(cells) != (width + 1) * len(lines) - 1
-            or cells[width :: width + 1].count("\0") != len(lines) - 1
-        ):
+        if not records.has_marked_rows(cells, len(lines), width):
             return None
         ids = cells[self.layout.iid :: width + 1]
         if "" in ids or (self.layout.has_header and self.layout.names[self.layout.iid] in ids):
@@ -295,13 +230,12 @@ class Table:
         layout = self.layout
         width = len(self.layout.names)
         if self._rows is not None:
-            records: Iterator[Record] = iter(self._rows[layout.line :])
+            rows: Iterator[Record] = iter(self._rows[layout.line :])
         else:
-            records = text_records(self.source, self._lines, self._separator, layout.line)
-        for line, cells in records:
-            if (
-                cells[0].startswith("#") and cells[0] not in self._names
-            ) or line == layout.second_line:
+            rows = records.text_records(self.source, self._lines, self._separator, layout.line)
+        for line, cells in rows:
+            is_note = cells[0].startswith("#") and cells[0] not in self._names
+            if is_note or line == layout.second_line:
                 continue
             if layout.has_header and trimmed(cells) == layout.names:
                 continue  # The header again, as in files joined with cat.
@@ -321,11 +255,9 @@ class Table:
         if self._kept is not None:
             return [self._kept[:, at].tolist() for at in places]
         rows = [[cells[at] for at in places] for _, cells in self._body()]
-        if not rows and self._may_be_unrelated:
-            return [[] for _ in places]
-        if not rows:
+        if not rows and not self._may_be_unrelated:
             raise self.source.error("has a header but no rows. Check that the file is complete.")
-        return [list(column) for column in zip(*rows, strict=True)]
+        return [list(column) for column in zip(*rows, strict=True)] or [[] for _ in places]
 
 
 def open_table(sources: Sources, path: str, samples: Samples) -> Table:

@@ -8,15 +8,14 @@ from whinter_cli.io.text import Source
 
 #: TASSEL's types of column, as those of an Oxford sample file.
 TYPES = {"taxa": "0", "data": "P", "covariate": "C", "factor": "D"}
+_FIRST_TAG = re.compile(r"(?i)<(trait|phenotype|covariate|data|factor)>")
 _MISSING = re.compile(r"-999(\.0*)?|\?")
 
 
 def without_tassel_marks(source: Source, lines: list[str]) -> list[str]:
     """Any other table's lines are returned as they are."""
     filled = [at for at, line in enumerate(lines[:50]) if line.strip() and line[0] != "#"]
-    if not filled or not re.match(
-        r"(?i)<(trait|phenotype|covariate|data|factor)>", lines[filled[0]]
-    ):
+    if not filled or not _FIRST_TAG.match(lines[filled[0]]):
         return lines
     rows = [split_line(line, "\t" if "\t" in line.strip() else " ") for line in lines]
     if rows[filled[0]][0].lower() == "<phenotype>":

@@ -45,9 +45,8 @@ class MissingCodes:
         # -9 is the default, and NA stands for no code at all.
         if unused := [c for c in self.codes if c not in {*self._seen, "-9"} and not is_missing(c)]:
             log.warning(
-                "--missing-code %s matches no cell of the trait or the covariates. Check its"
-                " spelling.",
-                listed(unused),
+                f"--missing-code {listed(unused)} matches no cell of the trait or the covariates."
+                " Check its spelling."
             )
 
 
@@ -72,15 +71,11 @@ def read_numbers(
     counts = {code: int(is_coded.sum()) for code, is_coded in coded.items() if is_coded.any()}
     for code, count in counts.items():
         missing_code.note(code)
-        if np.any(values < missing_code.numbers[code]) and np.any(
-            values > missing_code.numbers[code]
-        ):
+        number = missing_code.numbers[code]
+        if np.any(values < number) and np.any(values > number):
             log.warning(
-                "%s: %s is read as missing (%s), but other values lie on both sides of it."
-                " If it is a real value, pass --missing-code NA.",
-                label,
-                code,
-                counted(count, "cell"),
+                f"{label}: {code} is read as missing ({counted(count, 'cell')}), but other values"
+                " lie on both sides of it. If it is a real value, pass --missing-code NA."
             )
     _warn_of_other_codes(values, label)
     if missing := int(np.isnan(values).sum()):
@@ -95,12 +90,10 @@ def _warn_of_other_codes(values: Floats, label: str) -> None:
     others = values[~suspect & ~np.isnan(values)]
     for code in np.unique(values[suspect]) if len(others) else []:
         if max(others.min() - code, code - others.max()) > np.ptp(others):
+            cells = counted(int(np.sum(values == code)), "cell")
             log.warning(
-                "%s: %d is read as a number (%s), but lies far from the other values. If it means"
-                " missing, write NA or name it with --missing-code.",
-                label,
-                code,
-                counted(int(np.sum(values == code)), "cell"),
+                f"{label}: {int(code)} is read as a number ({cells}), but lies far from the other"
+                " values. If it means missing, write NA or name it with --missing-code."
             )
 
 
@@ -109,14 +102,8 @@ def number_column(
 ) -> Floats:
     """NaN for a sample with no row or a missing value."""
     blame = cell_blamer(table.source.name, name, cells, table.line_numbers)
-    values = read_numbers(
-        cells,
-        missing_code,
-        table.comma_file,
-        blame,
-        f"{table.source.name}, column '{name}'",
-        remedy,
-    )
+    label = f"{table.source.name}, column '{name}'"
+    values = read_numbers(cells, missing_code, table.comma_file, blame, label, remedy)
     rows = table.rows_of_samples(name, np.where(np.isnan(values), np.inf, values).tolist())
     return np.append(values, np.nan)[rows]
 
@@ -129,21 +116,13 @@ def label_column(
     levels: Container[str] = (),
 ) -> Texts:
     """An empty label for a sample with no row or a missing value. `levels` never are missing."""
-    labels = [
-        "" if is_missing(cell) and cell not in levels else cell
-        for cell in missing_code.blank(cells)
-    ]
-    if (
-        PLINK_MISSING in cells
-        and PLINK_MISSING not in levels
-        and not table.layout.names[0].startswith("#")
-    ):
-        log.warning(
-            "%s, column '%s': NONE is read as missing, as plink2 means it. If it is a level, write"
-            " none.",
-            table.source.name,
-            name,
-        )
+    blanked = missing_code.blank(cells)
+    labels = ["" if is_missing(cell) and cell not in levels else cell for cell in blanked]
+    where = f"{table.source.name}, column '{name}'"
+    is_from_plink = table.layout.names[0].startswith("#")
+    if PLINK_MISSING in cells and PLINK_MISSING not in levels and not is_from_plink:
+        remedy = "If it is a level, write none."
+        log.warning("%s: NONE is read as missing, as plink2 means it. %s", where, remedy)
     if missing := labels.count(""):
-        log.info("%s, column '%s': %s missing", table.source.name, name, counted(missing, "value"))
+        log.info("%s: %s missing", where, counted(missing, "value"))
     return np.array([*labels, ""], object)[table.rows_of_samples(name, list(labels))]
