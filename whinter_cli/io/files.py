@@ -32,9 +32,8 @@ def check_destination(path: Path, force: bool, inputs: Iterable[str | Path | Non
         if any(name and Path(name).exists() and path.samefile(name) for name in inputs):
             raise InputError(f"{path}: is also an input of this command. Choose another name.")
         if not force:
-            raise InputError(
-                f"{path}: already exists. Pass --force to replace it, or choose another name."
-            )
+            remedy = "Pass --force to replace it, or choose another name."
+            raise InputError(f"{path}: already exists. {remedy}")
     elif path.exists():
         return
     try:
@@ -51,9 +50,8 @@ def whole_files(*paths: Path) -> Iterator[list[IO[bytes]]]:
     """Open drafts that take the names of `paths` only once every one is complete."""
     # A device or pipe, such as /dev/stdout, cannot be renamed onto.
     drafts = [path if path.exists() and not path.is_file() else _draft_of(path) for path in paths]
-    renames = [
-        (draft, path.resolve()) for draft, path in zip(drafts, paths, strict=True) if draft != path
-    ]
+    pairs = zip(drafts, paths, strict=True)
+    renames = [(draft, path.resolve()) for draft, path in pairs if draft != path]
     try:
         with contextlib.ExitStack() as stack:
             handles: list[IO[bytes]] = [stack.enter_context(open(draft, "wb")) for draft in drafts]

@@ -87,14 +87,11 @@ class Source:
             invalid = len(self.content) - valid
             plain = len(self.content.decode("ascii", "ignore"))
             if encoding or valid - plain > invalid:
-                raise self.error(
-                    f"the {encoding or 'utf-8'} text is damaged. Export it again.", line
-                ) from None
+                problem = f"the {encoding or 'utf-8'} text is damaged. Export it again."
+                raise self.error(problem, line) from None
         log.warning(
-            "%s, line %d is not UTF-8, so the file is read as Windows-1252. If accented IDs do"
-            " not match, save it as UTF-8.",
-            self.name,
-            line,
+            f"{self.name}, line {line} is not UTF-8, so the file is read as Windows-1252. If"
+            " accented IDs do not match, save it as UTF-8."
         )
         return self.content.decode("cp1252", errors="backslashreplace")
 
@@ -115,9 +112,7 @@ def read_source(path: str, limit: int | None = None) -> Source:
         try:
             content = _read_bounded(gzip.GzipFile(fileobj=BytesIO(content)), name, limit)
         except (OSError, EOFError, zlib.error):
-            raise InputError(
-                f"{name}: the gzip data is cut short or damaged. Copy it again."
-            ) from None
+            raise damaged_data(name, "gzip") from None
     elif content.startswith(ZSTD):
         import pyarrow
 
@@ -125,16 +120,17 @@ def read_source(path: str, limit: int | None = None) -> Source:
             stream = pyarrow.CompressedInputStream(pyarrow.BufferReader(content), "zstd")
             content = _read_bounded(stream, name, limit)
         except OSError:
-            raise InputError(
-                f"{name}: the zstd data is cut short or damaged. Copy it again."
-            ) from None
+            raise damaged_data(name, "zstd") from None
     return Source(name, content)
 
 
+def damaged_data(name: str, compression: str) -> InputError:
+    return InputError(f"{name}: the {compression} data is cut short or damaged. Copy it again.")
+
+
 def unreadable(name: object, error: OSError) -> InputError:
-    return InputError(
-        f"{name}: cannot be read ({error.strerror}). Check the path and its permissions."
-    )
+    remedy = "Check the path and its permissions."
+    return InputError(f"{name}: cannot be read ({error.strerror}). {remedy}")
 
 
 def _read_bounded(stream: IO[bytes] | gzip.GzipFile, name: str, limit: int) -> bytes:

@@ -7,8 +7,6 @@ import warnings
 from array import array
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +15,8 @@ from whinter_cli.arrays import Bytes, Ints, Singles
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster, Variants
 from whinter_cli.genetics.dosages import Quality, expected_dosages
-from whinter_cli.io.files import file_checksum
-from whinter_cli.io.genotypes.locating import require_file
 from whinter_cli.io.genotypes.oxford_sample import read_sample_file
-from whinter_cli.io.genotypes.source import DosageSource, VariantList, named_roster
+from whinter_cli.io.genotypes.source import DosageSource, SingleFile, VariantList, named_roster
 from whinter_cli.io.text import read_source, unreadable
 from whinter_cli.runtime.progress import counted
 from whinter_cli.settings.data import GenotypeFiles
@@ -33,15 +29,13 @@ MAGICS = (b"bgen", bytes(4))
 LIBRARY_ERRORS = (ValueError, IndexError, RuntimeError, OverflowError, OSError, MemoryError)
 
 
-class BgenFile(DosageSource):
+class BgenFile(SingleFile, DosageSource):
     """The second allele is counted. BGEN does not say which is the reference."""
 
     option = "bgen"
 
     def __init__(self, given: str, files: GenotypeFiles):
-        require_file(given, "--bgen")
-        self.prefix = self.variants_name = given
-        self.path = Path(given)
+        super().__init__(given)
         self.threshold = files.hard_call_threshold
         self._lock = threading.Lock()
         self._reader = self._open()
@@ -60,11 +54,7 @@ class BgenFile(DosageSource):
         return super().locations() | given
 
     def checksums(self) -> dict[str, str]:
-        return {"bgen": self.variants_checksum, **self._sample_checksum}
-
-    @cached_property
-    def variants_checksum(self) -> str:
-        return file_checksum(self.path)
+        return super().checksums() | self._sample_checksum
 
     def dosages(self, variants: Ints) -> tuple[Singles, Bytes]:
         dosages = np.empty((len(variants), len(self.roster.samples)), np.float32)
@@ -99,10 +89,8 @@ class BgenFile(DosageSource):
         try:
             with open(self.path, "rb", buffering=0) as handle:
                 if handle.read(20)[16:] not in MAGICS:
-                    raise InputError(
-                        f"{self.path}: does not start as a BGEN does. Decompress it if it is"
-                        " compressed, or copy it again."
-                    )
+                    remedy = "Decompress it if it is compressed, or copy it again."
+                    raise InputError(f"{self.path}: does not start as a BGEN does. {remedy}")
                 handle.seek(0)
                 # By its descriptor, so that a stale .bgi beside it is never consulted.
                 with self._blaming("in its header"):
@@ -114,9 +102,8 @@ class BgenFile(DosageSource):
         listed = VariantList()
         count = self._reader.header.nvariants
         if not count or not self._reader.header.nsamples:
-            raise InputError(
-                f"{self.path}: lists no SNPs or no samples. Check that it was written completely."
-            )
+            remedy = "Check that it was written completely."
+            raise InputError(f"{self.path}: lists no SNPs or no samples. {remedy}")
         with self._blaming("in its list of SNPs"):
             for _, variant in zip(range(count), self._reader, strict=False):
                 first, *others = variant.alleles
@@ -150,10 +137,8 @@ class BgenFile(DosageSource):
         beside = self.path.with_suffix(".sample")
         if not names:
             if not beside.exists():
-                raise InputError(
-                    f"{self.path}: holds no sample IDs, and there is no {beside}. Give its sample"
-                    " file with --sample."
-                )
+                problem = f"holds no sample IDs, and there is no {beside}"
+                raise InputError(f"{self.path}: {problem}. Give its sample file with --sample.")
             return self._read_samples(str(beside))
         # The .sample still knows the sexes and phenotypes, if it is of the same samples.
         if beside.exists():
@@ -164,10 +149,8 @@ class BgenFile(DosageSource):
                         return listed
                     return replace(listed, samples=named_roster(self.prefix, names).samples)
             log.warning(
-                "%s: does not list the samples of %s, whose own IDs are used. To use it instead,"
-                " pass it to --sample.",
-                beside,
-                self.path,
+                f"{beside}: does not list the samples of {self.path}, whose own IDs are used. To"
+                " use it instead, pass it to --sample."
             )
         try:
             return named_roster(self.prefix, names)
@@ -194,9 +177,8 @@ class BgenFile(DosageSource):
         except InputError:
             raise
         except LIBRARY_ERRORS as error:
-            raise InputError(
-                f"{self.path}: is cut short or damaged {place} ({error}). Copy it again."
-            ) from None
+            problem = f"is cut short or damaged {place} ({error})"
+            raise InputError(f"{self.path}: {problem}. Copy it again.") from None
 
 
 def _second_allele(variant: Any, ploidy: Bytes) -> Singles:

@@ -1,7 +1,7 @@
 """One or more genotype sources, read as a single cohort."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
@@ -29,6 +29,8 @@ NO_REFERENCE_CALLS = (
     " others are not missing, and cannot be filled in. Call the genotypes at all sites, or merge"
     " the files with bcftools merge --missing-to-ref."
 )
+#: A source, which of the wanted variants it holds, and its own numbers for those and the samples.
+_Share = tuple[GenotypeSource, Flags, Ints, Ints]
 
 
 def _reader(option: str) -> Callable[[str, GenotypeFiles], GenotypeSource]:
@@ -51,16 +53,12 @@ class Cohort:
         for at, source in enumerate(self.sources):
             if any(source.path.samefile(earlier.path) for earlier in self.sources[:at]):
                 raise InputError(f"{source.path}: given to --{source.option} twice. Give it once.")
-            sizes = (
-                counted(len(source.roster.samples), "sample"),
-                counted(len(source.variants), "SNP"),
-            )
-            log.info("%s: %s, %s", source.prefix, *sizes)
+            samples = counted(len(source.roster.samples), "sample")
+            log.info("%s: %s, %s", source.prefix, samples, counted(len(source.variants), "SNP"))
             if source.polyploid_frequency is not None:
                 log.warning(
-                    "%s: has polyploid calls, which are read as none, some or all of the minor"
-                    " allele. The true counts decide which allele that is, and --maf.",
-                    source.prefix,
+                    f"{source.prefix}: has polyploid calls, which are read as none, some or all of"
+                    " the minor allele. The true counts decide which allele that is, and --maf."
                 )
         self._join_samples()
         self._starts = np.cumsum([0] + [len(source.variants) for source in self.sources])
@@ -86,12 +84,9 @@ class Cohort:
 
     @cached_property
     def is_multiallelic(self) -> Flags:
-        several = [allele for allele in set(self.variants.allele) if "," in allele]
-        return (
-            np.isin(self.variants.allele, several)
-            if several
-            else np.zeros(len(self.variants), bool)
-        )
+        if several := [allele for allele in set(self.variants.allele) if "," in allele]:
+            return np.isin(self.variants.allele, several)
+        return np.zeros(len(self.variants), bool)
 
     def read(self, variants: Ints, samples: Ints) -> Calls:
         """Counts of each variant's `allele` as (variant, sample), negative where missing.
@@ -126,23 +121,18 @@ class Cohort:
         """Whether its lists of variants are the very ones with those checksums. Unless that
         `is_needed`, a file that also holds the genotypes is not hashed to find out."""
         is_slow = any(source.variants_name == source.prefix for source in self.sources)
-        return (is_needed or not is_slow) and checksums == [
-            source.variants_checksum for source in self.sources
-        ]
+        held = (source.variants_checksum for source in self.sources)
+        return (is_needed or not is_slow) and checksums == list(held)
 
     @cached_property
     def lacks_reference_calls(self) -> bool:
         """Whether a VCF lists only where its samples differ from the reference."""
-        if (
-            any(source.option != "vcf" for source in self.sources)
-            or len(self.variants) < FEWEST_TO_TELL
-        ):
+        is_all_vcf = all(source.option == "vcf" for source in self.sources)
+        if not is_all_vcf or len(self.variants) < FEWEST_TO_TELL:
             return False
         spread = np.arange(len(self.variants))[:: -(-len(self.variants) // SAMPLED_SNPS)]
-        everyone = np.arange(len(self.samples))
-        parts = [
-            source.packed(*wanted).tallies() for source, _, *wanted in self._split(spread, everyone)
-        ]
+        shares = self._split(spread, np.arange(len(self.samples)))
+        parts = [source.packed(*wanted).tallies() for source, _, *wanted in shares]
         reference, heterozygous, _ = np.vstack(parts).sum(axis=0)
         return bool(not reference and heterozygous)
 
@@ -170,43 +160,30 @@ class Cohort:
 
     def log_dosages(self) -> None:
         """Of the variants that have been read."""
-        for source, rows in zip(
-            self.sources, np.split(self._was_read, self._starts[1:-1]), strict=True
-        ):
+        were_read = np.split(self._was_read, self._starts[1:-1])
+        for source, rows in zip(self.sources, were_read, strict=True):
             if source.quality is None or np.isnan(r2 := source.quality.r2[rows]).all():
                 continue
             imputed = int(np.sum(~np.isnan(r2)))
             uncertain, lost = source.quality.counts[rows].sum(axis=0, dtype=np.int64).tolist()
+            percent = 100 * uncertain / (imputed * len(source.roster.samples))
             log.info(
-                "%s: %s uncertain (%.1f%%), being over 0.1 from a whole number; %s became missing"
-                " (--hard-call-threshold %g)",
-                source.path,
-                counted(uncertain, "call"),
-                100 * uncertain / (imputed * len(source.roster.samples)),
-                counted(lost, "dosage"),
-                self.calling.hard_call_threshold,
+                f"{source.path}: {counted(uncertain, 'call')} uncertain ({percent:.1f}%), being"
+                f" over 0.1 from a whole number; {counted(lost, 'dosage')} became missing"
+                f" (--hard-call-threshold {self.calling.hard_call_threshold:g})"
             )
+            poor = int(np.sum(r2 < self.calling.min_info))
             log.info(
-                "%s: %s poorly imputed, with an R2 below %g, of %s read with dosages",
-                source.path,
-                counted(int(np.sum(r2 < self.calling.min_info)), "SNP"),
-                self.calling.min_info,
-                f"{imputed:,}",
+                f"{source.path}: {counted(poor, 'SNP')} poorly imputed, with an R2 below"
+                f" {self.calling.min_info:g}, of {imputed:,} read with dosages"
             )
 
-    def _split(
-        self, variants: Ints, samples: Ints
-    ) -> list[tuple[GenotypeSource, Flags, Ints, Ints]]:
+    def _split(self, variants: Ints, samples: Ints) -> Iterator[_Share]:
         owners = np.searchsorted(self._starts, variants, side="right") - 1
-        return [
-            (
-                self.sources[at],
-                owners == at,
-                variants[owners == at] - self._starts[at],
-                self._rows[at, samples],
-            )
-            for at in np.unique(owners)
-        ]
+        for at in np.unique(owners):
+            is_held = owners == at
+            rows = variants[is_held] - self._starts[at]
+            yield self.sources[at], is_held, rows, self._rows[at, samples]
 
     def _join_samples(self) -> None:
         rosters = [source.roster for source in self.sources]
@@ -222,33 +199,27 @@ class Cohort:
             )
         for roster in rosters:
             if dropped := len(roster.samples) - int(shared.sum()):
-                log.warning(
-                    "%s: %s left out for not being in every fileset",
-                    roster.name,
-                    counted(dropped, "sample"),
-                )
+                left_out = counted(dropped, "sample")
+                log.warning("%s: %s left out for not being in every fileset", roster.name, left_out)
         self._rows = rows[:, shared]
         # One fileset may give a sex that another leaves out. Where two disagree it is unknown.
-        sexes = np.array(
-            [roster[places].sex for roster, places in zip(rosters, self._rows, strict=True)]
-        )
+        placed = zip(rosters, self._rows, strict=True)
+        sexes = np.array([roster[places].sex for roster, places in placed])
         sex = sexes.max(axis=0)
         sex[((sexes != sex) & (sexes != UNKNOWN_SEX)).any(axis=0)] = UNKNOWN_SEX
         self.roster = replace(rosters[0][shared], sex=sex)
         self.samples = self.roster.samples
 
     def _check_map(self, autosomes: int | None) -> None:
-        if autosomes and (last := highest_number(self.variants.chrom)) > autosomes + len(
-            AFTER_AUTOSOMES
-        ):
+        beyond = len(AFTER_AUTOSOMES)
+        if autosomes and (last := highest_number(self.variants.chrom)) > autosomes + beyond:
             raise InputError(
                 f"{self.name}: has a chromosome {last}, which --chr-set {autosomes} leaves no room"
                 " for. Give the species' number of autosomes."
             )
         if negative := int(np.sum(self.variants.pos < 0)):
             log.warning(
-                "%s: the position is negative for %s. PLINK would ignore those; whinter keeps them,"
-                " with their positions unknown. To leave them out, use --exclude.",
-                self.name,
-                counted(negative, "SNP"),
+                f"{self.name}: the position is negative for {counted(negative, 'SNP')}. PLINK would"
+                " ignore those; whinter keeps them, with their positions unknown. To leave them"
+                " out, use --exclude."
             )

@@ -1,36 +1,30 @@
 """What the genotype formats that are plain tables share. They are read whole, at once."""
 
-import logging
 import sys
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 
 from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.genetics.cohort import Variants, positions_of_centimorgans
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.io.genotypes.locating import require_file
 from whinter_cli.io.genotypes.plink_text import MAX_BYTES
-from whinter_cli.io.genotypes.source import GenotypeSource
+from whinter_cli.io.genotypes.source import SingleFile
 from whinter_cli.io.tables.layout import trimmed
 from whinter_cli.io.tables.numbers import is_missing, to_number
 from whinter_cli.io.tables.records import SEPARATORS, Record, split_line, text_records
 from whinter_cli.io.text import Source, read_source
 from whinter_cli.runtime.progress import counted
 
-log = logging.getLogger(__name__)
 
-
-class CountedTable(GenotypeSource):
+class CountedTable(SingleFile):
     _genotypes: Genotypes
 
     def __init__(self, given: str):
-        require_file(given, f"--{self.option}")
-        self.prefix = self.variants_name = given
-        self.path = Path(given)
+        super().__init__(given)
         self._files: list[str] = []
         self._checksums: dict[str, str] = {}
 
@@ -55,7 +49,7 @@ class CountedTable(GenotypeSource):
     def checksums(self) -> dict[str, str]:
         return self._checksums
 
-    @property
+    @cached_property
     def variants_checksum(self) -> str:
         return self._checksums[self.option]
 
@@ -68,9 +62,8 @@ class CodedCells:
 
     def __init__(self, rows: Iterable[list[str]]):
         numbers: dict[str, int] = defaultdict(count().__next__)
-        self.codes = np.array(
-            [np.fromiter(map(numbers.__getitem__, row), np.int32) for row in rows]
-        )
+        coded = [np.fromiter(map(numbers.__getitem__, row), np.int32) for row in rows]
+        self.codes = np.array(coded)
         self.spellings = list(numbers)
 
     def first_row_with(self, spelling: str) -> int:
@@ -85,10 +78,8 @@ def table_rows(source: Source, separator: str | None = None, comment: str = "#")
             break
         lines[at] = ""
     head = [line for line in lines if line.strip()][:3]
-    separator = separator or next(
-        (mark for mark in SEPARATORS if head and len(split_line(head[-1], mark)) > 1), " "
-    )
-    rows = list(text_records(source, lines, separator))
+    splitting = (mark for mark in SEPARATORS if head and len(split_line(head[-1], mark)) > 1)
+    rows = list(text_records(source, lines, separator or next(splitting, " ")))
     if len(rows) < 2:
         raise source.error("has no rows under a header. Check that it was written completely.")
     return rows
@@ -113,9 +104,8 @@ def read_places(source: Source, cells: list[str], lines: list[int]) -> Floats:
         if (number := to_number(cell)) is not None and abs(number) < 1e15:
             places[at] = number
         elif not is_missing(cell) and cell != "-":
-            raise source.error(
-                f"the position '{cell[:40]}' is not a number. Correct it, or write NA.", lines[at]
-            )
+            problem = f"the position '{cell[:40]}' is not a number. Correct it, or write NA."
+            raise source.error(problem, lines[at])
     return places
 
 
@@ -133,7 +123,6 @@ def make_variants(
     chrom: Iterable[str], names: Iterable[str], pos: Ints, allele: str = "B", other: str = "A"
 ) -> Variants:
     chroms = np.array([sys.intern(name or "0") for name in chrom], object)
-    alleles = (np.full(len(pos), letter, object) for letter in (allele, other))
-    return Variants(
-        chroms, np.array([name or "." for name in names], object), pos, next(alleles), next(alleles)
-    )
+    snps = np.array([name or "." for name in names], object)
+    alleles, others = (np.full(len(pos), letter, object) for letter in (allele, other))
+    return Variants(chroms, snps, pos, alleles, others)

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.arrays import Calls, Ints
+from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import sex_codes
 from whinter_cli.io.genotypes import counted
+from whinter_cli.io.genotypes.counted import CodedCells
 from whinter_cli.io.genotypes.locating import refuse_other_content
 from whinter_cli.io.genotypes.plink_text import MAX_BYTES
 from whinter_cli.io.genotypes.source import named_roster
 from whinter_cli.io.tables.layout import trimmed
 from whinter_cli.io.tables.numbers import is_missing
 from whinter_cli.io.tables.records import Record
-from whinter_cli.io.text import Source
+from whinter_cli.io.text import Source, damaged_data
 from whinter_cli.settings.data import GenotypeFiles
 
 log = logging.getLogger(__name__)
@@ -54,8 +56,7 @@ class CrossFile(counted.CountedTable):
         self._archive = None
 
     def _read_csv(self, source: Source) -> None:
-        rows = counted.table_rows(source)
-        counted.require_width(source, rows, len(trimmed(rows[0][1])))
+        rows = _full_rows(source)
         lines = [line for line, _ in rows]
         table = np.array([cells for _, cells in rows], object)
         is_rotated = table.shape[1] > 1 and not table[0, 1] and bool(table[1, 0])
@@ -74,17 +75,14 @@ class CrossFile(counted.CountedTable):
             raise source.error("lists no individuals. Check that it was written completely.")
         markers = table[0, traits:].tolist()
         given = table[2, traits:].tolist() if has_map else [""] * len(markers)
-        places = counted.read_places(
-            source, given, lines[traits:] if is_rotated else [lines[2]] * len(given)
-        )
+        map_lines = lines[traits:] if is_rotated else [lines[2]] * len(given)
+        places = counted.read_places(source, given, map_lines)
         pos = counted.as_base_pairs(source.name, places, are_centimorgans=True)
-        cells = counted.CodedCells(body[:, traits:].T if is_rotated else body[:, traits:])
-        meaning, alleles = _guess_spelling(
-            [spelling for spelling in cells.spellings if not _is_blank(spelling)]
-        )
-        counts = _coded(
-            source, cells, meaning, lines[traits if is_rotated else 2 + has_map :], ["-"]
-        )
+        cells = CodedCells(body[:, traits:].T if is_rotated else body[:, traits:])
+        seen = [cell for cell in cells.spellings if cell != "-" and not is_missing(cell)]
+        meaning, alleles = _guess_spelling(seen)
+        call_lines = lines[traits if is_rotated else 2 + has_map :]
+        counts = _coded(source, cells, meaning, call_lines, ["-"])
         self.hold(counts if is_rotated else np.ascontiguousarray(counts.T))
         self.variants = counted.make_variants(table[1, traits:], markers, pos, *alleles)
         self._take_phenotypes(table[0, :traits].tolist(), body[:, :traits], 1 + has_map)
@@ -105,29 +103,24 @@ class CrossFile(counted.CountedTable):
             as_words = [{"0": "f", "1": "m"}.get(sex, sex) for sex in sexes]
             self.roster = replace(self.roster, sex=sex_codes(sexes if "2" in sexes else as_words))
         table = [[name, *column] for name, column in ({"IID": ids} | columns).items()]
-        self.tables = {
-            "pheno": _as_tsv(_transposed([row for row in table if row[0].lower() != "pgm"]), ["-"]),
-            "covar": _as_tsv(_transposed(table), ["-"]),
-        }
+        phenotypes = [row for row in table if row[0].lower() != "pgm"]
         gap = b"\n" * (1 + map_rows)
-        self.tables = {role: table.replace(b"\n", gap, 1) for role, table in self.tables.items()}
+        self.tables = {
+            option: _as_tsv(_transposed(rows), ["-"]).replace(b"\n", gap, 1)
+            for option, rows in (("pheno", phenotypes), ("covar", table))
+        }
 
     def _control_in_zip(self, source: Source) -> Source:
         try:
             self._archive = zipfile.ZipFile(BytesIO(source.content))
         except zipfile.BadZipFile:
-            raise source.error("the zip data is cut short or damaged. Copy it again.") from None
-        members = [
-            member
-            for member in self._archive.namelist()
-            if not PurePosixPath(member).name.startswith(".")
-        ]
+            raise damaged_data(source.name, "zip") from None
+        names = self._archive.namelist()
+        members = [name for name in names if not PurePosixPath(name).name.startswith(".")]
         controls = [member for member in members if member.lower().endswith(CONTROL_SUFFIXES)]
         if len(controls) != 1:
-            raise source.error(
-                f"holds {len(controls)} control files (.yaml or .json), and needs one. Write it"
-                " with R/qtl2's zip_datafiles."
-            )
+            problem = f"holds {len(controls)} control files (.yaml or .json), and needs one"
+            raise source.error(f"{problem}. Write it with R/qtl2's zip_datafiles.")
         self._folder = PurePosixPath(controls[0]).parent
         return self._part(PurePosixPath(controls[0]).name)
 
@@ -139,9 +132,8 @@ class CrossFile(counted.CountedTable):
             with self._archive.open(str(self._folder / name)) as member:
                 return Source(label, member.read(MAX_BYTES))
         except (KeyError, zipfile.BadZipFile, RuntimeError, OSError, EOFError):
-            raise Source(label, b"").error(
-                "is not in the zip file, or is damaged. Zip it again."
-            ) from None
+            problem = "is not in the zip file, or is damaged. Zip it again."
+            raise InputError(f"{label}: {problem}") from None
 
     def _read_control(self, source: Source) -> None:
         import yaml
@@ -150,9 +142,8 @@ class CrossFile(counted.CountedTable):
             control = yaml.load("\n".join(source.lines()).replace("\t", " "), yaml.BaseLoader)
         except yaml.YAMLError as error:
             line = getattr(getattr(error, "problem_mark", None), "line", -1) + 1
-            raise source.error(
-                "is not valid YAML or JSON. Write it with write_control_file.", line
-            ) from None
+            problem = "is not valid YAML or JSON. Write it with write_control_file."
+            raise source.error(problem, line) from None
         if not isinstance(control, dict) or "geno" not in control:
             raise source.error("names no geno file. Write it with R/qtl2's write_control_file.")
         self._control: dict[str, Any] = control
@@ -172,14 +163,10 @@ class CrossFile(counted.CountedTable):
             self.roster = replace(self.roster, sex=sex_codes(known.get(name, "") for name in ids))
 
     def _parts(self, role: str) -> list[tuple[Source, list[Record]]]:
-        parts = []
-        for source in map(self._part, _listed(self._control[role])):
-            rows = counted.table_rows(
-                source, self._control.get("sep", ","), self._control.get("comment.char", "#")
-            )
-            counted.require_width(source, rows, len(trimmed(rows[0][1])))
-            parts.append((source, rows))
-        return parts
+        separator = self._control.get("sep", ",")
+        comment = self._control.get("comment.char", "#")
+        sources = map(self._part, _listed(self._control[role]))
+        return [(source, _full_rows(source, separator, comment)) for source in sources]
 
     def _is_transposed(self, role: str) -> bool:
         return self._control.get(f"{role}_transposed", "").lower() in ("true", "yes")
@@ -202,21 +189,19 @@ class CrossFile(counted.CountedTable):
         numbers = {"1": 0, "2": 2} if kind in INBRED_CROSSES else _SPELLINGS[1]
         given = self._control.get("genotypes", {number: number for number in numbers})
         if kind == "4way" or not isinstance(given, dict):
-            raise control.error(
-                "its genotypes are not those of two alleles. Give --vcf the cross's SNP calls."
-            )
+            remedy = "Give --vcf the cross's SNP calls."
+            raise control.error(f"its genotypes are not those of two alleles. {remedy}")
         meaning = {spelling: numbers.get(number, -1) for spelling, number in given.items()}
         places: dict[str, int] = {}
         markers: list[str] = []
         blocks = []
         for source, ((_, header), *rows) in self._parts("geno"):
-            cells = counted.CodedCells(row[1:] for _, row in rows)
+            cells = CodedCells(row[1:] for _, row in rows)
             blanks = self._blanks
             if kind in INBRED_CROSSES and "H" in cells.spellings and "H" not in [*meaning, *blanks]:
                 log.warning(
-                    "%s: has heterozygous calls (H), which the control file of these inbred lines"
-                    " does not list. They are read as missing.",
-                    source.name,
+                    f"{source.name}: has heterozygous calls (H), which the control file of these"
+                    " inbred lines does not list. They are read as missing."
                 )
                 blanks = [*blanks, "H"]
             counts = _coded(source, cells, meaning, [line for line, _ in rows], blanks)
@@ -225,13 +210,12 @@ class CrossFile(counted.CountedTable):
             if not self._is_transposed("geno"):
                 names, ids, counts = ids, names, counts.T
             named_roster(source.name, ids)
+            columns = [places.setdefault(name, len(places)) for name in ids]
+            blocks.append((len(markers), columns, counts))
             markers += names
-            blocks.append((counts, [places.setdefault(name, len(places)) for name in ids]))
         whole = np.full((len(markers), len(places)), -1, np.int8)
-        start = 0
-        for counts, columns in blocks:
+        for start, columns, counts in blocks:
             whole[start : start + len(counts), columns] = counts
-            start += len(counts)
         self.hold(whole)
         return list(places), markers
 
@@ -242,9 +226,8 @@ class CrossFile(counted.CountedTable):
         for source, (_, *rows) in self._parts(role) if role else []:
             if len(rows[0][1]) < 3:
                 raise source.error("is no map. It needs the columns marker, chr and pos.")
-            places = counted.read_places(
-                source, [row[2] for _, row in rows], [line for line, _ in rows]
-            )
+            lines = [line for line, _ in rows]
+            places = counted.read_places(source, [row[2] for _, row in rows], lines)
             known |= {row[0]: (row[1], place) for (_, row), place in zip(rows, places, strict=True)}
         chrom, given = zip(*(known.get(name, ("0", np.nan)) for name in markers), strict=True)
         places = np.array(given)
@@ -261,29 +244,26 @@ def _transposed(table: Grid) -> Grid:
     return list(map(list, zip(*table, strict=True)))
 
 
-def _is_blank(cell: str) -> bool:
-    return cell == "-" or is_missing(cell)
+def _full_rows(source: Source, separator: str | None = None, comment: str = "#") -> list[Record]:
+    rows = counted.table_rows(source, separator, comment)
+    counted.require_width(source, rows, len(trimmed(rows[0][1])))
+    return rows
 
 
 def _as_tsv(table: Grid, blanks: list[str]) -> bytes:
-    rows = (
-        [row[0], *("NA" if not cell or cell in blanks else cell for cell in row[1:])]
-        for row in table
-    )
+    missing = {"", *blanks}
+    rows = ([name, *("NA" if cell in missing else cell for cell in row)] for name, *row in table)
     return "".join("\t".join(row) + "\n" for row in rows).encode()
 
 
 def _guess_spelling(seen: list[str]) -> tuple[dict[str, int], tuple[str, str]]:
     """The csv does not say how its genotypes are spelled. With them come the two alleles."""
-    letters = sorted(
-        {letter for spelling in seen if len(spelling) == 2 for letter in spelling} - {"Y"}
-    )
+    paired = "".join(spelling for spelling in seen if len(spelling) == 2)
+    letters = sorted(set(paired) - {"Y"})
     singles = sorted(set(seen) - {"H"})
     if len(letters) == 2:
         first, second = letters
-        pairs = {
-            one + other: (one == second) + (other == second) for one in letters for other in letters
-        }
+        pairs = {2 * first: 0, first + second: 1, second + first: 1, 2 * second: 2}
         males = {f"{first}Y": 0, f"{second}Y": 2}
         partial = {f"not {2 * letter}": -1 for letter in letters}
         return pairs | males | partial, (second, first)
@@ -294,11 +274,7 @@ def _guess_spelling(seen: list[str]) -> tuple[dict[str, int], tuple[str, str]]:
 
 
 def _coded(
-    source: Source,
-    cells: counted.CodedCells,
-    meaning: dict[str, int],
-    lines: list[int],
-    blanks: list[str],
+    source: Source, cells: CodedCells, meaning: dict[str, int], lines: list[int], blanks: list[str]
 ) -> Calls:
     for spelling in cells.spellings:
         if spelling not in meaning and spelling not in blanks and not is_missing(spelling):
@@ -307,6 +283,5 @@ def _coded(
                 " write NA for a missing call.",
                 lines[cells.first_row_with(spelling)],
             )
-    return np.array([meaning.get(spelling, -1) for spelling in cells.spellings], np.int8)[
-        cells.codes
-    ]
+    counts = np.array([meaning.get(spelling, -1) for spelling in cells.spellings], np.int8)
+    return counts[cells.codes]

@@ -14,24 +14,18 @@ from whinter_cli.settings.data import GenotypeFiles
 
 FIXED_COLUMNS = 11
 ALLELES = "ACGT+-"
-#: One letter is a homozygote, or IUPAC's code for a heterozygote. TASSEL writes 0 for an indel's.
-_ONE_LETTER = {allele: 2 * allele for allele in ALLELES} | {
-    "R": "AG",
-    "Y": "CT",
-    "S": "CG",
-    "W": "AT",
-    "K": "GT",
-    "M": "AC",
-    "0": "+-",
-}
+#: IUPAC's codes. TASSEL writes 0 for an indel's.
+_HETEROZYGOTES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "0": "+-"}
+#: One letter is a homozygote, or the code for a heterozygote.
+_ONE_LETTER = {allele: 2 * allele for allele in ALLELES} | _HETEROZYGOTES
+_Alleles = tuple[str, str]
 
 
 def _letters(call: str) -> str | None:
     """Its alleles, none if it is missing, or None if it is no call."""
     letters = re.sub("[/|:]", "", call.upper())
-    if letters in ("", "NA", "00") or (
-        set(letters) & set("NX?.") and set(letters) <= set(ALLELES + "NX?.")
-    ):
+    is_unknown = set(letters) & set("NX?.") and set(letters) <= set(ALLELES + "NX?.")
+    if letters in ("", "NA", "00") or is_unknown:
         return ""
     letters = _ONE_LETTER.get(letters, letters)
     return letters if set(letters) <= set(ALLELES) else None
@@ -66,28 +60,24 @@ class HapMapFile(counted.CountedTable):
                     rows[cells.first_row_with(spelling)][0],
                 )
             letters.append(called)
-        listed = [row[1].upper() for _, row in rows]
-        self._count(cells.codes, letters, listed)
+        alleles = self._count(cells.codes, letters, [row[1].upper() for _, row in rows])
         lines = [line for line, _ in rows]
         places = counted.read_places(source, [row[3] for _, row in rows], lines)
         chrom, names = ([row[at] for _, row in rows] for at in (2, 0))
         variants = counted.make_variants(chrom, names, counted.as_base_pairs(given, places))
-        allele, other = np.array(self._alleles, object).T
+        allele, other = np.array(alleles, object).T
         self.variants = replace(variants, allele=allele, other=other)
 
-    def _count(self, codes: np.ndarray, letters: list[str], listed: list[str]) -> None:
+    def _count(self, codes: np.ndarray, letters: list[str], listed: list[str]) -> list[_Alleles]:
         ploidy = max(2, *map(len, letters))
-        shares = np.array(
-            [[pair.count(base) / max(len(pair), 1) for base in ALLELES] for pair in letters]
-        )
-        copies = np.rint(ploidy * shares).astype(np.int8)
+        shares = [[pair.count(base) / max(len(pair), 1) for base in ALLELES] for pair in letters]
+        copies = np.rint(ploidy * np.array(shares)).astype(np.int8)
         counts = np.empty(codes.shape, np.int8)
-        self._alleles = []
+        alleles = []
         for at, row in enumerate(codes):
             totals = np.bincount(row, minlength=len(letters)) @ copies.astype(np.int64)
-            seen = Counter(
-                {base: total for base, total in zip(ALLELES, totals, strict=True) if total}
-            )
+            by_base = zip(ALLELES, totals, strict=True)
+            seen = Counter({base: total for base, total in by_base if total})
             by_call = copies.copy()
             # Some programs write a missing call as dashes, which are then no listed allele.
             if "-" not in listed[at] and "+" not in seen:
@@ -99,5 +89,6 @@ class HapMapFile(counted.CountedTable):
             other, *rest = found or [base for base, _ in seen.most_common()] or ["0"]
             second = by_call[:, ALLELES.index(rest[0])] if rest else np.zeros(len(letters), np.int8)
             counts[at] = np.where(by_call.any(axis=1), second, -1)[row]
-            self._alleles.append((",".join(rest) or "0", other))
+            alleles.append((",".join(rest) or "0", other))
         self.hold(counts, ploidy)
+        return alleles

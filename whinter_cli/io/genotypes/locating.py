@@ -50,10 +50,8 @@ def refuse_other_format(given: str, option: str) -> None:
             value = shlex.quote(path if FORMATS[right].metavar == "FILE" else stem)
             raise InputError(f"{path}: is not for {option}. Pass it as: --{right} {value}")
         conversion = ["plink2", "--pedmap", stem, "--allow-extra-chr", "--make-bed", "--out", stem]
-        raise InputError(
-            f"{path}: whinter does not read {suffix} files. Convert it with:"
-            f" {shlex.join(conversion)}"
-        )
+        remedy = f"Convert it with: {shlex.join(conversion)}"
+        raise InputError(f"{path}: whinter does not read {suffix} files. {remedy}")
     refuse_other_content(given, option)
 
 
@@ -68,9 +66,8 @@ def refuse_other_content(given: str, option: str) -> None:
         return
     right = next((name for name, mark in _MARKS.items() if re.match(mark, start)), None)
     if right and f"--{right}" != option:
-        raise InputError(
-            f"{given}: is not for {option}. Pass it as: --{right} {shlex.quote(given)}"
-        )
+        remedy = f"Pass it as: --{right} {shlex.quote(given)}"
+        raise InputError(f"{given}: is not for {option}. {remedy}")
 
 
 def require_file(given: str, option: str) -> None:
@@ -81,9 +78,8 @@ def require_file(given: str, option: str) -> None:
     elif option in ("--vcf", "--bgen"):
         refuse_other_content(given, option)
     if path.exists() and not path.is_file():
-        raise InputError(
-            f"{given}: is not a regular file. Give {option} a file, and not a pipe or folder."
-        )
+        remedy = f"Give {option} a file, and not a pipe or folder."
+        raise InputError(f"{given}: is not a regular file. {remedy}")
 
 
 def with_patterns_expanded(files: GenotypeFiles) -> GenotypeFiles:
@@ -111,13 +107,9 @@ def _expand(given: str, option: str) -> list[str]:
         return [each for name in names for each in _expand(name, option)]
     if not re.search(r"[*?[]", given):
         return [given]
-    found = [
-        match
-        for match in glob.glob(given.removesuffix(suffix) + suffix)
-        if not match.endswith(_INDEXES)
-    ]
+    matches = glob.glob(given.removesuffix(suffix) + suffix)
+    found = [match for match in matches if not match.endswith(_INDEXES)]
     if not found:
-        raise InputError(
-            f"{given}: no file matches this pattern. Check the path given to --{option}."
-        )
+        remedy = f"Check the path given to --{option}."
+        raise InputError(f"{given}: no file matches this pattern. {remedy}")
     return sorted(found, key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(12), name))

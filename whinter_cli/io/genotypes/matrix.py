@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,9 @@ log = logging.getLogger(__name__)
 _MARKER = re.compile(r"(snp|marker|locus|variant|rs)s?(id|name)?")
 _CHROM = re.compile(r"chr(om(osome)?)?|lg|linkagegroup")
 _POSITION = re.compile(r"pos(ition)?(bp|cm)?|bp|cm")
-_ABOUT_MARKER = re.compile(rf"{_CHROM.pattern}|{_POSITION.pattern}|ref|alt|alleles?|counted|\(c\)m")
+_ABOUT_MARKER = re.compile(
+    rf"{_MARKER.pattern}|{_CHROM.pattern}|{_POSITION.pattern}|ref|alt|alleles?|counted|\(c\)m"
+)
 #: What plink --recode A writes before the counts.
 _ABOUT_SAMPLE = ("fid", "iid", "pat", "mat", "sex", "phenotype")
 _MARKER_NAME = re.compile(r"(rs|ss|snp|ax-|affx-|chr)\d|s\w{1,3}_\d{3}|\w+:\d{3}", re.IGNORECASE)
@@ -50,23 +53,19 @@ class MatrixFile(counted.CountedTable):
         source = self.read(given)
         refuse_other_content(given, "--matrix")
         self._map_file = files.map
-        given_map = files.map and read_map(self.read(files.map, (files.held or {}).get(files.map)))
+        held = files.held or {}
+        given_map = read_map(self.read(files.map, held.get(files.map))) if files.map else None
         header, rows = _header_and_rows(source)
         plain = list(map(plain_name, header))
         is_raw = tuple(plain[:6]) == _ABOUT_SAMPLE
         fixed = 6 if is_raw else 1
-        while fixed < len(plain) and (
-            _ABOUT_MARKER.fullmatch(plain[fixed]) or _MARKER.fullmatch(plain[fixed])
-        ):
-            fixed += 1
-        name_at = (
-            1 if is_raw else next((at for at in range(fixed) if _MARKER.fullmatch(plain[at])), 0)
-        )
+        fixed += len(list(takewhile(_ABOUT_MARKER.fullmatch, plain[fixed:])))
+        titled = (at for at in range(fixed) if _MARKER.fullmatch(plain[at]))
+        name_at = 1 if is_raw else next(titled, 0)
         down = [cells[name_at] for _, cells in rows]
         across = header[fixed:]
-        by_marker = not is_raw and (
-            fixed > 1 or _has_marker_rows(plain[0], down, across, given_map or None)
-        )
+        seems_by_marker = fixed > 1 or _has_marker_rows(plain[0], down, across, given_map)
+        by_marker = seems_by_marker and not is_raw
         log.info("%s: read with a row for each %s", given, "SNP" if by_marker else "sample")
         counts, ploidy = _counts(source, rows, fixed, files.hard_call_threshold)
         self.hold(counts if by_marker else np.ascontiguousarray(counts.T), ploidy)
@@ -75,10 +74,8 @@ class MatrixFile(counted.CountedTable):
         own_map = _map_in(source, plain[:fixed], rows, name_at) if by_marker else None
         self.variants = placed(names, given_map or own_map, given)
         if {"ref", "alt"} <= set(plain[:fixed]):
-            allele, other = (
-                np.array([cells[plain.index(name)] for _, cells in rows], object)
-                for name in ("alt", "ref")
-            )
+            places = map(plain.index, ("alt", "ref"))
+            allele, other = (np.array([cells[at] for _, cells in rows], object) for at in places)
             self.variants = replace(self.variants, allele=allele, other=other)
 
     def locations(self) -> dict[str, str]:
@@ -96,12 +93,8 @@ def placed(names: list[str], known: SnpMap | None, genotypes: str) -> Variants:
             " the same SNPs, with the columns SNP, chromosome and position."
         )
     if absent:
-        log.warning(
-            "%s: has no place for %s: %s",
-            known.source.name,
-            progress.counted(len(absent), "SNP"),
-            progress.listed(absent),
-        )
+        snps = progress.counted(len(absent), "SNP")
+        log.warning("%s: has no place for %s: %s", known.source.name, snps, progress.listed(absent))
     lines, chrom, cells = zip(*(known.rows.get(name, (0, "0", "")) for name in names), strict=True)
     places = counted.read_places(known.source, list(cells), list(lines))
     pos = counted.as_base_pairs(known.source.name, places, known.in_centimorgans)
@@ -115,17 +108,13 @@ def _header_and_rows(source: Source) -> tuple[list[str], list[Record]]:
         del rows[0]
     (_, header), *rows = rows
     header = trimmed(header)
-    if (
-        rows
-        and len(rows[0][1]) > len(header)
-        and any(cells[len(header) :] != [""] for _, cells in rows)
-    ):
+    is_short = rows and len(rows[0][1]) > len(header)
+    if is_short and any(cells[len(header) :] != [""] for _, cells in rows):
         header = ["", *header]
     counted.require_width(source, rows, len(header))
     if not rows or len(header) < 2:
-        raise source.error(
-            "holds no table of allele counts. It needs a header, and a name on each row."
-        )
+        remedy = "It needs a header, and a name on each row."
+        raise source.error(f"holds no table of allele counts. {remedy}")
     title = plain_name(header[1])
     has_second_name = title in {*IID_NAMES, *ROW_TITLES} or _MARKER.fullmatch(title)
     if not header[0] and (has_second_name or not any(_is_count(cells[1]) for _, cells in rows)):
@@ -144,12 +133,10 @@ def _has_marker_rows(title: str, down: list[str], across: list[str], known: SnpM
         return True
     if title in {*IID_NAMES, *ROW_TITLES, "<marker>", "gid"} - {"id", "name"}:
         return False
-    in_rows, in_columns = (
-        np.mean([bool(_MARKER_NAME.match(name)) for name in side]) for side in (down, across)
-    )
-    return bool(
-        in_rows > in_columns if abs(in_rows - in_columns) > 0.5 else len(down) > 3 * len(across)
-    )
+    matched = ([bool(_MARKER_NAME.match(name)) for name in side] for side in (down, across))
+    in_rows, in_columns = (np.mean(flags) for flags in matched)
+    lead = in_rows - in_columns
+    return bool(lead > 0 if abs(lead) > 0.5 else len(down) > 3 * len(across))
 
 
 def _counts(source: Source, rows: list[Record], fixed: int, threshold: float) -> tuple[Calls, int]:
@@ -163,48 +150,39 @@ def _counts(source: Source, rows: list[Record], fixed: int, threshold: float) ->
         raise source.error("has no column of allele counts. Check that the file is complete.")
     for spelling in cells.spellings:
         if not _is_count(spelling) and spelling not in ("-", "?"):
-            raise refuse(
-                spelling,
-                "is no allele count. Write numbers, and NA for a missing call. Calls in letters go"
-                " to --hapmap or --cross.",
-            )
+            problem = "is no allele count. Write numbers, and NA for a missing call."
+            raise refuse(spelling, f"{problem} Calls in letters go to --hapmap or --cross.")
     values = np.array(list(map(to_number, cells.spellings)), float)
     values[np.isin(values, MISSING_CODES)] = np.nan
     sizes = np.bincount(cells.codes.ravel())
     values, ploidy = _on_own_scale(source.name, values, sizes)
     if (is_odd := (values < -0.5) | (values > ploidy + 0.5)).any():
-        raise refuse(
-            cells.spellings[int(is_odd.argmax())],
-            f"is no count of a sample with {ploidy} copies. If it stands for a missing call, write"
-            f" NA.",
-        )
+        odd = cells.spellings[int(is_odd.argmax())]
+        remedy = "If it stands for a missing call, write NA."
+        raise refuse(odd, f"is no count of a sample with {ploidy} copies. {remedy}")
     whole = np.rint(values).clip(0, ploidy)
     is_called = np.abs(values - whole) <= threshold
     if rounded := int(sizes[np.abs(values - whole) > 1e-6].sum()):
-        log.info(
-            "%s: %s not whole, and so rounded", source.name, progress.counted(rounded, "count")
-        )
+        log.info(f"{source.name}: {progress.counted(rounded, 'count')} not whole, and so rounded")
     return np.where(is_called, whole, -1).astype(np.int8)[cells.codes], ploidy
 
 
 def _on_own_scale(name: str, values: Floats, sizes: np.ndarray) -> tuple[Floats, int]:
+    whole = np.rint(values)
+
     def is_common(value: float) -> bool:
         """A stray cell must not change what all the others mean."""
-        return bool(sizes[np.rint(values) == value].sum() > 1e-4 * sizes.sum() + 1)
+        return bool(sizes[whole == value].sum() > 1e-4 * sizes.sum() + 1)
 
     if not is_common(2):
         is_centred = is_common(-1)
-        log.info(
-            "%s: the counts run from %s to 1, which is read as 0 to 2 copies", name, -is_centred
-        )
+        log.info(f"{name}: the counts run from {-is_centred} to 1, which is read as 0 to 2 copies")
         return (values + 1 if is_centred else 2 * values), 2
     if np.any(values == -1):
         log.warning("%s: the counts run from 0 upwards, so -1 is read as a missing call", name)
         values = np.where(values == -1, np.nan, values)
     ploidy = 2
-    while (
-        ploidy < HIGHEST_PLOIDY and is_common(ploidy + 1) and np.any(np.rint(values) == ploidy + 2)
-    ):
+    while ploidy < HIGHEST_PLOIDY and is_common(ploidy + 1) and np.any(whole == ploidy + 2):
         ploidy += 2
     return values, ploidy
 
@@ -229,23 +207,18 @@ def read_map(source: Source) -> SnpMap:
     header = [""] * (len(trimmed(rows[1][1])) > len(header)) + header
     plain = list(map(plain_name, header))
     if len(plain) < 3:
-        raise source.error(
-            "is no map. It needs the columns SNP, chromosome and position.", rows[0][0]
-        )
+        problem = "is no map. It needs the columns SNP, chromosome and position."
+        raise source.error(problem, rows[0][0])
     if to_number(header[-1]) is None:
         del rows[0]
     if not any(map(_CHROM.fullmatch, plain)):
         # Four columns with no header are a PLINK .map.
-        is_plink = len(plain) == 4 and to_number(header[-1]) is not None
-        plain = (
-            ["chr", "snp", "cm", "pos"]
-            if is_plink
-            else [""] * (not header[0] and len(plain) > 3) + ["snp", "chr", "pos"]
-        )
+        if len(plain) == 4 and to_number(header[-1]) is not None:
+            plain = ["chr", "snp", "cm", "pos"]
+        else:
+            plain = [""] * (not header[0] and len(plain) > 3) + ["snp", "chr", "pos"]
     counted.require_width(source, rows, len(header))
-    titles = (
-        at for at, name in enumerate(plain) if _MARKER.fullmatch(name) or name in ("id", "name")
-    )
-    known = _map_in(source, plain, rows, next(titles, 0))
+    titles = [name for name in plain if _MARKER.fullmatch(name) or name in ("id", "name")]
+    known = _map_in(source, plain, rows, plain.index(titles[0]) if titles else 0)
     assert known is not None
     return known

@@ -4,13 +4,8 @@ import numpy as np
 
 from whinter_cli.genetics.cohort import Roster, sex_codes
 from whinter_cli.io.genotypes.plink_text import distinct_samples
-from whinter_cli.io.tables.layout import (
-    FID_NAMES,
-    IID_NAMES,
-    is_type_line,
-    trimmed,
-    without_typed_columns,
-)
+from whinter_cli.io.tables import layout
+from whinter_cli.io.tables.layout import FID_NAMES, IID_NAMES, trimmed
 from whinter_cli.io.tables.records import SEPARATORS, Record, split_line, text_records
 from whinter_cli.io.tables.roles import is_pedigree, is_sex, plain_name
 from whinter_cli.io.text import Source
@@ -23,7 +18,7 @@ def read_sample_file(source: Source) -> Roster:
     """Both the original form, with two IDs, and that of QCTOOL 2, with one."""
     (_, names), *rows = _records(source)
     names = trimmed(names)
-    fid, iid = _id_columns(without_typed_columns(list(map(plain_name, names)), rows[:1]))
+    fid, iid = _id_columns(layout.without_typed_columns(list(map(plain_name, names)), rows[:1]))
     types: list[str] = []
     # The line of column types has 0 for an ID.
     for at, (_, cells) in enumerate(rows[:2]):
@@ -67,10 +62,9 @@ def _records(source: Source) -> list[Record]:
         for separator in SEPARATORS:
             cells = split_line(line, separator)
             below = trimmed(split_line(lines[at + 1], separator)) if at + 1 < len(lines) else []
-            is_typed = is_type_line(below) and len(below) == len(trimmed(cells))
+            is_typed = layout.is_type_line(below) and len(below) == len(trimmed(cells))
             if is_typed or not ID_NAMES.isdisjoint(map(plain_name, cells)):
-                is_split = len(cells) > 1
-                return list(text_records(source, lines, separator if is_split else " ", at))
+                return list(text_records(source, lines, separator if len(cells) > 1 else " ", at))
     raise source.error(
         "is not an Oxford sample file, whose header has ID_1 and ID_2, or ID. Give the"
         " .sample that was written with the BGEN."

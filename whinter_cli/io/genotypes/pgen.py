@@ -96,13 +96,11 @@ class PgenFileset(DosageSource):
         extra = {allele: allele.count(",") for allele in set(self.variants.allele)}
         offsets = None
         if any(extra.values()):
-            offsets = np.cumsum(
-                [0, *(2 + extra[allele] for allele in self.variants.allele)]
-            ).astype(np.uintp)
+            sizes = [2 + extra[allele] for allele in self.variants.allele]
+            offsets = np.cumsum([0, *sizes]).astype(np.uintp)
+        samples = len(self.roster.samples)
         try:
-            return PgenReader(
-                os.fsencode(self.path), len(self.roster.samples), allele_idx_offsets=offsets
-            )
+            return PgenReader(os.fsencode(self.path), samples, allele_idx_offsets=offsets)
         except RuntimeError as error:
             raise self._damaged(error) from None
 
@@ -110,19 +108,16 @@ class PgenFileset(DosageSource):
         """Returns whether the file may hold dosages."""
         start = _start_of(self.path)
         if start[2:3] and start[2] in SEPARATE_INDEX_MODES:
-            self._index = Path(f"{self.path}.pgi")
-            if not self._index.exists():
-                raise InputError(
-                    f"{self.path}: needs its index, {self._index}. Copy that file too."
-                )
-            start = _start_of(self._index)
+            self._index = index = Path(f"{self.path}.pgi")
+            if not index.exists():
+                raise InputError(f"{self.path}: needs its index, {index}. Copy that file too.")
+            start = _start_of(index)
         if len(start) < HEADER_BYTES:
             raise self._damaged("its header is incomplete")
         mode, variants, samples, control = struct.unpack("<BIIB", start[2:])
         if mode == BED_MODE:
-            raise InputError(
-                f"{self.path}: is a PLINK 1 .bed. Give it, with its .bim and .fam, to --bed."
-            )
+            remedy = "Give it, with its .bim and .fam, to --bed."
+            raise InputError(f"{self.path}: is a PLINK 1 .bed. {remedy}")
         for held, listed, noun, name in (
             (variants, len(self.variants), "SNP", self.variants_name),
             (samples, len(self.roster.samples), "sample", self.roster.name),
@@ -147,7 +142,6 @@ def _start_of(path: Path) -> bytes:
     except OSError as error:
         raise unreadable(path, error) from None
     if not start.startswith(MAGIC):
-        raise InputError(
-            f"{path}: does not start as a .pgen does. Write it again with plink2 --make-pgen."
-        )
+        remedy = "Write it again with plink2 --make-pgen."
+        raise InputError(f"{path}: does not start as a .pgen does. {remedy}")
     return start

@@ -33,6 +33,7 @@ class BedFileset(GenotypeSource):
         self.roster = plink_text.read_fam(fam)
         self.variants = plink_text.read_bim(bim)
         self._checksums = {"bim": bim.checksum, "fam": fam.checksum}
+        self._stride = -(-len(self.roster.samples) // 4)
         self._check_size()
         self._check_last_samples()
 
@@ -49,11 +50,10 @@ class BedFileset(GenotypeSource):
     def packed(self, variants: Ints, samples: Ints) -> Genotypes:
         """Straight from two bits to two planes, with no byte for each call between them."""
         everyone = pack_bits(np.ones(len(self.roster.samples), bool))
+        width = 16 * len(everyone)
         try:
             with open(self.path, "rb") as handle:
-                rows = read_rows(
-                    handle.fileno(), len(MAGIC), self._stride, variants, 16 * len(everyone)
-                )
+                rows = read_rows(handle.fileno(), len(MAGIC), self._stride, variants, width)
         except (ValueError, OSError) as error:
             raise self._changed(error) from None
         bits = np.empty((len(variants), 2, len(everyone)), np.uint64)
@@ -71,9 +71,8 @@ class BedFileset(GenotypeSource):
             raise self._changed(error) from None
 
     def _changed(self, error: Exception) -> InputError:
-        return InputError(
-            f"{self.path}: cannot be read ({error}). Check that nothing is changing it."
-        )
+        remedy = "Check that nothing is changing it."
+        return InputError(f"{self.path}: cannot be read ({error}). {remedy}")
 
     def _check_magic(self) -> None:
         try:
@@ -83,19 +82,15 @@ class BedFileset(GenotypeSource):
             raise unreadable(self.path, error) from None
         if start.startswith(MAGIC):
             return
+        looks_like_regions = start.startswith((b"track", b"browser", b"chr")) or b"\t" in start
         if start.startswith(MAGIC[:2] + b"\0"):
-            problem = (
-                f"is in the old sample-major layout. Convert it with: plink2 --bfile {self.prefix}"
-                " --make-bed --out NEW"
-            )
+            conversion = f"plink2 --bfile {self.prefix} --make-bed --out NEW"
+            problem = f"is in the old sample-major layout. Convert it with: {conversion}"
         elif start.startswith(b"\x1f\x8b"):
             problem = "is compressed. Decompress it with gunzip"
-        elif start.isascii() and (
-            start.startswith((b"track", b"browser", b"chr")) or b"\t" in start
-        ):
-            problem = (
-                "is text, like a UCSC BED file of regions. Give --bed PLINK's binary genotypes"
-            )
+        elif start.isascii() and looks_like_regions:
+            remedy = "Give --bed PLINK's binary genotypes"
+            problem = f"is text, like a UCSC BED file of regions. {remedy}"
         else:
             problem = "does not start as a PLINK .bed does. Write it again with plink2 --make-bed"
         raise InputError(f"{self.path}: {problem}.")
@@ -115,9 +110,8 @@ class BedFileset(GenotypeSource):
     def _check_last_samples(self) -> None:
         """A byte holds four samples, so the size alone misses a .fam that is a line or two off."""
         rows = min(len(self.variants), 2000, max((16 << 20) // self._stride, 100))
-        data = np.fromfile(self.path, np.uint8, rows * self._stride, offset=len(MAGIC)).reshape(
-            rows, -1
-        )
+        data = np.fromfile(self.path, np.uint8, rows * self._stride, offset=len(MAGIC))
+        data = data.reshape(rows, -1)
         used = (len(self.roster.samples) - 1) % 4 + 1
         padding = data[:, -1].astype(int) >> 2 * used
         last = data[:, -1] >> 2 * (used - 1) & 3
@@ -132,10 +126,6 @@ class BedFileset(GenotypeSource):
             f" {self.roster.name} lists, so they may be shifted. Restore the original .fam,"
             " and select samples with --keep or --remove."
         )
-
-    @property
-    def _stride(self) -> int:
-        return -(-len(self.roster.samples) // 4)
 
 
 @kernel("void(u8[:,::1], u8[::1], u8[:,:,::1])")

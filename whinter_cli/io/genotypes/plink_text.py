@@ -3,21 +3,17 @@
 import re
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, takewhile
 
 import numpy as np
 
 from whinter_cli.arrays import Ints, Texts
-from whinter_cli.genetics.cohort import (
-    Roster,
-    Samples,
-    Variants,
-    positions_of_centimorgans,
-    sex_codes,
-)
+from whinter_cli.genetics import cohort
+from whinter_cli.genetics.cohort import Roster, Samples, Variants, sex_codes
 from whinter_cli.io.tables.numbers import to_number
-from whinter_cli.io.tables.records import split_line
+from whinter_cli.io.tables.records import has_marked_rows, split_line
 from whinter_cli.io.tables.roles import is_pedigree, is_sex
 from whinter_cli.io.text import Source
 from whinter_cli.runtime.workers import spans
@@ -39,17 +35,11 @@ def _fields(
 ) -> list[str]:
     # With tabs between the fields, an ID may hold a space.
     tabbed = line.strip().split("\t")
-    cells = (
-        [cell.strip() for cell in tabbed]
-        if fits(len(tabbed)) and all(tabbed)
-        else split_line(line, " ")
-    )
+    is_tabbed = fits(len(tabbed)) and all(tabbed)
+    cells = [cell.strip() for cell in tabbed] if is_tabbed else split_line(line, " ")
     if not fits(len(cells)):
-        raise source.error(
-            f"has {len(cells)} columns, not {expected}. If it is cut short or damaged, write the"
-            " fileset again with plink2.",
-            number,
-        )
+        remedy = "If it is cut short or damaged, write the fileset again with plink2."
+        raise source.error(f"has {len(cells)} columns, not {expected}. {remedy}", number)
     return cells
 
 
@@ -60,18 +50,11 @@ def _columns(
     for block in spans(len(lines), _BLOCK_LINES):
         # A marker between lines shows at once whether each has the right number of fields.
         joined = " \0 ".join(lines[block])
-        count = block.stop - block.start
         fields = joined.split() if joined.isascii() and '"' not in joined else []
-        if (
-            len(fields) != (width + 1) * count - 1
-            or fields[width :: width + 1].count("\0") != count - 1
-        ):
-            numbered = zip(lines[block], numbers[block].tolist(), strict=True)
-            fields = [
-                cell
-                for line, at in numbered
-                for cell in (*_fields(source, line, at, width.__eq__, expected), "")
-            ]
+        if not has_marked_rows(fields, block.stop - block.start, width):
+            fields = []
+            for line, number in zip(lines[block], numbers[block].tolist(), strict=True):
+                fields += [*_fields(source, line, number, width.__eq__, expected), ""]
         yield [fields[at :: width + 1] for at in range(width)], numbers[block]
 
 
@@ -91,38 +74,30 @@ def read_fam(source: Source) -> Roster:
         raise source.error(problem, int(numbers[0]))
     expected = f"the {len(first)} that earlier lines have. Replace any space inside an ID"
     fid, iid, _, _, sex, traits, *_ = _whole_columns(source, lines, numbers, len(first), expected)
-    return Roster(
-        source.name, distinct_samples(source, fid, iid, numbers), traits, numbers, sex_codes(sex)
-    )
+    samples = distinct_samples(source, fid, iid, numbers)
+    return Roster(source.name, samples, traits, numbers, sex_codes(sex))
 
 
 def read_psam(source: Source) -> Roster:
     lines, numbers = _numbered_lines(source, "samples")
     if (at := _header_line(lines, ("#FID", "#IID"))) is None:
         if re.search(r"(?i)\b[FI]ID\b", lines[0]) or lines[0].startswith("#"):
-            raise source.error(
-                "a .psam's header starts with #FID or #IID, and has no quotes. Correct the line.",
-                int(numbers[0]),
-            )
+            problem = "a .psam's header starts with #FID or #IID, and has no quotes"
+            raise source.error(f"{problem}. Correct the line.", int(numbers[0]))
         return read_fam(source)
-    names = [
-        name.strip() for name in lines[at][1:].strip().split("\t" if "\t" in lines[at] else None)
-    ]
+    separator = "\t" if "\t" in lines[at] else None
+    names = [name.strip() for name in lines[at][1:].strip().split(separator)]
     keys = [name.upper() for name in names]
     lines = lines[at + 1 :]
     numbers = numbers[at + 1 :]
     if "IID" not in keys or len(set(keys)) < len(keys) or not lines:
-        raise source.error(
-            "needs an IID column, no column twice, and a sample. Write it again with plink2."
-        )
+        problem = "needs an IID column, no column twice, and a sample"
+        raise source.error(f"{problem}. Write it again with plink2.")
     columns = _whole_columns(source, lines, numbers, len(names), f"the header's {len(names)}")
     known = dict(zip(keys, columns, strict=True))
     none = np.full(len(lines), "0", object)
-    traits = {
-        name: cells
-        for name, cells in zip(names, columns, strict=True)
-        if not (is_pedigree(name) or is_sex(name))
-    }
+    named = zip(names, columns, strict=True)
+    traits = {name: cells for name, cells in named if not (is_pedigree(name) or is_sex(name))}
     samples = distinct_samples(source, known.get("FID", none), known["IID"], numbers)
     first = next(iter(traits.values()), np.full(len(lines), "NA", object))
     sex = next((column for key, column in known.items() if key in ("SEX", "GENDER")), none)
@@ -131,15 +106,13 @@ def read_psam(source: Source) -> Roster:
 
 def distinct_samples(source: Source, fid: Texts, iid: Texts, numbers: Ints) -> Samples:
     samples = Samples(fid, iid)
+    if len(set(iid)) == len(iid):
+        return samples
     seen = dict[tuple[str, str], int]()
-    for key, number in (
-        zip(samples.ids(), numbers.tolist(), strict=True) if len(set(iid)) < len(iid) else []
-    ):
+    for key, number in zip(samples.ids(), numbers.tolist(), strict=True):
         if (first := seen.setdefault(key, number)) != number:
-            raise source.error(
-                f"sample '{key[0]} {key[1]}' is also on line {first}. Give each sample its own ID.",
-                number,
-            )
+            problem = f"sample '{key[0]} {key[1]}' is also on line {first}"
+            raise source.error(f"{problem}. Give each sample its own ID.", number)
     return samples
 
 
@@ -166,12 +139,10 @@ def read_pvar(source: Source) -> Variants:
     names = lines[at][1:].split()
     wanted = ("CHROM", "ID", "POS", "ALT", "REF")
     if not set(wanted) <= set(names) or at + 1 == len(lines):
-        raise source.error(
-            f"needs the columns {', '.join(wanted)}, and a SNP. Write it again with plink2."
-        )
-    places = [names.index(name) for name in wanted]
+        problem = f"needs the columns {', '.join(wanted)}, and a SNP"
+        raise source.error(f"{problem}. Write it again with plink2.")
+    places = [names.index(name) for name in (*wanted, "CM") if name in names]
     expected = f"the header's {len(names)}"
-    places += [names.index("CM")] if "CM" in names else []
     variants = _variants(source, lines[at + 1 :], numbers[at + 1 :], len(names), places, expected)
     return replace(variants, autosomes=declared_autosomes("\n".join(lines[:at])))
 
@@ -196,38 +167,29 @@ def _variants(
     centimorgans: list[float | None] = []
     for columns, part in _columns(source, lines, numbers, width, expected):
         chrom, snp, pos, *alleles = (columns[at] for at in places[:5])
-        chroms, first, second = (
-            np.array(list(map(sys.intern, cells)), object) for cells in (chrom, *alleles)
-        )
-        parts.append(
-            Variants(chroms, np.array(snp, object), _positions(source, pos, part), first, second)
-        )
-        if len(places) > 5 and not parts[-1].pos.any():
+        interned = (list(map(sys.intern, cells)) for cells in (chrom, *alleles))
+        chroms, first, second = (np.array(cells, object) for cells in interned)
+        positions = _positions(source, pos, part)
+        parts.append(Variants(chroms, np.array(snp, object), positions, first, second))
+        if len(places) > 5 and not positions.any():
             centimorgans += map(to_number, columns[places[5]])
     variants = Variants.concatenate(parts)
     if len(centimorgans) < len(variants) or not any(centimorgans):
         return variants
-    return replace(
-        variants, pos=positions_of_centimorgans(source.name, np.array(centimorgans, float))
-    )
+    positions = cohort.positions_of_centimorgans(source.name, np.array(centimorgans, float))
+    return replace(variants, pos=positions)
 
 
 def _positions(source: Source, cells: list[str], numbers: Ints) -> Ints:
-    try:
+    with suppress(ValueError, OverflowError):
         return np.array(list(map(int, cells)), np.int64)
-    except (ValueError, OverflowError):
-        pass
     positions = np.zeros(len(cells), np.int64)
     for at, cell in enumerate(cells):
-        try:
+        with suppress(ValueError, OverflowError):
             positions[at] = value = float(cell)  # R writes 100000 as 1e+05.
-            whole = value.is_integer()
-        except (ValueError, OverflowError):
-            whole = False
-        if not whole:
-            problem = (
-                f"position '{cell[:40]}' is not a whole number. A .bim has no header, and its"
-                " fourth column is the position."
-            )
-            raise source.error(problem, int(numbers[at]))
+            if value.is_integer():
+                continue
+        problem = f"position '{cell[:40]}' is not a whole number"
+        hint = "A .bim has no header, and its fourth column is the position."
+        raise source.error(f"{problem}. {hint}", int(numbers[at]))
     return positions

@@ -20,19 +20,8 @@ class FilesetWriter:
 
     def write(self, variants: Variants, calls: Calls) -> None:
         codes = np.pad(_CODES[calls], ((0, 0), (0, -calls.shape[1] % 4)))
-        self._bed.write(
-            (
-                codes[:, ::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
-            ).tobytes()
-        )
-        rows = zip(
-            variants.chrom,
-            variants.snp,
-            variants.pos.tolist(),
-            variants.allele,
-            variants.other,
-            strict=True,
-        )
-        self._bim.write(
-            "".join(f"{c}\t{snp}\t0\t{pos}\t{a}\t{b}\n" for c, snp, pos, a, b in rows).encode()
-        )
+        packed = codes[:, ::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+        self._bed.write(packed.tobytes())
+        rows = zip(*(column.tolist() for column in variants.columns()), strict=True)
+        lines = (f"{c}\t{snp}\t0\t{pos}\t{a}\t{b}\n" for c, snp, pos, a, b in rows)
+        self._bim.write("".join(lines).encode())

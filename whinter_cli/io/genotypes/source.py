@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from array import array
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 
@@ -17,6 +18,8 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import MALE, Roster, Samples, Variants
 from whinter_cli.genetics.dosages import Quality, call_dosages
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.io.files import file_checksum
+from whinter_cli.io.genotypes.locating import require_file
 from whinter_cli.runtime.workers import spans
 
 #: Beside a source's checksums, the keys of its option's value and of its --sample.
@@ -74,6 +77,25 @@ class GenotypeSource(ABC):
         return self.packed(variants, samples).calls()
 
 
+class SingleFile(GenotypeSource):
+    """A format that lists its variants in the file that holds their genotypes."""
+
+    def __init__(self, given: str):
+        require_file(given, f"--{self.option}")
+        self.prefix = self.variants_name = given
+        self.path = Path(given)
+
+    def files(self) -> list[str]:
+        return [self.prefix]
+
+    def checksums(self) -> dict[str, str]:
+        return {self.option: self.variants_checksum}
+
+    @cached_property
+    def variants_checksum(self) -> str:
+        return file_checksum(self.path)
+
+
 class DosageSource(GenotypeSource):
     """A format that gives any variant's dosages on demand."""
 
@@ -126,9 +148,8 @@ def named_roster(file: str, names: list[str]) -> Roster:
     """For a file that gives a sample only one name, which is then both its FID and its IID."""
     for name, count in Counter(names).most_common(1):
         if count > 1:
-            raise InputError(
-                f"{file}: names a sample twice, '{name[:60]}'. Give each sample its own ID."
-            )
+            remedy = "Give each sample its own ID."
+            raise InputError(f"{file}: names a sample twice, '{name[:60]}'. {remedy}")
     if not all(names) or {"\n", "\r", "\0"} & set("".join(names)):
         raise InputError(f"{file}: a sample's name is empty or damaged. Write the file again.")
     ids = np.array([unicodedata.normalize("NFC", name) for name in names], object)
@@ -137,20 +158,16 @@ def named_roster(file: str, names: list[str]) -> Roster:
 
 
 def lacks_library(path: object, library: str, extra: str) -> InputError:
-    return InputError(
-        f"{path}: reading it needs {library}. Install whinter with its {extra} extra, as in: pip"
-        f" install '.[{extra}]'"
-    )
+    remedy = f"Install whinter with its {extra} extra, as in: pip install '.[{extra}]'"
+    return InputError(f"{path}: reading it needs {library}. {remedy}")
 
 
 def read_rows(descriptor: int, start: int, stride: int, rows: Ints, width: int) -> np.ndarray:
     """Rows of `stride` bytes from a file, each padded with zeros to `width`."""
     result = np.zeros((len(rows), width), np.uint8)
-    for run in (
-        np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
-    ):
+    runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1)
+    for run in filter(len, runs):
         data = os.pread(descriptor, len(run) * stride, start + int(rows[run[0]]) * stride)
-        result[run[0] : run[-1] + 1, :stride] = np.frombuffer(data, np.uint8).reshape(
-            len(run), stride
-        )
+        block = np.frombuffer(data, np.uint8).reshape(len(run), stride)
+        result[run[0] : run[-1] + 1, :stride] = block
     return result

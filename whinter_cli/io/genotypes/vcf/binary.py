@@ -29,9 +29,7 @@ class BinaryRecords(RecordReader[list[bool]]):
         return self.header.binary
 
     def vetted(self, stream: IO[bytes]) -> Iterator[tuple[int, list[bool], bytes]]:
-        declared = {
-            contig.get("ID"): contig.get("IDX") for contig in self.header.declared("contig")
-        }
+        declared = {each.get("ID"): each.get("IDX") for each in self.header.declared("contig")}
         contigs = {index or str(at) for at, index in enumerate(declared.values())}
         number = 0
         while first := stream.read(1):
@@ -57,9 +55,7 @@ class BinaryRecords(RecordReader[list[bool]]):
     @cached_property
     def _numeric_fields(self) -> set[str]:
         declared = self.header.declared("FORMAT")
-        texts = {
-            contig.get("ID") for contig in declared if contig.get("Type") in ("String", "Character")
-        }
+        texts = {each.get("ID") for each in declared if each.get("Type") in ("String", "Character")}
         return {name for name in FIELDS if name == "GT" or name not in texts}
 
     def _check(self, site: bytes, cells: bytes, contigs: set[str]) -> list[bool]:

@@ -73,9 +73,8 @@ class Caller:
         if not {"GT", *DOSAGE_FIELDS} & set(fields):
             self._without_calls += 1
             if self._without_calls == len(self.polyploid_frequency):
-                self._fault = record.fault(
-                    "has none of GT, DS and GP", "Export genotypes or dosages"
-                )
+                remedy = "Export genotypes or dosages"
+                self._fault = record.fault("has none of GT, DS and GP", remedy)
         hard = self._genotypes(record)
         if set(fields).isdisjoint(DOSAGE_FIELDS) or not np.isnan(self.polyploid_frequency[-1]):
             return self._without_unread(record, hard.calls), None
@@ -95,25 +94,17 @@ class Caller:
         if self._without_calls == len(self.polyploid_frequency):
             raise self._fault
         if self._without_calls:
-            log.warning(
-                "%s: %s with none of GT, DS and GP, and so with no call",
-                file,
-                counted(self._without_calls, "record"),
-            )
+            records = counted(self._without_calls, "record")
+            log.warning("%s: %s with none of GT, DS and GP, and so with no call", file, records)
         if self._unread:
             log.warning(
-                "%s: %s of 0/0 had a depth of 0, which is how some callers write no call. Those"
-                " are read as missing calls.",
-                file,
-                counted(self._unread, "call"),
+                f"{file}: {counted(self._unread, 'call')} of 0/0 had a depth of 0, which is how"
+                " some callers write no call. Those are read as missing calls."
             )
         for field, count in self._ignored.items():
             log.warning(
-                "%s: at %s, the values of %s do not fit the alleles, so it is not used there. %s.",
-                file,
-                counted(count, "SNP"),
-                field,
-                _splitting_advice(field),
+                f"{file}: at {counted(count, 'SNP')}, the values of {field} do not fit the alleles,"
+                f" so it is not used there. {_splitting_advice(field)}."
             )
 
     def _genotypes(self, record: VcfRecord) -> _HardCalls:
@@ -204,22 +195,18 @@ class Caller:
 
     def _per_sample(self, record: VcfRecord, field: str, widths: list[int]) -> Singles | None:
         """None if no value is given, or if it cannot be told which allele each is of."""
-        values = _numbers(record, field)
-        if values is None:
-            raise record.fault(
-                f"has a {field} that the header does not declare as a number", "Correct the header"
-            )
+        if (values := _numbers(record, field)) is None:
+            problem = f"has a {field} that the header does not declare as a number"
+            raise record.fault(problem, "Correct the header")
         if np.isnan(values).all():
             return None
         if values.shape[1] in widths:
             return values
         if len(record.site.alts) < 2:
             if "GT" not in record.cells.FORMAT:
-                raise record.fault(
-                    f"has {counted(values.shape[1], 'value')} of {field} for a sample, which do"
-                    " not fit its alleles, and no GT",
-                    _splitting_advice(field),
-                )
+                given = f"{counted(values.shape[1], 'value')} of {field}"
+                problem = f"has {given} for a sample, which do not fit its alleles, and no GT"
+                raise record.fault(problem, _splitting_advice(field))
             self._ignored[field] += 1
         return None
 

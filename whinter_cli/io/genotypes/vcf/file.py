@@ -2,9 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
@@ -13,16 +11,8 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import ANY_OTHER_ALLELE
 from whinter_cli.genetics.dosages import Quality
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.io.files import file_checksum
-from whinter_cli.io.genotypes.locating import require_file
+from whinter_cli.io.genotypes import source
 from whinter_cli.io.genotypes.plink_text import declared_autosomes
-from whinter_cli.io.genotypes.source import (
-    DOSAGE_CELLS,
-    GenotypeSource,
-    VariantList,
-    named_roster,
-    read_rows,
-)
 from whinter_cli.io.genotypes.vcf.binary import BinaryRecords
 from whinter_cli.io.genotypes.vcf.calls import Caller, Halved, ScaleError
 from whinter_cli.io.genotypes.vcf.records import VcfRecord
@@ -34,37 +24,24 @@ from whinter_cli.settings.data import GenotypeFiles
 log = logging.getLogger(__name__)
 
 
-class VcfFile(GenotypeSource):
+class VcfFile(source.SingleFile):
     option = "vcf"
 
     def __init__(self, given: str, files: GenotypeFiles):
-        require_file(given, "--vcf")
-        self.prefix = self.variants_name = given
-        self.path = Path(given)
+        super().__init__(given)
         self._parse(files.hard_call_threshold, Halved.ALL_HAPLOIDS)
-
-    def files(self) -> list[str]:
-        return [self.prefix]
-
-    def checksums(self) -> dict[str, str]:
-        return {"vcf": self.variants_checksum}
-
-    @cached_property
-    def variants_checksum(self) -> str:
-        return file_checksum(self.path)
 
     def packed(self, variants: Ints, samples: Ints) -> Genotypes:
         count = len(self.roster.samples)
         stride = 16 * -(-count // 64)
-        rows = read_rows(self._spool.descriptor(), 0, stride, variants, stride)
-        return Genotypes(
-            rows.view(np.uint64).reshape(len(rows), 2, stride // 16), count
-        ).of_samples(samples)
+        rows = source.read_rows(self._spool.descriptor(), 0, stride, variants, stride)
+        bits = rows.view(np.uint64).reshape(len(rows), 2, stride // 16)
+        return Genotypes(bits, count).of_samples(samples)
 
     def _parse(self, threshold: float, halved: Halved) -> None:
         try:
             with open_vcf(self.path) as (header, stream):
-                self.roster = named_roster(self.prefix, header.samples)
+                self.roster = source.named_roster(self.prefix, header.samples)
                 reader = (BinaryRecords if header.binary else TextRecords)(self.path, header)
                 caller = Caller(header, threshold, halved)
                 listed = self._spool_calls(reader.records(stream), caller)
@@ -78,9 +55,9 @@ class VcfFile(GenotypeSource):
             self.polyploid_frequency = np.array(caller.polyploid_frequency)
         caller.warn(self.path)
 
-    def _spool_calls(self, records: Iterator[VcfRecord], caller: Caller) -> VariantList:
+    def _spool_calls(self, records: Iterator[VcfRecord], caller: Caller) -> source.VariantList:
         self._spool = ScratchFile(self.path)
-        listed = VariantList()
+        listed = source.VariantList()
         qualities = []
 
         def called(record: VcfRecord) -> tuple[np.ndarray, Quality | None]:
@@ -88,7 +65,7 @@ class VcfFile(GenotypeSource):
             listed.add(site.chrom, site.snp, site.pos, _alt_column(site.alts), site.ref)
             return caller.call(record)
 
-        size = max(DOSAGE_CELLS // len(self.roster.samples), 1)
+        size = max(source.DOSAGE_CELLS // len(self.roster.samples), 1)
         while block := list(map(called, islice(records, size))):
             calls = np.array([record for record, _ in block])
             self._spool.append(Genotypes.from_calls(calls).bits.tobytes())

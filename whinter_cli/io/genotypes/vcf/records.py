@@ -114,6 +114,5 @@ class RecordReader(ABC, Generic[Note]):
             # By name, since cyvcf2 never closes what it opens from a descriptor.
             return cyvcf2.VCF(f"/dev/fd/{descriptor}")
         except Exception:
-            raise InputError(
-                f"{self.path}: its header is damaged. Check it with bcftools view."
-            ) from None
+            remedy = "Check it with bcftools view."
+            raise InputError(f"{self.path}: its header is damaged. {remedy}") from None

@@ -51,11 +51,8 @@ class TextRecords(RecordReader[Site]):
             cells = self._tidied(number, line, cells.rstrip(b"\r\n"), is_wanted)
             if not line.endswith(b"\n"):
                 self._check_last_cell(number, line)
-            yield (
-                number,
-                self._read_site(number, fixed),
-                b"".join([_NO_SITE, keys, b"\t", cells, b"\n"]),
-            )
+            site = self._read_site(number, fixed)
+            yield number, site, b"".join([_NO_SITE, keys, b"\t", cells, b"\n"])
 
     def site(self, note: Site, cells: Any) -> Site:
         return note
@@ -93,9 +90,8 @@ class TextRecords(RecordReader[Site]):
         expected = len(FIXED_COLUMNS) + len(self.header.samples)
         detail = f"{columns:,} columns between tabs, where the header has {expected:,}"
         detail = "binary data" if b"\0" in line else detail
-        return self._fault(
-            number, f"is cut short or damaged: it has {detail}. Copy the file again, or correct it"
-        )
+        problem = f"is cut short or damaged: it has {detail}. Copy the file again, or correct it"
+        return self._fault(number, problem)
 
     def _fault(self, number: int, problem: str) -> InputError:
         return InputError(f"{self.place(number)}: {problem}.")
