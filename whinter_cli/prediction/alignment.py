@@ -35,12 +35,12 @@ class Alignment:
     def __init__(
         self, model: Predictor, steps: Ints, cohort: Cohort, rows: Ints, allow_missing: bool
     ):
-        self._model = model
-        self._cohort = cohort
-        self._rows = rows
-        self._steps = steps
+        self.model = model
+        self.cohort = cohort
+        self.rows = rows
+        self.steps = steps
         self.name = cohort.name
-        self.has_sample_names = cohort.has_sample_names
+        self.samples = cohort.samples[rows]
         same_bim = cohort.has_variants_of(model.bim_checksums, not model.snps.has_own_id.all())
         self.matches = (Matches.by_row if same_bim else match_variants)(model.snps, cohort.variants)
         self._found = np.append(self.matches.found, True)
@@ -48,7 +48,7 @@ class Alignment:
         self._weights = model.weights[steps][:, self._active]
         self._terms = model.terms[self._active]
         self._own = np.unique(self._pairs[self._pairs >= 0])
-        self._allow_missing = allow_missing
+        self.allow_missing = allow_missing
         self._replaced = self._use_aliases() if allow_missing else np.zeros(len(self._pairs), bool)
         self._snps = np.union1d(self._own, self._pairs[self._pairs >= 0])
         self._genotypes = Genotypes.from_calls(self.read(self._snps))
@@ -65,124 +65,105 @@ class Alignment:
 
     def read(self, snps: Ints) -> Calls:
         """Counts of the training cohort's minor allele. An unmatched SNP is wholly missing."""
-        calls = np.full((len(snps), len(self._rows)), -1, np.int8)
+        calls = np.full((len(snps), len(self.rows)), -1, np.int8)
         found = self._found[snps]
-        calls[found] = self._cohort.read(self.matches.row[snps[found]], self._rows)
+        calls[found] = self.cohort.read(self.matches.row[snps[found]], self.rows)
         return self.matches.orient(snps, calls)
+
+    def coverage(self, found: Flags, part: str) -> str:
+        return f"{self.name}: has {int(found.sum()):,} of the {len(found):,} SNPs behind {part}"
 
     def inferred(self, snps: Ints, calls: Calls) -> Calls:
         """Those SNPs' `calls`, with the missing ones inferred if the model has a rule for that."""
-        rule = self._model.fill_rule
+        rule = self.model.fill_rule
         lacking = snps[(calls < 0).any(axis=1) & self._found[snps]]
         if rule is None or not len(lacking):
             return calls
         needed = rule.with_neighbours(lacking)
         known = Genotypes.from_calls(self.read(needed))
+        filled = rule.among(needed).filled(known, np.searchsorted(needed, lacking))
         calls = calls.copy()
-        calls[np.isin(snps, lacking)] = (
-            rule.among(needed).filled(known, np.searchsorted(needed, lacking)).calls()
-        )
+        calls[np.isin(snps, lacking)] = filled.calls()
         return calls
 
     def predict(self, covariates: Floats, polygenic: Floats, workers: Workers) -> Prediction:
-        model = self._model
+        model = self.model
         terms = among_snps(self._terms, self._snps)
         ids = np.unique(terms[terms >= 0])
         genotypes = Genotypes.from_calls(self.inferred(self._snps, self._genotypes.calls()))
         features = encode(genotypes, model.snps.fill[self._snps], model.encoding, ids)
-        unpenalised = (model.intercepts[self._steps], model.effects[self._steps])
+        unpenalised = (model.intercepts[self.steps], model.effects[self.steps])
         models = LinearModels(places_of_terms(terms, ids), self._weights, *unpenalised)
         return models.predict(features, covariates, polygenic, workers)
 
     def filled(self) -> Ints:
         """(step, sample): how many of the SNPs in that step's terms have no call."""
-        missing = unpack_bits(self._genotypes.missing(), len(self._rows))
+        missing = unpack_bits(self._genotypes.missing(), len(self.rows))
         used = [np.isin(self._snps, self._pairs[weights != 0]) for weights in self._weights]
         return np.array([missing[is_used].sum(axis=0, dtype=np.int64) for is_used in used])
 
     def mostly_uncalled(self) -> Flags:
         """The samples that lack calls at over half of the terms' SNPs that others have."""
-        missing = unpack_bits(self._genotypes.missing()[self._called > 0], len(self._rows))
+        missing = unpack_bits(self._genotypes.missing()[self._called > 0], len(self.rows))
         return missing.sum(axis=0) > max(len(missing) / 2, FEWEST_UNCALLED - 1)
 
     def review(self) -> None:
         """Log how the model's SNPs matched, and refuse missing ones unless they are allowed."""
         matches = self.matches
-        names = self._model.snps.variants.snp
+        names = self.model.snps.variants.snp
         is_complete = matches.found.all() and not self._genotypes.missing_share()
-        if not is_complete and self._cohort.lacks_reference_calls:
-            if not self._allow_missing:
+        if not is_complete and self.cohort.lacks_reference_calls:
+            if not self.allow_missing:
                 raise InputError(f"{self.name}: {NO_REFERENCE_CALLS}")
-            log.warning(
-                "%s: %s These scores are too high or too low.", self.name, NO_REFERENCE_CALLS
-            )
+            log.warning(f"{self.name}: {NO_REFERENCE_CALLS} These scores are too high or too low.")
         kinds = Counter(self._describe(snp) for snp in self._own)
-        log.info(
-            "Model SNPs: %s",
-            "; ".join(f"{count} {kind}" for kind, count in kinds.most_common()) or "none",
-        )
-        unusual = [
-            snp
-            for snp in self._own
-            if matches.flipped[snp] or matches.how[snp] not in ("ID", "same .bim")
-        ]
+        tally = "; ".join(f"{count} {kind}" for kind, count in kinds.most_common())
+        log.info("Model SNPs: %s", tally or "none")
+        is_usual = ~matches.flipped & np.isin(matches.how, ("ID", "same .bim"))
+        unusual = self._own[~is_usual[self._own]]
         for snp in unusual[:MOST_LOGGED]:
             log.info("  %s: %s", names[snp], self._describe(snp))
         if flips := int(matches.flipped.sum()):
             log.warning(
-                "%s: %s on the other strand than in training. A/T and C/G SNPs may be too, and are"
-                " never flipped.",
-                self.name,
-                counted(flips, "SNP"),
+                f"{self.name}: {counted(flips, 'SNP')} on the other strand than in training. A/T"
+                " and C/G SNPs may be too, and are never flipped."
             )
         for doubt in sorted({doubt for doubt in self._doubts if doubt}):
-            doubted = [
-                names[snp]
-                for snp, theirs in zip(self._snps, self._doubts, strict=True)
-                if theirs == doubt
-            ]
-            log.warning("%s: %s: %s", self.name, doubt, listed(doubted))
-        missing = [
-            f"{names[snp]} ({matches.how[snp]})" for snp in self._own if not self._found[snp]
-        ]
+            doubted = self._snps[[theirs == doubt for theirs in self._doubts]]
+            log.warning("%s: %s: %s", self.name, doubt, listed(names[doubted].tolist()))
+        absent = self._own[~self._found[self._own]]
+        missing = [f"{names[snp]} ({matches.how[snp]})" for snp in absent]
         if not missing:
             return
         sizes = np.abs(self._weights).sum(axis=0)
         filled = ~self._found[self._pairs].all(axis=1)
-        by_alias, by_fill = (
-            sizes[chosen].sum() / sizes.sum() for chosen in (self._replaced, filled)
-        )
+        by_alias = sizes[self._replaced].sum() / sizes.sum()
+        by_fill = sizes[filled].sum() / sizes.sum()
         problem = (
             f"{self.name}: lacks {len(missing)} of the model's {counted(len(self._own), 'SNP')},"
             f" affecting {by_alias + by_fill:.1%} of its weight: {listed(missing)}."
         )
-        if not self._allow_missing and "several candidates" in matches.how[self._own]:
+        if not self.allow_missing and "several candidates" in matches.how[self._own]:
             raise InputError(
                 f"{problem} A SNP with several candidates is listed more than once. Keep one record"
                 " of each, with bcftools norm --rm-dup exact or plink2 --rm-dup force-first."
             )
-        if not self._allow_missing:
-            raise InputError(
-                f"{problem} Supply them, or pass --allow-missing to use aliases and training fill"
-                " values."
-            )
+        if not self.allow_missing:
+            remedy = "Supply them, or pass --allow-missing to use aliases and training fill values."
+            raise InputError(f"{problem} {remedy}")
         log.warning(
-            "%s Aliases stand in for %.1f%% of the weight, and fill values for %.1f%%.",
-            problem,
-            100 * by_alias,
-            100 * by_fill,
+            f"{problem} Aliases stand in for {100 * by_alias:.1f}% of the weight, and fill values"
+            f" for {100 * by_fill:.1f}%."
         )
 
     def table(self) -> Columns:
-        snps = self._model.snps[self._snps]
+        snps = self.model.snps[self._snps]
         matches = self.matches
         rows = matches.row[self._snps]
+        order = np.where(matches.swapped[self._snps], "minor second", "minor first")
 
         def if_found(values: np.ndarray) -> list:
-            return [
-                value if row >= 0 else None
-                for value, row in zip(values.tolist(), rows, strict=True)
-            ]
+            return [value if rows[at] >= 0 else None for at, value in enumerate(values.tolist())]
 
         return {
             "index": snps.index,
@@ -194,10 +175,8 @@ class Alignment:
             "used_for": np.where(np.isin(self._snps, self._own), "term", "alias"),
             "match": matches.how[self._snps],
             "matched_index": if_found(rows),
-            "matched_snp": if_found(self._cohort.variants.snp[rows]),
-            "allele_order": if_found(
-                np.where(matches.swapped[self._snps], "minor second", "minor first")
-            ),
+            "matched_snp": if_found(self.cohort.variants.snp[rows]),
+            "allele_order": if_found(order),
             "strand": if_found(np.where(matches.flipped[self._snps], "flipped", "same")),
             "training_frequency": snps.frequency,
             "frequency": self._frequency,
@@ -205,7 +184,7 @@ class Alignment:
         }
 
     def _use_aliases(self) -> np.ndarray:
-        aliases = self._model.aliases[self._found[snps_of(self._model.aliases[:, 1:])].all(axis=1)]
+        aliases = self.model.aliases[self._found[snps_of(self.model.aliases[:, 1:])].all(axis=1)]
         replaced = ~self._found[self._pairs].all(axis=1) & np.isin(self._active, aliases[:, 0])
         self._terms[replaced] = aliases[np.searchsorted(aliases[:, 0], self._active[replaced]), 1:]
         return replaced
@@ -219,7 +198,7 @@ class Alignment:
 
     def _doubt(self, at: int) -> str | None:
         snp = self._snps[at]
-        model = self._model.snps
+        model = self.model.snps
         if not self._found[snp]:
             return None
         if not self._called[at]:
@@ -231,8 +210,6 @@ class Alignment:
             return "allele frequency far from training" if differs else None
         if differs:
             return "A/T or C/G SNP whose frequency disagrees with training; check its strand"
-        return (
-            "A/T or C/G SNP in a file with strand flips; check its strand"
-            if self.matches.flipped.any()
-            else None
-        )
+        if self.matches.flipped.any():
+            return "A/T or C/G SNP in a file with strand flips; check its strand"
+        return None

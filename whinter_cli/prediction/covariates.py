@@ -8,6 +8,7 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import UNKNOWN_SEX, Roster, sex_codes
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED, Covariate
+from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes, label_column, number_column
 from whinter_cli.runtime.progress import counted, listed
@@ -23,29 +24,22 @@ FEWEST_FOR_SPREAD = 20
 
 
 def covariate_columns(
-    covariates: list[Covariate],
-    table: Table | None,
-    roster: Roster,
-    rows: Ints,
-    codes: MissingCodes,
+    model: Predictor, table: Table | None, roster: Roster, rows: Ints, codes: MissingCodes
 ) -> Floats:
     """(sample, column) for the samples `rows`. `table` is needed unless sex is all there is."""
-    given = [each for each in covariates if each.origin != OWN_SEX]
+    given = [each for each in model.covariates if each.origin != OWN_SEX]
     if table and (absent := [each.name for each in given if not table.find(each.name)]):
-        raise table.source.error(
-            f"lacks the model's covariates {listed(absent)}. Add them, or pass --score-only."
-        )
-    if table and any(
-        each.origin == (UNNAMED if table.layout.has_header else NAMED) for each in given
-    ):
+        remedy = "Add them, or pass --score-only."
+        raise table.source.error(f"lacks the model's covariates {listed(absent)}. {remedy}")
+    origins = {each.origin for each in given}
+    if table and (UNNAMED if table.layout.has_header else NAMED) in origins:
         log.warning(
-            "%s: only one of this file and training's has a header, so a name such as %s may not"
-            " mean the same column in both. Check the order of the columns.",
-            table.source.name,
-            given[0].name,
+            f"{table.source.name}: only one of this file and training's has a header, so a name"
+            f" such as {given[0].name} may not mean the same column in both. Check the order of the"
+            " columns."
         )
     parts = [np.zeros((len(rows), 0))]
-    for each in covariates:
+    for each in model.covariates:
         if each.origin == OWN_SEX:
             parts.append(_sex(each, table, roster, rows, codes)[:, None])
         else:
@@ -78,21 +72,13 @@ def _warn_if_far(covariate: Covariate, values: Floats, file: str) -> None:
         return
     mean, spread = covariate.moments
     has_moved = abs(values.mean() - mean) > spread * (FAR_MEAN + 3 / np.sqrt(len(values)))
-    ratio = (
-        values.std() / spread
-        if len(values) >= FEWEST_FOR_SPREAD and len(np.unique(values)) > 2
-        else 1
-    )
+    has_spread = len(values) >= FEWEST_FOR_SPREAD and len(np.unique(values)) > 2
+    ratio = values.std() / spread if has_spread else 1
     if has_moved or not 1 / (2 * FAR_SPREAD) < ratio < FAR_SPREAD:
         log.warning(
-            "%s: covariate %s is far from its range in training: its mean is %.4g (SD %.3g), and"
-            " was %.4g (SD %.3g). Check its units and coding.",
-            file,
-            covariate.name,
-            values.mean(),
-            values.std(),
-            mean,
-            spread,
+            f"{file}: covariate {covariate.name} is far from its range in training: its mean is"
+            f" {values.mean():.4g} (SD {values.std():.3g}), and was {mean:.4g} (SD {spread:.3g})."
+            " Check its units and coding."
         )
 
 
@@ -106,15 +92,13 @@ def _sex(
     if table and (name := table.find("sex")) and UNKNOWN_SEX in sex:
         labels = label_column(table, name, table.columns([name])[0], codes)[rows]
         if {"0", "1"} <= set(labels) and "2" not in set(labels):
-            raise table.source.error(
-                f"column '{name}' is coded 0 and 1. Write 1 or M for male, and 2 or F for female."
-            )
+            remedy = "Write 1 or M for male, and 2 or F for female."
+            raise table.source.error(f"column '{name}' is coded 0 and 1. {remedy}")
         sex = np.where(sex == UNKNOWN_SEX, sex_codes(labels), sex)
     if unknown := int(np.sum(sex == UNKNOWN_SEX)):
         log.warning(
-            "%s: the sex is unknown for %s, whose prediction uses the training mean. Give it with"
-            " the genotypes, or in a column called sex of --covar.",
-            roster.name,
-            counted(unknown, "sample"),
+            f"{roster.name}: the sex is unknown for {counted(unknown, 'sample')}, whose prediction"
+            " uses the training mean. Give it with the genotypes, or in a column called sex of"
+            " --covar."
         )
     return np.where(sex == UNKNOWN_SEX, covariate.moments[0], sex)

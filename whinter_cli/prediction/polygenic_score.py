@@ -9,7 +9,6 @@ from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import standardise
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.packed.features import BLOCK_CELLS
 from whinter_cli.prediction.alignment import Alignment
 from whinter_cli.runtime.workers import Workers, spans
@@ -20,65 +19,49 @@ log = logging.getLogger(__name__)
 LEAST_WEIGHT = 0.3
 
 
-def polygenic_scores(
-    model: Predictor,
-    steps: Ints,
-    alignment: Alignment,
-    samples: int,
-    allow_missing: bool,
-    workers: Workers,
-) -> tuple[Floats, Ints | None]:
+def polygenic_scores(alignment: Alignment, workers: Workers) -> tuple[Floats, Ints | None]:
     """(step, sample), and in a mixed model how many SNPs each sample lacks.
 
     An absent SNP, or a missing call that is not inferred, counts as the training mean.
     """
+    model = alignment.model
+    steps = alignment.steps
+    samples = len(alignment.samples)
     total = np.zeros((len(steps), samples))
     if model.polygenic is None:
         return total, None
     weights = model.polygenic[steps].astype(np.float64)
     found = alignment.matches.found
     share = np.abs(weights[:, found]).sum() / max(np.abs(weights).sum(), 1e-300)
-    summary = (
-        f"{alignment.name}: has {int(found.sum()):,} of the {len(found):,} SNPs behind the"
-        f" polygenic part{' and its kernel' if model.kernel else ''}"
-    )
+    and_kernel = " and its kernel" if model.kernel else ""
+    summary = alignment.coverage(found, f"the polygenic part{and_kernel}")
     if found.all():
         log.info("%s", summary)
-    elif share < LEAST_WEIGHT and not allow_missing:
-        raise InputError(
-            f"{summary}, with only {share:.0%} of its weight. Supply more of them, or pass"
-            " --allow-missing."
-        )
+    elif share < LEAST_WEIGHT and not alignment.allow_missing:
+        remedy = "Supply more of them, or pass --allow-missing."
+        raise InputError(f"{summary}, with only {share:.0%} of its weight. {remedy}")
     else:
         log.warning(
-            "%s. The %s absent, with %.1f%% of its weight, count as the training mean.",
-            summary,
-            f"{int(np.sum(~found)):,}",
-            100 * (1 - share),
+            f"{summary}. The {int(np.sum(~found)):,} absent, with {1 - share:.1%} of its weight,"
+            " count as the training mean."
         )
 
     def part(snps: Ints) -> tuple[Floats, Ints]:
         calls = alignment.read(snps)
-        counts = standardise(
-            alignment.inferred(snps, calls), model.snps.frequency[snps], np.float64
-        )
+        inferred = alignment.inferred(snps, calls)
+        counts = standardise(inferred, model.snps.frequency[snps], np.float64)
         return weights[:, snps] @ counts, np.sum(calls < 0, axis=0)
 
     present = np.flatnonzero(found)
     lacking: Ints = np.full(samples, len(found) - len(present))
     size = max(BLOCK_CELLS // 4 // samples, 32)
-    blocks = spans(len(present), size)
-    for scores, missing in workers.map(part, [present[block] for block in blocks]):
+    for scores, missing in workers.map(part, [present[span] for span in spans(len(present), size)]):
         total = total + scores
         lacking = lacking + missing
     if model.kernel:
-        every = np.arange(len(found))
-        bits = [
-            Genotypes.from_calls(
-                alignment.inferred(every[block], alignment.read(every[block]))
-            ).bits
-            for block in spans(len(every), size)
-        ]
+        blocks = [np.arange(span.start, span.stop) for span in spans(len(found), size)]
+        filled = (alignment.inferred(snps, alignment.read(snps)) for snps in blocks)
+        bits = [Genotypes.from_calls(calls).bits for calls in filled]
         new = Standardised(Genotypes(np.concatenate(bits), samples), model.snps.frequency, workers)
         total += model.kernel.scores(new, steps)
     return total, lacking

@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints
+from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry import projection
-from whinter_cli.genetics.cohort import Samples
 from whinter_cli.genetics.covariates import OWN_SEX, UNNAMED
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.columns import Columns
@@ -62,46 +62,45 @@ def predict(
     codes = MissingCodes(options.missing_code or model.missing_code)
     y = None
     if options.pheno:
-        y = _trait(
-            open_table(sources, options.pheno, cohort.samples),
-            model,
-            options.pheno_name,
-            cohort,
-            codes,
-        )[rows]
+        table = open_table(sources, options.pheno, cohort.samples)
+        y = _trait(table, model, options.pheno_name, cohort, codes)[rows]
     if folder.manifest["options"].get("rank_normal"):
         log.info("The model was fitted to normal scores, and predicts on their scale")
         if y is not None:
             y[~np.isnan(y)] = normal_scores(y[~np.isnan(y)])
-    covariates = _covariates(folder, model, cohort, rows, options, sources, codes)
+    covariates = np.zeros((len(rows), 0))
+    if _uses_covariates(folder, model, options):
+        covar = open_table(sources, options.covar, cohort.samples) if options.covar else None
+        covariates = covariate_columns(model, covar, cohort.roster, rows, codes)
+    if incomplete := int(np.isnan(covariates).any(axis=1).sum()):
+        whom = counted(incomplete, "sample")
+        log.warning(f"{options.covar}: a covariate is missing for {whom}, whose prediction is NA")
     if options.missing_code:
         codes.warn_of_unused()
 
     alignment = Alignment(model, steps, cohort, rows, options.allow_missing)
     report_matches(alignment.table())
     alignment.review()
-    _review_calls(cohort, rows, *rates, alignment, y)
-    polygenic, lacking = polygenic_scores(
-        model, steps, alignment, len(rows), options.allow_missing, workers
-    )
+    _review_calls(alignment, *rates, y)
+    polygenic, lacking = polygenic_scores(alignment, workers)
     design = np.full((len(rows), model.effects.shape[1]), np.nan)
     if not options.score_only:
         is_corrected = options.projection == "corrected"
-        pcs = _project(folder, model, alignment, samples, is_corrected, workers, progress)
+        pcs = _project(folder, alignment, is_corrected, workers, progress)
         design = np.hstack([pcs, covariates])
     scores, linear = alignment.predict(design, polygenic, workers)
     if options.score_only:
         linear[:] = np.nan
         for name, share in parts_left_out(folder, model, with_kernel=False).items():
             is_slight = share is not None and share < NOTABLE_SHARE
-            (log.info if is_slight else log.warning)(
-                "--score-only leaves out %s. For the whole prediction, leave out that option.",
-                in_words(name, share),
-            )
+            say = log.info if is_slight else log.warning
+            remedy = "For the whole prediction, leave out that option."
+            say("--score-only leaves out %s. %s", in_words(name, share), remedy)
     cohort.log_dosages()
     if y is not None:
         for step, values in zip(steps, scores if options.score_only else linear, strict=True):
             _log_accuracy(int(step), model, y, values, options.score_only)
+    missing = alignment.filled().ravel() if lacking is None else np.tile(lacking, len(steps))
     return {
         "FID": np.tile(samples.fid, len(steps)),
         "IID": np.tile(samples.iid, len(steps)),
@@ -109,9 +108,7 @@ def predict(
         "score": scores.ravel(),
         "prediction": FAMILIES[model.family].mean(linear).ravel(),
         "polygenic": polygenic.ravel(),
-        "n_missing": alignment.filled().ravel()
-        if lacking is None
-        else np.tile(lacking, len(steps)),
+        "n_missing": missing,
     }
 
 
@@ -122,41 +119,23 @@ def _steps(given: str | None, model: Predictor, folder: str) -> Ints:
     if given == "all":
         return np.arange(count)
     if not given.isdecimal() or int(given[:18]) >= count:
-        raise InputError(
-            f"{folder}: has no step '{given}'. Give --step a number from 0 to {count - 1}, or all."
-        )
+        remedy = f"Give --step a number from 0 to {count - 1}, or all."
+        raise InputError(f"{folder}: has no step '{given}'. {remedy}")
     return np.array([int(given)])
 
 
-def _covariates(
-    folder: Result,
-    model: Predictor,
-    cohort: Cohort,
-    rows: Ints,
-    options: PredictOptions,
-    sources: Sources,
-    codes: MissingCodes,
-) -> Floats:
+def _uses_covariates(folder: Result, model: Predictor, options: PredictOptions) -> bool:
+    """Warns of a --covar that is not used, and refuses to go without one that is needed."""
     if options.score_only or not model.covariates:
         if options.covar:
             reason = "--score-only was given" if model.covariates else "the model has no covariates"
             log.warning("%s is not used: %s", options.covar, reason)
-        return np.zeros((len(rows), 0))
+        return False
     names = [each.name for each in model.covariates if each.origin != OWN_SEX]
     if names and not options.covar:
-        raise InputError(
-            f"{folder.name}: the model has covariates ({listed(names)}). Give them with --covar, or"
-            " pass --score-only."
-        )
-    table = open_table(sources, options.covar, cohort.samples) if options.covar else None
-    columns = covariate_columns(model.covariates, table, cohort.roster, rows, codes)
-    if lacking := int(np.isnan(columns).any(axis=1).sum()):
-        log.warning(
-            "%s: a covariate is missing for %s, whose prediction is NA",
-            options.covar,
-            counted(lacking, "sample"),
-        )
-    return columns
+        remedy = "Give them with --covar, or pass --score-only."
+        raise InputError(f"{folder.name}: the model has covariates ({listed(names)}). {remedy}")
+    return True
 
 
 def _missing_rates(cohort: Cohort, every_snp: bool, workers: Workers) -> tuple[Floats, int]:
@@ -165,28 +144,22 @@ def _missing_rates(cohort: Cohort, every_snp: bool, workers: Workers) -> tuple[F
     snps = snps if every_snp else snps[:: max(len(snps) // SAMPLED_SNPS, 1)]
     snps = snps[missing_calls.expected_in_everyone(cohort.variants[snps], np.arange(len(snps)))]
     everyone = np.arange(len(cohort.samples))
-    return missing_calls.missing_rates(
-        lambda chosen: cohort.packed(chosen, everyone), snps, len(everyone), workers
-    ), len(snps)
+    read = partial(cohort.packed, samples=everyone)
+    return missing_calls.missing_rates(read, snps, len(everyone), workers), len(snps)
 
 
-def _review_calls(
-    cohort: Cohort, rows: Ints, rates: Floats, snps: int, alignment: Alignment, y: Floats | None
-) -> None:
-    sparse = missing_calls.is_sparse(rates[rows], snps) | alignment.mostly_uncalled()
+def _review_calls(alignment: Alignment, rates: Floats, snps: int, y: Floats | None) -> None:
+    name = alignment.cohort.roster.name
+    rates = rates[alignment.rows]
+    sparse = missing_calls.is_sparse(rates, snps) | alignment.mostly_uncalled()
     consequence = "whose scores rest on fill values (see n_missing)"
-    missing_calls.warn_of_sparse_samples(
-        cohort.roster.name, cohort.samples[rows], sparse, consequence
-    )
-    if (
-        y is not None
-        and (known := ~np.isnan(y)).any()
-        and missing_calls.follows_trait(rates[rows][known], y[known])
-    ):
+    missing_calls.warn_of_sparse_samples(name, alignment.samples, sparse, consequence)
+    if y is None or not (known := ~np.isnan(y)).any():
+        return
+    if missing_calls.follows_trait(rates[known], y[known]):
         log.warning(
-            "%s: missing calls are associated with the trait, which can inflate the accuracy. Drop"
-            " the SNPs that were typed in only some samples, and fit again.",
-            cohort.roster.name,
+            f"{name}: missing calls are associated with the trait, which can inflate the accuracy."
+            " Drop the SNPs that were typed in only some samples, and fit again."
         )
 
 
@@ -200,10 +173,8 @@ def _trait(
     elif model.trait != "V1" and table.find(model.trait) and not table.layout.has_header:
         name = model.trait
         log.warning(
-            "%s: has no header, so its %s need not be training's. Name the trait with"
-            " --pheno-name.",
-            table.source.name,
-            name,
+            f"{table.source.name}: has no header, so its {name} need not be training's. Name the"
+            " trait with --pheno-name."
         )
     taken: list[str | None] = [
         each.name for each in model.covariates if table.layout.has_header and each.origin != UNNAMED
@@ -215,22 +186,15 @@ def _trait(
 
 
 def _project(
-    folder: Result,
-    model: Predictor,
-    alignment: Alignment,
-    samples: Samples,
-    correct: bool,
-    workers: Workers,
-    progress: Progress,
+    folder: Result, alignment: Alignment, correct: bool, workers: Workers, progress: Progress
 ) -> Floats:
-    axes = model.axes
+    samples = alignment.samples
+    axes = alignment.model.axes
     if not len(axes):
         return np.zeros((len(samples), 0))
     present = alignment.matches.found[axes.snps]
     weight = projection.weight_present(axes, present)
-    summary = (
-        f"{alignment.name}: has {int(present.sum()):,} of the {len(present):,} SNPs behind the PCs"
-    )
+    summary = alignment.coverage(present, "the PCs")
     if weight < projection.LEAST_WEIGHT:
         raise InputError(
             f"{summary}, leaving some PC only {weight:.0%} of its weight where"
@@ -240,32 +204,24 @@ def _project(
         log.info("%s", summary)
     else:
         log.warning("%s; the projection compensates for the missing ones", summary)
-    training = folder.table("samples") if correct and alignment.has_sample_names else {}
-    if seen := len(
-        set(samples.ids()) & set(zip(training.get("FID", ()), training.get("IID", ()), strict=True))
-    ):
+    training = folder.table("samples") if correct and alignment.cohort.has_sample_names else {}
+    trained_on = zip(training.get("FID", ()), training.get("IID", ()), strict=True)
+    if seen := len(set(samples.ids()) & set(trained_on)):
         log.warning(
-            "%s also in the training set, whose PCs the correction for new samples overstates. For"
-            " those, pass --projection plain.",
-            counted(seen, "sample"),
+            f"{counted(seen, 'sample')} also in the training set, whose PCs the correction for new"
+            " samples overstates. For those, pass --projection plain."
         )
-    frequency = model.snps.frequency[axes.snps]
+
+    def read(places: Ints) -> Calls:
+        return alignment.read(axes.snps[places])
+
+    frequency = alignment.model.snps.frequency[axes.snps]
     pcs, call_rate = projection.project(
-        lambda places: alignment.read(axes.snps[places]),
-        len(samples),
-        axes,
-        frequency,
-        present,
-        correct,
-        workers,
-        progress,
+        read, len(samples), axes, frequency, present, correct, workers, progress
     )
-    if len(sparse := np.flatnonzero(call_rate < projection.LEAST_WEIGHT)):
-        log.warning(
-            "Too few called genotypes for reliable PCs in %s: %s",
-            counted(len(sparse), "sample"),
-            listed([samples.label(at) for at in sparse.tolist()]),
-        )
+    if sparse := np.flatnonzero(call_rate < projection.LEAST_WEIGHT).tolist():
+        whom = f"{counted(len(sparse), 'sample')}: {listed(list(map(samples.label, sparse)))}"
+        log.warning("Too few called genotypes for reliable PCs in %s", whom)
     return pcs
 
 
@@ -274,20 +230,14 @@ def _log_accuracy(step: int, model: Predictor, y: Floats, values: Floats, score_
     y = y[known]
     values = values[known]
     if model.family == "gaussian":
-        figures = [
-            f"Pearson r {metrics.pearson(y, values):.4f}",
-            f"R^2 {metrics.r_squared(y, values):.4f}",
-        ]
+        ranking = f"Pearson r {metrics.pearson(y, values):.4f}"
+        fit = f"R^2 {metrics.r_squared(y, values):.4f}"
     else:
         loss = FAMILIES[model.family](y).losses(values).sum() / (len(y) or np.nan)
-        figures = [f"AUC {metrics.auc(y, values):.4f}", f"log loss {loss:.4f}"]
+        ranking = f"AUC {metrics.auc(y, values):.4f}"
+        fit = f"log loss {loss:.4f}"
     # A score has no intercept, so only its ranking can be judged.
-    measured = f"{figures[0]} of the score" if score_only else ", ".join(figures)
+    measured = f"{ranking} of the score" if score_only else f"{ranking}, {fit}"
     size = counted(int(np.count_nonzero(model.weights[step])), "term")
-    log.info(
-        "Step %d (%s): %s, in %s",
-        step,
-        size,
-        measured.replace("nan", "NA"),
-        counted(len(y), "sample"),
-    )
+    samples = counted(len(y), "sample")
+    log.info("Step %d (%s): %s, in %s", step, size, measured.replace("nan", "NA"), samples)

@@ -52,9 +52,8 @@ def export(folder: ResultFolder, out: Path) -> None:
     for name, share in parts_left_out(folder, model, with_kernel=True).items():
         log.warning("The format cannot hold %s.", in_words(name, share))
     if any(len(variants) > 1 for _, variants in rows):
-        log.warning(
-            "The file has pairs. Check that the program which scores it reads is_interaction."
-        )
+        advice = "Check that the program which scores it reads is_interaction."
+        log.warning("The file has pairs. %s", advice)
 
 
 def _rows(model: Predictor) -> tuple[dict[ScoringRow, float], float]:
