@@ -92,7 +92,8 @@ def _find_equal(
             supersets[count] = feature
             count += 1
             if same and singles_too and found < len(equal):
-                equal[found, 0], equal[found, 1] = feature, -1
+                equal[found, 0] = feature
+                equal[found, 1] = -1
                 found += 1
     for at in range(count if pairs_too else 0):
         for later in range(at + 1, count):
@@ -108,6 +109,7 @@ def _find_equal(
                 ):
                     break
             else:
-                equal[found, 0], equal[found, 1] = supersets[at], supersets[later]
+                equal[found, 0] = supersets[at]
+                equal[found, 1] = supersets[later]
                 found += 1
     return found

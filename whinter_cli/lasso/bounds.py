@@ -150,7 +150,8 @@ def bound_between(
                 break
             result[stop] = abs(a) * maxima[branch, 0] + abs(b) * maxima[branch, 1]
             if result[stop] + whole > enough:
-                listed[0, count], listed[1, count] = branch << 32 | branch, stop
+                listed[0, count] = branch << 32 | branch
+                listed[1, count] = stop
                 sums[0, count] = sums[1, count] = 0.0
                 count += 1
             else:

@@ -37,7 +37,8 @@ def _scan(
         first = max(stop - lanes, 0)
         block = branches[first:stop]
         for lane in range(lanes):
-            state[LIMIT, lane], state[TOP, lane] = never, -1
+            state[LIMIT, lane] = never
+            state[TOP, lane] = -1
         for lane in range(len(block)):
             # By Lemma 3.1, rounding moves no score of the branch further than this.
             slack[lane] = zeta_of_parts(bits[block[lane]], errors) if errors.size else 0.0
