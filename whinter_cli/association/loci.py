@@ -21,7 +21,7 @@ from whinter_cli.association.multiple_testing import locus_threshold
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
-from whinter_cli.association.testing.cells import MISSING, level_sums
+from whinter_cli.association.testing.cells import MISSING
 from whinter_cli.association.testing.score import SEPARATED, Projection, projected_test
 from whinter_cli.association.testing.tails import lod, z_of
 from whinter_cli.association.testing.terms import GENOTYPE_VALUES, Key, first_snp, snp_term
@@ -233,13 +233,9 @@ class _Ranking:
 
 def filled_sums(panel: Panel, snps: Ints, rows: Floats) -> Floats:
     """(SNP, allele count, row), with missing calls filled in."""
-    sums = np.empty((len(snps), MISSING, len(rows)))
-
-    def add(block: slice) -> None:
-        sums[block] = level_sums(panel.filled(snps[block]), rows, panel.workers)[:, :MISSING]
-
-    panel.each_block(add, snps)
-    return sums
+    counts = panel.counts.of_snps(np.minimum(snps, len(panel) - 1))
+    sums = counts.level_sums(rows.astype(np.float32), lambda block: panel.filled(snps[block]))
+    return sums[:, :MISSING]
 
 
 def _leaders(chrom: Ints, z: Floats, needed: float) -> Ints:

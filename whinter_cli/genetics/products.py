@@ -1,164 +1,240 @@
-"""Multiplies a few vectors by genotypes, which are decoded a panel at a time into the L1 cache.
+"""Multiplies a few vectors by genotypes, exactly, once the vectors are rounded to a few bytes.
 
-BLAS would want the panels in memory, and then spend longer on packing them than on so thin a
-product. Sums are single or double within a panel, and double beyond.
+A processor multiplies four times as many bytes as floats at once, and the sums are whole numbers,
+so their order cannot matter. Each vector is therefore written in digits to the base 256, and each
+digit is multiplied by itself (Ozaki et al. 2012). Missing calls count 0 there. They are few, and
+are added up one by one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
 
 from whinter_cli.arrays import Floats, Ints, Words
-from whinter_cli.packed.bits import WORD_BITS, spread_word
-from whinter_cli.packed.llvm import I64, Array, broadcast, intrinsic, pick_lanes
-from whinter_cli.runtime.jit import cpu_has, kernel
-from whinter_cli.runtime.workers import spans
+from whinter_cli.genetics import byte_vectors
+from whinter_cli.genetics.byte_vectors import (
+    DECODED_WORDS,
+    LANE_BYTES,
+    LANES,
+    PANEL_SHAPE,
+    PANEL_WORDS,
+    PATCH_ROWS,
+    REGISTER_BYTES,
+    REGISTERS,
+    STEPS,
+    decode_four_snps,
+    decode_snp,
+)
+from whinter_cli.packed.bits import WORD_BITS, add_row, aligned_zeros, lowest_bit, spread_word
+from whinter_cli.runtime.jit import helper, kernel
 
-#: A patch of sums stays in PATCH_VECTORS x PATCH_REGISTERS registers of REGISTER_BYTES.
-PATCH_VECTORS = 5
-PATCH_REGISTERS, REGISTER_BYTES = (4, 64) if cpu_has("avx512f") else (2, 32)
-PANEL_BYTES = 1 << 14
-# Words of samples for which the vectors stay in the L2 cache.
-SLAB_WORDS = 64
-#: The genotypes' bits, the rows to take, and each one's values by the two bits of a genotype.
-Coded = tuple[Words, Ints, np.ndarray]
-
-
-class _Matrix:
-    """An intrinsic's argument that starts at a corner of a matrix."""
-
-    def __init__(self, builder: Any, array: Array):
-        self.builder = builder
-        self.data = array.data
-        self.item = array.data.type.pointee
-        self.lanes = 8 * REGISTER_BYTES // array.bits
-        self.vector = ir.VectorType(self.item, self.lanes)
-        self.width = builder.extract_value(array.shape, 1)
-
-    def at(self, row: Any, column: Any, lanes: int = 0) -> Any:
-        """The address of an entry, or of so many `lanes` of them."""
-        row, column = (I64(place) if isinstance(place, int) else place for place in (row, column))
-        builder = self.builder
-        address = builder.gep(self.data, [builder.add(builder.mul(row, self.width), column)])
-        kind = ir.VectorType(self.item, lanes) if lanes else self.item
-        return builder.bitcast(address, kind.as_pointer())
-
-    def register(self, row: Any, column: Any) -> Any:
-        return self.builder.load(self.at(row, column, self.lanes), align=4)
+#: What a product takes from a SNP: its allele count, or 1 for a heterozygote.
+COUNT = -1
+HETEROZYGOTE = 0
+#: Of the digits, to stay in the L2 cache while a task's SNPs go over them.
+SLAB_BYTES = 1 << 18
+_CHUNK = REGISTERS * REGISTER_BYTES
+#: A panel, and the flags of its words that have a missing call, as bytes and as words. Asking of
+#: each word in turn would cost a mispredicted branch for every such call.
+Scratch = tuple[np.ndarray, np.ndarray, Words]
+_FACTORS = "u8[:,:,::1], i8[::1], i8, i1[:,::1], f8[:,::1], Tuple((u1[:,:,::1], u1[::1], u8[::1]))"
 
 
-def _sum_products(builder: Any, count: Any, kind: Any, factors: Any) -> list[list[Any]]:
-    """A patch of sums, as [vector][register], of the two lists that `factors` gives each turn."""
-    zeros = ir.Constant(kind, None)
-    sums = [
-        [cgutils.alloca_once_value(builder, zeros) for _ in range(PATCH_REGISTERS)]
-        for _ in range(PATCH_VECTORS)
-    ]
-    with cgutils.for_range(builder, count) as loop:
-        vectors, registers = factors(loop.index)
-        for vector, totals in zip(vectors, sums, strict=True):
-            for register, total in zip(registers, totals, strict=True):
-                product = builder.fmul(vector, register, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-    return [[builder.load(total) for total in totals] for totals in sums]
+class Rounded(NamedTuple):
+    #: (vector and digit, entry), with the lowest digit first. Both axes are padded with zeros.
+    digits: np.ndarray
+    #: What each of those rows counts, and where each vector's start and end.
+    units: Floats
+    edges: Ints
+    #: (entry, vector): the values that the digits stand for, in an even number of columns.
+    values: Floats
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, digits: int | Ints, are_samples: bool) -> "Rounded":
+        """Samples go in the order in which `decode_snp` has them."""
+        vectors = np.require(vectors, None, ["C", "W"])
+        count, length = vectors.shape
+        digits = np.broadcast_to(digits, count)
+        edges = np.append(0, np.cumsum(digits))
+        largest = np.maximum(vectors.max(axis=1), -vectors.min(axis=1)).astype(float).clip(1e-280)
+        # A power of 2 keeps whole numbers whole. One digit has no bit to spare for that.
+        tops = np.where(digits > 1, 2.0 ** np.frexp(largest / 127)[1], largest / 127)
+        units = tops.repeat(digits) * 256.0 ** (np.arange(edges[-1]) + 1 - edges[1:].repeat(digits))
+        shape = len(units) + -len(units) % PATCH_ROWS, length + -length % _CHUNK
+        values = np.zeros((length, count + count % 2))
+        result = cls(aligned_zeros(shape, np.int8), units, edges, values)
+        scratch = np.zeros((2, _CHUNK), np.int64)
+        _ROUND[vectors.dtype](vectors, are_samples, scratch, *result)
+        return result
+
+    @property
+    def vectors(self) -> int:
+        return len(self.edges) - 1
+
+    def joined(self, sums: np.ndarray) -> Floats:
+        """(vector, column) from a row for each digit."""
+        result = np.zeros((self.vectors, sums.shape[1]))
+        _join(sums.astype(np.int64, copy=False), self.units, self.edges, result)
+        return result
 
 
-def _add_to(builder: Any, address: Any, more: Any) -> None:
-    kind = address.type.pointee
-    more = more if more.type == kind else builder.fpext(more, kind)
-    builder.store(builder.fadd(builder.load(address, align=8), more), address, align=8)
+@kernel("void(i8[:,::1], f8[::1], i8[::1], f8[:,::1])")
+def _join(sums: Ints, units: Floats, edges: Ints, result: Floats) -> None:
+    for vector in range(len(result)):
+        target = result[vector]
+        for row in range(edges[vector], edges[vector + 1]):
+            source = sums[row]
+            unit = units[row]
+            for column in range(len(source)):
+                target[column] += unit * source[column]
 
 
-@intrinsic("void(Any, Any, i8, i8, Any, i8)")
-def _add_dots(
-    builder: Any, panel: Array, vectors: Array, start: Any, count: Any, sums: Array, snp: Any
+def _round(
+    vectors: np.ndarray,
+    are_samples: bool,
+    scratch: Ints,
+    digits: np.ndarray,
+    units: Floats,
+    edges: Ints,
+    values: Floats,
 ) -> None:
-    """sums[v, snp + r] += panel[r, :count] . vectors[v, start : start + count]."""
-    values, others, result = (_Matrix(builder, array) for array in (panel, vectors, sums))
+    in_order = scratch[0]
+    whole = scratch[int(are_samples)]
+    for start in range(0, vectors.shape[1], _CHUNK):
+        target = values[start:]
+        for vector in range(len(vectors)):
+            part = vectors[vector, start : start + _CHUNK]
+            unit = units[edges[vector]]
+            inverse = 1 / unit
+            in_order[len(part) :] = 0
+            for at in range(len(part)):
+                in_order[at] = np.rint(part[at] * inverse)
+            for at in range(len(part)):
+                target[at, vector] = in_order[at] * unit
+            for at in range(REGISTER_BYTES * are_samples):
+                for bit in range(REGISTERS):
+                    whole[bit * REGISTER_BYTES + at] = in_order[at * REGISTERS + bit]
+            for row in range(edges[vector], edges[vector + 1]):
+                written = digits[row, start:]
+                for at in range(_CHUNK):
+                    written[at] = whole[at]
+                    whole[at] = (whole[at] + 128) >> 8
 
-    def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-        at = builder.mul(turn, I64(values.lanes))
-        pieces = [others.register(row, builder.add(start, at)) for row in range(PATCH_VECTORS)]
-        return pieces, [values.register(row, at) for row in range(PATCH_REGISTERS)]
 
-    turns = builder.udiv(count, I64(values.lanes))
-    for vector, totals in enumerate(_sum_products(builder, turns, values.vector, factors)):
-        # Neighbouring lanes are added until one is left for each of the panel's rows.
-        while len(totals) > 1 or totals[0].type.count > PATCH_REGISTERS:
-            totals = [_add_neighbours(builder, *totals[pair]) for pair in spans(len(totals), 2)]
-        _add_to(builder, result.at(vector, snp, PATCH_REGISTERS), totals[0])
+def dot(bits: Words, rows: Ints, kind: int, vectors: Rounded) -> tuple[Floats, Floats]:
+    """Twice (vector, row): the products, and the sums over the missing calls."""
+    whole = np.resize(rows, len(rows) + -len(rows) % REGISTERS)
+    sums = np.zeros((len(vectors.digits), len(whole)), np.int64)
+    missing = np.zeros((len(whole), vectors.values.shape[1]))
+    _dot(bits, whole, kind, vectors.digits, vectors.values, _scratch(), sums, missing)
+    return vectors.joined(sums)[:, : len(rows)], missing[: len(rows), : vectors.vectors].T
 
 
-def _add_neighbours(builder: Any, *vectors: Any) -> Any:
-    """The sums of each two neighbouring lanes, of one vector or of two in a row."""
-    count = len(vectors) * vectors[0].type.count
-    even, odd = (pick_lanes(builder, vectors[0], range(at, count, 2), vectors[-1]) for at in (0, 1))
-    return builder.fadd(even, odd)
+def combine(bits: Words, rows: Ints, words: slice, weights: Rounded, fills: Floats) -> Floats:
+    """(vector, sample) for the allele counts, in the samples of some words. A missing call adds its
+    SNP's row of `fills`, which is as wide as the weights' values."""
+    whole = np.resize(rows, len(rows) + -len(rows) % LANE_BYTES)
+    samples = (words.stop - words.start) * WORD_BITS
+    width = samples + -samples % (REGISTERS * LANES)
+    sums = aligned_zeros((len(weights.digits), width), np.int32)
+    missing = np.zeros((width, fills.shape[1]))
+    _combine(bits, whole, words.start, weights.digits, fills, _scratch(), sums, missing)
+    by_bit = weights.joined(sums).reshape(weights.vectors, -1, REGISTERS, LANES)
+    result = by_bit.swapaxes(2, 3).reshape(-1, width) + missing.T[: weights.vectors]
+    return result[:, :samples]
 
 
-@intrinsic("void(Any, Any, i8, i8, Any, i8)")
-def _add_multiples(
-    builder: Any, panel: Array, weights: Array, snp: Any, count: Any, sums: Array, start: Any
+def _scratch() -> Scratch:
+    flags = np.zeros(STEPS, np.uint8)
+    return aligned_zeros(PANEL_SHAPE, np.uint8), flags, flags.view(np.uint64)
+
+
+@helper
+def _add_missing(
+    planes: Words, word: int, start: int, snp: int, values: Floats, sums: Floats, by_snp: bool
 ) -> None:
-    """sums[v, start : start + 64] += weights[v, snp : snp + count] @ panel[:count]."""
-    values, scales, result = (_Matrix(builder, array) for array in (panel, weights, sums))
-    width = PATCH_REGISTERS * values.lanes
-    with cgutils.for_range(builder, I64(WORD_BITS // width)) as patch:
-        first = builder.mul(patch.index, I64(width))
-        columns = [builder.add(first, I64(at)) for at in range(0, width, values.lanes)]
-
-        def factors(turn: Any) -> tuple[list[Any], list[Any]]:
-            places = (scales.at(row, builder.add(snp, turn)) for row in range(PATCH_VECTORS))
-            copies = [broadcast(builder, builder.load(place), values.lanes) for place in places]
-            return copies, [values.register(turn, column) for column in columns]
-
-        for vector, totals in enumerate(_sum_products(builder, count, values.vector, factors)):
-            for column, total in zip(columns, totals, strict=True):
-                address = result.at(vector, builder.add(start, column), values.lanes)
-                _add_to(builder, address, total)
+    """For each missing call in a word, whose samples are numbered from `start`: add the sample's
+    row of `values` to the SNP's row of `sums`, or without `by_snp` the other way round."""
+    missing = planes[1, word] & ~planes[0, word]
+    while missing:
+        sample = start + lowest_bit(missing)
+        missing &= missing - np.uint64(1)
+        add_row(sums, snp if by_snp else sample, values, sample if by_snp else snp)
 
 
-def _dot(coded: Coded, vectors: np.ndarray, panel: np.ndarray, sums: Floats) -> None:
-    """Add (vector, row) to `sums`. It, `rows` and `vectors` are padded to whole patches."""
-    bits, rows, values = coded
-    words = panel.shape[1] // WORD_BITS
-    for slab in range(0, bits.shape[2], SLAB_WORDS):
-        for snp in range(0, len(rows), PATCH_REGISTERS):
-            for start in range(slab, min(slab + SLAB_WORDS, bits.shape[2]), words):
-                count = min(words, bits.shape[2] - start)
-                for at in range(PATCH_REGISTERS):
-                    planes = bits[rows[snp + at]]
-                    some = planes[0, start:]
-                    two = planes[1, start:]
-                    codes = values[snp + at]
-                    for word in range(count):
-                        spread_word(some[word], two[word], codes, panel[at, word * WORD_BITS :])
-                for vector in range(0, len(vectors), PATCH_VECTORS):
-                    first = start * WORD_BITS
-                    size = count * WORD_BITS
-                    _add_dots(panel, vectors[vector:], first, size, sums[vector:], snp)
+@kernel(f"void({_FACTORS}, i8[:,::1], f8[:,::1])")
+def _dot(
+    bits: Words,
+    rows: Ints,
+    kind: int,
+    digits: np.ndarray,
+    values: Floats,
+    scratch: Scratch,
+    sums: Ints,
+    missing: Floats,
+) -> None:
+    panel, flags, by_chunk = scratch
+    words = bits.shape[2]
+    slab_words = PANEL_WORDS * max(SLAB_BYTES // (len(digits) * PANEL_WORDS * WORD_BITS), 1)
+    for slab in range(0, words, slab_words):
+        for snp in range(0, len(rows), REGISTERS):
+            for start in range(slab, min(slab + slab_words, words), PANEL_WORDS):
+                steps = 0
+                for word in range(start, min(start + PANEL_WORDS, words), DECODED_WORDS):
+                    for at in range(REGISTERS):
+                        row = rows[snp + at]
+                        flags[steps + at] = decode_snp(bits, row, word, kind, panel, steps, at)
+                    steps += REGISTERS
+                first = start * WORD_BITS
+                for row in range(0, len(digits), PATCH_ROWS):
+                    byte_vectors.add_dots(panel, steps, digits[row:], first, sums[row:], snp)
+                for chunk in range(steps // REGISTERS):
+                    waiting = by_chunk[chunk]
+                    while waiting:
+                        bit = lowest_bit(waiting)
+                        waiting &= waiting - np.uint64(1)
+                        at = snp + (bit >> 3)
+                        word = start + chunk * DECODED_WORDS + (bit & 7)
+                        first = word * WORD_BITS
+                        _add_missing(bits[rows[at]], word, first, at, values, missing, True)
 
 
+@kernel(f"void({_FACTORS}, i4[:,::1], f8[:,::1])")
 def _combine(
-    coded: Coded, weights: np.ndarray, start: int, panel: np.ndarray, sums: Floats
+    bits: Words,
+    rows: Ints,
+    first_word: int,
+    digits: np.ndarray,
+    fills: Floats,
+    scratch: Scratch,
+    sums: np.ndarray,
+    missing: Floats,
 ) -> None:
-    """Add (vector, sample) to `sums`, for the samples from word `start` on."""
-    bits, rows, values = coded
-    for snp in range(0, len(rows), len(panel)):
-        count = min(len(panel), len(rows) - snp)
-        for word in range(sums.shape[1] // WORD_BITS):
-            for at in range(count):
-                row = rows[snp + at]
-                place = start + word
-                spread_word(bits[row, 0, place], bits[row, 1, place], values[snp + at], panel[at])
-            for vector in range(0, len(weights), PATCH_VECTORS):
-                _add_multiples(panel, weights[vector:], snp, count, sums[vector:], word * WORD_BITS)
+    panel, flags, by_eight = scratch
+    for snp in range(0, len(rows), LANE_BYTES * STEPS):
+        steps = min((len(rows) - snp) // LANE_BYTES, STEPS)
+        flags[:] = 0
+        for start in range(0, sums.shape[1], REGISTERS * LANES):
+            word = first_word + start // WORD_BITS
+            for step in range(steps):
+                four = rows[snp + LANE_BYTES * step :]
+                flags[step] = decode_four_snps(bits, four, word, panel, step)
+            for row in range(0, len(digits), PATCH_ROWS):
+                byte_vectors.add_multiples(panel, steps, digits[row:], snp, sums[row:], start)
+            for eight in range(len(by_eight)):
+                waiting = by_eight[eight]
+                while waiting:
+                    bit = lowest_bit(waiting)
+                    waiting &= waiting - np.uint64(1)
+                    within, later = divmod(bit & 7, DECODED_WORDS // LANE_BYTES)
+                    at = snp + LANE_BYTES * (8 * eight + (bit >> 3)) + within
+                    first = start + later * WORD_BITS
+                    if at < len(fills):
+                        _add_missing(bits[rows[at]], word + later, first, at, fills, missing, False)
 
 
-def _decode(coded: Coded, start: int, result: np.ndarray) -> None:
-    bits, rows, values = coded
+def _decode(bits: Words, rows: Ints, values: np.ndarray, start: int, result: np.ndarray) -> None:
+    """`values` has each row's, by the two bits of a genotype."""
     for at in range(len(rows)):
         some = bits[rows[at], 0, start:]
         two = bits[rows[at], 1, start:]
@@ -167,12 +243,10 @@ def _decode(coded: Coded, start: int, result: np.ndarray) -> None:
 
 
 def _by_precision(function: Any, arguments: str) -> dict[np.dtype, Any]:
-    """A kernel for singles and one for doubles. All take a `Coded` first."""
-    signature = f"void(Tuple((u8[:,:,::1], i8[::1], REAL[:,::1])), {arguments})"
-    typed = {real: signature.replace("REAL", real) for real in ("f4", "f8")}
+    """A kernel for singles and one for doubles."""
+    typed = {real: f"void({arguments})".replace("REAL", real) for real in ("f4", "f8")}
     return {np.dtype(real): kernel(typed[real], real)(function) for real in typed}
 
 
-DOT = _by_precision(_dot, "REAL[:,::1], REAL[:,::1], f8[:,::1]")
-COMBINE = _by_precision(_combine, "REAL[:,::1], i8, REAL[:,::1], f8[:,::1]")
-DECODE = _by_precision(_decode, "i8, REAL[:,::1]")
+_ROUND = _by_precision(_round, "REAL[:,::1], b1, i8[:,::1], i1[:,::1], f8[::1], i8[::1], f8[:,::1]")
+DECODE = _by_precision(_decode, "u8[:,:,::1], i8[::1], REAL[:,::1], i8, REAL[:,::1]")

@@ -2,26 +2,40 @@
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.genetics import products
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.products import PANEL_BYTES, PATCH_REGISTERS, PATCH_VECTORS
-from whinter_cli.packed.bits import WORD_BITS, aligned_zeros
+from whinter_cli.genetics.products import Rounded
+from whinter_cli.packed.bits import WORD_BITS
 from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers, spans
 
 # A thread's task. Each reads all of the vectors, or all of the weights, so it must not be narrow.
 TASK_CELLS = 1 << 22
-FEWEST_SNPS = 256
-TASK_WORDS = (4, 32)
+TASK_SUMS = 1 << 15
+TASK_SNPS = FEWEST_SNPS, _ = (256, 2048)
+TASK_WORDS = (4, 128)
+#: The bytes to which a product rounds its vectors, relative to their largest entries: by their
+#: precision, and for a step of an iteration that stops long before its error is 1e-4.
+DIGITS = {np.dtype(np.float32): 3, np.dtype(np.float64): 6}
+ROUGH = 2
+#: One number for all the vectors, one for each, or None for those of their precision.
+Digits = int | Ints | None
+Read = Callable[[slice], Genotypes]
+# Vectors x samples that are rounded at once, and SNPs whose sums cannot overflow.
+ROUNDED_CELLS = 1 << 22
+MOST_SNPS = 1 << 22
 # Rows of a Gram matrix's factor to decode at once, for BLAS to run near its peak, and the side
 # of a block of the result.
 GRAM_DEPTH = 1024
 GRAM_BLOCK = 1250
+#: Each genotype's indicator, from ones, the count, the heterozygotes and the missing calls.
+_LEVELS = np.array([[1, -0.5, -0.5, -1], [0, 0, 1, 0], [0, 0.5, -0.5, 0], [0, 0, 0, 1]])
 
 
 class Standardised:
@@ -69,50 +83,95 @@ class Standardised:
     def sum_of_squares(self) -> float:
         return float(self.squares().sum())
 
-    def _coded(self, places: Ints | slice, dtype: np.dtype) -> products.Coded:
-        return self.genotypes.bits, self._snps[places], self._values[places].astype(dtype)
+    def coded(self, snps: slice, dtype: np.dtype) -> tuple[Words, Ints, np.ndarray]:
+        """For a kernel: the bits, some SNPs' rows, and their values by the two bits of a call."""
+        return self.genotypes.bits, self._snps[snps], self._values[snps].astype(dtype)
 
     def tile(self, snps: slice, words: slice, dtype: np.dtype) -> np.ndarray:
         """Some SNPs' values in the samples of some words."""
         width = (words.stop - words.start) * WORD_BITS
         result = np.empty((len(self._snps[snps]), width), dtype)
-        products.DECODE[dtype](self._coded(snps, dtype), words.start, result)
+        products.DECODE[dtype](*self.coded(snps, dtype), words.start, result)
         return result[:, : self.samples - words.start * WORD_BITS]
 
-    def dot(self, vectors: np.ndarray) -> np.ndarray:
-        """(vector, SNP) from (vector, sample), in the precision of `vectors`."""
-        dtype = vectors.dtype
-        whole = _whole_patches(vectors, self.genotypes.bits.shape[2] * WORD_BITS)
-        result = np.empty((len(vectors), len(self)), dtype)
+    def dot(self, vectors: np.ndarray, digits: Digits = None) -> np.ndarray:
+        """(vector, SNP) from (vector, sample), in the precision of `vectors` or of the `digits`."""
+        none, one, missing, two = self._values.T
+        slope = (two - none) / 2
+        factors = np.stack([none, slope, one - none - slope, missing - none])
+        # A coding that is linear but for rounding needs no pass for the heterozygotes.
+        factors[np.abs(factors) <= 1e-13 * np.abs(factors).sum(axis=0)] = 0
+        result = np.empty((1, len(vectors), len(self)), vectors.dtype)
+        return self._sums(factors[None], vectors, result, digits)[0]
 
-        def sums(snps: slice) -> None:
-            count = snps.stop - snps.start
-            places = snps.start + np.arange(count + -count % PATCH_REGISTERS) % count
-            total = np.zeros((len(whole), len(places)))
-            panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            coded = self._coded(places, dtype)
-            products.DOT[dtype](coded, whole, panel.reshape(PATCH_REGISTERS, -1), total)
-            result[:, snps] = total[: len(vectors), :count]
-
-        self.workers.each(sums, len(self), max(TASK_CELLS // self.samples, FEWEST_SNPS))
+    def level_sums(self, vectors: np.ndarray, read: Read | None = None) -> Floats:
+        """(SNP, level, vector): the sums over those with 0, 1 and 2 copies, and with no call.
+        `read` may give other genotypes for some SNPs, a block at a time."""
+        factors = np.broadcast_to(_LEVELS[..., None], (*_LEVELS.shape, len(self)))
+        result = np.empty((len(self), len(_LEVELS), len(vectors)))
+        self._sums(factors, vectors, result.transpose(1, 2, 0), None, read)
         return result
 
-    def combine(self, weights: np.ndarray) -> np.ndarray:
-        """(vector, sample) from (vector, SNP), in the precision of `weights`."""
+    def _sums(
+        self,
+        factors: Floats,
+        vectors: np.ndarray,
+        result: np.ndarray,
+        digits: Digits,
+        read: Read | None = None,
+    ) -> np.ndarray:
+        """Fill (coding, vector, SNP). `factors` are (coding, 4, SNP): the multiples of ones, the
+        allele count, the heterozygotes and the missing calls that make each coding."""
+        each = np.broadcast_to(DIGITS[vectors.dtype] if digits is None else digits, len(vectors))
+        wide = FEWEST_SNPS if read else int(np.clip(len(self) // 8, *TASK_SNPS))
+        size = max(min(TASK_CELLS // self.samples, TASK_SUMS // max(len(vectors), 1)), wide)
+        kinds = [at for at in (1, 2) if factors[:, at].any()] or [1]
+
+        def add(rounded: Rounded, totals: Floats, target: np.ndarray, snps: slice) -> None:
+            bits = read(snps).bits if read else self.genotypes.bits
+            rows = np.arange(len(bits)) if read else self._snps[snps]
+            multiples = factors[:, :, None, snps]
+            sums = multiples[:, 0] * totals
+            for at in kinds:
+                kind = (products.COUNT, products.HETEROZYGOTE)[at - 1]
+                product, missing = products.dot(bits, rows, kind, rounded)
+                sums += multiples[:, at] * product
+            target[..., snps] = sums + multiples[:, 3] * missing
+
+        def of_part(part: slice) -> None:
+            rounded = Rounded.of(vectors[part], each[part], are_samples=True)
+            totals = (np.ones(self.samples) @ rounded.values)[: rounded.vectors, None]
+            self.workers.each(partial(add, rounded, totals, result[:, part]), len(self), size)
+
+        # The threads share the SNPs, unless those are too few.
+        is_narrow = len(self) < 2 * size
+        workers = self.workers if is_narrow else Workers()
+        workers.each(
+            of_part, len(vectors), ROUNDED_CELLS // (4 if is_narrow else 1) // self.samples
+        )
+        return result
+
+    def combine(self, weights: np.ndarray, digits: Digits = None) -> np.ndarray:
+        """(vector, sample) from (vector, SNP), as precise as `dot`. It takes no recoding."""
         bits = self.genotypes.bits
-        dtype = weights.dtype
-        coded = self._coded(slice(None), dtype)
-        whole = _whole_patches(weights, len(self))
-        result = np.empty((len(weights), self.samples), dtype)
+        result = np.zeros((len(weights), self.samples), weights.dtype)
 
-        def sums(words: slice) -> None:
-            total = np.zeros((len(whole), (words.stop - words.start) * WORD_BITS))
-            panel = aligned_zeros((PANEL_BYTES // dtype.itemsize,), dtype)
-            products.COMBINE[dtype](coded, whole, words.start, panel.reshape(-1, WORD_BITS), total)
+        def add(rows: Ints, rounded: Rounded, fills: Floats, centres: Floats, words: slice) -> None:
             target = result[:, _samples(words)]
-            target[:] = total[: len(weights), : target.shape[1]]
+            sums = products.combine(bits, rows, words, rounded, fills)
+            target += sums[:, : target.shape[1]] - centres[: len(weights), None]
 
-        self.workers.each(sums, bits.shape[2], int(np.clip(bits.shape[2] // 8, *TASK_WORDS)))
+        each = DIGITS[weights.dtype] if digits is None else digits
+        size = int(np.clip(bits.shape[2] // 16 * 2, *TASK_WORDS))
+        for snps in spans(len(self) if len(weights) else 0, MOST_SNPS):
+            none, one = self._values[snps, :2].T
+            slopes = one - none
+            scaled = weights[:, snps] * slopes
+            rounded = Rounded.of(scaled, each, are_samples=False)
+            means = -none / np.where(slopes, slopes, 1)
+            offsets = means[:, None] * rounded.values, means @ rounded.values
+            task = partial(add, self._snps[snps], rounded, *offsets)
+            self.workers.each(task, bits.shape[2], size)
         return result
 
     def sample_gram(self, dtype: np.dtype, keep: bool = False) -> Floats:
@@ -164,10 +223,3 @@ class Standardised:
 
 def _samples(words: slice) -> slice:
     return slice(words.start * WORD_BITS, words.stop * WORD_BITS)
-
-
-def _whole_patches(vectors: np.ndarray, width: int) -> np.ndarray:
-    """With zeros up to `width` columns, and up to a whole number of patches of rows."""
-    result = aligned_zeros((len(vectors) + -len(vectors) % PATCH_VECTORS, width), vectors.dtype)
-    result[: len(vectors), : vectors.shape[1]] = vectors
-    return result

@@ -16,6 +16,8 @@ SOLVES_OF_PATH = 2000
 ITERATIONS = 30
 #: What starting a pass over the genotypes costs, however few they are.
 PASS_OVERHEAD = 5e6
+#: Genotypes with no more cells than this are decoded once, and a pass over them has no overhead.
+DENSE_CELLS = 1 << 20
 #: No matrix has a longer side than this, at which it takes 290 MB.
 LONGEST_SIDE = 6000
 #: Up to this many samples, K's whole spectrum costs less than Lanczos quadrature.
@@ -31,7 +33,8 @@ class Solver(Enum):
 
 
 def cheapest_solver(samples: int, snps: int, solves: int) -> Solver:
-    two_passes = 2 * (samples * snps + PASS_OVERHEAD)
+    is_dense = samples > DECOMPOSED_SAMPLES and samples * snps <= DENSE_CELLS
+    two_passes = 2 * (samples * snps + PASS_OVERHEAD * (not is_dense))
     costs = {Solver.ITERATIVE: solves * ITERATIONS * two_passes}
     if samples <= LONGEST_SIDE:
         costs[Solver.SAMPLES] = samples**2 * (snps / 2 + samples + solves)

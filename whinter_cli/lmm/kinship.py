@@ -3,12 +3,14 @@
 m gives it a mean diagonal of 1 (VanRaden 2008; Yang et al. 2011).
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.lmm.costs import Solver, cheapest_solver
+from whinter_cli.genetics.standardised import Digits, Standardised
+from whinter_cli.lmm.costs import DENSE_CELLS, Solver, cheapest_solver
 
 
 class Kinship:
@@ -39,6 +41,14 @@ class Kinship:
         matrix *= scale
         return cls(counts, scale, solver, matrix.astype(precision, copy=False))
 
+    @cached_property
+    def dense(self) -> Floats | None:
+        """X, if it is small."""
+        if self.samples * len(self.counts) > DENSE_CELLS:
+            return None
+        words = slice(0, self.counts.genotypes.bits.shape[2])
+        return self.counts.tile(slice(None), words, np.dtype(np.float64))
+
     def with_matrix(self, matrix: Floats) -> "Kinship":
         return Kinship(self.counts, self.scale, self.solver, matrix)
 
@@ -51,11 +61,13 @@ class Kinship:
         block = None if self.matrix is None else self.matrix[np.ix_(chosen, chosen)]
         return Kinship(counts, self.scale, self.solver, block)
 
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        """K times each row."""
+    def times(self, vectors: np.ndarray, digits: Digits = None) -> np.ndarray:
+        """K times each row. Without its matrix, the `digits` are those of `Standardised.dot`."""
         if self.matrix is not None:
             return vectors @ self.matrix
-        return self.counts.combine(self.snp_weights(vectors))
+        if self.dense is not None:
+            return self.scale * (vectors @ self.dense.T) @ self.dense
+        return self.scale * self.counts.combine(self.counts.dot(vectors, digits), digits)
 
     def between(self, held: Flags, vectors: Floats) -> Floats:
         """K[held, ~held] times each row."""
@@ -72,4 +84,4 @@ class Kinship:
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         """Rows from a normal distribution whose covariance is K."""
         effects = random.standard_normal((count, len(self.counts)), np.float32)
-        return np.sqrt(self.scale) * self.counts.combine(effects).astype(np.float64)
+        return np.sqrt(self.scale) * self.counts.combine(effects, 1).astype(np.float64)

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats
+from whinter_cli.genetics.standardised import ROUGH
 from whinter_cli.lmm import costs
 from whinter_cli.lmm.kinship import Kinship
 
 GRID = np.arange(951) / 1000
+#: A step without K's matrix costs more than a check, and so has one of its own.
 STEPS_BETWEEN_CHECKS = 3
 MOST_STEPS = 201
-#: The quadrature has settled once the deviance moves by less than SETTLED wherever it is within
-#: NEAR_MINIMUM of its minimum.
+#: The quadrature has settled once the deviance moves by less than SETTLED in so many steps,
+#: wherever it is within NEAR_MINIMUM of its minimum.
 SETTLED = 0.2
 NEAR_MINIMUM = 6.0
 #: Any seed that a simulated covariate is unlikely to share.
@@ -63,7 +65,9 @@ def reml(
         return rows - (rows @ basis.T) @ basis
 
     def times(rows: Floats) -> Floats:
-        return project(roots * kinship.times((roots * rows).astype(np.float32)))
+        # A random probe's rounding is just more noise, and too little to matter.
+        digits = np.r_[ROUGH, np.ones(len(rows) - 1, np.int64)]
+        return project(roots * kinship.times((roots * rows).astype(np.float32), digits))
 
     def deviances(trace: _Measure, form: _Measure) -> Floats:
         ratios = (GRID / (1 - GRID))[:, None]
@@ -81,7 +85,8 @@ def reml(
         count = costs.random_probes(samples)
         probes = project(np.random.default_rng(PROBE_SEED).choice([-1.0, 1.0], (count, samples)))
         probes *= np.sqrt(residual_df / count) / np.linalg.norm(probes, axis=1, keepdims=True)
-        curve = _by_lanczos(times, np.vstack([response, probes]), deviances, precision)
+        between = STEPS_BETWEEN_CHECKS if kinship.matrix is not None else 1
+        curve = _by_lanczos(times, np.vstack([response, probes]), deviances, precision, between)
     return Reml(float(GRID[curve.argmin()]), float(curve.min()))
 
 
@@ -90,8 +95,9 @@ def _by_lanczos(
     starts: Floats,
     deviances: Callable[[_Measure, _Measure], Floats],
     precision: float,
+    between: int,
 ) -> Floats:
-    """The deviance on the grid of h2.
+    """The deviance on the grid of h2, which is checked every `between` steps.
 
     Lanczos's recurrence from a vector v gives a tridiagonal matrix whose eigenvalues, weighted by
     the squares of their vectors' first entries, approximate v'f(A) v for any smooth f. The
@@ -111,7 +117,7 @@ def _by_lanczos(
         tridiagonals[:, step + 1, step] = link
         earlier = current
         current = image / np.maximum(link, 1e-100)[:, None]
-        if (step + 1) % STEPS_BETWEEN_CHECKS:
+        if (step + 1) % between or not step:
             continue
         nodes, vectors = np.linalg.eigh(tridiagonals[:, : step + 1, : step + 1])
         weights = (lengths[:, None] * vectors[:, 0]) ** 2
@@ -121,8 +127,9 @@ def _by_lanczos(
         curve = deviances(trace, form)
         near = curve <= curve.min() + NEAR_MINIMUM
         moved = abs(GRID[curve.argmin()] - GRID[before.argmin()])
-        is_close = moved < precision and np.isfinite(before).all()
-        if is_close or np.abs(curve - before)[near].max() <= SETTLED:
+        pace = STEPS_BETWEEN_CHECKS / between
+        is_close = pace * moved < precision and np.isfinite(before).all()
+        if is_close or pace * np.abs(curve - before)[near].max() <= SETTLED:
             break
     return curve
 

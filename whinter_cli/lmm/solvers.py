@@ -11,6 +11,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import ConvergenceError
+from whinter_cli.genetics.standardised import ROUGH
 from whinter_cli.lmm.cholesky import Cholesky
 from whinter_cli.lmm.costs import Solver
 from whinter_cli.lmm.kinship import Kinship
@@ -58,7 +59,7 @@ def projection(kinship: Kinship, ratio: float, scales: Floats, basis: Floats) ->
 
     # Projecting at each step needs no solve for the fixed effects, and deflates the PCs.
     def system(rows: Floats) -> Floats:
-        spread = ratio * scales * kinship.times((scales * rows).astype(np.float32))
+        spread = ratio * scales * kinship.times(scales * rows, ROUGH)
         return rows + spread - (spread @ basis.T) @ basis
 
     return lambda rows: conjugate_gradients(system, rows, np.copy, TOLERANCE)
@@ -67,6 +68,10 @@ def projection(kinship: Kinship, ratio: float, scales: Floats, basis: Floats) ->
 def _among_snps(kinship: Kinship, scales: Floats, tolerance: float) -> Operator:
     """By Woodbury's identity, (I + B'B)^-1 = I - B'(I + BB')^-1 B."""
     counts = kinship.counts
+    if kinship.dense is not None:
+        factor = kinship.dense * scales
+        among = Cholesky(factor @ factor.T, np.ones(len(factor)), counts.workers)
+        return lambda rows: rows - among.solve(rows @ factor.T) @ factor
     used = min(kinship.samples, GRAM_SAMPLES)
     stretch = np.sqrt(np.sum(scales**2) / np.sum(scales[:used] ** 2))
     gram = counts.snp_gram(stretch * scales, -(-used // WORD_BITS))

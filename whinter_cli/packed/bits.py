@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from whinter_cli.arrays import Floats, Ints, Words
@@ -88,6 +89,22 @@ def add_where(builder: Any, word: Any, addend: Any, target: Array) -> None:
     more = builder.fadd(before, broadcast(builder, addend, WORD_BITS))
     after = builder.select(word_flags(builder, word), more, before)
     builder.store(after, builder.bitcast(target.data, kind.as_pointer()), align=8)
+
+
+@intrinsic("void(Any, i8, Any, i8)")
+def add_row(builder: Any, sums: Array, target: Any, values: Array, source: Any) -> None:
+    """sums[target] += values[source], for rows of an even number of doubles. numba's own loop would
+    take longer to start than to run."""
+    width = builder.extract_value(sums.shape, 1)
+    rows = builder.gep(sums.data, [builder.mul(target, width)])
+    more = builder.gep(values.data, [builder.mul(source, width)])
+    eights = builder.and_(width, I64(-8))
+    for start, stop, lanes in ((I64(0), eights, 8), (eights, width, 2)):
+        kind = ir.VectorType(ir.DoubleType(), lanes)
+        with cgutils.for_range_slice(builder, start, stop, I64(lanes)) as (at, _):
+            first, second = (builder.gep(each, [at]) for each in (rows, more))
+            total = builder.fadd(*(load_vector(builder, each, 0, kind) for each in (first, second)))
+            builder.store(total, builder.bitcast(first, kind.as_pointer()), align=8)
 
 
 @helper

@@ -225,6 +225,7 @@ def _build_key() -> str:
     # numba notices a change in a kernel's own file, but not in the shared helpers that it calls.
     package = Path(__file__).parents[1]
     shared = [*package.glob("packed/*.py"), *package.glob("scan/*.py"), package / "bench/sparse.py"]
+    shared += [package / "genetics/byte_vectors.py", package / "genetics/sweeps.py"]
     for path in (Path(__file__), *sorted(shared)):
         digest.update(path.read_bytes())
     return f"{cpu}-{digest.hexdigest()[:16]}"

@@ -11,6 +11,7 @@ from whinter_cli.genetics.codings import VALUES
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm.design import pseudo_inverses
+from whinter_cli.packed.bits import add_row
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
 
@@ -33,6 +34,8 @@ _MAIN_EFFECTS = np.column_stack(
 
 def cell_sums(genotypes: Genotypes, pairs: Ints, values: Floats, workers: Workers) -> Floats:
     """(pair, level, level, column) from (sample, column)."""
+    width = values.shape[1]
+    values = np.pad(values, [(0, 0), (0, 1)]) if width % 2 else values
     sums = np.zeros((len(pairs), LEVELS * LEVELS, values.shape[1]))
     pairs = np.ascontiguousarray(pairs)
     workers.each(
@@ -40,7 +43,7 @@ def cell_sums(genotypes: Genotypes, pairs: Ints, values: Floats, workers: Worker
         len(pairs),
         max(_TASK_CELLS // values.size, _TASK_PAIRS),
     )
-    return sums.reshape(len(pairs), LEVELS, LEVELS, values.shape[1])
+    return sums[..., :width].reshape(len(pairs), LEVELS, LEVELS, width)
 
 
 @kernel("void(u8[:,:,::1], i8[:,::1], f8[:,::1], f8[:,:,::1])")
@@ -49,6 +52,7 @@ def _add_to_cells(bits: Words, pairs: Ints, values: Floats, sums: Floats) -> Non
     words = max(_CACHED_BYTES // (8 * 64 * width), 1)
     for start in range(0, bits.shape[2], words):
         for at in range(len(pairs)):
+            cells = sums[at]
             first = bits[pairs[at, 0]]
             second = bits[pairs[at, 1]]
             for word in range(start, min(start + words, bits.shape[2])):
@@ -59,23 +63,13 @@ def _add_to_cells(bits: Words, pairs: Ints, values: Floats, sums: Floats) -> Non
                 for bit in range(min(64, samples - 64 * word)):
                     row = _LEVEL_OF_BITS[(a >> bit & 1) + 2 * (b >> bit & 1)]
                     column = _LEVEL_OF_BITS[(c >> bit & 1) + 2 * (d >> bit & 1)]
-                    cell = sums[at, LEVELS * row + column]
-                    source = values[64 * word + bit]
-                    for place in range(width):
-                        cell[place] += source[place]
+                    add_row(cells, LEVELS * row + column, values, 64 * word + bit)
 
 
 def level_sums(genotypes: Genotypes, rows: Floats, workers: Workers) -> Floats:
     """(SNP, level, row) from (row, sample), summed in single precision."""
-    tallies = genotypes.tallies()
-    sizes = np.column_stack([tallies, genotypes.samples - tallies.sum(axis=1)])
     counts = Standardised(genotypes, np.zeros(len(genotypes)), workers)
-    sums = np.zeros((*sizes.shape, len(rows)))
-    for level in 1 + np.flatnonzero(sizes[:, 1:].any(axis=0)):
-        indicators = counts.recoded(np.tile(np.arange(LEVELS) == level, (len(sizes), 1)) * 1.0)
-        sums[:, level] = indicators.dot(rows.astype(np.float32)).T
-    sums[:, 0] = (sizes[:, :1] > 0) * (rows.sum(axis=1) - sums.sum(axis=1))
-    return sums
+    return counts.level_sums(rows.astype(np.float32))
 
 
 def products(first: np.ndarray, second: np.ndarray) -> Floats:
@@ -92,13 +86,17 @@ def contrasts(weights: Floats, first: Ints, second: Ints) -> Floats:
     nine called cells, each weighted by the sum of its samples' weights.
     """
     called = weights[:, :MISSING, :MISSING].reshape(-1, 9)
-    weighted = called[:, :, None] * _MAIN_EFFECTS
-    inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, called.sum(axis=1))
-    raw = products(VALUES[first], VALUES[second])
-    result = np.zeros((*raw.shape[:2], LEVELS, LEVELS))
-    rest = (raw - raw @ weighted @ inverses @ _MAIN_EFFECTS.T).round(12)
-    result[:, :, :MISSING, :MISSING] = rest.reshape(*raw.shape[:2], 3, 3)
+    rest = less_main_effects(called, products(VALUES[first], VALUES[second]))
+    result = np.zeros((*rest.shape[:2], LEVELS, LEVELS))
+    result[:, :, :MISSING, :MISSING] = rest.reshape(*rest.shape[:2], 3, 3)
     return result
+
+
+def less_main_effects(weights: Floats, values: Floats) -> Floats:
+    """For (pair, pattern, cell), given the `weights` of each pair's nine cells."""
+    weighted = weights[:, :, None] * _MAIN_EFFECTS
+    inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, weights.sum(axis=1))
+    return (values - values @ weighted @ inverses @ _MAIN_EFFECTS.T).round(12)
 
 
 def smallest_groups(counts: Floats, first: Ints, second: Ints) -> Floats:

@@ -17,15 +17,18 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
-from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.genetics.standardised import ROUGH, Standardised
 from whinter_cli.lmm.costs import random_probes
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel
+from whinter_cli.runtime.workers import spans
 
 SAMPLED_SNPS = 2000
 MOST_DRAWS = 19
 #: The pooled lambda is from all pairs between so many SNPs from each half of the genome.
 POOLED_SNPS = 80, 320
+#: Of the first half, so many SNPs x samples are decoded at once.
+POOLED_CELLS = 1 << 20
 
 
 class GenomicControl:
@@ -33,9 +36,7 @@ class GenomicControl:
         every = np.arange(len(kinship.counts))
         self._partners = _thinned(kinship.counts, every, SAMPLED_SNPS)
         halves = zip(np.array_split(every, 2), POOLED_SNPS, strict=True)
-        first, self._pooled_partners = (_thinned(kinship.counts, *each) for each in halves)
-        words = slice(0, first.genotypes.bits.shape[2])
-        self._pooled = first.tile(slice(None), words, np.dtype(np.float32))
+        self._pooled, self._pooled_partners = (_thinned(kinship.counts, *each) for each in halves)
         random = np.random.default_rng(0x6C01)
         count = min(random_probes(kinship.samples), MOST_DRAWS)
         traits = random.standard_normal((count, kinship.samples))[:, sample_ranks] / null.scales
@@ -63,8 +64,15 @@ class GenomicControl:
         return 1 + excess
 
     def _pooled_squares(self, theta: Floats) -> float:
-        products = self._pooled * (theta / (np.linalg.norm(theta) or 1.0)).astype(np.float32)
-        return float(_squared_scores(self._pooled_partners, products).sum())
+        unit = (theta / (np.linalg.norm(theta) or 1.0)).astype(np.float32)
+        words = slice(0, self._pooled.genotypes.bits.shape[2])
+
+        def squares(snps: slice) -> float:
+            products = self._pooled.tile(snps, words, unit.dtype) * unit
+            return float(_squared_scores(self._pooled_partners, products).sum())
+
+        parts = spans(len(self._pooled), POOLED_CELLS // len(theta))
+        return sum(self._pooled.workers.map(squares, parts))
 
 
 def _thinned(counts: Standardised, snps: Ints, most: int) -> Standardised:
@@ -75,5 +83,5 @@ def _squared_scores(partners: Standardised, products: np.ndarray) -> Floats:
     """For each row of `products`, which is scaled to a length of 1 in place."""
     lengths = np.linalg.norm(products, axis=1, keepdims=True)
     products /= np.maximum(lengths, np.finfo(products.dtype).tiny)
-    scores = partners.dot(products.astype(np.float32, copy=False)).astype(np.float64)
+    scores = partners.dot(products.astype(np.float32, copy=False), ROUGH).astype(np.float64)
     return np.vecdot(scores, scores)
