@@ -6,11 +6,16 @@ from whinter_cli.arrays import Floats
 
 
 def pearson(y: Floats, predicted: Floats) -> float:
-    if len(y) < 2 or np.ptp(y) == 0 or np.ptp(predicted) == 0:
-        return np.nan
+    return float(pearson_of_rows(y, predicted[None])[0])
+
+
+def pearson_of_rows(y: Floats, predicted: Floats) -> Floats:
+    if len(y) < 2 or np.ptp(y) == 0:
+        return np.full(len(predicted), np.nan)
     a = y - y.mean()
-    b = predicted - predicted.mean()
-    return float((a / np.linalg.norm(a)) @ (b / np.linalg.norm(b)))
+    b = predicted - predicted.mean(axis=1, keepdims=True)
+    lengths = np.where(np.ptp(predicted, axis=1) > 0, np.linalg.norm(b, axis=1), np.nan)
+    return b @ (a / np.linalg.norm(a)) / lengths
 
 
 def r_squared(y: Floats, predicted: Floats) -> float:

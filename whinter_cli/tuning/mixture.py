@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints, Singles
+from whinter_cli.arrays import Floats, Ints, Singles, Words
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.genetics.sweeps import by_lane, from_lanes, swap_snp
 from whinter_cli.lmm.design import whitener
-from whinter_cli.runtime.jit import helper, kernel
+from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import spans
 
 #: The prior's variances run from a third of one estimate's error to this share of the trait.
@@ -22,8 +23,6 @@ LARGEST_EFFECT = 0.05
 COMPONENTS = 8
 #: A fit ends once a pass moves the fitted values by less than this share of the trait's variance.
 SETTLED = 2e-6
-#: Genotypes that are decoded at once, to stay in the cache.
-TILE_CELLS = 1 << 17
 
 
 @dataclass
@@ -42,8 +41,17 @@ class Chain:
 class Regression:
     """A sample with a weight of 0 is held out: its residual is kept, but moves no effect."""
 
-    def __init__(self, counts: Standardised, y: Floats, weights: np.ndarray, fixed: np.ndarray):
+    def __init__(
+        self,
+        counts: Standardised,
+        y: Floats,
+        weights: np.ndarray,
+        fixed: np.ndarray,
+        order: Ints | None = None,
+    ):
+        """A pass visits the SNPs in this `order`, on which the fit depends a little."""
         self.counts = counts
+        self.order = np.arange(len(counts)) if order is None else order
         self.y = y
         self.weights = weights.astype(np.float32)
         self.fixed = fixed.astype(np.float32)
@@ -97,13 +105,13 @@ class Regression:
         is_free[dropped] = False
         memberships = np.zeros(len(chain.shares))
         sums = np.zeros(2)
-        words = slice(0, counts.genotypes.bits.shape[2])
         prior = np.stack([chain.variances, np.log(chain.shares + 1e-300), memberships])
-        for snps in spans(len(counts), max(TILE_CELLS // counts.samples, 4)):
-            tile = counts.tile(snps, words, np.dtype(np.float32))
-            arguments = (is_free[snps], chain.effects[snps], self.weights, chain.residual)
-            # The tile is a view of whole words, whose rows are contiguous.
-            _update(np.asarray(tile.base), *arguments, prior, chain.noise, memberships, sums)
+        residual = by_lane(chain.residual)
+        samples = by_lane(self.weights), residual, np.zeros(8, np.float32), np.zeros(2, np.float32)
+        order = self.order[is_free[self.order]]
+        coded = counts.coded(slice(None), np.dtype(np.float32))
+        _update(coded, order, chain.effects, samples, prior, chain.noise, memberships, sums)
+        chain.residual = from_lanes(residual, counts.samples)
         uncertainty, moved = sums
         if len(chain.shares) > 1 and memberships.any():
             chain.shares = memberships / memberships.sum()
@@ -114,40 +122,45 @@ class Regression:
             chain.passes_left = 0
 
 
-@helper
-def _weighted_sums(row: Singles, weights: Singles, residual: Singles) -> tuple[float, float]:
-    score = squares = np.float32(0)
-    for sample in range(len(residual)):
-        weighted = weights[sample] * row[sample]
-        score += weighted * residual[sample]
-        squares += weighted * row[sample]
-    return float(score), float(squares)
-
-
-@kernel("void(f4[:,::1], b1[::1], f8[::1], f4[::1], f4[::1], f8[:,::1], f8, f8[::1], f8[::1])")
+@kernel(
+    "void(Tuple((u8[:,:,::1], i8[::1], f4[:,::1])), i8[::1], f8[::1], UniTuple(f4[::1], 4),"
+    " f8[:,::1], f8, f8[::1], f8[::1])"
+)
 def _update(
-    tile: Singles,
-    is_free: np.ndarray,
+    coded: tuple[Words, Ints, Singles],
+    order: Ints,
     effects: Floats,
-    weights: Singles,
-    residual: Singles,
+    samples: tuple[Singles, Singles, Singles, Singles],
     prior: Floats,
     noise: float,
     memberships: Floats,
     sums: Floats,
 ) -> None:
-    """`prior` has rows of the variances, of the shares' logs, and of scratch.
+    """`samples` has the weights and the residual by lane, and scratch. `prior` has rows of the
+    variances, of the shares' logs, and of scratch.
 
     Given the other SNPs, a SNP's least-squares estimate b has the error variance e = noise / x'x.
     Under the component with the variance v, b is normal with the variance v + e, which gives that
     component's posterior chance. Within it, the effect has the mean k b and the variance k e, where
     k = v / (v + e).
     """
+    bits, rows, values = coded
+    weights, residual, both, products = samples
     chances = prior[2]
-    for snp in range(len(tile)):
-        row = tile[snp]
-        score, squares = _weighted_sums(row, weights, residual)
-        if squares <= 0 or not is_free[snp]:
+    last = 0
+    step = 0.0
+    # The last turn only takes the last SNP's step out of the residual.
+    for turn in range(len(order) + 1):
+        snp = order[turn] if turn < len(order) else 0
+        for code in range(4):
+            both[code] = step * values[last, code]
+            both[4 + code] = values[snp, code]
+        swap_snp(bits, rows[last], rows[snp], both, weights, residual, products)
+        score = float(products[0])
+        squares = float(products[1])
+        last = snp
+        step = 0.0
+        if squares <= 0 or turn == len(order):
             continue
         estimate = score / squares + effects[snp]
         error = noise / squares
@@ -167,9 +180,7 @@ def _update(
             mean += chance * kept * estimate
             second_moment += chance * kept * (error + kept * estimate**2)
             memberships[at] += chance
-        step = np.float32(mean - effects[snp])
-        for sample in range(len(residual)):
-            residual[sample] -= step * row[sample]
+        step = mean - effects[snp]
         effects[snp] += step
         sums[0] += squares * (second_moment - mean**2)
         sums[1] += squares * step**2

@@ -8,7 +8,7 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.lmm.families import Family
-from whinter_cli.tuning.metrics import auc, pearson
+from whinter_cli.tuning.metrics import auc, pearson_of_rows
 
 
 def make_folds(
@@ -95,9 +95,11 @@ def summarise(family: Family, folds: list[Flags], predictors: list[Floats]) -> V
         parts = losses[0]
         sizes = np.ones(len(held[0]))
     # Scored within folds: pooled, the folds' different intercepts would bias it downward.
-    measure = pearson if family.is_linear else auc
     by_fold = zip(held, predictors, strict=True)
-    scores = np.array([[measure(part.y, eta) for eta in steps] for part, steps in by_fold])
+    if family.is_linear:
+        scores = np.array([pearson_of_rows(part.y, steps) for part, steps in by_fold])
+    else:
+        scores = np.array([[auc(part.y, eta) for eta in steps] for part, steps in by_fold])
     defined = np.isfinite(scores).sum(axis=0)
     score = np.nansum(scores, axis=0) / np.where(defined, defined, np.nan)
     return Validation(*_mean_and_error(parts, sizes), score, parts, sizes)
