@@ -13,6 +13,7 @@ from whinter_cli.genetics.codings import CODINGS, DOMINANT, RECESSIVE, VALUES, f
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import FEWEST_SNPS, Standardised
+from whinter_cli.packed import scratch
 from whinter_cli.packed.bits import unpack_bits
 from whinter_cli.runtime.workers import Workers, spans
 
@@ -127,8 +128,8 @@ class Panel:
     def planes(self, snps: Ints) -> Words:
         """Those planes of the filled genotypes that the codings need."""
         used = self._used_planes
-        words = self.counts.genotypes.bits.shape[2]
-        bits = np.empty((len(snps), used.stop - used.start, words), np.uint64)
+        source = self.counts.genotypes.bits
+        bits = scratch.zeros_beside(source, (len(snps), used.stop - used.start, source.shape[2]))
 
         def take(block: slice) -> None:
             bits[block] = self.filled(snps[block]).bits[:, used]
@@ -147,11 +148,11 @@ class Panel:
         first = int(self.codings == (RECESSIVE,))
         return slice(first, 1 if self.codings == (DOMINANT,) else 2)
 
-    def genotype_columns(self, snps: Ints) -> Floats:
+    def genotype_columns(self, snps: Ints, dtype: type = np.float64) -> np.ndarray:
         """Two rows for each SNP: the minor allele count, and 1 for a heterozygote."""
         some, two = unpack_bits(self.filled(snps).bits, self.samples).swapaxes(0, 1)
         columns = np.stack([some + two, some - two], axis=1)
-        return columns.reshape(-1, self.samples).astype(np.float64)
+        return columns.reshape(-1, self.samples).astype(dtype)
 
     def r2(self, first: Ints | int, second: Ints | int) -> Floats:
         """For SNP numbers that broadcast together."""

@@ -6,6 +6,7 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics import codings
 from whinter_cli.genetics.codings import codings_of, feature_ids, first_coding, snps_of
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.packed import scratch
 from whinter_cli.packed.features import Features
 
 
@@ -30,7 +31,7 @@ def encode(genotypes: Genotypes, fill: Floats, encoding: str, ids: Ints) -> Feat
     is_second = codings_of(ids) != first_coding(encoding)
     if len(ids) == len(genotypes) and not is_second.any():
         return features
-    bits = features.bits[snps]
+    bits = scratch.rows_of(features.bits, snps)
     if is_second.any():
         # The minor allele's homozygotes are never the majority, so a missing call is not one.
         seconds = genotypes[snps[is_second]]

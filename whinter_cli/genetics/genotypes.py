@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from whinter_cli.arrays import Calls, Flags, Floats, Ints, Words
 from whinter_cli.genetics import codings
 from whinter_cli.genetics.codings import codings_of, first_coding, snps_of, value_tallies
 from whinter_cli.genetics.cohort import Variants
-from whinter_cli.packed import subset
+from whinter_cli.packed import scratch, subset
 from whinter_cli.packed.bits import pack_bits, shared_count, unpack_bits
 from whinter_cli.packed.features import BLOCK_CELLS, Features
 from whinter_cli.runtime.jit import kernel
@@ -40,15 +41,18 @@ class Genotypes:
         """By precision, the SNPs and the Gram matrix that the PCs leave for the kinship."""
         return {}
 
-    def relocate(self, move: Callable[[Words], Words]) -> None:
-        """Hold an equal copy of the bits instead, for everything that shares this object."""
-        object.__setattr__(self, "bits", move(self.bits))
+    def move_to_disk(self) -> None:
+        """For everything that shares this object."""
+        object.__setattr__(self, "bits", scratch.moved(self.bits))
 
     def __len__(self) -> int:
         return len(self.bits)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Genotypes":
-        return Genotypes(self.bits[chosen], self.samples)
+        if isinstance(chosen, slice):
+            return Genotypes(self.bits[chosen], self.samples)
+        rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return Genotypes(scratch.rows_of(self.bits, rows), self.samples)
 
     def calls(self) -> Calls:
         some, two = unpack_bits(self.bits, self.samples).view(np.int8).swapaxes(0, 1)
@@ -82,11 +86,12 @@ class Genotypes:
 
     def swapped(self, swap: Flags) -> "Genotypes":
         """Count the other allele where `swap` is set."""
-        some = self.bits[:, 0]
-        two = self.bits[:, 1]
+        swapped = self[np.arange(len(self))]
         everyone = pack_bits(np.ones(self.samples, bool))
-        other = np.stack([everyone & ~two, everyone & ~some], axis=1)
-        return Genotypes(np.where(swap[:, None, None], other, self.bits), self.samples)
+        rows = np.flatnonzero(swap)
+        for block in spans(len(rows), block_size(self.samples)):
+            swapped.bits[rows[block]] = everyone & ~self.bits[rows[block], ::-1]
+        return swapped
 
     def carriers(self, ids: Ints) -> Words:
         """(feature, word), set where the feature is not 0 once missing calls are filled in."""
@@ -101,7 +106,7 @@ class Genotypes:
 
     def features(self, encoding: str, fill: Floats) -> Features:
         levels = _PLANES[encoding]
-        bits = np.empty((len(self), len(levels), self.bits.shape[2]), np.uint64)
+        bits = scratch.zeros_beside(self.bits, (len(self), len(levels), self.bits.shape[2]))
         for block in spans(len(self), BLOCK_CELLS // self.samples):
             some = self.bits[block, 0]
             two = self.bits[block, 1]
@@ -231,7 +236,7 @@ def filter_block(
 
 def block_size(samples: int) -> int:
     """SNPs to read at once. With very many samples, enough to repay choosing among those."""
-    return max(BLOCK_CELLS // samples, 32)
+    return max(BLOCK_CELLS // samples, 64)
 
 
 def filter_snps(
@@ -244,10 +249,12 @@ def filter_snps(
     progress: Progress = silent,
     passing: Callable[[Ints], dict[str, Flags]] = lambda _: {},
     true_frequency: Callable[[Ints], Floats | float] = lambda _: np.nan,
+    place: Path | None = None,
 ) -> Filtered:
     """Read `candidates` in blocks, keep those that pass, and count what each filter removed.
 
-    `passing` gives further filters, for a block that has just been read.
+    `passing` gives further filters, for a block that has just been read. With a `place`, the
+    genotypes are kept on disk there.
     """
 
     def screened(rows: Ints) -> _Block:
@@ -256,8 +263,8 @@ def filter_snps(
 
     blocks = [candidates[block] for block in spans(len(candidates), block_size(samples))]
     blocks = blocks or [candidates]
-    # Pages that no kept SNP reaches are never touched, and so cost nothing.
-    bits = np.empty((len(candidates), 2, -(-samples // 64)), np.uint64)
+    # Pages that no kept SNP reaches are never touched, and so cost no memory.
+    bits = scratch.zeros((len(candidates), 2, -(-samples // 64)), np.uint64, place)
     parts = []
     count = 0
     removed: dict[str, int] = {}

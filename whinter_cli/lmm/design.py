@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.runtime.workers import spans
 
 #: Loose enough to catch a copy that was rounded to five digits in a text file.
 DEPENDENT = 1e-8
@@ -66,9 +67,12 @@ def whitener(gram: Floats, lengths: Floats | None = None) -> Floats:
 
 
 def orthonormal(columns: Floats) -> Floats:
-    for _ in range(2):  # The second pass restores the digits that the Gram matrix costs.
-        columns = whitener(columns @ columns.T) @ columns
-    return columns
+    columns = whitener(columns @ columns.T) @ columns
+    # A second pass restores the digits that the Gram matrix costs. In place, it spares a copy.
+    mixing = whitener(columns @ columns.T)
+    for part in spans(columns.shape[1], 1 << 13):
+        columns[: len(mixing), part] = mixing @ columns[:, part]
+    return columns[: len(mixing)]
 
 
 def pseudo_inverses(grams: Floats, lengths: Floats) -> tuple[Floats, Ints]:

@@ -191,9 +191,9 @@ class NullModel:
             return np.zeros((0, 0))
         return whitener(self.added_gram * np.outer(self.is_included, self.is_included))
 
-    @cached_property
+    @property
     def design(self) -> Floats:
-        """All the scaled fixed effects, as orthonormal rows."""
+        """All the scaled fixed effects, as orthonormal rows. They are too large to keep twice."""
         if self.added is None or not len(self._mixing):
             return self.basis
         return np.vstack([self.basis, orthonormal(self._mixing @ self.added.x)])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from whinter_cli.arrays import Flags, Words
+from whinter_cli.packed import scratch
 from whinter_cli.packed.bits import WORD_BITS, extract_bits, pack_bits, popcount
 from whinter_cli.runtime.jit import kernel
 from whinter_cli.runtime.workers import Workers
@@ -10,7 +11,7 @@ from whinter_cli.runtime.workers import Workers
 
 def of_samples(bits: Words, chosen: Flags, workers: Workers) -> Words:
     """(feature, plane, word) for the `chosen` samples alone."""
-    result = np.zeros((*bits.shape[:2], -(-int(chosen.sum()) // WORD_BITS)), np.uint64)
+    result = scratch.zeros_beside(bits, (*bits.shape[:2], -(-int(chosen.sum()) // WORD_BITS)))
     mask = pack_bits(chosen)
     size = (1 << 20) // (bits.shape[1] * bits.shape[2])
     workers.each(lambda part: _compress(bits[part], mask, result[part]), len(bits), size)

@@ -30,7 +30,7 @@ def gxe(run: Run, options: ExposureOptions) -> Result:
         raise InputError(f"{file}: --polygenic adds an exposure '{POLYGENIC}'. Rename that column.")
     widest = max((len(each.columns()) for each in exposures), default=1)
     further = for_exposure(len(study.y), len(study.design.names), widest)
-    needs = Needs(screens=True, kinship=options.mixed, further_bytes=further)
+    needs = Needs.of_tests(options.mixed, further)
     analysis = run.analysis(vars(options) | {"exposure": names} | run.test_options(), needs)
     named = inputs.named_covariates or []
     covariates = {each.strip().casefold() for each in [*named, *split_commas(named)]}

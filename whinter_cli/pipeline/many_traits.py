@@ -19,6 +19,7 @@ from whinter_cli.io.results.folder import OutputFolder, refuse_finished
 from whinter_cli.io.results.manifest import KINDS, MANY_TRAITS, WORK_NAME, FolderFormat
 from whinter_cli.io.results.result import Result, ResultFolder, trait_folders
 from whinter_cli.io.results.trait_names import findings_table, folder_names
+from whinter_cli.packed import scratch
 from whinter_cli.pipeline import trait_runs
 from whinter_cli.pipeline.running import Invocation, Request, needing_dask
 from whinter_cli.pipeline.trait_runs import Ending, Series, Task
@@ -53,6 +54,11 @@ class _Replaced:
 
 def analyse(call: Invocation, study: StudyChoice, request: Request) -> Reply:
     """With one trait named, or none, the result is that trait's own."""
+    with scratch.near(call.out):
+        return _analyse(call, study, request)
+
+
+def _analyse(call: Invocation, study: StudyChoice, request: Request) -> Reply:
     if not study.may_be_many:
         return Reply(request(call, lambda: study.open().inputs()))
     opened = partial(Shared().once, "inputs", study.open)

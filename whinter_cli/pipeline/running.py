@@ -32,8 +32,9 @@ from whinter_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
-# Preparation that took longer than this is worth a place in the checkpoint.
+# Preparation that took this much longer than a slow disk's writing is worth a checkpoint.
 SLOW_PREPARATION_SECONDS = 5
+WRITTEN_BYTES_A_SECOND = 1e8
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ class Run:
             inputs.origin = saved
         start = time.monotonic()
         dataset = inputs.dataset(needs, self.workers, progress)
-        if time.monotonic() - start > SLOW_PREPARATION_SECONDS:
+        writing = dataset.genotypes.bits.nbytes / WRITTEN_BYTES_A_SECOND
+        if time.monotonic() - start > SLOW_PREPARATION_SECONDS + writing:
             checkpoint.save_dataset(dataset)
         study = with_record_weights(inputs.study, dataset, self.workers)
         build_design(dataset.pcs, study.covariates, warn=True)

@@ -76,7 +76,7 @@ def are_small(opened: Opened, at_once: int) -> bool:
     samples = len(opened.roster.samples)
     snps = len(opened.snp_ids())
     needs = memory.Needs(PathOptions(), folds=1, kinship=True)
-    each = needs.peak(samples, snps, snps, opened.variant_options, 1) - memory.LIBRARIES
+    each = needs.peak(samples, snps, snps, opened.variant_options, 1).total - memory.LIBRARIES
     return samples * snps**2 / 2 <= SMALL_SCAN and memory.fits(memory.LIBRARIES + at_once * each)
 
 

@@ -29,7 +29,12 @@ ULIMITS = {
 }
 BLAS_BUFFER = 32 << 20
 USUAL_STACK = 8 << 20
-M_ARENA_MAX = -8  # From glibc's malloc.h.
+# From glibc's malloc.h.
+M_TRIM_THRESHOLD = -1
+M_MMAP_THRESHOLD = -3
+M_ARENA_MAX = -8
+#: Freed arrays up to the first size are kept for the next ones, up to the second size in all.
+KEPT_BYTES = (16 << 20, 32 << 20)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ def silence_library_threads() -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     if any(resource.getrlimit(kind)[0] > 0 for kind, _ in ULIMITS.values()):
         _stop_reserving()
+    _keep_freed_arrays()
 
 
 def _stop_reserving() -> None:
@@ -59,6 +65,14 @@ def _stop_reserving() -> None:
     os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
     with contextlib.suppress(AttributeError):  # Other C libraries have no mallopt.
         ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
+
+
+def _keep_freed_arrays() -> None:
+    """glibc would hand each of numpy's temporaries back to the system, which must then zero its
+    pages again for the next. That took a tenth of a small fit."""
+    with contextlib.suppress(AttributeError):
+        for setting, size in zip((M_MMAP_THRESHOLD, M_TRIM_THRESHOLD), KEPT_BYTES, strict=True):
+            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def return_freed_memory() -> None:
@@ -90,7 +104,8 @@ def memory_limit(root: Path = Path("/")) -> tuple[int, str]:
     return limit.usable, limit.source
 
 
-def tightest_limit(threads: int = 1, root: Path = Path("/")) -> Limit:
+def tightest_limit(threads: int = 1, root: Path = Path("/"), on_disk: int = 0) -> Limit:
+    """The bytes that are mapped from files `on_disk` count only against the address space."""
     limits = [Limit(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine")]
     cpus = _whole_number("SLURM_CPUS_ON_NODE") or thread_count()
     per_cpu = _whole_number("SLURM_MEM_PER_CPU") * cpus
@@ -100,7 +115,8 @@ def tightest_limit(threads: int = 1, root: Path = Path("/")) -> Limit:
         sizes = _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
         limits += [Limit(size, "its cgroup") for size in sizes]
     for name, (kind, libraries) in ULIMITS.items():
-        limits.append(Limit(resource.getrlimit(kind)[0], name, libraries + _pool_maps(threads)))
+        reserved = libraries + _pool_maps(threads) + on_disk * (kind == resource.RLIMIT_AS)
+        limits.append(Limit(resource.getrlimit(kind)[0], name, reserved))
     return min((limit for limit in limits if limit.size > 0), key=lambda limit: limit.usable)
 
 

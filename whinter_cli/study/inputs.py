@@ -136,16 +136,16 @@ class Inputs(Opened):
     def dataset(self, needs: memory.Needs, workers: Workers, progress: Progress) -> Dataset:
         origin = self.origin
         rows = self.study.rows
-        in_bim = len(origin.variants) if isinstance(origin, Cohort) else len(origin.snps)
-
-        def memory_for(kept: int) -> int:
-            return needs.peak(len(rows), in_bim, kept, self.variant_options, workers.threads)
-
         if isinstance(origin, Cohort):
-            origin = self.origin = self._prepared(origin, memory_for, workers, progress)
+            origin = self.origin = self._prepared(origin, needs, workers, progress)
         else:
-            sizes = f"{counted(len(rows), 'sample')} and {counted(in_bim, 'SNP')}"
-            memory.require_memory(memory_for(in_bim), sizes, workers.threads)
+            snps = len(origin.snps)
+            sizes = f"{counted(len(rows), 'sample')} and {counted(snps, 'SNP')}"
+            peak = needs.peak(len(rows), snps, snps, self.variant_options, workers.threads)
+            if memory.place_for(peak, sizes, workers.threads):
+                origin.genotypes.move_to_disk()
+                for each in filter(None, (origin.genome, origin.unsearched)):
+                    each.genotypes.move_to_disk()
         self.study = with_sex(self.study, self.roster, origin, self.sample_options.sex_covar)
         y = self.study.y
         name = listed([each["prefix"] for each in self.filesets], 3, width=None)
@@ -155,10 +155,10 @@ class Inputs(Opened):
         return origin
 
     def _prepared(
-        self, cohort: Cohort, memory_for: Callable[[int], int], workers: Workers, progress: Progress
+        self, cohort: Cohort, needs: memory.Needs, workers: Workers, progress: Progress
     ) -> Dataset:
         given = cohort, self.study.rows, self.variant_options, self.sources
-        return self.shared.once("dataset", lambda: prepare(*given, memory_for, workers, progress))
+        return self.shared.once("dataset", lambda: prepare(*given, needs, workers, progress))
 
     def fingerprint(self) -> str:
         """The same for the same samples of the same genotype files, and naming none of them."""
@@ -170,7 +170,7 @@ class Inputs(Opened):
         origin = self.origin
         known = dict(self.sources.known)
         if isinstance(origin, Cohort):
-            origin = self._prepared(origin, lambda _: memory.LIBRARIES, workers, silent)
+            origin = self._prepared(origin, memory.Needs(may_use_disk=True), workers, silent)
         for path in filter(None, (self.sample_options.pheno, self.sample_options.covar)):
             known[path] = known[path].without_content()
         return replace(self, origin=origin, sources=Sources(known), reopen=None, cohort=None)

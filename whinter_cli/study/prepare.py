@@ -1,18 +1,17 @@
 """From genotype files to a dataset: SNP filters, packed genotypes and PCs."""
 
 import logging
-from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Ints
+from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.ancestry.pca import is_exact, principal_components
+from whinter_cli.genetics.ancestry.pca import Axes, is_exact, principal_components
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
-from whinter_cli.genetics.genotypes import Filtered, filter_snps
+from whinter_cli.genetics.genotypes import Filtered, Genotypes, KeptSnps, filter_snps
 from whinter_cli.io.genotypes.cohort import NO_REFERENCE_CALLS, Cohort
 from whinter_cli.io.results.dataset_folder import Dataset, SnpSet
 from whinter_cli.io.tables.variant_list import listed_variants
@@ -40,27 +39,29 @@ def prepare(
     rows: Ints,
     options: VariantOptions,
     sources: Sources,
-    memory_for: Callable[[int], int],
+    needs: memory.Needs,
     workers: Workers,
     progress: Progress,
 ) -> Dataset:
-    """`memory_for` estimates the job's peak memory from the number of SNPs kept."""
     name = cohort.name
     candidates, removed = candidate_snps(cohort, options, sources)
     if cohort.lacks_reference_calls:
         log.warning("%s: %s", name, NO_REFERENCE_CALLS)
     expected = len(candidates)
-    if not memory.fits(memory_for(expected), workers.threads):
+    peak = partial(
+        needs.peak, len(rows), len(cohort.variants), variants=options, threads=workers.threads
+    )
+    if not memory.fits(peak(expected).total, workers.threads):
         # The filters may yet remove most of them, as in sequencing data.
         sampled = candidates[:: max(len(candidates) // SAMPLED_SNPS, 1)]
         passed = _filtered(cohort, sampled, rows, options, workers).snps
         expected = expected * len(passed) // len(sampled)
     sizes = f"{name}: {counted(len(rows), 'sample')} and some {counted(expected, 'SNP')}"
-    memory.require_memory(memory_for(expected), sizes, workers.threads)
+    place = memory.place_for(peak(expected), sizes, workers.threads)
 
     with timed("Reading the genotypes"):
         snps, genotypes, screened, rare = _filtered(
-            cohort, candidates, rows, options, workers, progress
+            cohort, candidates, rows, options, workers, progress, place
         )
         cohort.log_dosages()
         removed |= {reason: number for reason, number in screened.items() if number}
@@ -70,33 +71,51 @@ def prepare(
         coding = options.encoding + " (several codings for each)" * (options.encoding == "any")
         total = counted(len(cohort.variants), "SNP")
         log.info(f"Kept {len(snps):,} of {total}, encoded as {coding}")
-    with timed("Computing the PCs") if options.pcs else nullcontext():
-        axes, pcs = principal_components(genotypes, snps, options.pcs, workers, progress)
-        found = counted(len(axes), "PC")
-        if options.pcs:
-            method = "exact" if is_exact(len(rows)) else "randomised"
-            log.info("%s from %s (%s)", found, counted(len(axes.snps), "SNP"), method)
-        if len(axes) < options.pcs:
-            log.warning("The genotypes have only %s, not the %d asked for", found, options.pcs)
-    genome = _genome_sample(cohort, candidates, rows, options, sources, workers)
-    unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, workers)
+    axes = Axes.none()
+    pcs = np.zeros((len(rows), 0))
+    if options.pcs and needs.wants_pcs(len(rows), options):
+        axes, pcs = _components(genotypes, snps, options.pcs, workers, progress)
+    genome = _genome_sample(cohort, candidates, rows, options, sources, workers, place)
+    unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, workers, place)
     return Dataset(rows, snps, genotypes, axes, pcs, removed, genome, unsearched)
 
 
+def _components(
+    genotypes: Genotypes, snps: KeptSnps, count: int, workers: Workers, progress: Progress
+) -> tuple[Axes, Floats]:
+    with timed("Computing the PCs"):
+        axes, pcs = principal_components(genotypes, snps, count, workers, progress)
+        found = counted(len(axes), "PC")
+        method = "exact" if is_exact(len(pcs)) else "randomised"
+        log.info("%s from %s (%s)", found, counted(len(axes.snps), "SNP"), method)
+        if len(axes) < count:
+            log.warning("The genotypes have only %s, not the %d asked for", found, count)
+    return axes, pcs
+
+
 def _rare_variants(
-    cohort: Cohort, candidates: Ints, carriers: Ints, kept: int, rows: Ints, workers: Workers
+    cohort: Cohort,
+    candidates: Ints,
+    carriers: Ints,
+    kept: int,
+    rows: Ints,
+    workers: Workers,
+    place: Path | None,
 ) -> SnpSet | None:
     """One with a large effect makes far SNPs on its haplotype seem to interact."""
     most = min(max(kept // 4, RARE_VARIANTS), int(np.sum(carriers >= FEWEST_CARRIERS)))
     commonest = np.sort(np.argsort(-carriers, kind="stable")[:most])
-    return read_unfiltered(cohort, candidates[commonest], rows, workers) if most else None
+    return read_unfiltered(cohort, candidates[commonest], rows, workers, place) if most else None
 
 
-def read_unfiltered(cohort: Cohort, variants: Ints, rows: Ints, workers: Workers) -> SnpSet:
+def read_unfiltered(
+    cohort: Cohort, variants: Ints, rows: Ints, workers: Workers, place: Path | None = None
+) -> SnpSet:
     """Those of the `variants` that vary."""
     options = VariantOptions(maf=0.0, encoding="additive")
     read = partial(cohort.packed, samples=rows)
-    return SnpSet(*filter_snps(read, cohort.variants, variants, len(rows), options, workers)[:2])
+    kept = filter_snps(read, cohort.variants, variants, len(rows), options, workers, place=place)
+    return SnpSet(kept.snps, kept.genotypes)
 
 
 def _filtered(
@@ -106,6 +125,7 @@ def _filtered(
     options: VariantOptions,
     workers: Workers,
     progress: Progress = silent,
+    place: Path | None = None,
 ) -> Filtered:
     def well_imputed(variants: Ints) -> dict[str, Flags]:
         reason = f"imputation R2 below {cohort.calling.min_info:g} (--min-info)"
@@ -121,6 +141,7 @@ def _filtered(
         progress,
         well_imputed,
         cohort.polyploid_frequency,
+        place,
     )
 
 
@@ -131,6 +152,7 @@ def _genome_sample(
     options: VariantOptions,
     sources: Sources,
     workers: Workers,
+    place: Path | None,
 ) -> SnpSet | None:
     """Relatives also share the chromosomes that --chr or --extract leave out altogether."""
     if not (options.chr or options.extract):
@@ -150,7 +172,7 @@ def _genome_sample(
     most = int(np.clip(len(candidates), *GENOME_SNPS))
     spread = spread[:: -(-len(spread) // most)]
     filters = replace(options, encoding="dominant", min_carrier_freq=0.0)
-    snps, genotypes, *_ = _filtered(cohort, spread, rows, filters, workers)
+    snps, genotypes, *_ = _filtered(cohort, spread, rows, filters, workers, place=place)
     return SnpSet(snps, genotypes) if len(snps) else None
 
 

@@ -4,8 +4,6 @@ It is exact for a gaussian trait with no polygenic effect. Otherwise it takes P 
 identity in the information, as GRAMMAR-Gamma does, and gives other families a one-step effect.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
@@ -28,12 +26,14 @@ class PairTables:
         self._min_group = min_group
         self._summands = Summands.of(null)
 
-    @cached_property
     def _by_sample(self) -> Floats:
         null = self.null
-        values = np.empty((len(null.family), BASIS + len(null.design)))
+        design = null.design
+        width = BASIS + len(design)
+        # An even width spares `cell_sums` a copy.
+        values = np.zeros((len(null.family), width + width % 2))
         values[:, :BASIS] = np.transpose(self._summands.rows)
-        np.multiply(null.design.T, null.scales[:, None], out=values[:, BASIS:])
+        np.multiply(design.T, null.scales[:, None], out=values[:, BASIS:width])
         return values
 
     def test(self, keys: Ints, choose_pattern: bool) -> np.ndarray:
@@ -47,7 +47,7 @@ class PairTables:
         panel = self._panel
         null = self.null
         pairs = snps_of(keys)
-        sums = cells.cell_sums(panel.counts.genotypes, pairs, self._by_sample, panel.workers)
+        sums = cells.cell_sums(panel.counts.genotypes, pairs, self._by_sample(), panel.workers)
         first, second = codings_of(keys).T[:, :, None]
         if choose_pattern:
             first = second = np.tile(panel.codings, (len(keys), 1))

@@ -8,6 +8,7 @@ covariates. For a term t and a confounder c,
     chi2(t | c) = chi2(t) + chi2(c | t) - chi2(c)
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,13 @@ SOLVED_CELLS = 1 << 20
 
 
 class Confounders(NamedTuple):
-    #: For each row of `columns`: a SNP, and the covariate that multiplies it or -1.
+    #: For each of `columns`: a SNP, and the covariate that multiplies it or -1.
     names: Ints
-    columns: Floats
+    #: A SNP's are bytes, as a large cohort's many columns would fill its memory.
+    columns: list[np.ndarray]
 
     def joined(self, other: "Confounders") -> "Confounders":
-        names = np.vstack([self.names, other.names])
-        return Confounders(names, np.vstack([self.columns, other.columns]))
+        return Confounders(np.vstack([self.names, other.names]), self.columns + other.columns)
 
 
 class Challenge(NamedTuple):
@@ -47,13 +48,13 @@ def neighbouring_snps(panel: Panel, snps: Ints) -> Confounders:
     near = [panel.neighbours(snp, constants.NEIGHBOURS) for snp in snps]
     others = np.setdiff1d(np.concatenate(near), snps)
     names = np.column_stack([others.repeat(2), np.full(2 * len(others), -1)])
-    return Confounders(names, panel.genotype_columns(others))
+    return Confounders(names, list(panel.genotype_columns(others, np.uint8)))
 
 
 def products_with(panel: Panel, null: NullModel, ids: Ints, modifiers: Floats) -> Confounders:
     """Of each feature with those of the centred rows `modifiers` that modify it most."""
     names = []
-    columns = []
+    columns: list[np.ndarray] = []
     for snp, feature in zip(snps_of(ids), centred_features(panel, ids), strict=True):
         best = np.arange(len(modifiers))
         if len(best) > constants.MODIFIERS:
@@ -61,8 +62,8 @@ def products_with(panel: Panel, null: NullModel, ids: Ints, modifiers: Floats) -
             merits = (modifiers @ (feature * null.theta)) ** 2 / np.maximum(variances, 1e-300)
             best = np.argsort(-merits, kind="stable")[: constants.MODIFIERS]
         names += [(snp, column) for column in best]
-        columns.append(feature * modifiers[best])
-    return Confounders(np.array(names, np.int64).reshape(-1, 2), np.vstack(columns))
+        columns += list(feature * modifiers[best])
+    return Confounders(np.array(names, np.int64).reshape(-1, 2), columns)
 
 
 def without_snps(panel: Panel, modifiers: Floats, distance: float) -> Floats:
@@ -101,12 +102,8 @@ def challenge(projection: Projection, confounders: Confounders, usual_z: float) 
     """
     null, term = projection
     term = term.mixed(whitener(term.gram()))
-    # A few at a time, since solving makes several copies of them.
-    parts = spans(len(confounders.columns), max(SOLVED_CELLS // len(null.family), 8))
-    every = Solved.join([term, *(null.solve(confounders.columns[part]) for part in parts)])
     size = len(term.x)
-    # The last row holds the scores.
-    alone = np.vstack([every.gram(), every.x @ null.residual.px])
+    alone = _gram_and_scores(null, term, confounders.columns)
     least = 10 * DEPENDENT * alone.diagonal() + 1e-300
     at_first = now = float(alone[-1, :size] @ alone[-1, :size])
     beside = alone
@@ -132,7 +129,24 @@ def challenge(projection: Projection, confounders: Confounders, usual_z: float) 
         beside = _swept(beside, best) if beside[best, best] > least[best] else beside
     strongest = confounders.names[max(taken, key=taken.__getitem__)] if taken else np.full(2, -1)
     kept = float(np.sqrt(min(now / at_first, 1))) if at_first else 1.0
-    return Challenge(kept, strongest, confounders.columns[list(taken)])
+    admitted = np.array([confounders.columns[at] for at in taken], float)
+    return Challenge(kept, strongest, admitted.reshape(-1, len(null.family)))
+
+
+def _gram_and_scores(null: NullModel, term: Solved, columns: list[np.ndarray]) -> Floats:
+    """Of the term and the columns under P, with the scores in a last row. They are solved a few at
+    a time, since solving makes several copies of them."""
+    count = len(term.x) + len(columns)
+    gram = np.zeros((count, count))
+    parts = spans(len(columns), max(SOLVED_CELLS // len(null.family), 4))
+    rest = (null.solve(np.array(columns[part], float)) for part in parts)
+    rows: list[Floats] = []
+    for solved in chain([term], rest):
+        rows.append(solved.x)
+        block = np.hstack([solved.px @ each.T for each in rows])
+        gram[block.shape[1] - len(block) : block.shape[1], : block.shape[1]] = block
+    scores = np.concatenate([each @ null.residual.px for each in rows])
+    return np.vstack([np.tril(gram) + np.tril(gram, -1).T, scores])
 
 
 def _chi_squares(sums: Floats, least: Floats) -> Floats:

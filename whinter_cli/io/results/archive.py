@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import types
 import zipfile
 from pathlib import Path
@@ -9,7 +10,13 @@ from typing import IO, Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from whinter_cli.packed import scratch
+from whinter_cli.runtime.resources import memory_limit
+from whinter_cli.runtime.workers import spans
+
 Stored = TypeVar("Stored")
+#: Of the job's memory, the most that one array may take.
+HELD_SHARE = 0.25
 #: What reading a damaged archive can raise.
 DAMAGE = (
     OSError,
@@ -31,6 +38,23 @@ def write_archive(handle: IO[bytes], value: object) -> None:
 def read_archive(path: Path, kind: type[Stored]) -> Stored:
     with open(path, "rb") as handle, np.load(handle, allow_pickle=False) as arrays:
         return _rebuild(json.loads(arrays["tree"].tobytes()), kind, arrays)
+
+
+def _load(arrays: Any, name: str) -> np.ndarray:
+    """An array that would take much of the job's memory is copied to a scratch file instead."""
+    size = arrays.zip.getinfo(f"{name}.npy").file_size
+    if size < scratch.WORTH_A_FILE or size < HELD_SHARE * memory_limit()[0]:
+        return arrays[name]
+    with arrays.zip.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        if is_fortran or dtype.hasobject or math.prod(shape) * dtype.itemsize > size:
+            return arrays[name]
+        array = scratch.zeros(shape, dtype, scratch.folder())
+        target = array.reshape(-1).view(np.uint8)
+        for part in spans(len(target), 1 << 22):
+            target[part] = np.frombuffer(member.read(part.stop - part.start), np.uint8)
+    return array
 
 
 def _flatten(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -60,7 +84,7 @@ def _flatten(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
 
 def _rebuild(tree: Any, kind: Any, arrays: Any) -> Any:
     if isinstance(tree, dict) and "$stored" in tree:
-        array = arrays[tree["$stored"]]
+        array = _load(arrays, tree["$stored"])
         if tree["as"] == "lines":
             lines = array.tobytes().decode().split("\n")[:-1]
             shared: dict[str, str] = {}  # A million copies of "A" or "chr1" become one.
