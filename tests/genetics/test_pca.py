@@ -7,10 +7,13 @@ from cohorts import make_cohort
 from dense_models import standardised
 from running import numbers, table, whinter
 from scipy.linalg import subspace_angles
+from scipy.sparse.linalg import svds
 
 from whinter_cli.genetics.ancestry import pca
+from whinter_cli.genetics.ancestry.structure import ancestry_pcs
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.runtime.progress import silent
 from whinter_cli.runtime.workers import Workers
 
 NO_EFFECTS = "--pairs 0 --main-effects 0 --heritability 0"
@@ -118,3 +121,59 @@ def test_thin_products_equal_dense_ones(n, p, count, dtype, error):
     vectors, weights = (random.normal(size=(count, size)).astype(dtype) for size in (n, p))
     assert packed.dot(vectors) == pytest.approx(vectors @ x.T, abs=error * n**0.5)
     assert packed.combine(weights) == pytest.approx(weights @ x, abs=error * p**0.5)
+
+
+def packed_with_dense(n, p, random):
+    calls = random.integers(-1, 3, (p, n), np.int8)
+    x = np.where(calls < 0, 0, calls - 0.6) / np.sqrt(0.42)
+    return Standardised(Genotypes.from_calls(calls), np.full(p, 0.3), Workers(2)), calls, x
+
+
+def test_a_product_is_as_close_as_its_digits_allow():
+    random = np.random.default_rng(0)
+    packed, _, x = packed_with_dense(3000, 700, random)
+    digits = np.array([1, 2, 3, 6])
+    for product, dense in ((packed.dot, x.T), (packed.combine, x)):
+        factors = random.uniform(-1, 1, (4, len(dense))) * np.logspace(-30, 30, 4)[:, None]
+        exact = factors @ dense
+        errors = np.linalg.norm(product(factors, digits) - exact, axis=1)
+        assert np.all(errors < 2.5 * 256.0**-digits * np.linalg.norm(exact, axis=1))
+
+
+def test_sums_by_level_and_under_any_coding_equal_dense_ones():
+    random = np.random.default_rng(1)
+    packed, calls, _ = packed_with_dense(2100, 37, random)
+    vectors = np.vstack([np.ones(2100), random.normal(size=(2, 2100))])
+    expected = np.stack([(calls == level) @ vectors.T for level in (0, 1, 2, -1)], axis=1)
+    sums = packed.level_sums(vectors)
+    assert sums == pytest.approx(expected, abs=1e-9)
+    assert np.array_equal(sums[..., 0], expected[..., 0])
+    values = random.normal(size=(37, 4))
+    recoded = np.einsum("sl,slv->vs", values, expected)
+    assert packed.recoded(values).dot(vectors) == pytest.approx(recoded, abs=1e-9)
+
+
+@pytest.mark.parametrize("value", [126.99, -126.99, 126.5 + 1 / 256])
+def test_the_largest_products_do_not_overflow(value):
+    homozygotes = Genotypes.from_calls(np.full((600, 5000), 2, np.int8))
+    packed = Standardised(homozygotes, np.full(600, 0.5), Workers())
+    assert packed.dot(np.full((1, 5000), value)) == pytest.approx(5000 * value * 2**0.5)
+    assert packed.combine(np.full((1, 600), value)) == pytest.approx(600 * value * 2**0.5)
+
+
+@pytest.mark.parametrize(("fst", "error"), [(0.05, 0.01), (0.01, 0.05)])
+def test_the_tests_find_the_pcs_of_ancestry_among_those_of_ld(fst, error):
+    random = np.random.default_rng(0)
+    population = random.integers(3, size=3000)
+    frequency = 0.4 + np.sqrt(fst * 0.24) * random.normal(size=(3000, 3)).clip(-3, 3)
+    calls = random.binomial(2, frequency[:, population]).astype(np.int8)
+    for start in range(0, 3000, 300):  # Regions whose own PCs rival weak ancestry's.
+        calls[start : start + 8 + start // 300] = calls[start]
+    counts = Standardised(Genotypes.from_calls(calls), calls.mean(axis=1) / 2, Workers(2))
+    pcs, is_used = ancestry_pcs(counts, np.arange(3000) // 300, 10, np.ones(3000, bool), silent)
+    x = standardised(calls.T.astype(float))
+    leading = svds(x, 14, random_state=0)[0]
+    means = np.array([leading[population == each].mean(axis=0) for each in range(3)])
+    assert is_used.sum() == 2
+    structure = leading[:, np.argsort(np.ptp(means, axis=0))[-2:]]
+    assert subspace_angles(pcs[:, is_used], structure).max() < error

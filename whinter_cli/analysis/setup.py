@@ -20,8 +20,9 @@ from whinter_cli.association.panel import Panel, number_chromosomes
 from whinter_cli.association.relatedness import Genome, Relatedness
 from whinter_cli.association.trait_model import Fitted, TraitModel, fit_trait_model
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.ancestry.pca import components_of
+from whinter_cli.genetics.ancestry.pca import components_of, is_exact
 from whinter_cli.genetics.ancestry.structure import are_genome_wide
+from whinter_cli.genetics.duplicates import find_lines
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -83,6 +84,11 @@ class Analysis:
 
     def with_dataset(self, dataset: Dataset) -> "Analysis":
         return self if dataset is self.dataset else replace(self, dataset=dataset, shared=Shared())
+
+    def lines(self) -> Ints:
+        """For each sample, the first that has its genome."""
+        genotypes = (self.dataset.genome or self.dataset).genotypes
+        return self.shared.once("lines", lambda: find_lines(genotypes))
 
     def panel(self, encoding: str) -> Panel:
         snps = self.dataset.snps
@@ -151,7 +157,7 @@ class Analysis:
         if rare := dataset.unsearched:
             chrom = self._chromosomes[len(panel) :][: len(rare.snps)]
             panel = panel.with_unsearched(rare.genotypes, chrom, rare.snps.variants.pos)
-        pcs = dataset.pcs
+        pcs: Floats | int = dataset.pcs
         counts = panel.counts
         chrom = panel.chrom[: len(panel)]
         if sample := dataset.genome:
@@ -161,10 +167,14 @@ class Analysis:
             chrom = self._chromosomes[-len(sample.snps) :]
             mixed = bool(mixed)
         variants = (sample or dataset).snps.variants
-        if sample and not options.pcs_given:
+        if options.pcs and not (options.pcs_given or is_exact(panel.samples)):
+            pcs = options.pcs
+        elif sample and not options.pcs_given:
             pcs = components_of(counts, variants.is_autosomal(), options.pcs)[1]
-        genome = Genome(counts, chrom, variants.pos, variants.is_autosomal())
-        relatedness = Relatedness.of(panel, genome, pcs, not options.pcs_given, mixed)
+        genome = Genome(counts, chrom, variants.pos, variants.is_autosomal(), self.lines())
+        relatedness = Relatedness.of(
+            panel, genome, pcs, not options.pcs_given, mixed, self.progress
+        )
         if options.pcs_given:
             return relatedness
         if names := _pc_names(relatedness.is_used):

@@ -10,13 +10,13 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.panel import Panel
-from whinter_cli.genetics.ancestry.structure import are_genome_wide
-from whinter_cli.genetics.duplicates import find_lines
-from whinter_cli.genetics.standardised import Standardised
+from whinter_cli.genetics.ancestry.structure import ancestry_pcs, are_genome_wide
+from whinter_cli.genetics.standardised import ROUGH, Standardised
 from whinter_cli.lmm.costs import SOLVES_OF_TESTS, Solver
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel
+from whinter_cli.runtime.progress import Progress, silent
 
 Value = TypeVar("Value")
 #: The kinship of the other chromosomes is taken from at most so many SNPs x samples.
@@ -32,6 +32,8 @@ class Genome:
     chrom: Ints
     pos: Ints
     is_autosomal: Flags
+    #: For each sample, the first that has its genome.
+    lines: Ints
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,27 @@ class Relatedness:
 
     @classmethod
     def of(
-        cls, panel: Panel, genome: Genome, pcs: Floats, choose_pcs: bool, mixed: bool | Kinship
+        cls,
+        panel: Panel,
+        genome: Genome,
+        pcs: Floats | int,
+        choose_pcs: bool,
+        mixed: bool | Kinship,
+        progress: Progress = silent,
     ) -> "Relatedness":
-        """A kinship that is given is of the whole `genome`."""
-        firsts, lines = np.unique(find_lines(genome.counts.genotypes), return_inverse=True)
+        """`pcs` are the PCs, or in a large cohort how many to choose among. A kinship that is given
+        is of the whole `genome`."""
+        firsts, lines = np.unique(genome.lines, return_inverse=True)
         is_first = np.isin(np.arange(len(lines)), firsts)
-        is_used = np.ones(pcs.shape[1], bool)
         order = np.lexsort((genome.pos, genome.chrom))
-        if choose_pcs:
-            snps = order[genome.is_autosomal[order] | ~genome.is_autosomal.any()]
-            counts = genome.counts if is_first.all() else genome.counts.of_samples(is_first)
-            is_used = are_genome_wide(pcs[is_first], counts.of_snps(snps), genome.chrom[snps])
+        snps = order[genome.is_autosomal[order] | ~genome.is_autosomal.any()]
+        counts = genome.counts.of_snps(snps)
+        if isinstance(pcs, int):
+            pcs, is_used = ancestry_pcs(counts, genome.chrom[snps], pcs, is_first, progress)
+        elif choose_pcs:
+            is_used = are_genome_wide(pcs, counts, genome.chrom[snps], is_first)
+        else:
+            is_used = np.ones(pcs.shape[1], bool)
         kinship = _kinship(genome.counts) if mixed is True else mixed or None
         kinship = kinship and kinship.in_order(order)
         return cls(panel, kinship, genome.chrom[order], lines, pcs[:, is_used], is_used)
@@ -115,7 +127,7 @@ class Relatedness:
         sampled = np.arange(len(kinship.counts))[:: -(-len(kinship.counts) // count)]
         lengths = np.linalg.norm(columns, axis=1, keepdims=True)
         units = (columns / np.where(lengths > 0, lengths, 1)).astype(np.float32)
-        overlaps = kinship.counts.of_snps(sampled).dot(units).astype(np.float64) ** 2
+        overlaps = kinship.counts.of_snps(sampled).dot(units, ROUGH).astype(np.float64) ** 2
         chrom = self.kinship_chrom[sampled]
         home = self.panel.chrom[snps, None]
         elsewhere = (chrom != home) & (chrom >= 0) & (home >= 0)

@@ -5,8 +5,9 @@ import numpy as np
 from whinter_cli.arrays import Ints, Words
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.packed.bits import WORD_BITS, count_bits, pack_bits, popcount, unpack_bits
+from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.jit import helper, kernel
-from whinter_cli.runtime.workers import spans
+from whinter_cli.runtime.workers import Workers, spans
 
 #: Samples are compared at so many SNPs, spread over the genome.
 COMPARED_SNPS = 1024
@@ -51,8 +52,11 @@ def find_lines(genotypes: Genotypes) -> Ints:
         _join(whole, len(chosen), np.arange(samples), samples, most, lines)
     else:
         for at in range(ORDERS):
-            mask = pack_bits(random.permutation(WORD_BITS) < SORTED_SNPS)
-            order = np.argsort(whole[:, 0, at % whole.shape[2]] & mask, kind="stable")
+            sorted_by = random.permutation(WORD_BITS) < SORTED_SNPS
+            keys = of_samples(whole[:, :1, [at % whole.shape[2]]].copy(), sorted_by, Workers())
+            # Sorting keys with their places inside is several times quicker than a stable argsort.
+            order = np.sort(keys.ravel() << 32 | np.arange(samples, dtype=np.uint64))
+            order = order.astype(np.uint32).astype(np.int64)
             _join(whole, len(chosen), order, NEIGHBOURS, most, lines)
     while not np.array_equal(further := lines[lines], lines):
         lines = further
@@ -100,6 +104,8 @@ def _join(calls: Words, snps: int, order: Ints, reach: int, most: float, lines: 
                 unlike = one[0, word] ^ other[0, word] | one[1, word] ^ other[1, word]
                 differing += popcount(unlike & ~missing)
                 called -= popcount(missing)
+                if differing >= most * snps:
+                    break
             if differing < most * called and called >= max(FEWEST_SHARED, snps // 10):
                 first = _root(lines, order[at])
                 second = _root(lines, order[before])

@@ -1,5 +1,6 @@
 """Principal components of standardised allele counts, computed block by block."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +67,7 @@ def components_of(
     if is_exact(counts.samples):
         values, vectors = np.linalg.eigh(counts.sample_gram(np.dtype(np.float32), keep=True))
     else:
-        values, vectors = krylov(counts, count, progress)
+        *_, (values, vectors) = krylov(counts, count, [KRYLOV_PASSES], progress)
     count = min(count, int(np.sum(values > 1e-5 * values[-1])))
     singular_values = np.sqrt(values[::-1][:count])
     vectors = vectors[:, ::-1][:, :count]
@@ -79,28 +80,39 @@ def components_of(
 
 
 def krylov(
-    counts: Standardised, count: int, progress: Progress, passes: int = KRYLOV_PASSES
-) -> tuple[Floats, Floats]:
-    """Ascending Ritz values and leading vectors from a randomly started block Krylov space."""
+    counts: Standardised,
+    count: int,
+    stops: list[int],
+    progress: Progress = silent,
+    extra: int = EXTRA_VECTORS,
+    digits: int | None = None,
+) -> Iterator[tuple[Floats, Floats]]:
+    """Ascending Ritz values and leading vectors from a randomly started block Krylov space, after
+    each number of passes in `stops`."""
     samples = counts.samples
     workers = counts.workers
-    width = min(count + EXTRA_VECTORS, samples)
-    rounds = min(passes, samples // width)
+    width = min(count + extra, samples)
+    rounds = min(stops[-1], samples // width)
     basis = np.empty((width * rounds, samples), np.float32)
     images = np.empty((width * rounds, len(counts)), np.float32)
     # A fixed start, so that a prepared dataset serves fits with any seed.
     block = np.random.default_rng(0).standard_normal((samples, width)).T.copy()
-    for current in spans(len(basis), width):
+    for done, current in enumerate(spans(len(basis), width), 1):
         if current.start:
-            block[:] = counts.combine(images[current.start - width : current.start])
+            block[:] = counts.combine(images[current.start - width : current.start], digits)
         # All but rounding error of what is to be removed lies along the last two blocks.
         for first, target in ((max(current.start - 2 * width, 0), block), (0, basis[current])):
             _orthonormalise(basis[first : current.start], block, target, workers)
-        images[current] = counts.dot(basis[current])
+        images[current] = counts.dot(basis[current], digits)
         progress(STAGE, current.stop / (len(basis) + width))
+        if done in stops or done == rounds:
+            yield _ritz(basis[: current.stop], images[: current.stop], count, workers)
+
+
+def _ritz(basis: Singles, images: Singles, count: int, workers: Workers) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(_products(images, images, workers))
     leading = vectors[:, -count:].T
-    parts = workers.map(lambda part: leading @ basis[:, part], spans(samples, _COLUMNS))
+    parts = workers.map(lambda part: leading @ basis[:, part], spans(basis.shape[1], _COLUMNS))
     return values, np.hstack(list(parts)).T
 
 
