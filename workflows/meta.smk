@@ -24,6 +24,8 @@ def cohort_options(wildcards):
     words = [option_for(genotypes), genotypes, "--pheno-name", wildcards.trait]
     words += [word for name, path in cohort_tables(wildcards).items() for word in (f"--{name}", path)]
     words += [word for path in wanted_pairs(wildcards) for word in ("--pairs", path)]
+    # With --top, a staged screen keeps the weaker pairs too. epistasis_options may give another.
+    words += [] if wanted_pairs(wildcards) else ["--top", "1000"]
     return shlex.join([*words, "--encoding", config["encoding"] or "any"])
 
 

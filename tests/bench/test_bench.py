@@ -117,3 +117,15 @@ def test_calibration_counts_findings_by_kind():
         ("real", "2"),
         ("noise", "0"),
     ]
+
+
+@pytest.mark.slow
+def test_staging_counts_the_pairs_that_each_screen_finds():
+    make_families(1200, 1, 60, seed=0, share=0.0, effect=0).write("c")
+    rows = whinter("bench --bed c --methods staging").rows
+    planted, by_full, by_both = (
+        sum(int(row[name]) for row in rows)
+        for name in ("planted", "found_by_full", "found_by_both")
+    )
+    assert planted > by_full >= by_both >= max(by_full - 1, planted / 4)
+    assert all(float(row["first_look"]) < 1 for row in rows)

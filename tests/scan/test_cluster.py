@@ -154,7 +154,10 @@ def test_a_worker_killed_in_mid_scan_changes_nothing(cluster, job, in_mid_scan):
     assert results("m") == expected
 
 
-@pytest.mark.parametrize("command", ["epistasis --top 40", "fit --tune --cv 2 --max-terms 6"])
+@pytest.mark.parametrize(
+    "command",
+    ["epistasis --top 40", "epistasis --screen staged", "fit --tune --cv 2 --max-terms 6"],
+)
 def test_two_workers_search_and_tune_as_threads_do(cluster, command, monkeypatch):
     monkeypatch.setattr(tiles, "SMALLEST_TILE", 1e6)
     monkeypatch.setattr("whinter_cli.scan.cluster.TASK_WORK", 1e7)
@@ -178,6 +181,15 @@ def test_workers_count_the_bits_of_many_samples_as_threads_do(cluster):
     whinter(f"{line} --out local")
     cluster.add_workers(1)
     whinter(f"{line} --out m --scheduler s.json")
+    assert results("m") == results("local")
+
+
+def test_workers_count_a_first_look_as_threads_do(cluster):
+    whinter("simulate --samples 8300 --snps 600 --out s")
+    line = "epistasis --bed s --pheno s.pheno.tsv --pcs 0 --no-mixed --screen staged"
+    whinter(f"{line} --out local")
+    cluster.add_workers(1)
+    assert "The screen is staged" in whinter(f"{line} --out m --scheduler s.json").err
     assert results("m") == results("local")
 
 

@@ -9,6 +9,7 @@ from cohorts import near_copies
 from hypothesis import given
 from hypothesis import strategies as st
 from llvmlite import binding
+from running import ROOT
 
 from whinter_cli.lasso.tree import Tree, join_terms
 from whinter_cli.packed.bits import pack_bits
@@ -217,7 +218,9 @@ def test_scan_on_other_cpu_types(name, features):
         f"{__file__}::test_a_subset_of_samples_keeps_their_bits",
         f"{__file__}::test_the_largest_sums_do_not_overflow",
         f"{__file__}::test_terms_scored_in_batches_equal_brute_force",
-        f"{os.path.dirname(__file__)}/../genetics/test_pca.py::test_thin_products_equal_dense_ones",
+        f"{ROOT}/tests/genetics/test_pca.py::test_thin_products_equal_dense_ones",
+        f"{ROOT}/tests/genetics/test_pca.py::test_the_largest_products_do_not_overflow",
+        f"{ROOT}/tests/tuning/test_large_cohort.py::test_one_fixed_variance_gives_ridge_regression",
     ]
     env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run(

@@ -50,6 +50,17 @@ def test_one_fixed_variance_gives_ridge_regression():
     )
 
 
+def test_the_order_of_the_snps_in_the_file_changes_no_prediction(large):
+    cohort, _ = large
+    predictions = []
+    for order in (slice(None), slice(None, None, -1)):
+        split(cohort.snps(order))
+        whinter(f"{TUNE} --force --pcs 0")
+        rows = whinter("predict --model whinter_out --bed new").rows
+        predictions.append(numbers(rows, "prediction"))
+    assert predictions[0] == pytest.approx(predictions[1], abs=1e-4)
+
+
 def test_it_finds_the_pair_and_predicts_nearly_as_the_truth_does(large):
     cohort, genetic = large
     split(cohort)

@@ -1,17 +1,21 @@
 """Tests pairs of SNPs: all that a search covers, those of a list, or those that a fit selected."""
 
 import logging
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from whinter_cli.analysis.replication import Located
-from whinter_cli.analysis.setup import Analysis, naming_covariates
+from whinter_cli.analysis.setup import Analysis, Baseline, naming_covariates
 from whinter_cli.analysis.tables import findings
 from whinter_cli.analysis.tables.findings import Evidence, TestedPairs
 from whinter_cli.arrays import Bytes, Ints
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
 from whinter_cli.association.pair.scan import ALL, PairSearch, SearchState, require_testable
+from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.pair.verdicts import give_verdicts
+from whinter_cli.association.single_snps import single_snps
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import SEARCH
@@ -20,6 +24,7 @@ from whinter_cli.io.tables.pair_list import PairList
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.runtime.progress import counted, duration, timed
 from whinter_cli.scan.screen import BOTH_SIDES
+from whinter_cli.settings.analysis import SearchOptions
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +34,18 @@ FOR_META = (
 )
 
 
-def search_pairs(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> TestedPairs:
-    """`sides` are those of a pair that each SNP may take."""
+class Prepared(NamedTuple):
+    baseline: Baseline
+    tests: PairTests
+    #: The tests of the single SNPs, if those have been made.
+    singles: np.ndarray | None = None
+
+
+def search_pairs(
+    analysis: Analysis, sides: Bytes, options: SearchOptions, has_top: bool = False
+) -> TestedPairs:
+    """`sides` are those of a pair that each SNP may take. If the user `has_top` rows in mind, a
+    staged screen keeps all of those as surely as the significant ones."""
     if not pairs_within(side_sizes(sides)):
         raise InputError(
             f"there is no pair to search, as {analysis.dataset.snps.variants.snp[sides > 0][0]} is"
@@ -38,11 +53,13 @@ def search_pairs(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> Tes
         )
     checkpoint = analysis.checkpoint
     saved = checkpoint.state(SearchState)
-    relatedness = analysis.relatedness(mixed)
+    relatedness = analysis.relatedness(options.mixed is not False)
     design = analysis.design(relatedness)
     baseline = analysis.baseline(relatedness, design, fitted=saved.fitted if saved else None)
+    tests = analysis.pair_tests(baseline.model, sides, True)
+    staged = options.screen == "staged" if options.screen else None
     # With one row at least, no rows means that no pair could be tested.
-    search = PairSearch(analysis.pair_tests(baseline.model, sides, True), sides, max(top, 1))
+    search = PairSearch(tests, sides, max(options.top, 1), staged, options.top * has_top)
     if saved:
         search.state = saved
         found = counted(len(saved.reported), "pair")
@@ -62,17 +79,20 @@ def search_pairs(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> Tes
         verdicts, curve = search.run(analysis.scanner, watch)
     saving = duration(checkpoint.seconds)
     log.info("Passes over all pairs: %d; checkpoints took %s", state.full_scans, saving)
+    looked_at = float(state.look.chosen.mean()) if state.look else 1.0
     with naming_covariates(analysis.study, design):
         require_testable(verdicts, analysis.evidence.min_group)
-    return TestedPairs(analysis, baseline, search.tests, verdicts.best(top), curve)
+    return TestedPairs(analysis, baseline, tests, verdicts.best(options.top), curve, looked_at)
 
 
-def search(analysis: Analysis, sides: Bytes, top: int, mixed: bool) -> Result:
-    tested = search_pairs(analysis, sides, top, mixed)
+def search(analysis: Analysis, sides: Bytes, options: SearchOptions, has_top: bool) -> Result:
+    tested = search_pairs(analysis, sides, options, has_top)
     count = int(pairs_within(side_sizes(sides)))
     lines = tested.pair_lines(analysis.variants.encoding, with_power=True)
     evidence = tested.evidence([f"Searched {counted(count, 'pair')}."], lines)
-    return _result(tested, tested.table(), evidence, count)
+    result = _result(tested, tested.table(), evidence, count)
+    result.manifest["lists_the_top"] = has_top or tested.looked_at == 1
+    return result
 
 
 def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: bool) -> Result:
@@ -82,7 +102,8 @@ def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: boo
     has_patterns = wanted.codings is not None
     is_for_meta = bool(wanted.searched)
     searched = max(count, wanted.searched)
-    tested = _test_keys(analysis, located.keys, mixed, searched, not has_patterns, is_for_meta)
+    prepared = _prepare(analysis, mixed, searched, not has_patterns)
+    tested = _test_keys(analysis, prepared, located.keys, is_for_meta)
     with naming_covariates(analysis.study, tested.baseline.design):
         require_testable(tested.verdicts, analysis.evidence.min_group)
     tested = tested._replace(verdicts=located.compared(tested.verdicts.best(count)))
@@ -92,16 +113,21 @@ def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: boo
     return _result(tested, located.completed(tested.table(), tested.verdicts), evidence, count)
 
 
+def tests_of_terms(analysis: Analysis, mixed: bool | Kinship) -> Prepared:
+    """All of a fit's evidence that does not depend on its terms."""
+    prepared = _prepare(analysis, mixed, np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8))
+    return prepared._replace(singles=single_snps(prepared.baseline.model))
+
+
 def evidence_for_terms(
-    analysis: Analysis, ids: Ints, mixed: bool | Kinship
+    analysis: Analysis, ids: Ints, prepared: Callable[[], Prepared]
 ) -> tuple[Columns, Evidence]:
     """The evidence columns for a fit's rows of two feature IDs, as a search of all pairs would
     give them. A fit is not lost for want of them."""
     is_pair = ids[:, 1] >= 0
     columns = {name: np.full(len(ids), None) for name in findings.EVIDENCE_COLUMNS}
-    sides = np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8)
     try:
-        tested = _test_keys(analysis, ids[is_pair], mixed, sides)
+        tested = _test_keys(analysis, prepared(), ids[is_pair])
     except (WhinterError, np.linalg.LinAlgError, MemoryError) as error:
         reason = str(error).removeprefix(f"{analysis.study.label}: ")
         log.warning("There is no evidence for this model, as %s", reason or "memory ran out.")
@@ -118,22 +144,24 @@ def evidence_for_terms(
     return {**columns}, tested.evidence([], lines + tested.other_verdicts("selected pair"))
 
 
-def _test_keys(
-    analysis: Analysis,
-    keys: Ints,
-    mixed: bool | Kinship,
-    searched: Bytes | int,
-    choose_pattern: bool = False,
-    is_for_meta: bool = False,
-) -> TestedPairs:
+def _prepare(
+    analysis: Analysis, mixed: bool | Kinship, searched: Bytes | int, choose_pattern: bool = False
+) -> Prepared:
     relatedness = analysis.relatedness(mixed)
     # A fit keeps its loci even if they leave no noise.
     is_listed = isinstance(searched, int)
     baseline = analysis.baseline(relatedness, analysis.design(relatedness), needs_noise=is_listed)
-    tests = analysis.pair_tests(baseline.model, searched, choose_pattern)
+    return Prepared(baseline, analysis.pair_tests(baseline.model, searched, choose_pattern))
+
+
+def _test_keys(
+    analysis: Analysis, prepared: Prepared, keys: Ints, is_for_meta: bool = False
+) -> TestedPairs:
+    baseline, tests, singles = prepared
     with timed("Testing the pairs"):
         tests.discover(keys)
-        return TestedPairs(analysis, baseline, tests, *give_verdicts(tests, keys, is_for_meta))
+        verdicts, curve = give_verdicts(tests, keys, is_for_meta)
+    return TestedPairs(analysis, baseline, tests, verdicts, curve, singles=singles)
 
 
 def _result(tested: TestedPairs, pairs: Columns, evidence: Evidence, count: int) -> Result:

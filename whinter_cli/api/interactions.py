@@ -68,9 +68,11 @@ def find_interactions(
         variants = VariantOptions(maf, encoding=encoding or "dominant", **chosen)
         evidence = EvidenceOptions(alpha, min_group, linked_kb, fdr=fdr)
         with running_on(matrix, trait, variants, evidence, threads) as run:
-            analysis = run.analysis({}, Needs(screens=True, kinship=mixed))
+            analysis = run.analysis({}, Needs.of_tests(mixed))
             sides = np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8)
-            tested = search_pairs(analysis, sides, SearchOptions(top).top, mixed)
+            tested = search_pairs(
+                analysis, sides, SearchOptions(top, mixed=mixed), top != SearchOptions.top
+            )
     found = tested.in_own_unit()
     model, design, _ = tested.baseline
     snps = np.append(analysis.dataset.all_snps.index, -1)

@@ -72,9 +72,11 @@ ROUGH_H2 = 0.03
 MEASURED_SNPS = (15, 200)
 MEASURED_CELLS = 400_000
 #: Cost limit: the best rows of a table get the exact test even if they cannot pass, up to so many
-#: rows, and so many samples x rows.
+#: rows, and so many samples x rows. In a search, they are the rows that chance would give so many
+#: times, and there may be SPARE_ROOM times as many of those.
 EXACT_ROWS = 20
 EXACT_CELLS = 50_000
+SPARE_ROOM = 4
 #: Cost limit: in a list with more pairs near the threshold than this, only those that could pass
 #: at the usual alpha, or at the one given, get the whole test.
 MOST_NEAR_MISSES = 100

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.scan.tiles import ThreadScanner
-from whinter_cli.settings.analysis import EvidenceOptions
+from whinter_cli.settings.analysis import EvidenceOptions, SearchOptions
 from whinter_cli.settings.data import Encoding, VariantOptions
 from whinter_cli.study.assembly import Study
 
@@ -35,6 +35,7 @@ CAUSES = 3
 POLYGENES = 300
 #: A kind of trait, and one trait of that kind.
 Traits = Iterator[tuple[str, Floats]]
+Analyse = Callable[[str, Floats], Analysis]
 
 
 def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, Traits]:
@@ -93,28 +94,31 @@ def _null_trait(
     return liability
 
 
-def calibrate(
-    name: str,
-    samples: Samples,
-    dataset: Dataset,
-    traits: Traits,
-    encoding: Encoding,
-    workers: Workers,
-) -> Columns:
-    """Search each trait with the default options. They share the PCs and the kinship."""
+def analyser(
+    name: str, samples: Samples, dataset: Dataset, encoding: Encoding, workers: Workers
+) -> Analyse:
+    """With the default options. All the traits share the PCs and the kinship."""
     variants = VariantOptions(encoding=encoding)
     axes, pcs = principal_components(dataset.genotypes, dataset.snps, variants.pcs, workers)
     dataset = replace(dataset, axes=axes, pcs=pcs)
     settings = (variants, EvidenceOptions(), workers, ThreadScanner(workers))
     shared = Shared()
-    sides = np.full(len(dataset.snps), BOTH_SIDES, np.uint8)
-    tallies: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3, np.int64))
-    for kind, y in traits:
+
+    def analyse(kind: str, y: Floats) -> Analysis:
         family = "binomial" if np.isin(y, (0, 1)).all() else "gaussian"
         study = Study(dataset.rows, samples, y, family, kind, name, {})
+        return Analysis(study, dataset, *settings, shared=shared)
+
+    return analyse
+
+
+def calibrate(name: str, analyse: Analyse, traits: Traits) -> Columns:
+    tallies: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3, np.int64))
+    for kind, y in traits:
+        analysis = analyse(kind, y)
+        sides = np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8)
         with listening(Recorder(), alone=True):
-            analysis = Analysis(study, dataset, *settings, shared=shared)
-            found = search_pairs(analysis, sides, 0, True).verdicts.verdict.tolist()
+            found = search_pairs(analysis, sides, SearchOptions(top=0)).verdicts.verdict.tolist()
         tallies[kind] += (1, "interaction" in found, "linked" in found)
         log.info("%s, %s trait %d: %s", name, kind, tallies[kind][0], ", ".join(found) or "nothing")
     titles = ("traits", "with_interaction", "with_linked")

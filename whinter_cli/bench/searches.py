@@ -1,12 +1,14 @@
 """The benchmarks of the interaction test, which need a user's cohort."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.bench.calibration import calibrate, simulate_nulls
+from whinter_cli.bench.calibration import analyser, calibrate, simulate_nulls
 from whinter_cli.bench.epistasis import time_epistasis
+from whinter_cli.bench.staging import measure_staging
 from whinter_cli.bench.workloads import fit_arguments
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.columns import Columns
@@ -20,7 +22,7 @@ from whinter_cli.study.inputs import Inputs, open_files
 from whinter_cli.study.memory import Needs
 from whinter_cli.study.traits import table_trait
 
-SEARCH_METHODS = ("epistasis", "calibration", "calibration-any")
+SEARCH_METHODS = ("epistasis", "calibration", "calibration-any", "staging", "staging-any")
 
 
 def run_search_method(
@@ -38,12 +40,18 @@ def run_search_method(
         if method == "epistasis":
             limit = options.time_limit
             return time_epistasis(name, arguments, inputs.study, dataset, threads, limit)
-        encoding: Encoding = "any" if method == "calibration-any" else "dominant"
+        encoding: Encoding = "any" if method.endswith("-any") else "dominant"
+        for_dataset = partial(
+            analyser, name, inputs.study.samples, encoding=encoding, workers=workers
+        )
+        if method.startswith("staging"):
+            size = len(dataset.rows)
+            return measure_staging(name, for_dataset(dataset), size, options.repeats, options.seed)
         if options.pheno:
             traits = _given_nulls(inputs, options.pheno)
         else:
             dataset, traits = simulate_nulls(dataset, options.repeats, options.seed)
-        return calibrate(name, inputs.study.samples, dataset, traits, encoding, workers)
+        return calibrate(name, for_dataset(dataset), traits)
 
 
 def _given_nulls(inputs: Inputs, path: str) -> Iterator[tuple[str, Floats]]:

@@ -10,6 +10,8 @@ SHOWN += ["compile_seconds", "peak_mb", "scan_rate"]
 SEARCH_TITLES = {
     "epistasis": "Searching all pairs",
     "calibration": "Traits with a false finding",
+    "staging": "Planted pairs that each screen finds",
+    "staging-any": "Planted pairs that each screen finds, in any pattern",
     "calibration-any": "Traits with a false finding, in any pattern",
 }
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Words
+from whinter_cli.packed import scratch
 from whinter_cli.packed.bits import WORD_BITS, count_bits, padded
 from whinter_cli.packed.columns import TASK_WORDS, TermColumns, product_masks
 from whinter_cli.packed.features import Features
@@ -20,12 +21,12 @@ from whinter_cli.packed.masked_sums import add_plane_scores, short_limit, to_sho
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan.near_copies import family_heads, find_links
+from whinter_cli.scan.rounding import COUNTED_SAMPLES
 
 # Of theta, kept in the L2 cache while many terms are scored against it. Less would fit the L1
 # cache, but leave too little of each row to stream from memory.
 THETA_BYTES = 1 << 18
 DENSE_COST = 0.15
-COUNTED_SAMPLES = 6000
 
 
 def join_terms(branches: Ints, partners: Ints | int) -> Ints:
@@ -53,7 +54,8 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def as_given(cls, features: Features) -> "Arrangement":
-        set_bits = count_bits(features.bits).sum(axis=1)
+        blocks = spans(len(features), TASK_WORDS // features.bits[0].size)
+        set_bits = np.concatenate([count_bits(features.bits[each]).sum(axis=1) for each in blocks])
         return cls(np.flatnonzero(set_bits), set_bits, 1.0, features.samples)
 
     @classmethod
@@ -97,7 +99,9 @@ class Tree:
         self.is_counted = arrangement.is_counted
         self.source = np.concatenate([[-1], kept])
         self.sums = np.concatenate([[self.samples], arrangement.set_bits[kept] / self.planes])
-        self.bits = np.empty((len(self.source), *features.bits.shape[1:]), np.uint64)
+        self.bits = scratch.zeros_beside(
+            features.bits, (len(self.source), *features.bits.shape[1:])
+        )
         self.bits[0] = Features.ones(self.samples, self.planes)
         np.take(features.bits, kept, axis=0, out=self.bits[1:], mode="clip")
         self.task_size = max(TASK_WORDS // self.bits[0].size, 64)

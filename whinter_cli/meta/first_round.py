@@ -9,7 +9,7 @@ from whinter_cli.arrays import Flags, Floats
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.io.results.result import Result
 from whinter_cli.meta.gathering import Gathered
-from whinter_cli.runtime.progress import counted
+from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +60,13 @@ def advice(folders: list[Result], needed: float, is_open: Flags, wanted: Path | 
         log.warning(
             "The cohorts' --top was too small: of the pairs that pooled data would find, only about"
             f" {100 * share:.0f}% are on any cohort's list. Search again with --top {enough}."
+        )
+    if staged := [
+        str(each.name) for each in folders if each.manifest.get("lists_the_top") is False
+    ]:
+        log.warning(
+            f"{listed(staged)}: a staged screen keeps the significant pairs, but loses some of the"
+            " weaker ones that a first round needs. Search again with --top, which keeps every row."
         )
     if not is_open.any():
         return []

@@ -29,11 +29,13 @@ def epistasis(run: Run, options: SearchOptions) -> Result:
     lists = {name: set_source(flag(name), text, inputs, run.genes) for name, text in given.items()}
     lists |= {"pairs": inputs.sources[options.pairs]} if options.pairs else {}
     checksums = {name: source.checksum for name, source in lists.items()}
+    has_top = "top" in run.call.given
     identity = vars(options) | checksums | run.test_options()
+    identity["top"] = options.top, has_top
     mixed = options.mixed is not False
-    needs = Needs(screens=True, kinship=mixed)
+    needs = Needs.of_tests(mixed)
     if source := lists.get("pairs"):
-        run.call.warn_of_unused("every pair of --pairs gets a row", "top")
+        run.call.warn_of_unused("every pair of --pairs gets a row", "top", "screen")
         encoding = inputs.variant_options.encoding
         ids = set(inputs.snp_ids())
         wanted = read_pairs(source, ids, inputs.study.trait, run.call.is_one_of_many)
@@ -45,7 +47,7 @@ def epistasis(run: Run, options: SearchOptions) -> Result:
         sets = {name: read_set(each, inputs.variants(), run.genes) for name, each in lists.items()}
         analysis = run.analysis(identity, needs)
         sides = sides_of(analysis.dataset.snps.variants, sets, lists)
-        result = search(analysis, sides, options.top, mixed)
+        result = search(analysis, sides, options, has_top)
     files = {name: {"file": each.name, "sha256": each.checksum} for name, each in lists.items()}
     result.manifest["inputs"] = files
     return result

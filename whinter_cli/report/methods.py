@@ -87,7 +87,7 @@ def _tests(folder: ResultFolder) -> list[str]:
     elif folder.kind == SEARCH:
         listed = "listed " * bool(options["pairs"])
         sentences = [f"Each of {about['pairs_searched']:,} {listed}pairs {in_model}"]
-        sentences.append(_patterns(options))
+        sentences += [_patterns(options), *_screen(facts) * (not options["pairs"])]
     else:
         sentences = [f"Each selected pair {in_model}"]
     rate = f"the family-wise error rate at {options['alpha']:g}"
@@ -99,6 +99,16 @@ def _tests(folder: ResultFolder) -> list[str]:
             "Each finding was tested again beside a monotone curve of the summed effects."
         )
     return sentences
+
+
+def _screen(facts: dict[str, Any]) -> list[str]:
+    if facts.get("screen") != "staged":
+        return ["The screen of the pairs was full, and used every sample for every pair."]
+    return [
+        f"The screen of the pairs was staged: a first look at the most informative"
+        f" {facts['first_look']:.0%} of the samples lost at most 1 in 100 of the pairs that only"
+        " just pass. Every reported figure is from all samples."
+    ]
 
 
 def _patterns(options: dict[str, Any]) -> str:

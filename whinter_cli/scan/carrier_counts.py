@@ -74,9 +74,11 @@ class BinnedDual:
         return result
 
 
-def carrier_sums(every: Words, chosen: Ints, dual: BinnedDual, workers: Workers) -> Iterator[Ints]:
+def carrier_sums(
+    every: Words, chosen: Ints, dual: BinnedDual, workers: Workers, strips: np.ndarray | None = None
+) -> Iterator[Ints]:
     """For each strip of the rows before the last `chosen` one: the rounded scores as (chosen row,
-    row of the strip). A strip is transposed afresh, which spares a copy of the whole matrix."""
+    row of the strip). Without all `strips`, each is transposed afresh, which spares a copy."""
     rows = every[chosen]
     everyone = bits.pack_bits(np.ones(len(dual.theta), bool))
     is_common = 2 * bits.count_bits(rows) > len(dual.theta)
@@ -88,14 +90,13 @@ def carrier_sums(every: Words, chosen: Ints, dual: BinnedDual, workers: Workers)
     order, edges, levels = map(np.array, (dual.order, dual.edges, dual.levels))
 
     def count(partners: slice) -> Ints:
-        (strip,) = by_sample(every, np.arange(partners.start, partners.stop), workers)
-        totals = aligned_zeros((VECTORS, len(rarer), STRIP // VECTORS), np.int32)
+        if strips is None:
+            strip = by_sample(every, np.arange(partners.start, partners.stop), workers)[0]
+        else:
+            strip = strips[partners.start // STRIP]
+        sums = aligned_zeros((len(rarer), STRIP), np.int32)
         gathered = aligned_zeros((VECTORS, LONGEST_BIN + 1, VECTOR_LANES), np.uint32)
-        _count_bins(strip, order, edges, levels, starts, places, gathered, totals)
-        # A strip holds partner LANES * b + l as bit b of lane l, and each lane is two shorts.
-        by_bit = totals.reshape(VECTORS, len(rarer), _SHORT_BITS, VECTOR_LANES, 2)
-        sums = by_bit.transpose(1, 4, 2, 0, 3).astype(np.int64, order="C").reshape(-1, STRIP)
-        np.subtract(sums[-1], sums[:-1], out=sums[:-1], where=is_common[:, None])
+        _count_bins(strip, (order, edges, levels), starts, places, is_common, gathered, sums)
         return sums[:-1]
 
     return workers.map(count, spans(int(chosen[-1]), STRIP))
@@ -139,18 +140,18 @@ def _list_carriers(rows: Words, bins: Ints, offsets: Ints, ends: Ints, places: n
                 row_ends[number] += 1
 
 
-@kernel("void(u4[:,::1], i8[::1], i8[::1], i8[::1], i8[::1], u2[::1], u4[:,:,::1], i4[:,:,::1])")
+@kernel("void(u4[:,::1], UniTuple(i8[::1], 3), i8[::1], u2[::1], b1[::1], u4[:,:,::1], i4[:,::1])")
 def _count_bins(
     strip: np.ndarray,
-    order: Ints,
-    edges: Ints,
-    levels: Ints,
+    bins: tuple[Ints, Ints, Ints],
     starts: Ints,
     places: np.ndarray,
+    is_common: np.ndarray,
     gathered: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    rows = sums.shape[1]
+    order, edges, levels = bins
+    rows = len(sums)
     for number in range(len(levels)):
         members = order[edges[number] : edges[number + 1]]
         for at in range(len(members)):
@@ -162,13 +163,17 @@ def _count_bins(
             for row in range(rows):
                 listed = places[starts[number * rows + row] : starts[number * rows + row + 1]]
                 if len(listed):
-                    _add_counts(gathered[vector], listed, levels[number], sums[vector, row])
+                    target = sums[row, vector * VECTOR_LANES :]
+                    _add_counts(gathered[vector], listed, levels[number], target)
+    for row in range(rows - 1):
+        for partner in range(STRIP * is_common[row]):
+            sums[row, partner] = sums[rows - 1, partner] - sums[row, partner]
 
 
 @intrinsic("void(Any, Any, i8, Any)")
 def _add_counts(builder: Any, gathered: Array, listed: Array, level: Any, sums: Array) -> None:
-    """Add `level` times each bit's count among the listed vectors to `sums`, which is laid out as
-    (bit of a 16-bit lane, lane)."""
+    """Add `level` times each bit's count among the listed vectors to `sums`. A strip holds
+    partner LANES * b + l as bit b of lane l, and the counting takes each lane as two shorts."""
     kind = ir.VectorType(_I16, 2 * VECTOR_LANES)
     zeros = ir.Constant(kind, None)
     digits = [cgutils.alloca_once_value(builder, zeros) for _ in range(COUNT_BITS)]
@@ -194,10 +199,14 @@ def _add_counts(builder: Any, gathered: Array, listed: Array, level: Any, sums: 
             carry = builder.and_(digit, carry)
 
     planes = [*map(builder.load, digits), *[zeros] * (_SHORT_BITS - COUNT_BITS)]
-    wide = ir.VectorType(I32, kind.count)
-    factor = broadcast(builder, builder.trunc(level, I32), kind.count)
+    wide = ir.VectorType(I32, VECTOR_LANES)
+    factor = broadcast(builder, builder.trunc(level, I32), VECTOR_LANES)
     for bit, counts in enumerate(transposed_bits(builder, planes)):
-        start = builder.gep(sums.data, [I64(bit * kind.count)])
-        address = builder.bitcast(start, wide.as_pointer())
-        more = builder.mul(builder.zext(counts, wide), factor)
-        builder.store(builder.add(builder.load(address, align=4), more), address, align=4)
+        both = builder.bitcast(counts, wide)
+        lower = builder.and_(both, wide([2**_SHORT_BITS - 1] * VECTOR_LANES))
+        upper = builder.lshr(both, wide([_SHORT_BITS] * VECTOR_LANES))
+        for place, half in ((bit, lower), (bit + _SHORT_BITS, upper)):
+            start = builder.gep(sums.data, [I64(LANES * place)])
+            address = builder.bitcast(start, wide.as_pointer())
+            more = builder.mul(half, factor)
+            builder.store(builder.add(builder.load(address, align=4), more), address, align=4)

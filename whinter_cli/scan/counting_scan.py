@@ -33,7 +33,7 @@ class CountedMatrix:
         self._bits = bits
         self._workers = workers
         self._rows = bits.reshape(-1, bits.shape[2])
-        self._strips = by_sample(self._rows, np.arange(len(self._rows)), workers)
+        self.strips = by_sample(self._rows, np.arange(len(self._rows)), workers)
 
     def scan(self, dual: SortedDual, query: Scoring, kept: Kept) -> None:
         """As the table scan, with which it shares its arguments from `query` on."""
@@ -75,7 +75,7 @@ class CountedMatrix:
             sums = np.zeros((len(rows) + -len(rows) % PATCH_ROWS, STRIP), np.int64)
             chunk = aligned_zeros(CHUNK_SHAPE, np.uint32)
             reach = rows - number * STRIP
-            others = self._strips[number]
+            others = self.strips[number]
             _count(others, order[part], levels[part], chunks[part], reach, chunk, sums)
             return sums
 

@@ -10,6 +10,8 @@ from whinter_cli.scan.table_vectors import CHUNK_SAMPLES, ROW_BYTES
 
 COARSE = 8
 FINE = 16
+#: From so many samples on, a scan counts bits among the samples that share a level.
+COUNTED_SAMPLES = 6000
 #: Sorted samples share a level in runs, and are gathered in chunks of runs.
 RUN_SAMPLES = 32
 CHUNK_RUNS = 64

@@ -6,6 +6,8 @@ Strongly correlated SNPs could slip through that, so near neighbours are also tr
 
 For a search of every pattern, a SNP's two planes are scanned as rows of their own. The four
 products then give a chi-square that no pattern's squared z exceeds.
+
+In a staged screen, the vector pass is a first look at only some of the samples.
 """
 
 from dataclasses import dataclass
@@ -13,17 +15,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Bytes, Floats, Ints, Singles, Words
+from whinter_cli.arrays import Bytes, Flags, Floats, Ints, Singles, Words
 from whinter_cli.packed.bits import lowest_bit, shared_count
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan import block_scores, contrast
 from whinter_cli.scan.block_scores import KEPT, RING, Kept, Packing, Scratch, keep_best
 from whinter_cli.scan.carrier_counts import BinnedDual, carrier_sums
-from whinter_cli.scan.contrast import COUNT, SUM, Residual, may_reach
+from whinter_cli.scan.contrast import COUNT, SUM, Residual
 from whinter_cli.scan.rounding import COARSE, FINE, RoundedDual, round_dual
-from whinter_cli.scan.table_vectors import LIMIT, flag_products, flag_tables
-from whinter_cli.scan.tiles import ScanMatrix
+from whinter_cli.scan.table_vectors import (
+    LEAN,
+    LIMIT,
+    MEAN,
+    SCALE,
+    SCORE,
+    flag_products,
+    flag_tables,
+)
+from whinter_cli.scan.tiles import ScanMatrix, cut_tiles
 from whinter_cli.scan.transposed import STRIP
 
 #: For one row a SNP and for two, the share of the floor at which the vector pass flags. It sets
@@ -38,9 +48,21 @@ COARSE_NOISE = 0.2
 FIRST_SIDE = 1
 SECOND_SIDE = 2
 BOTH_SIDES = 3
-#: What each pass over a tile takes: the SNPs' bits and sides, the floor, its finds, the residual.
-Tile = tuple[Words, Bytes, float, Kept, contrast.Arguments]
-_TILE = f"Tuple((u8[:,:,::1], u1[::1], f8, {KEPT}, {contrast.ARGUMENTS}))"
+#: What each pass over a tile takes: the SNPs' bits and sides, the floor, the cut at which the
+#: vector pass flags and its share of any higher floor, the tile's finds, and the residual.
+Tile = tuple[Words, Bytes, tuple[float, float, float], Kept, contrast.Arguments]
+_TILE = f"Tuple((u8[:,:,::1], u1[::1], UniTuple(f8, 3), {KEPT}, {contrast.ARGUMENTS}))"
+
+
+@dataclass(frozen=True)
+class Look:
+    """A first look, which flags nearly every pair whose contrast is `protected` or more."""
+
+    #: What stands in for the residual. It is 0 for the samples that are not `chosen`.
+    weights: Floats
+    chosen: Flags
+    cut: float
+    protected: float
 
 
 class Screened(NamedTuple):
@@ -65,14 +87,13 @@ class Screen:
     #: (SNP, row, 4): the mean, the rounded score, and the multiples of the row and of the SNP's
     #: first row whose difference is standardised and independent of that first row.
     moments: Singles
-    #: The rounded residual's sum over each SNP's first plane, and then over all samples.
-    rounded_sums: Floats
     sides: Bytes
     #: Each SNP's place in the file, and the SNP at each place.
     places: Ints
     in_file: Ints
     floor: float
     kept: int
+    look: Look | None
 
     @classmethod
     def of(
@@ -85,29 +106,41 @@ class Screen:
         kept: int,
         workers: Workers,
         is_counted: bool = False,
+        look: Look | None = None,
     ) -> "Screen":
-        samples = int(residual.margins[-1, 0, COUNT])
-        theta = residual.values[0, :samples]
+        theta = look.weights if look else residual.theta
+        chosen = look.chosen if look else np.ones(len(theta), bool)
         planes = scanned_rows(bits, residual.codings).shape[1]
-        dual = BinnedDual.of(theta) if is_counted else _rounded(theta, planes)
-        levels = np.rint((theta - dual.error) / dual.step)[None] * planes**2
+        dual = as_dual(theta[chosen], planes, is_counted)
+        levels = np.zeros((1, len(theta)))
+        levels[0, chosen] = np.rint((dual.theta - dual.error) / dual.step) * planes**2
         margins = Residual.of(bits, levels, residual.codings, 0, workers).margins
         moments = _moments(margins, planes, residual.min_group)
-        moments[..., 2:] *= np.sqrt(dual.step / planes**2 / np.sqrt(samples))
+        moments[..., 2:] *= np.sqrt(dual.step / planes**2 / np.sqrt(len(theta)))
         in_file = np.argsort(file_order, kind="stable")
-        rounded_sums = margins[:, 0, SUM] * dual.step / planes**2
-        arguments = moments.astype(np.float32), rounded_sums, sides, np.argsort(in_file), in_file
-        return cls(dual, residual, *arguments, floor, kept)
+        arguments = moments.astype(np.float32), sides, np.argsort(in_file), in_file
+        residual = residual.for_screening(bits, floor, look.protected if look else floor, workers)
+        return cls(dual, residual, *arguments, floor, kept, look)
 
     @property
     def block_size(self) -> int:
         """The branches that are scanned together."""
         return self.dual.lanes // self.moments.shape[1]
 
+    def tiles(self, branches: Ints) -> list[Ints]:
+        work = len(self.dual.theta) * self.moments.shape[1] ** 2
+        return cut_tiles(branches, work, self.block_size)
+
     def prepare(self, matrix: ScanMatrix) -> bool:
+        scanned = self._scanned(matrix)
         if isinstance(self.dual, RoundedDual):
-            matrix.tables()
+            scanned.tables()
+        elif self.look:
+            scanned.counted()
         return isinstance(self.dual, BinnedDual)
+
+    def _scanned(self, matrix: ScanMatrix) -> ScanMatrix:
+        return matrix.of_samples(self.look.chosen) if self.look else matrix
 
     def run(self, matrix: ScanMatrix, branches: Ints) -> Screened:
         branches = np.array(branches, np.int64)
@@ -121,14 +154,19 @@ class Screen:
         )
         bits = matrix.bits.reshape(len(sides), -1, matrix.bits.shape[2])
         kept = branches, partners, sizes, rest
-        tile = bits, sides, float(self.floor), kept, self.residual.arguments()
+        look = self.look
+        flagging = look.cut / look.protected if look else FLAGGING[moments.shape[1] - 1]
+        limits = float(self.floor), float(look.cut if look else flagging * self.floor), flagging
+        tile = bits, sides, limits, kept, self.residual.arguments()
+        matrix = self._scanned(matrix)
         if isinstance(self.dual, BinnedDual):
             self._count(matrix, self.dual, moments, tile)
         else:
             lanes = np.zeros((LIMIT + 1, self.dual.lanes), np.float32)
             block = np.zeros(self.dual.lanes, np.int64)
             matrix.sweep((screen_coarse, screen_fine), self.dual, moments, lanes, block, tile)
-        _screen_neighbours(places, in_file, tile)
+        seen = matrix.bits.reshape(*bits.shape[:2], -1)
+        _screen_neighbours(seen, matrix.samples, places, in_file, tile)
         rows, slots = np.nonzero(partners >= 0)
         pairs = np.column_stack([branches[rows], partners[rows, slots]])
         return Screened(pairs, sizes[rows, slots], float(rest.max(initial=0.0)))
@@ -137,21 +175,39 @@ class Screen:
         bits, _, _, (branches, *_), _ = tile
         rows_each = bits.shape[1]
         every = matrix.bits.reshape(-1, matrix.bits.shape[2])
-        rounded_sums = np.array(self.rounded_sums)
+        strips = matrix.counted().strips if self.look else None
         for block in spans(len(branches), STRIP // rows_each):
             rows = (rows_each * branches[block, None] + np.arange(rows_each)).ravel()
-            for strip, sums in enumerate(carrier_sums(every, rows, dual, matrix.workers)):
+            for strip, sums in enumerate(carrier_sums(every, rows, dual, matrix.workers, strips)):
                 first = strip * STRIP // rows_each
-                _screen_sums(
-                    sums, dual.step, rounded_sums, first, block.start, block.stop, moments, tile
+                if rows_each > moments.shape[1]:
+                    sums = sums[::2] + sums[1::2]
+                    sums = sums[:, ::2] + sums[:, 1::2]
+                partners = np.ascontiguousarray(
+                    moments[first:][: STRIP // rows_each].transpose(1, 2, 0)
                 )
+                squares = np.empty(STRIP, np.float32)
+                _screen_sums(sums, first, partners, block.start, moments, squares, tile)
 
 
-def _rounded(theta: Floats, planes: int) -> RoundedDual:
+def as_dual(theta: Floats, planes: int, is_counted: bool) -> RoundedDual | BinnedDual:
+    """What the vector pass takes for `theta`, if its rows have so many `planes`."""
+    if is_counted:
+        return BinnedDual.of(theta)
     dual = round_dual(theta, planes, COARSE)
     if np.linalg.norm(dual.error) > COARSE_NOISE * np.linalg.norm(theta) / 2:
         return round_dual(theta, planes, FINE)
     return dual
+
+
+def standard_rows(bits: Words, residual: Residual) -> Floats:
+    """(SNP, row, planes set): the values whose products the vector pass takes. Its chi-square is
+    the sum of those products' squared scores."""
+    planes = scanned_rows(bits, residual.codings).shape[1]
+    mean, _, scale, lean = _moments(residual.margins, planes, residual.min_group).T[..., None]
+    is_set = np.arange(3) > np.arange(bits.shape[1])[:, None]
+    centred = is_set.reshape(-1, planes, 1, 3).mean(axis=1) - mean
+    return (scale * centred - lean * centred[0]).swapaxes(0, 1) / len(residual.theta) ** 0.25
 
 
 def _moments(margins: Floats, planes: int, min_group: int) -> Floats:
@@ -183,18 +239,17 @@ def is_searched(one: int, other: int) -> bool:
 def _screen(
     layout: Packing, scratch: Scratch, moments: Singles, lanes: Singles, rows: Ints, tile: Tile
 ) -> None:
-    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
+    bits, sides, (floor, cut, flagging), (branches, partners, sizes, rest), residual = tile
     span = moments.shape[1]
     recent = scratch[-1]
     width = lanes.shape[1] // span
-    flagging = FLAGGING[span - 1]
     for stop in range(len(branches), 0, -width):
         first = max(stop - width, 0)
         block = branches[first:stop]
         for lane in range(lanes.shape[1]):
             lanes[LIMIT, lane] = np.inf
         for lane in range(len(block)):
-            lanes[LIMIT, lane] = (flagging * floor) ** 2
+            lanes[LIMIT, lane] = cut**2
             for row in range(span):
                 rows[row * width + lane] = span * block[lane] + row
                 for moment in range(LIMIT):
@@ -221,7 +276,7 @@ def _screen(
                     size = contrast.contrast(bits, branch, partner, max(floor, rest[at]), residual)
                     if size:
                         rest[at] = max(rest[at], keep_best(size, partner, sizes[at], partners[at]))
-                        lanes[LIMIT, lane] = (flagging * max(floor, rest[at])) ** 2
+                        lanes[LIMIT, lane] = max(cut, flagging * rest[at]) ** 2
                 partner += 1
             lanes[LIMIT, ending] = np.inf
 
@@ -232,80 +287,74 @@ screen_fine = kernel(block_scores.signature("u2", "i4", _SWEPT), "fine")(_screen
 
 
 @helper
-def _centred(total: float, one: Singles, other: Singles) -> float:
-    return total - np.float64(one[0]) * other[1] - np.float64(other[0]) * one[1]
+def _centred(total: int, one: Singles, other: Singles, at: int) -> np.float32:
+    return np.float32(total) - one[MEAN] * other[SCORE, at] - one[SCORE] * other[MEAN, at]
 
 
 @helper
-def _flagging_square(sums: Ints, row: int, column: int, one: Singles, other: Singles) -> float:
-    """From the rounded sums of two SNPs' rows, which start at this row and column."""
-    if len(one) == 1:
-        return (_centred(sums[row, column], one[0], other[0]) * one[0, 2] * other[0, 2]) ** 2
-    square = 0.0
-    first_left = _centred(sums[row, column], one[0], other[0])
-    first_right = _centred(sums[row, column + 1], one[0], other[1])
-    for at in range(2):
-        left = one[at, 2] * _centred(sums[row + at, column], one[at], other[0])
-        right = one[at, 2] * _centred(sums[row + at, column + 1], one[at], other[1])
-        left -= one[at, 3] * first_left
-        right -= one[at, 3] * first_right
-        square += (other[0, 2] * left) ** 2 + (other[1, 2] * right - other[1, 3] * left) ** 2
-    return square
+def _write_squares(sums: np.ndarray, one: Singles, others: Singles, squares: Singles) -> None:
+    """The chi-squares of a branch with a strip of partners, from the rounded sums of their rows.
+    The partners' moments are (row, moment, partner)."""
+    first = others[0]
+    second = others[-1]
+    for at in range(others.shape[2] * (len(one) == 1)):
+        squares[at] = (
+            _centred(sums[0, at], one[0], first, at) * first[SCALE, at] * one[0, SCALE]
+        ) ** 2
+    for at in range(others.shape[2] * (len(one) == 2)):
+        first_left = _centred(sums[0, 2 * at], one[0], first, at)
+        first_right = _centred(sums[0, 2 * at + 1], one[0], second, at)
+        square = np.float32(0)
+        for row in range(2):
+            left = one[row, SCALE] * _centred(sums[row, 2 * at], one[row], first, at)
+            right = one[row, SCALE] * _centred(sums[row, 2 * at + 1], one[row], second, at)
+            left -= one[row, LEAN] * first_left
+            right -= one[row, LEAN] * first_right
+            right = second[SCALE, at] * right - second[LEAN, at] * left
+            square += (first[SCALE, at] * left) ** 2 + right**2
+        squares[at] = square
 
 
-@kernel(f"void(i8[:,::1], f8, f8[::1], i8, i8, i8, f4[:,:,::1], {_TILE})")
+@kernel(f"void(i4[:,::1], i8, f4[:,:,::1], i8, f4[:,:,::1], f4[::1], {_TILE})")
 def _screen_sums(
-    sums: Ints,
-    step: float,
-    rounded_sums: Floats,
+    sums: np.ndarray,
     first_partner: int,
+    others: Singles,
     start: int,
-    stop: int,
     moments: Singles,
+    squares: Singles,
     tile: Tile,
 ) -> None:
     """Take in the counting scan's sums, of the branches from `start` with one strip of partners."""
-    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
-    rows_each = bits.shape[1]
+    bits, sides, (floor, cut, flagging), (branches, partners, sizes, rest), residual = tile
     span = moments.shape[1]
-    for at in range(start, stop):
+    for at in range(start, start + len(sums) // span):
         branch = branches[at]
-        row = rows_each * (at - start)
-        for partner in range(first_partner, min(first_partner + STRIP // rows_each, branch)):
-            column = rows_each * (partner - first_partner)
-            if rows_each > span:
-                sums[row, column] += sums[row, column + 1] + sums[row + 1, column]
-                sums[row, column] += sums[row + 1, column + 1]
-            least = max(floor, rest[at])
-            square = _flagging_square(sums, row, column, moments[branch], moments[partner])
-            if square < (FLAGGING[span - 1] * least) ** 2:
+        _write_squares(sums[span * (at - start) :], moments[branch], others, squares)
+        limit = np.float32(max(cut, flagging * rest[at]) ** 2)
+        for place in range(min(others.shape[2], branch - first_partner)):
+            partner = first_partner + place
+            if squares[place] < limit or not is_searched(sides[branch], sides[partner]):
                 continue
-            if not is_searched(sides[branch], sides[partner]):
-                continue
-            both = step * sums[row, column]
-            rounded = rounded_sums[-1], rounded_sums[branch], rounded_sums[partner], both
-            if rows_each == 1 and not may_reach(bits, branch, partner, rounded, least, residual):
-                continue
-            size = contrast.contrast(bits, branch, partner, least, residual)
+            size = contrast.contrast(bits, branch, partner, max(floor, rest[at]), residual)
             if size:
                 rest[at] = max(rest[at], keep_best(size, partner, sizes[at], partners[at]))
 
 
-@kernel(f"void(i8[::1], i8[::1], {_TILE})")
-def _screen_neighbours(places: Ints, in_file: Ints, tile: Tile) -> None:
-    bits, sides, floor, (branches, partners, sizes, rest), residual = tile
-    margins = residual[1]
-    samples = margins[-1, 0, COUNT]
+@kernel(f"void(u8[:,:,::1], i8, i8[::1], i8[::1], {_TILE})")
+def _screen_neighbours(seen: Words, samples: int, places: Ints, in_file: Ints, tile: Tile) -> None:
+    """LD is judged among the samples that the vector pass has `seen`."""
+    bits, sides, (floor, _, _), (branches, partners, sizes, rest), residual = tile
     for at in range(len(branches)):
         branch = branches[at]
         place = places[branch]
-        carriers = margins[branch, 0, COUNT]
+        carriers = float(shared_count(seen[branch, 0], seen[branch, 0]))
         for near in range(max(place - NEIGHBOURS, 0), min(place + NEIGHBOURS + 1, len(in_file))):
             partner = in_file[near]
             if partner >= branch or not is_searched(sides[branch], sides[partner]):
                 continue
-            other = margins[partner, 0, COUNT]
-            excess = samples * shared_count(bits[branch, 0], bits[partner, 0]) - carriers * other
+            other = shared_count(seen[partner, 0], seen[partner, 0])
+            excess = samples * shared_count(seen[branch, 0], seen[partner, 0]) - carriers * other
             least = NEIGHBOUR_R2 * carriers * (samples - carriers) * other * (samples - other)
             if excess**2 < least:
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.packed.bits import aligned_zeros, pack_bits, padded
+from whinter_cli.packed.scratch import zeros_beside
 from whinter_cli.packed.subset import of_samples
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.block_scores import SLOTS, write_codes
@@ -40,7 +41,17 @@ class ScanMatrix:
         self.workers = workers or Workers()
         self._tables: tuple[Words, Chains] | None = None
         self._counted: CountedMatrix | None = None
+        self._part: tuple[Flags, ScanMatrix] | None = None
         self._lock = threading.Lock()
+
+    def of_samples(self, chosen: Flags) -> "ScanMatrix":
+        """The last one that was asked for is kept."""
+        with self._lock:
+            if self._part is None or not np.array_equal(self._part[0], chosen):
+                self._part = None
+                bits = of_samples(self.bits, chosen, self.workers)
+                self._part = chosen, ScanMatrix(bits, int(chosen.sum()), self.workers)
+            return self._part[1]
 
     def tables(self) -> tuple[Words, Chains]:
         """Chains of near copies, and their roots cut into the tables' groups."""
@@ -49,7 +60,7 @@ class ScanMatrix:
                 chains = build_chains(self.bits, self.samples, self.workers)
                 roots = np.flatnonzero(chains.links == 0)
                 chunks = -(-self.samples // CHUNK_SAMPLES)
-                codes = np.empty((chunks, self.bits.shape[1], len(roots)), np.uint64)
+                codes = zeros_beside(self.bits, (chunks, self.bits.shape[1], len(roots)))
                 write_codes(self.bits.view(np.uint8), roots, codes)
                 self._tables = codes, chains
             return self._tables

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 
 from whinter_cli.arrays import Ints, Words
-from whinter_cli.packed.bits import aligned_zeros
+from whinter_cli.packed import scratch
 from whinter_cli.packed.llvm import I32, I64, Array, intrinsic
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
@@ -26,14 +26,15 @@ def by_sample(rows: Words, chosen: Ints, workers: Workers) -> np.ndarray:
     """(strip, sample, lane) for the `chosen` rows. The sample after the last has no bit set."""
     runs = rows.view(np.uint32)
     strips = spans(len(chosen), STRIP)
-    result = aligned_zeros((len(strips), RUN_SAMPLES * runs.shape[1] + 1, LANES), np.uint32)
+    shape = len(strips), RUN_SAMPLES * runs.shape[1] + 1, LANES
+    result = scratch.zeros(shape, np.uint32, scratch.place_of(rows) if len(strips) > 1 else None)
     in_turn = np.arange(RUN_SAMPLES, dtype=np.uint32)
 
     def transpose(task: tuple[slice, slice]) -> None:
         strip, part = task
-        scratch = np.zeros((LANES, STRIP), np.uint32)
+        gathered = np.zeros((LANES, STRIP), np.uint32)
         target = result[strip.start // STRIP]
-        _to_samples(runs, chosen[strip], part.start, part.stop, in_turn, scratch, target)
+        _to_samples(runs, chosen[strip], part.start, part.stop, in_turn, gathered, target)
 
     parts = spans(runs.shape[1], _TASK_RUNS)
     list(workers.map(transpose, [(strip, part) for strip in strips for part in parts]))
@@ -92,7 +93,7 @@ def _to_samples(
     start: int,
     stop: int,
     in_turn: np.ndarray,
-    scratch: np.ndarray,
+    gathered: np.ndarray,
     target: np.ndarray,
 ) -> None:
     for first in range(start, stop, LANES):
@@ -100,9 +101,9 @@ def _to_samples(
         for row in range(len(chosen)):
             source = runs[chosen[row], first:]
             for run in range(count):
-                scratch[run, row] = source[run]
+                gathered[run, row] = source[run]
         for run in range(count):
-            _transpose(scratch[run], in_turn, target[RUN_SAMPLES * (first + run) :], GROUP)
+            _transpose(gathered[run], in_turn, target[RUN_SAMPLES * (first + run) :], GROUP)
 
 
 @helper

@@ -20,6 +20,7 @@ MOST_DRAWN = 120
 PAIR_LISTS = ("set", "set2", "pairs")
 
 Bound = Literal["l2", "one", "min"]
+Screening = Literal["staged", "full"]
 Fill = Literal["commonest", "neighbours"]
 Rule = Literal["min", "1se"]
 TableFormat = Literal["tsv", "parquet"]
@@ -112,10 +113,12 @@ class SearchOptions:
     set2: str | None = None
     pairs: str | None = None
     mixed: bool | None = None
+    screen: Screening | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
         require(0 <= self.top <= 1_000_000, "--top", self.top, "from 0 to 1000000")
+        checks.require_choice("--screen", self.screen or "full", Screening)
         if self.set2 and not self.set:
             raise InputError("--set2 is paired with the SNPs of --set. Pass that list too.")
         if self.pairs and self.set:

@@ -70,6 +70,8 @@ class LargeCohort:
         self._held = held
         self._state = state
         self._counts = data.backgrounds.panel.counts
+        self._ranks = data.backgrounds.panel.sample_ranks
+        self._order = data.backgrounds.panel.order
         self._owners = data.backgrounds.owners
         self._options = replace(options, mixed=True, mixture=True, with_pcs=self._pcs_matter())
         self._design = self._covariate_rows(self._options.with_pcs)
@@ -77,7 +79,9 @@ class LargeCohort:
 
     def run(self, scanner: Scanner, watch: Watch, rule: str) -> tuple[Outcome, list[Trial]]:
         state = self._state
-        plain = [Regression(self._counts, y, w, self._design) for y, w, _ in self._sides]
+        plain = [
+            Regression(self._counts, y, w, self._design, self._order) for y, w, _ in self._sides
+        ]
         if not state.chains:
             state.chains += [each.start_mixture(PASSES) for each in plain]
         self._converge(plain, 0, [_NO_TERMS] * 2, watch)
@@ -162,7 +166,8 @@ class LargeCohort:
             return
         residual = state.chains[1].residual.astype(np.float64)
         weights = self._sides[1][1]
-        scan = residual_terms.PairScan(self._data.features, residual, weights, self._data.workers)
+        data = self._data
+        scan = residual_terms.PairScan(data.features, residual, weights, self._ranks, data.workers)
         if state.waiting is None:
             state.waiting = np.ones(len(scan.tiles), bool)
         for number in scan.run(scanner, np.flatnonzero(state.waiting), state.harvest):
@@ -186,7 +191,7 @@ class LargeCohort:
         counts = self._counts.of_snps(self._snps(terms)).tile(slice(None), words, np.dtype("f4"))
         values = [self._data.features.term_values(term[None]).astype("f4") for term in terms]
         fixed = np.vstack([plain.fixed, *values, counts])
-        return Regression(self._counts, plain.y, plain.weights, fixed)
+        return Regression(self._counts, plain.y, plain.weights, fixed, self._order)
 
     def _model(self, regression: Regression, chain: Chain, terms: Ints) -> _Effects:
         polygenic = chain.effects.copy()

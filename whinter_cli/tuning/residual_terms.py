@@ -1,19 +1,24 @@
 """The terms that an additive fit has missed: pairs, and SNPs that act by dominance."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.association.pair.first_look import FirstLook, Scan, describe
 from whinter_cli.association.pair.scan import Harvest
 from whinter_cli.association.testing.tails import p_of, z_of
 from whinter_cli.genetics.standardised import Standardised
-from whinter_cli.lasso.tree import COUNTED_SAMPLES
+from whinter_cli.packed import scratch
 from whinter_cli.packed.features import Features
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.scan.contrast import Residual
+from whinter_cli.scan.rounding import COUNTED_SAMPLES
 from whinter_cli.scan.screen import BOTH_SIDES, Screen
-from whinter_cli.scan.tiles import Scanner, cut_tiles
+from whinter_cli.scan.tiles import Scanner
+
+log = logging.getLogger(__name__)
 
 #: Cost limits, since every term is a column over all of the samples.
 MOST_PAIRS = 60
@@ -43,9 +48,11 @@ def _as_residual(
 
 
 class PairScan:
-    """One screen of all pairs, which can stop after any tile."""
+    """One screen of all pairs, which can stop after any tile. `ranks` are the samples'."""
 
-    def __init__(self, features: Features, residual: Floats, weights: Floats, workers: Workers):
+    def __init__(
+        self, features: Features, residual: Floats, weights: Floats, ranks: Ints, workers: Workers
+    ):
         assert features.samples >= COUNTED_SAMPLES
         self._features = features
         screened = _as_residual(features, residual, weights, workers)
@@ -53,11 +60,14 @@ class PairScan:
         order = np.arange(len(features))
         floor = pair_threshold(features) - MARGIN
         kept = min(8, len(features))
+        scan = Scan(len(features) * (len(features) - 1) // 2, is_counted=True)
+        first = FirstLook(features.bits, sides, screened, ranks, scan, workers)
+        look = first.plan(pair_threshold(features))
+        log.info("%s", describe(look))
         self._screen = Screen.of(
-            features.bits, screened, sides, order, floor, kept, workers, is_counted=True
+            features.bits, screened, sides, order, floor, kept, workers, True, look
         )
-        work = features.samples * features.planes**2
-        self.tiles = cut_tiles(np.arange(1, len(features)), work, self._screen.block_size)
+        self.tiles = self._screen.tiles(np.arange(1, len(features)))
 
     def run(self, scanner: Scanner, waiting: Ints, harvest: Harvest) -> Iterator[int]:
         """Yields the number of each tile once its pairs are in the harvest."""
@@ -74,7 +84,7 @@ def passing_pairs(
     """Takes the best pair and then its table's means out of the residual, while any passes."""
     least = pair_threshold(features)
     used, places = np.unique(candidates, return_inverse=True)
-    involved = Features(features.bits[used], features.samples)
+    involved = Features(scratch.rows_of(features.bits, used), features.samples)
     places = np.unique(np.sort(places.reshape(-1, 2), axis=1), axis=0)
     chosen: list[Ints] = []
     while len(places) and len(chosen) < MOST_PAIRS:

@@ -54,6 +54,8 @@ MASKING_HINT = (
     "The loci all but decide who is a case, and then the log odds cannot show one gene masking"
     " another. To test the share of cases instead, pass --family gaussian."
 )
+STAGED_SCREEN = "The screen was staged, which loses at most 1 in 100 of the pairs that just pass"
+FULL_SCREEN = "The screen was full, so it looked at every sample for every pair"
 PATTERN_WORDS = {
     "dominant": "at least one {0}",
     "recessive": "two copies of {0}",
@@ -80,6 +82,9 @@ class TestedPairs(NamedTuple):
     tests: PairTests
     verdicts: Verdicts
     curve: Floats | None
+    #: For a search, the share of the samples that its screen looked at first.
+    looked_at: float | None = None
+    singles: np.ndarray | None = None
 
     def in_own_unit(self) -> Verdicts:
         unit = self.analysis.study.scale.unit
@@ -127,7 +132,7 @@ class TestedPairs(NamedTuple):
         lines.append(f"Of the trait's {model.family.spread}, {', '.join(parts)}.")
         if model.family.name == "binomial" and shares.loci >= DECISIVE:
             lines.append(MASKING_HINT)
-        singles = single_snps(model)
+        singles = single_snps(model) if self.singles is None else self.singles
         tables: dict[str, Columns] = {
             "loci": loci_table(loci, snps, scale),
             "single_snps": snp_columns(np.arange(len(singles)), snps)
@@ -148,6 +153,9 @@ class TestedPairs(NamedTuple):
             "genomes": len(model.family),
             "single_snp_quantiles": quantiles(singles["z"]),
         }
+        if self.looked_at:
+            facts |= {"screen": "staged" if self.looked_at < 1 else "full"}
+            facts |= {"first_look": self.looked_at}
         if sampled := null_pairs(tests):
             facts["pair_lambda"] = sampled.inflation
             facts["pair_quantiles"] = quantiles(sampled.z)
@@ -160,7 +168,9 @@ class TestedPairs(NamedTuple):
         ordered = self.verdicts.best(len(self.verdicts.pairs))
         snps = self.analysis.dataset.all_snps
         is_empty = "interaction" not in ordered.verdict
-        lines = _power_lines(self.tests, encoding) if with_power and is_empty else []
+        lines = (
+            _power_lines(self.tests, encoding, self.looked_at) if with_power and is_empty else []
+        )
         for verdict, (noun, caveat) in FINDINGS.items():
             rows = np.flatnonzero(ordered.verdict == verdict).tolist()
             if named := [_in_words(ordered, row, snps, encoding != "dominant") for row in rows]:
@@ -226,7 +236,7 @@ def quantiles(z: Floats) -> dict[str, list[float]]:
     return {"expected": expected.round(3).tolist(), "observed": observed.round(3).tolist()}
 
 
-def _power_lines(tests: PairTests, encoding: str | None) -> list[str]:
+def _power_lines(tests: PairTests, encoding: str | None, looked_at: float | None) -> list[str]:
     share, among = detectable(tests)
     line = (
         f"No interaction at {tests.options.error_rate}. This study had {POWER:.0%} power for a pair"
@@ -234,6 +244,8 @@ def _power_lines(tests: PairTests, encoding: str | None) -> list[str]:
     )
     if among < 1:
         line += f", but only among the {among:.0%} of pairs that have carriers enough for a test"
+    if looked_at:
+        line += f". {STAGED_SCREEN if looked_at < 1 else FULL_SCREEN}"
     lines = [f"{line}."]
     if encoding not in ("any", None):
         tested = f"Only the pattern {encoding} by {encoding} was tested."

@@ -17,9 +17,10 @@ from whinter_cli.association.pair.tables import PairTables
 from whinter_cli.association.stepwise import Selection, backward, forward, key_of
 from whinter_cli.association.testing import confounders, terms
 from whinter_cli.association.testing.score import Projection, projected_test, score_test
+from whinter_cli.association.testing.tails import p_of
 from whinter_cli.association.testing.terms import Key, Term
 from whinter_cli.association.trait_model import TraitModel
-from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.codings import codings_of, snps_of
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.scan.contrast import Residual
 from whinter_cli.settings.analysis import EvidenceOptions
@@ -62,6 +63,8 @@ class PairTests:
         self._listed_z = np.zeros(0)
         #: The `Panel.planes` that a search holds anyway, and each SNP's row among them or -1.
         self.held_planes: tuple[Words, Ints] | None = None
+        #: Whether the rows are those that a screen has chosen among many more.
+        self.is_screened = False
 
     @cached_property
     def _modifiers(self) -> Floats:
@@ -91,19 +94,19 @@ class PairTests:
     def discover(self, candidates: Ints) -> bool:
         """Report the best of them that passes, again and again. True if there was any."""
         self._candidates = candidates
-        if self._is_listed:
+        self._listed_z = np.zeros(len(candidates))
+        is_unknown = ~np.isin(codings_of(candidates), self.panel.codings).all(axis=1)
+        if is_unknown.any():  # The screen does not know these listed pairs' patterns.
             tables = self._tables_for(self.model.null)
-            self._listed_z = tables.test(candidates, self.chooses_pattern)["z"]
+            self._listed_z[is_unknown] = tables.test(candidates[is_unknown], False)["z"]
         return forward(self.selection, self)
 
     def examine(self, selection: Selection) -> Iterator[np.void]:
         null = selection.null
         keys = self._candidates
-        sizes = self.screening_z(keys)
-        if self._is_listed:  # The screen may not know a listed pair's pattern.
-            sizes = np.fmax(sizes, self._listed_z)
+        sizes = np.fmax(self.screening_z(keys), self._listed_z)
         needed = self.needed_next()
-        loss = 1.0 if self._is_listed else self.panel.screening_loss
+        loss = self.panel.screening_loss
         is_near = sizes >= loss * needed[self.tiers(keys)] - constants.MARGIN
         keys = keys[is_near][np.argsort(-sizes[is_near], kind="stable")]
         keys = keys[self.leads_of(keys, selection.ids) < 0]
@@ -150,8 +153,9 @@ class PairTests:
             passing = passing[1:][tags[1:, 0] == 0]
         return rows, np.array(leads, np.int64)
 
-    def screen_residual(self, bits: Words) -> Residual:
-        """What the screen sees of the null model, for SNPs whose `Panel.planes` are `bits`."""
+    def screen_residual(self, bits: Words, rows: Ints | None = None) -> Residual:
+        """What the screen sees of the null model, for SNPs whose `Panel.planes` are `bits`, or
+        only for those `rows` of them."""
         null = self.selection.null
         theta = null.theta
         weights = null.scales**2
@@ -163,7 +167,8 @@ class PairTests:
         theta = theta / np.sqrt(null.noise_variance * null.polygenic.lowest_ratio * weights.mean())
         values = np.stack([theta, weights / weights.mean()] if np.ptp(weights) else [theta])
         panel = self.panel
-        return Residual.of(bits, values, panel.plane_codings, self.options.min_group, panel.workers)
+        min_group = self.options.min_group
+        return Residual.of(bits, values, panel.plane_codings, min_group, panel.workers, rows)
 
     def screening_z(self, keys: Ints) -> Floats:
         if not len(keys):
@@ -174,7 +179,8 @@ class PairTests:
         else:
             snps, places = np.unique(snps_of(keys), return_inverse=True)
             bits = self.panel.planes(snps)
-        return self.screen_residual(bits).contrasts(bits, places.reshape(-1, 2), self.panel.workers)
+        residual = self.screen_residual(bits, np.unique(places))
+        return residual.contrasts(bits, places.reshape(-1, 2), self.panel.workers)
 
     def _columns(self, key: Key) -> Floats:
         """A pattern that was chosen stands for its whole table."""
@@ -266,8 +272,12 @@ class PairTests:
         null = self.selection.null
         rows = self._tables_for(null).test(keys, self.chooses_pattern)
         best = np.argsort(-rows["z"], kind="stable")
-        best = best[: min(constants.EXACT_ROWS, constants.EXACT_CELLS // len(null.family))]
-        best = best[rows["z"][best] > 0]
+        room = min(constants.EXACT_ROWS, constants.EXACT_CELLS // len(null.family))
+        if self.is_screened:
+            # By its own z, so that no row's figures hang on which others a screen has kept.
+            expected = p_of(rows["z"]) * self.thresholds.tests[self.tiers(keys)]
+            best = best[expected[best] <= room]
+        best = best[rows["z"][best] > 0][: room * (constants.SPARE_ROOM if self.is_screened else 1)]
         is_rough = null.polygenic.h2 or not null.family.is_linear
         if len(best) and is_rough and not self.model.is_slow:
             exact = [self.term(key_of(row)) for row in rows[best]]

@@ -26,6 +26,10 @@ HELP: dict[str, str | tuple[str, str]] = {
         "Name each SNP's gene, from a GFF3, GTF or BED file or PLINK's list of ranges.",
     ),
     "top": "Rows of the pairs table, unless more are significant.",
+    "screen": (
+        "staged looks first at the samples with the largest residuals, and loses at most 1 in 100"
+        " borderline pairs. full looks at all. The default is staged where that saves time."
+    ),
     "set": (
         "FILE",
         "Search only pairs with a SNP in this list of IDs, genes or chr:start-end. For a few, give"

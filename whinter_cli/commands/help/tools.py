@@ -2,10 +2,13 @@
 
 HELP: dict[str, str | tuple[str, str]] = {
     "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
-    "methods": ("LIST", "Solvers and scans (the default), epistasis, or calibration[-any]."),
+    "methods": (
+        "LIST",
+        "Solvers and scans (the default), epistasis, calibration[-any] or staging[-any].",
+    ),
     "peer": ("PATH", "The authors' train_WHInter, already built."),
     "time_limit": ("SECONDS", "For each method on each workload."),
-    "repeats": "Runs of each method, for its median. Or null traits of each kind.",
+    "repeats": "Runs of each method, for its median. Or traits of each kind.",
     "samples": "Training samples.",
     "snps": "SNPs, before any filter.",
     "heldout": "Further samples, written as a second fileset.",
