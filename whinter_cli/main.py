@@ -4,6 +4,8 @@ import gc
 import os
 import signal
 import sys
+import types
+from collections.abc import Callable
 
 from whinter_cli.errors import WhinterError
 from whinter_cli.io.escaping import escape_message
@@ -46,11 +48,18 @@ def _report(message: str, status: int) -> int:
     return status
 
 
+def _with_roomy_stack(function: Callable[[list[str]], int]) -> Callable[[list[str]], int]:
+    """CPython maps 16 kB for its frames at a time, and unmaps them on return. A loop whose calls
+    cross that edge, as one of numba's imports can, costs a tenth of a second. One huge frame gets a
+    block with room for all the frames below it."""
+    return types.FunctionType(function.__code__.replace(co_stacksize=70_000), function.__globals__)
+
+
 def main() -> None:
     silence_library_threads()
     gc.set_threshold(100_000)  # Imports and .bim files make many objects, and few cycles.
     signals.stop_on_signals()
-    status = run(sys.argv[1:])
+    status = _with_roomy_stack(run)(sys.argv[1:])
     try:
         sys.stderr.flush()
     finally:

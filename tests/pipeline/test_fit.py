@@ -1,5 +1,4 @@
 import json
-import mmap
 import os
 import subprocess
 import sys
@@ -273,13 +272,22 @@ def test_a_fam_as_pheno_gives_its_sixth_column():
     assert fitted == [at / 4 for at in range(len(people))]
 
 
+def test_evidence_that_is_prepared_beside_the_lasso_has_the_same_log_and_tables():
+    make_cohort(120, 40, seed=3).write("c")
+    logs = [whinter(f"fit --bed c --max-terms 10 --threads {n} --out m{n}").err for n in (1, 2)]
+    first, second = ([line.split()[0] for line in log.splitlines()] for log in logs)
+    assert [word for word in first if word != "Compiling"] == second
+    assert results("m1") == results("m2")
+
+
 def test_genotypes_that_wait_on_disk_change_nothing(monkeypatch):
     make_cohort(120, 40, seed=3).write("c")
     whinter("fit --bed c --max-terms 10 --out held")
     mapped = []
-    real = mmap.mmap
-    monkeypatch.setattr(mmap, "mmap", lambda *a, **k: mapped.append(a) or real(*a, **k))
-    monkeypatch.setattr("whinter_cli.io.scratch_arrays.WORTH_MOVING", 0)
+    real = os.posix_fallocate
+    monkeypatch.setattr(os, "posix_fallocate", lambda *a: mapped.append(a) or real(*a))
+    monkeypatch.setattr("whinter_cli.analysis.fit.WORTH_MOVING", 0)
+    monkeypatch.setattr("whinter_cli.packed.scratch.WORTH_A_FILE", 0)
     whinter("fit --bed c --max-terms 10 --out moved")
     assert mapped
     assert results("moved") == results("held")

@@ -1,28 +1,29 @@
 """Fits a model, chooses its step, and gives its pairs their evidence."""
 
+import contextlib
 import logging
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from whinter_cli.analysis.monitor import Monitor
-from whinter_cli.analysis.search import evidence_for_terms
+from whinter_cli.analysis.search import evidence_for_terms, tests_of_terms
 from whinter_cli.analysis.setup import Analysis, naming_covariates
 from whinter_cli.analysis.tables import choice, model
 from whinter_cli.analysis.tables.terms import other_alleles
-from whinter_cli.arrays import Flags, Ints, Words
+from whinter_cli.arrays import Flags, Ints
 from whinter_cli.genetics.codings import snps_of
-from whinter_cli.genetics.duplicates import find_lines
 from whinter_cli.genetics.encoding import encode, first_encoding, lasso_ids
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.io.results.result import Result
 from whinter_cli.lmm.kinship import Kinship
+from whinter_cli.packed import scratch
 from whinter_cli.prediction.predictor import build_predictor
 from whinter_cli.prediction.shares import prediction_shares
-from whinter_cli.runtime.progress import counted, duration, listed, timed
+from whinter_cli.runtime.progress import counted, duration, listed, silent, timed
 from whinter_cli.runtime.resources import return_freed_memory
 from whinter_cli.settings.analysis import PathOptions, SelectionOptions
 from whinter_cli.study.covariates import Design, build_design
@@ -38,6 +39,10 @@ log = logging.getLogger(__name__)
 #: In a large cohort, a smaller share of missing calls does not repay a filled copy of the
 #: genotypes.
 WORTH_A_COPY = 0.02
+#: Fewer bytes of genotypes do not repay being written.
+WORTH_MOVING = 1 << 27
+#: With fewer bytes of genotypes, the evidence is prepared while the lasso runs.
+SMALL_GENOTYPES = 1 << 23
 
 
 class Plan(NamedTuple):
@@ -68,17 +73,14 @@ class FittedPath(NamedTuple):
     shares: dict[str, float]
 
 
-def solve(
-    analysis: Analysis, plan: Plan, set_aside: Callable[[Words], Words] | None = None
-) -> FittedPath:
-    """`set_aside` may move the genotypes out of memory, while a plain lasso has no use for them."""
+def solve(analysis: Analysis, plan: Plan, may_write: bool = False) -> FittedPath:
+    """If it `may_write`, the genotypes wait on disk while a plain lasso has no use for them."""
     study = analysis.study
     variants = analysis.variants
     design = build_design(analysis.dataset.pcs, study.covariates)
     folds = plan.folds
     if folds:
-        lines = find_lines((analysis.dataset.genome or analysis.dataset).genotypes)
-        folds = study.folds_by_genome(plan.selection, folds, lines)
+        folds = study.folds_by_genome(plan.selection, folds, analysis.lines())
     filled, rule = _filled(analysis, plan)
     dataset = filled.dataset
     coded = (dataset.genotypes, dataset.snps.fill, variants.encoding)
@@ -91,8 +93,10 @@ def solve(
         log.info("Unpenalised: %s", listed(["intercept", *design.names], 40))
     if pcs and not plan.freedom:
         filled.review_pcs()
-    if set_aside and not (plan.may_be_mixed or plan.freedom):
-        dataset.genotypes.relocate(set_aside)
+    is_idle = not (plan.may_be_mixed or plan.freedom)
+    if may_write and is_idle and dataset.genotypes.bits.nbytes >= WORTH_MOVING:
+        with contextlib.suppress(scratch.NoRoomError):
+            dataset.genotypes.move_to_disk()
     data = Data(features, study.response, design.standard, analysis.workers, backgrounds, pcs)
     with naming_covariates(study, design):
         job = Job(data, plan.path, folds, plan.freedom)
@@ -109,15 +113,20 @@ def solve(
     return FittedPath(job, outcome, design, ids, rule, shares)
 
 
-def fit(
-    analysis: Analysis, plan: Plan, with_evidence: bool, set_aside: Callable[[Words], Words] | None
-) -> Result:
+def fit(analysis: Analysis, plan: Plan, with_evidence: bool, may_write: bool) -> Result:
+    may_mix = plan.path.mixed is not False
+    prepared = None
+    # A small lasso leaves a thread idle for much of its time, and memory to spare.
+    is_small = analysis.dataset.genotypes.bits.nbytes < SMALL_GENOTYPES
+    if with_evidence and is_small and not (plan.may_be_mixed or plan.freedom):
+        quiet = replace(analysis, progress=silent)
+        prepared = analysis.workers.ahead(partial(tests_of_terms, quiet, may_mix))
     # The solution's copies of the genotypes are gone before the tests.
-    result, terms, kinship = _describe(analysis, solve(analysis, plan, set_aside))
+    result, terms, kinship = _describe(analysis, solve(analysis, plan, may_write))
     if with_evidence:
         return_freed_memory()
-        mixed = plan.path.mixed is not False and (kinship or True)
-        columns, evidence = evidence_for_terms(analysis, terms, mixed)
+        prepared = prepared or partial(tests_of_terms, analysis, may_mix and (kinship or True))
+        columns, evidence = evidence_for_terms(analysis, terms, prepared)
         result.tables["support"] |= columns | other_alleles(snps_of(terms), analysis.dataset.snps)
         result.tables |= evidence.tables
         result.manifest["summary"] += evidence.summary

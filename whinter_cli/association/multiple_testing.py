@@ -19,6 +19,7 @@ from whinter_cli.association.testing.tails import z_of
 from whinter_cli.packed.bits import WORD_BITS, count_bits, unpack_bits
 from whinter_cli.packed.columns import TermColumns
 from whinter_cli.packed.features import Features
+from whinter_cli.runtime.workers import spans
 from whinter_cli.scan.screen import BOTH_SIDES, FIRST_SIDE, SECOND_SIDE
 from whinter_cli.settings.analysis import EvidenceOptions
 
@@ -241,8 +242,10 @@ def locus_threshold(panel: Panel) -> float:
     level = constants.USUAL_ALPHA / (1 + bool(panel.tallies[:, 1].any()))
     snps = panel.order
     likest = np.zeros(len(panel.chrom))
-    for back in range(1, min(LOOKBACK + 1, len(snps))):
-        likest[snps[back:]] = np.maximum(likest[snps[back:]], panel.r2(snps[back:], snps[:-back]))
+    places = np.arange(1, len(snps))[:, None]
+    for part in spans(len(places), 1 << 16):
+        earlier = np.maximum(places[part] - np.arange(1, LOOKBACK + 1), 0)
+        likest[snps[1:][part]] = panel.r2(snps[places[part]], snps[earlier]).max(axis=1)
     unlikeness = np.sqrt(np.maximum(1 - np.sqrt(likest), 0))
     return level / erf(z_of(level / len(panel)) * unlikeness / 2).sum()
 

@@ -67,7 +67,8 @@ def reach(
     count = int(np.clip(SAMPLED_WORDS / genotypes.bits[0].size, *SAMPLED_PAIRS))
     gaps = np.exp(random.uniform(0, np.log(len(placed)), count)).astype(np.int64)
     starts = random.integers(len(placed), size=count)
-    drawn = np.unique(starts * len(placed) + (starts + gaps) % len(placed))
+    drawn = np.sort(starts * len(placed) + (starts + gaps) % len(placed))
+    drawn = drawn[np.diff(drawn, prepend=-1) > 0]  # numpy's unique hashes, and is far slower.
     first, second = (placed[side] for side in np.divmod(drawn, len(placed)))
     together = chrom[first] == chrom[second]
     distances = np.abs(pos[first] - pos[second])

@@ -136,7 +136,9 @@ class Binomial(Family):
         return float(np.log(cases / (1 - cases)))
 
     def losses(self, eta: Floats) -> Floats:
-        return np.logaddexp(0.0, (1 - 2 * self.y) * eta)
+        # numpy's logaddexp is several times slower.
+        wrong = (1 - 2 * self.y) * eta
+        return np.maximum(wrong, 0) + np.log1p(np.exp(-np.abs(wrong)))
 
     def residual(self, eta: Floats) -> Floats:
         sign = 2 * self.y - 1

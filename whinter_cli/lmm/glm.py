@@ -4,21 +4,27 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.lmm.families import Family
+from whinter_cli.runtime.workers import spans
 
 MOST_STEPS = 60
 MOST_HALVINGS = 30
+#: So much of a design is weighted at once, to stay in the cache.
+CACHED_CELLS = 1 << 15
 #: A fit has settled once a step lowers the deviance by less than this.
 SETTLED = 1e-6
 
 
 def solve_normal(design: Floats, weights: Floats, sums: Floats) -> Floats:
     """(X W X')^-1 sums, for rows X of `design` that need not be independent."""
-    scaled = design * np.sqrt(weights)
-    gram = scaled @ scaled.T
+    gram = np.zeros((len(design), len(design)))
+    for part in spans(len(weights), max(CACHED_CELLS // max(len(design), 1), 512)):
+        gram += (design[:, part] * weights[part]) @ design[:, part].T
     return np.linalg.solve(gram + 1e-11 * gram.diagonal().max() * np.eye(len(gram)), sums)
 
 
-def fit_glm(family: Family, design: Floats, offset: Floats) -> tuple[Floats, Floats]:
+def fit_glm(
+    family: Family, design: Floats, offset: Floats, settled: float = SETTLED
+) -> tuple[Floats, Floats]:
     """The coefficients of the rows of `design`, and eta."""
     coefficients = np.zeros(len(design))
     eta = offset
@@ -38,6 +44,6 @@ def fit_glm(family: Family, design: Floats, offset: Floats) -> tuple[Floats, Flo
         deviance = lower
         # In a group with no cases eta falls for ever, but with less and less to gain.
         is_drifting = np.abs(change).max() > 0.5
-        if family.is_linear or step @ scores < SETTLED * (10 if is_drifting else 1):
+        if family.is_linear or step @ scores < settled * (10 if is_drifting else 1):
             break
     return coefficients, eta

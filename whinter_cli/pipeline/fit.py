@@ -1,14 +1,12 @@
 """`whinter fit` for one trait."""
 
 from dataclasses import asdict, replace
-from functools import partial
 
 from whinter_cli.analysis import fit as fitting
 from whinter_cli.analysis.fit import Plan
 from whinter_cli.analysis.setup import Analysis
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.result import Result
-from whinter_cli.io.scratch_arrays import on_disk
 from whinter_cli.lmm.kernel import require_kernel_size
 from whinter_cli.pipeline.running import Run
 from whinter_cli.settings.analysis import PathOptions, SelectionOptions
@@ -24,9 +22,8 @@ def fit(
     with_evidence: bool,
 ) -> Result:
     analysis, plan = prepare_fit(run, path, selection, freedom, with_evidence)
-    folder = None if run.call.is_one_of_many else run.target.folder
-    set_aside = partial(on_disk, folder=folder.work) if folder else None
-    result = fitting.fit(analysis, plan, with_evidence, set_aside)
+    may_write = bool(run.target.folder) and not run.call.is_one_of_many
+    result = fitting.fit(analysis, plan, with_evidence, may_write)
     result.manifest["options"] = vars(path) | {"evidence": with_evidence}
     code = run.inputs.sample_options.missing_code
     checksums = run.inputs.variant_checksums()
@@ -68,5 +65,7 @@ def prepare_fit(
     options |= {"rank_normal": run.evidence.rank_normal, "fill": run.evidence.fill}
     kinship = plan.may_be_mixed or (with_evidence and path.mixed is not False)
     planned = replace(path, mixed=plan.may_be_mixed and not is_large)
-    needs = Needs(planned, 0 if is_large else len(plan.folds), is_large, kinship)
+    needs = Needs(
+        planned, 0 if is_large else len(plan.folds), is_large, kinship, may_use_disk=bool(freedom)
+    )
     return run.analysis(options, needs), plan

@@ -16,6 +16,11 @@ class Recorder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.records.append(record)
 
+    def replay(self) -> None:
+        """To those who listen now."""
+        for record in self.records:
+            _dispatcher.emit(record)
+
     def warnings(self) -> list[str]:
         return [each.getMessage() for each in self.records if each.levelno >= logging.WARNING]
 

@@ -14,7 +14,7 @@ Value = TypeVar("Value")
 class Shared:
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Any, Recorder, WeakSet[logging.Handler]]] = {}
-        self._lock = threading.RLock()
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Another process starts with nothing."""
@@ -22,7 +22,7 @@ class Shared:
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """What `compute` logs is repeated to each later listener, whose log is then complete."""
-        with self._lock:
+        with self._locks.setdefault(key, threading.Lock()):
             if key not in self._kept:
                 with listening(recorder := Recorder()):
                     result = compute()

@@ -4,8 +4,10 @@ import contextvars
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Self, TypeVar
+
+from whinter_cli.runtime.listeners import Recorder, listening
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -54,6 +56,26 @@ class Workers:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+    def ahead(self, function: Callable[[], Value]) -> Callable[[], Value]:
+        """Start it on a thread that would often be idle. Asking for its result waits for it, and
+        only then is its log heard."""
+        if self._pool is None or threading.get_ident() in self._own_threads:
+            return function
+        recorder = Recorder()
+
+        def quietly() -> Value:
+            with listening(recorder, alone=True):
+                return function()
+
+        running = self._pool.submit(contextvars.copy_context().run, quietly)
+
+        def result() -> Value:
+            wait([running])
+            recorder.replay()
+            return running.result()
+
+        return result
 
     def each(self, function: Callable[[slice], object], count: int, size: int) -> None:
         """Call `function` on consecutive slices of range(count)."""

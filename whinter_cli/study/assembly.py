@@ -107,13 +107,7 @@ class Study:
                 " validation"
             )
             return folds
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
-        given = lines if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
-        size = len(lines)
-        links = coo_array((np.ones(size), (lines, size + given)), shape=(2 * size, 2 * size))
-        joined = connected_components(links, directed=False)[1][lines]
+        joined = lines if self.groups is None else _connected(lines, self.groups)
         log.info("Some samples have the genome of another, so each genome's copies share a fold")
         groups = np.unique(joined, return_inverse=True)[1]
         return make_folds(self.y, selection.cv, selection.seed, not self.response.is_linear, groups)
@@ -301,3 +295,14 @@ def _split(labels: Callable[[str, str], Texts], name: str) -> Texts:
             " a sample to leave out."
         )
     return np.array([PARTS[label.lower()] for label in given], object)
+
+
+def _connected(lines: Ints, groups: np.ndarray) -> Ints:
+    """A label for each set of samples that lines and groups join."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = len(lines)
+    ends = lines, size + np.unique(groups, return_inverse=True)[1]
+    links = coo_array((np.ones(size), ends), shape=(2 * size, 2 * size))
+    return connected_components(links, directed=False)[1][lines]

@@ -106,8 +106,7 @@ class _BesideCurve:
         new fixed effects.
         """
         null = self._null
-        rows = np.vstack([self.curve.pieces, design * self.curve.slope])
-        curved = NullModel.at(null.family, rows, self.curve.eta)
+        curved = NullModel.at(null.family, self.curve.tangent(design), self.curve.eta)
         if not null.polygenic.h2:
             return curved
         # The polygenic effect stays as it was, but for its share of what the curve has taken.

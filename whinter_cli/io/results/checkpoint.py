@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 6
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
 WAIT_PER_COST = 60
-SHORTEST_WAIT = 1.0
+SHORTEST_WAIT = 5.0
 LONGEST_WAIT = 50.0
 STATE_NAME = "checkpoint.npz"
 DATASET_NAME = "prepared.npz"

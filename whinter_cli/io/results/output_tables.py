@@ -45,6 +45,12 @@ def write_table(
         values = plain_list(column)
         if name == "direction":  # Its signs are our own, and no user's text.
             return values
+        if (
+            isinstance(column, np.ndarray)
+            and column.dtype.kind in "if"
+            and (column == column).all()
+        ):
+            return list(map(repr, values))
         kinds = set(map(type, values))
         if kinds == {str} and not unsafe(values):
             return values
