@@ -19,7 +19,9 @@ REGISTER_BYTES = 64 if HAS_MASKS else 32
 LANE_BYTES = 4
 LANES = REGISTER_BYTES // LANE_BYTES
 #: A register for each bit of a packed byte. The panel fits the L1 cache, and its sums 16 bits.
-PANEL_SHAPE = STEPS, REGISTERS, _ = 2048 // REGISTER_BYTES, 8, REGISTER_BYTES
+STEPS = 2048 // REGISTER_BYTES
+REGISTERS = 8
+PANEL_SHAPE = (STEPS, REGISTERS, REGISTER_BYTES)
 PANEL_WORDS = STEPS * REGISTER_BYTES // 64
 #: The words of a plane that are decoded at once.
 DECODED_WORDS = REGISTER_BYTES // 8

@@ -18,7 +18,8 @@ from whinter_cli.runtime.workers import Workers, spans
 # A thread's task. Each reads all of the vectors, or all of the weights, so it must not be narrow.
 TASK_CELLS = 1 << 22
 TASK_SUMS = 1 << 15
-TASK_SNPS = FEWEST_SNPS, _ = (256, 2048)
+FEWEST_SNPS = 256
+TASK_SNPS = (FEWEST_SNPS, 2048)
 TASK_WORDS = (4, 128)
 #: The bytes to which a product rounds its vectors, relative to their largest entries: by their
 #: precision, and for a step of an iteration that stops long before its error is 1e-4.

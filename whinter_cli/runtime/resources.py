@@ -52,7 +52,8 @@ class Limit:
 def silence_library_threads() -> None:
     """Keep BLAS, Arrow and bed-reader to the thread that calls them. Call before importing them.
 
-    whinter's own pool then sets the CPU use, and no sum's order depends on the thread count.
+    whinter's own pool then sets the CPU use, and no sum's order depends on the thread count. This
+    also sets how the process allocates memory.
     """
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     if any(resource.getrlimit(kind)[0] > 0 for kind, _ in ULIMITS.values()):

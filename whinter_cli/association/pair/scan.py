@@ -176,7 +176,8 @@ class PairSearch:
     def _release(self, scanner: Scanner) -> None:
         """The screen's copy of the genotypes makes room for the last tests."""
         self._bits = self._bits[:1].copy()
-        self.tests.held_planes = self._screened = None
+        self.tests.held_planes = None
+        self._screened = None
         scanner.load(self._bits, self.tests.panel.samples)
         return_freed_memory()
 
