@@ -91,7 +91,8 @@ def _test_without_lead(tests: PairTests, rows: np.ndarray, lead: int, proxies: I
     # It must not outrank its lead, in its own tier or in the lead's.
     counts = tests.thresholds.tests[tests.tiers(rows["key"][np.r_[lead, proxies]])]
     level = deviates(p_of(rows["z"][lead]) * counts[0] / counts[1:])
-    rows["z"][proxies] = np.minimum(rows["z"][proxies], np.minimum(level, rows["z"][lead]))
+    most = np.minimum(level, rows["z"][lead]) * (1 - 1e-12)  # Nor tie with it, but for rounding.
+    rows["z"][proxies] = np.minimum(rows["z"][proxies], most)
 
 
 def _tagged_loci(tests: PairTests, pairs: Ints) -> Ints:
