@@ -66,13 +66,15 @@ def whitener(gram: Floats, lengths: Floats | None = None) -> Floats:
     return vectors.T[kept] / np.sqrt(values[kept, None]) * units
 
 
-def orthonormal(columns: Floats) -> Floats:
-    columns = whitener(columns @ columns.T) @ columns
-    # A second pass restores the digits that the Gram matrix costs. In place, it spares a copy.
-    mixing = whitener(columns @ columns.T)
-    for part in spans(columns.shape[1], 1 << 13):
-        columns[: len(mixing), part] = mixing @ columns[:, part]
-    return columns[: len(mixing)]
+def orthonormal(columns: Floats, scales: Floats | float = 1.0) -> Floats:
+    """Of the rows times `scales`. A large cohort has no room for more than one copy of them."""
+    columns = columns * scales
+    for _ in range(2):  # The second pass restores the digits that the Gram matrix costs.
+        mixing = whitener(columns @ columns.T)
+        for part in spans(columns.shape[1], 1 << 13):
+            columns[: len(mixing), part] = mixing @ columns[:, part]
+        columns = columns[: len(mixing)]
+    return columns
 
 
 def pseudo_inverses(grams: Floats, lengths: Floats) -> tuple[Floats, Ints]:

@@ -110,7 +110,7 @@ class NullModel:
         response eta + residual / w. Scaling each sample by the root of w makes its variance 1.
         """
         scales = np.sqrt(np.maximum(family.curvature(eta), SMALLEST_WEIGHT))
-        basis = orthonormal(design * scales)
+        basis = orthonormal(design, scales)
         response = family.residual(eta) / scales + scales * (eta - eta.mean())
         response -= (basis @ response) @ basis
         return cls(family, eta, scales, basis, response, Polygenic(0.0, response))

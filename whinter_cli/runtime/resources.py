@@ -34,7 +34,7 @@ M_TRIM_THRESHOLD = -1
 M_MMAP_THRESHOLD = -3
 M_ARENA_MAX = -8
 #: Freed arrays up to the first size are kept for the next ones, up to the second size in all.
-KEPT_BYTES = (16 << 20, 32 << 20)
+KEPT_BYTES = (4 << 20, 32 << 20)
 
 
 @dataclass(frozen=True)

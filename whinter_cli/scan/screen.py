@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Bytes, Flags, Floats, Ints, Singles, Words
-from whinter_cli.packed.bits import lowest_bit, shared_count
+from whinter_cli.packed.bits import lowest_bit, popcount, shared_count
 from whinter_cli.runtime.jit import helper, kernel
 from whinter_cli.runtime.workers import Workers, spans
 from whinter_cli.scan import block_scores, contrast
@@ -353,8 +353,11 @@ def _screen_neighbours(seen: Words, samples: int, places: Ints, in_file: Ints, t
             partner = in_file[near]
             if partner >= branch or not is_searched(sides[branch], sides[partner]):
                 continue
-            other = shared_count(seen[partner, 0], seen[partner, 0])
-            excess = samples * shared_count(seen[branch, 0], seen[partner, 0]) - carriers * other
+            other = both = 0
+            for word in range(seen.shape[2]):
+                other += popcount(seen[partner, 0, word])
+                both += popcount(seen[partner, 0, word] & seen[branch, 0, word])
+            excess = samples * both - carriers * other
             least = NEIGHBOUR_R2 * carriers * (samples - carriers) * other * (samples - other)
             if excess**2 < least:
                 continue

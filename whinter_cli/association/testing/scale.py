@@ -90,12 +90,15 @@ class _BesideCurve:
         self._index = (straight_eta - straight_eta.mean()) / (straight_eta.std() or 1.0)
         gain = family.deviance(straight_eta) - family.deviance(self.curve.eta)
         self._gain = max(gain, 0.0) / null.noise_variance
-        self.curved = self._curved_null(design)
+        tangent = self.curve.tangent(design)
+        del design  # Each of these is a large cohort's largest array.
+        self.curved = self._curved_null(tangent)
+        del tangent
         self._given_others = Selection(self._straight, self.columns, held)
         self._given_others.reset(held_keys)
         self._straight_z: dict[Key, float] = {}
 
-    def _curved_null(self, design: Floats) -> NullModel:
+    def _curved_null(self, tangent: Floats) -> NullModel:
         """The null model, linearised at the fitted curve f(X b).
 
         A change of b moves eta along f' X, and a change of f moves it along the spline's pieces, so
@@ -106,7 +109,7 @@ class _BesideCurve:
         new fixed effects.
         """
         null = self._null
-        curved = NullModel.at(null.family, self.curve.tangent(design), self.curve.eta)
+        curved = NullModel.at(null.family, tangent, self.curve.eta)
         if not null.polygenic.h2:
             return curved
         # The polygenic effect stays as it was, but for its share of what the curve has taken.
