@@ -34,7 +34,7 @@ M_TRIM_THRESHOLD = -1
 M_MMAP_THRESHOLD = -3
 M_ARENA_MAX = -8
 #: Freed arrays up to the first size are kept for the next ones, up to the second size in all.
-KEPT_BYTES = (4 << 20, 32 << 20)
+KEPT_BYTES = (16 << 20, 64 << 20)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def silence_library_threads() -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     if any(resource.getrlimit(kind)[0] > 0 for kind, _ in ULIMITS.values()):
         _stop_reserving()
-    _keep_freed_arrays()
+    else:
+        _keep_freed_arrays()
 
 
 def _stop_reserving() -> None:

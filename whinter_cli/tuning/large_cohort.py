@@ -16,6 +16,7 @@ from whinter_cli.association.pair.scan import Harvest
 from whinter_cli.lasso.state import Step
 from whinter_cli.lmm.costs import LONGEST_SIDE
 from whinter_cli.lmm.glm import fit_glm
+from whinter_cli.packed import scratch
 from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning import residual_terms
@@ -187,10 +188,15 @@ class LargeCohort:
         return np.vstack([np.column_stack([singles, np.full(len(singles), -1)]), pairs])
 
     def _with_terms(self, plain: Regression, terms: Ints) -> Regression:
-        words = slice(0, self._counts.genotypes.bits.shape[2])
-        counts = self._counts.of_snps(self._snps(terms)).tile(slice(None), words, np.dtype("f4"))
-        values = [self._data.features.term_values(term[None]).astype("f4") for term in terms]
-        fixed = np.vstack([plain.fixed, *values, counts])
+        bits = self._counts.genotypes.bits
+        snps = self._snps(terms)
+        shape = len(plain.fixed) + len(terms) + len(snps), len(plain.y)
+        fixed = scratch.zeros(shape, np.float32, scratch.place_of(bits))
+        fixed[: len(plain.fixed)] = plain.fixed
+        for row, term in zip(fixed[len(plain.fixed) :], terms, strict=False):
+            row[:] = self._data.features.term_values(term[None])[0]
+        for row, snp in zip(fixed[len(fixed) - len(snps) :], snps, strict=True):
+            row[:] = self._counts.tile(slice(snp, snp + 1), slice(0, bits.shape[2]), fixed.dtype)[0]
         return Regression(self._counts, plain.y, plain.weights, fixed, self._order)
 
     def _model(self, regression: Regression, chain: Chain, terms: Ints) -> _Effects:

@@ -54,7 +54,7 @@ class Regression:
         self.order = np.arange(len(counts)) if order is None else order
         self.y = y
         self.weights = weights.astype(np.float32)
-        self.fixed = fixed.astype(np.float32)
+        self.fixed = fixed.astype(np.float32, copy=False)
         self.samples = int(np.count_nonzero(weights))
 
     @cached_property

@@ -10,9 +10,13 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
-from whinter_cli.association.testing.cells import level_sums
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
-from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
+from whinter_cli.association.testing.score import (
+    Scores,
+    Summands,
+    conclude_many,
+    new_estimates,
+)
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
 from whinter_cli.lmm.design import DEPENDENT, whitener
@@ -57,8 +61,9 @@ def scan_exposure(
         rows[snps] = _estimates(panel, beside, columns, snps)
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
+        untestable = snps[_are_untestable(panel, snps, exposure.groups, min_group)]
         for name in ("effect", "se", "z"):
-            rows[name][snps[_are_untestable(panel, snps, exposure.groups, min_group)]] = np.nan
+            rows[name][untestable] = np.nan
         progress("Testing the SNPs", done / len(rows))
     return rows
 
@@ -72,7 +77,7 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
     of the columns' sums along them.
     """
     counts = panel.counts.of_snps(snps)
-    count, heterozygote = centred_values(panel.genotypes_of(snps).tallies()).swapaxes(0, 1)
+    count, heterozygote = centred_values(panel.tallies[snps]).swapaxes(0, 1)
     factors = np.vstack([np.ones(panel.samples), exposure])
     linear = np.vstack([null.theta, null.design * null.scales])
     weighted = factors * null.scales**2
@@ -122,10 +127,9 @@ def _estimates(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> n
         summands = Summands.by_exposure(null, null.theta, length)._replace(variance_ratio=ratios)
     left = null.residual.lengths() - squares[:, :MAIN_EFFECTS].sum(axis=1)
     figures = Scores(score, information, left, null.residual_df - by_mains)
-    genotypes = panel.genotypes_of(snps)
-    sums = level_sums(genotypes, np.array(summands.rows), panel.workers)[:, :, None]
-    contrasts = centred_values(genotypes.tallies())[:, 0, :, None]
-    rows = conclude(null, figures, contrasts, sums, summands, df)
+    sums = panel.counts.of_snps(snps).level_sums(np.array(summands.rows, np.float32))[:, :, None]
+    contrasts = centred_values(panel.tallies[snps])[:, 0, :, None]
+    rows = conclude_many(panel.workers, null, figures, contrasts, sums, summands, df)
     if len(exposure) > 1:
         rows["effect"] = rows["se"] = np.nan
     return rows
@@ -154,11 +158,15 @@ def _eliminate(gram: Floats, scores: Floats, least: Floats) -> tuple[Floats, Flo
 
 def _are_untestable(panel: Panel, snps: Ints, groups: Ints, min_group: int) -> np.ndarray:
     """Two of the exposure's groups must have enough carriers, and enough others."""
-    bits = panel.genotypes_of(snps).bits
-    others = ~(bits[:, 0] | bits[:, 1])
+    members = [pack_bits(groups == group) for group in np.unique(groups)]
     filled = np.zeros(len(snps), np.int64)
-    for group in np.unique(groups):
-        members = pack_bits(groups == group)
-        smaller = np.minimum(count_bits(bits[:, 0] & members), count_bits(others & members))
-        filled += smaller >= min_group
+
+    def count(block: slice) -> None:
+        bits = panel.genotypes_of(snps[block]).bits
+        others = ~(bits[:, 0] | bits[:, 1])
+        for each in members:
+            smaller = np.minimum(count_bits(bits[:, 0] & each), count_bits(others & each))
+            filled[block] += smaller >= min_group
+
+    panel.each_block(count, snps)
     return filled < 2

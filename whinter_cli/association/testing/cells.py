@@ -9,7 +9,6 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.genetics.codings import VALUES
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.lmm.design import pseudo_inverses
 from whinter_cli.packed.bits import add_row
 from whinter_cli.runtime.jit import kernel
@@ -64,12 +63,6 @@ def _add_to_cells(bits: Words, pairs: Ints, values: Floats, sums: Floats) -> Non
                     row = _LEVEL_OF_BITS[(a >> bit & 1) + 2 * (b >> bit & 1)]
                     column = _LEVEL_OF_BITS[(c >> bit & 1) + 2 * (d >> bit & 1)]
                     add_row(cells, LEVELS * row + column, values, 64 * word + bit)
-
-
-def level_sums(genotypes: Genotypes, rows: Floats, workers: Workers) -> Floats:
-    """(SNP, level, row) from (row, sample), summed in single precision."""
-    counts = Standardised(genotypes, np.zeros(len(genotypes)), workers)
-    return counts.level_sums(rows.astype(np.float32))
 
 
 def products(first: np.ndarray, second: np.ndarray) -> Floats:

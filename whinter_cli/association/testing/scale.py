@@ -94,6 +94,8 @@ class _BesideCurve:
         del design  # Each of these is a large cohort's largest array.
         self.curved = self._curved_null(tangent)
         del tangent
+        # Not a method, as a cycle would keep a large cohort's null models alive.
+        self.columns = lambda key: findings.term(key).columns
         self._given_others = Selection(self._straight, self.columns, held)
         self._given_others.reset(held_keys)
         self._straight_z: dict[Key, float] = {}
@@ -118,9 +120,6 @@ class _BesideCurve:
         py = curved.response - (response - py) * curved.scales / null.scales - taken
         py -= (curved.basis @ py) @ curved.basis
         return replace(curved, polygenic=replace(null.polygenic, py=py), project=null.project)
-
-    def columns(self, key: Key) -> Floats:
-        return self._findings.term(key).columns
 
     def examine(self, selection: Selection) -> Iterator[np.void]:
         return iter(())

@@ -8,7 +8,7 @@ a refit that keeps the polygenic effect as an offset, as in SAIGE (Zhou et al. 2
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from whinter_cli.association.testing.terms import Term
 from whinter_cli.lmm.design import whitener
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import NullModel, Solved
+from whinter_cli.runtime.workers import Workers, spans
 
 #: A term's test. `z` is the normal deviate of its p, or NaN if it is untestable. `variance` is the
 #: share of the trait that it explains. Confounders may lower `z` from `z_alone`, and `rival` is
@@ -39,6 +40,8 @@ ESTIMATE = np.dtype(
 )
 #: An effect on eta that has run this far has a group with no cases, or no controls.
 SEPARATED = 8.0
+
+CONCLUDED_ROWS = 1 << 14
 
 
 class Scores(NamedTuple):
@@ -217,6 +220,29 @@ def conclude(
         chi[far] = np.minimum(chi[far], skewed)
     rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"])
     return rows
+
+
+def conclude_many(
+    workers: Workers,
+    null: NullModel,
+    scores: Scores,
+    contrasts: Floats,
+    sums: Floats,
+    summands: Summands,
+    df: Ints | int = 1,
+) -> np.ndarray:
+    """`conclude` for a row of every SNP, in blocks that fit the cache and share the threads."""
+
+    def of_block(block: slice) -> np.ndarray:
+        def part(values: Any) -> Any:
+            return values[block] if np.ndim(values) else values
+
+        ratio = part(summands.variance_ratio)
+        figures = Scores(*map(part, scores))
+        of_rows = summands._replace(variance_ratio=ratio)
+        return conclude(null, figures, contrasts[block], sums[block], of_rows, part(df))
+
+    return np.concatenate(list(workers.map(of_block, spans(len(sums), CONCLUDED_ROWS))))
 
 
 def _for_known_variance(chi: Floats, df: Ints | int, residual_df: np.ndarray) -> Floats:
