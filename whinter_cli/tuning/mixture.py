@@ -60,7 +60,7 @@ class Regression:
     @cached_property
     def total(self) -> float:
         """The variance that the fixed columns leave."""
-        residual = self.y - self.regress(self.y) @ self.fixed
+        residual = self.y - self.regress(self.y).astype(np.float32) @ self.fixed
         return float(self.weights @ residual**2 / self.samples)
 
     @cached_property
