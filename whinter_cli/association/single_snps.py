@@ -5,7 +5,7 @@ import numpy as np
 from whinter_cli.association import constants
 from whinter_cli.association.loci import filled_sums
 from whinter_cli.association.testing.cells import COUNT
-from whinter_cli.association.testing.score import Scores, Summands, conclude_many
+from whinter_cli.association.testing.score import Scores, Summands, conclude
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.trait_model import TraitModel
 
@@ -24,8 +24,8 @@ def single_snps(model: TraitModel) -> np.ndarray:
     contrasts = np.arange(3) - sizes @ np.arange(3)[:, None] / model.panel.samples
     score, information = np.nan_to_num(loci.first_scores, posinf=0)
     scores = Scores(score, information, null.residual.lengths(), np.array(null.residual_df))
-    rows = conclude_many(
-        model.panel.workers, null, scores, contrasts[..., None], sums[:, :, None], summands
+    rows = conclude(
+        null, scores, contrasts[..., None], sums[:, :, None], summands, 1, model.panel.workers
     )
     near = np.sum(rows["z"] >= z_of(loci.threshold) - constants.MARGIN)
     strongest = np.argsort(-rows["z"], kind="stable")[:near]

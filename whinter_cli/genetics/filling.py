@@ -126,8 +126,10 @@ def _shrinker(sampled: _Pairs) -> Callable[[_Pairs], Floats]:
     spreads = np.array([r2[group].var() for group in groups]) - by_chance
 
     def shrink(pairs: _Pairs) -> Floats:
-        mean = np.interp(np.log(pairs.distances), middles, means)
-        spread = np.interp(np.log(pairs.distances), middles, spreads.clip(min=0))
+        # One search of the ranges serves both.
+        both = np.interp(np.log(pairs.distances), middles, means + 1j * spreads.clip(min=0))
+        mean = both.real
+        spread = both.imag
         return mean + (pairs.r2 - mean) * spread / (spread + _chance(mean, pairs.sizes))
 
     return shrink

@@ -62,8 +62,8 @@ class Cox(Family):
         """A cell's events are Poisson, and a centred count with a mean of 1 has the cumulant
         function e^t - 1 - t."""
 
-        def cumulants(tilts: Floats, order: int) -> Floats:
+        def cumulants(tilts: Floats, _: Floats, order: int) -> Floats:
             grown = np.expm1(np.minimum(tilts, 300))
             return (grown - tilts, grown, grown + 1)[order]
 
-        return variance, cumulants
+        return Draws(variance, np.zeros((1, 1)), cumulants)

@@ -10,16 +10,23 @@ The residual is the loss's negative gradient, and the curvature its second deriv
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from whinter_cli.arrays import Floats
 
-#: Takes tilts and an order of 0, 1 or 2, and gives that derivative of each cumulant function.
-Cumulants = Callable[[Floats, int], Floats]
-#: How many like draws each group of samples stands for, and the cumulants of one.
-Draws = tuple[Floats, Cumulants]
+#: Takes tilts, the draws' shapes and an order up to 2, and gives that derivative of each draw's
+#: cumulant function.
+Cumulants = Callable[[Floats, Floats, int], Floats]
+
+
+class Draws(NamedTuple):
+    """For each group of samples: how many like draws it stands for, and their shape parameter."""
+
+    sizes: Floats
+    shapes: Floats
+    cumulants: Cumulants
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,15 +169,15 @@ class Binomial(Family):
         rarer = np.maximum(np.where(is_mostly_cases, count - expected, expected), 1e-300)
         chance = np.clip(1 - variance / rarer, 1e-9, 1 - 1e-9)
         odds = np.where(is_mostly_cases, -1, 1) * np.log(chance / (1 - chance))
-        mean = expit(odds)
 
-        def cumulants(tilts: Floats, order: int) -> Floats:
+        def cumulants(tilts: Floats, odds: Floats, order: int) -> Floats:
+            mean = expit(odds)
             if order == 0:
                 return np.logaddexp(0, odds + tilts) - np.logaddexp(0, odds) - tilts * mean
             tilted = expit(odds + tilts)
             return tilted - mean if order == 1 else tilted * (1 - tilted)
 
-        return variance / (chance * (1 - chance)), cumulants
+        return Draws(variance / (chance * (1 - chance)), odds, cumulants)
 
     def fenchel_gap(self, eta: Floats, theta: Floats) -> float:
         """The loss's conjugate at -theta is the negative entropy of the chance y - theta."""

@@ -11,12 +11,7 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
-from whinter_cli.association.testing.score import (
-    Scores,
-    Summands,
-    conclude_many,
-    new_estimates,
-)
+from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
 from whinter_cli.lmm.design import DEPENDENT, whitener
@@ -129,7 +124,7 @@ def _estimates(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> n
     figures = Scores(score, information, left, null.residual_df - by_mains)
     sums = panel.counts.of_snps(snps).level_sums(np.array(summands.rows, np.float32))[:, :, None]
     contrasts = centred_values(panel.tallies[snps])[:, 0, :, None]
-    rows = conclude_many(panel.workers, null, figures, contrasts, sums, summands, df)
+    rows = conclude(null, figures, contrasts, sums, summands, df, panel.workers)
     if len(exposure) > 1:
         rows["effect"] = rows["se"] = np.nan
     return rows

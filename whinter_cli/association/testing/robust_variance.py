@@ -36,7 +36,7 @@ def variance_of_squares(values: Floats) -> float:
 
 
 def variance_ratios(contrast: Floats, sums: Floats, noise_of_squares: float) -> Floats:
-    """For a (row, level, level) `contrast`, and the `sums` over the same cells.
+    """For a (level, level, row) `contrast`, and each of the `sums` over the same cells.
 
     A cell's variance is its sum of squares about its own mean over its degrees of freedom, scaled
     so that the pooled variance is 1. `shares` are the cells' parts in the contrast's variance. The
@@ -49,20 +49,20 @@ def variance_ratios(contrast: Floats, sums: Floats, noise_of_squares: float) -> 
     A sample variance on d degrees of freedom has a log whose variance is about 2 / d, which gives
     those standard errors.
     """
-    counts = sums[..., COUNT]
+    counts = sums[COUNT]
     sizes = np.maximum(counts, 1)
     df = np.maximum(counts - 1, 0)
-    squares = np.maximum(sums[..., SQUARE] - sums[..., SCORE] ** 2 / sizes, 0)
-    weights = sums[..., WEIGHT] / sizes
+    squares = np.maximum(sums[SQUARE] - sums[SCORE] ** 2 / sizes, 0)
+    weights = sums[WEIGHT] / sizes
     squares = squares * _total(weights * df) / _total(squares)
     shares = contrast**2 * counts / _total(contrast**2 * counts * weights)
-    expected = sums[..., EXPECTED] / sizes
+    expected = sums[EXPECTED] / sizes
 
-    called = np.s_[:, :MISSING, :MISSING]
+    called = np.s_[:MISSING, :MISSING]
     squares, expected, df, shares = (each[called] for each in (squares, expected, df, shares))
     expected = expected * _total(squares) / _total(expected * df)
     predicted = expected
-    for axis in (1, 2):
+    for axis in (0, 1):
         margin = _total(squares, axis) / _total(expected * df, axis)
         predicted = predicted * beyond_chance(margin, 2 / _total(df, axis))
     seen = np.where(df > 0, squares / np.maximum(df, 1), predicted)
@@ -91,5 +91,5 @@ def smallest_credible(ratio: Floats | np.float64, variance_of_log: Floats | floa
     return np.exp(logs * kept)
 
 
-def _total(cells: Floats, axis: int | tuple[int, int] = (1, 2)) -> Floats:
+def _total(cells: Floats, axis: int | tuple[int, int] = (0, 1)) -> Floats:
     return np.maximum(cells.sum(axis=axis, keepdims=True), 1e-100)

@@ -19,6 +19,7 @@ from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical,
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
 from whinter_cli.lmm.design import whitener
+from whinter_cli.lmm.families import Draws
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import NullModel, Solved
 from whinter_cli.runtime.workers import Workers, spans
@@ -41,7 +42,7 @@ ESTIMATE = np.dtype(
 #: An effect on eta that has run this far has a group with no cases, or no controls.
 SEPARATED = 8.0
 
-CONCLUDED_ROWS = 1 << 14
+CONCLUDED_ROWS = 1 << 13
 
 
 class Scores(NamedTuple):
@@ -176,13 +177,41 @@ def conclude(
     sums: Floats,
     summands: Summands,
     df: Ints | int = 1,
+    workers: Workers | None = None,
 ) -> np.ndarray:
     """Estimates from scores, and from the sums over the cells of (row, level, level) contrasts.
 
-    Every published p ends here. With U = x'P y and I = x'P x, the effect is U / I. For least
-    squares the term takes U^2 / I from y'P y, and what is left over its degrees of freedom is
-    sigma^2. For other families sigma^2 is 1. U adds up one draw for each sample, times the contrast
-    of that sample's cell, so the sums over the cells give its variance and its cumulants.
+    Every published p ends here. Many rows go in blocks that fit the cache and share the threads.
+    """
+
+    def of_block(block: slice) -> np.ndarray:
+        def part(values: Any) -> Any:
+            return values[block] if np.ndim(values) else values
+
+        # With the rows last, sums over the few cells are quick.
+        by_cell = np.ascontiguousarray(contrasts[block].transpose(1, 2, 0))
+        totals = np.ascontiguousarray(sums[block].transpose(3, 1, 2, 0))
+        of_rows = summands._replace(variance_ratio=part(summands.variance_ratio))
+        return _estimates(null, Scores(*map(part, scores)), by_cell, totals, of_rows, part(df))
+
+    blocks = spans(len(sums), CONCLUDED_ROWS)
+    return np.concatenate(list((workers.map if workers else map)(of_block, blocks)))
+
+
+def _estimates(
+    null: NullModel,
+    scores: Scores,
+    contrasts: Floats,
+    sums: Floats,
+    summands: Summands,
+    df: Ints | int,
+) -> np.ndarray:
+    """From (level, level, row) contrasts, and (summand, level, level, row) sums.
+
+    With U = x'P y and I = x'P x, the effect is U / I. For least squares the term takes U^2 / I from
+    y'P y, and what is left over its degrees of freedom is sigma^2. For other families sigma^2 is 1.
+    U adds up one draw for each sample, times the contrast of that sample's cell, so the sums over
+    the cells give its variance and its cumulants.
     """
     is_linear = null.family.is_linear
     is_estimable = (scores.information > 0) & (scores.residual_df > df)
@@ -208,41 +237,16 @@ def conclude(
     chi = np.nan_to_num(np.abs(effect) / rows["se"])
     if is_linear:
         chi = _for_known_variance(chi, df, residual_df)
-    flat = contrasts.reshape(len(rows), -1)
-    by_cell = sums.reshape(*flat.shape, -1).transpose(2, 0, 1)
-    far = np.flatnonzero(chi > NORMAL_RANGE)
-    sizes, weights, expected = by_cell[[COUNT, WEIGHT, EXPECTED]][:, far]
-    if len(far) and summands.noise is None:
-        draws = null.family.cumulants(expected, weights, sizes)
-        chi[far] = saddlepoint(chi[far], flat[far], *draws)
-    elif len(far) and summands.noise is not None:
-        skewed = saddlepoint(chi[far], flat[far], sizes, empirical(summands.noise))
-        chi[far] = np.minimum(chi[far], skewed)
+    if len(far := np.flatnonzero(chi > NORMAL_RANGE)):
+        tables = (contrasts, sums[COUNT], sums[WEIGHT], sums[EXPECTED])
+        flat, sizes, weights, expected = (each.reshape(-1, len(rows))[:, far] for each in tables)
+        if summands.noise is None:
+            chi[far] = saddlepoint(chi[far], flat, null.family.cumulants(expected, weights, sizes))
+        else:
+            draws = Draws(sizes, np.zeros((1, 1)), empirical(summands.noise))
+            chi[far] = np.minimum(chi[far], saddlepoint(chi[far], flat, draws))
     rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"])
     return rows
-
-
-def conclude_many(
-    workers: Workers,
-    null: NullModel,
-    scores: Scores,
-    contrasts: Floats,
-    sums: Floats,
-    summands: Summands,
-    df: Ints | int = 1,
-) -> np.ndarray:
-    """`conclude` for a row of every SNP, in blocks that fit the cache and share the threads."""
-
-    def of_block(block: slice) -> np.ndarray:
-        def part(values: Any) -> Any:
-            return values[block] if np.ndim(values) else values
-
-        ratio = part(summands.variance_ratio)
-        figures = Scores(*map(part, scores))
-        of_rows = summands._replace(variance_ratio=ratio)
-        return conclude(null, figures, contrasts[block], sums[block], of_rows, part(df))
-
-    return np.concatenate(list(workers.map(of_block, spans(len(sums), CONCLUDED_ROWS))))
 
 
 def _for_known_variance(chi: Floats, df: Ints | int, residual_df: np.ndarray) -> Floats:
@@ -283,8 +287,8 @@ def _refit(null: NullModel, term: Solved) -> tuple[float, float, float, float]:
     if variance <= 1e-4 * information:  # It varies only where the other columns leave no doubt.
         return np.nan, np.nan, 0.0, np.nan
     chi = np.array([abs(score) / np.sqrt(kept * variance)])
-    draws = family.cumulants(family.expected(eta), weights, np.ones(1))
-    z = saddlepoint(chi, column[None], *draws)[0]
+    draws = family.cumulants(family.expected(eta)[:, None], weights[:, None], np.ones(1))
+    z = saddlepoint(chi, column[:, None], draws)[0]
     coefficients, fitted = fit_glm(family, np.vstack([design, column]), eta)
     share = (family.deviance(eta) - family.deviance(fitted)) / kept**2 / null.total
     effect = coefficients[-1]

@@ -16,7 +16,7 @@ from whinter_cli.io.results.columns import Columns, type_of
 from whinter_cli.runtime.workers import spans
 
 # From this many rows, Arrow's quicker printing of floats repays its import.
-LONG_TABLE = 50_000
+LONG_TABLE = 20_000
 _OTHER_FORMATS = {".csv", ".xls", ".xlsx", ".json", ".gz", ".bgz", ".bz2", ".xz", ".zst", ".zip"}
 _PARSERS: dict[str, Callable[[str], Any]] = {
     "text": unquote,
@@ -73,18 +73,34 @@ def write_table(
 
 
 def _joined_by_arrow(columns: Columns, cells: Callable[[Any, str], list[str]]) -> bytes:
-    """Lines of TSV. Like repr, Arrow gives the shortest text that reads back as each float."""
+    """Lines of TSV. Like repr, Arrow gives the shortest text that reads back as each float.
+
+    The arrays are made from buffers, since any other way imports pandas, which takes longer.
+    """
     import pyarrow
-    from pyarrow.compute import binary_join, binary_join_element_wise
+    from pyarrow import compute
+
+    def words(texts: list[str]) -> pyarrow.Array:
+        """No cell holds a control character, so one can part them."""
+        joined = pyarrow.py_buffer("\r".join(texts).encode())
+        ends = pyarrow.py_buffer(np.array([0, len(joined)], np.int32))
+        return compute.split_pattern(pyarrow.StringArray.from_buffers(1, ends, joined), "\r").values
+
+    tab, newline, absent, nothing = words(["\t", "\n", "NA", ""])
 
     def texts(column: Any, name: str) -> pyarrow.Array:
-        if isinstance(column, np.ndarray) and column.dtype.kind in "if":
-            return pyarrow.array(column, from_pandas=True).cast(pyarrow.string()).fill_null("NA")
-        return pyarrow.array(cells(column, name), pyarrow.string())
+        if not (isinstance(column, np.ndarray) and column.dtype.kind in "if"):
+            return words(cells(column, name))
+        is_present = np.packbits(column == column, bitorder="little")
+        buffers = list(map(pyarrow.py_buffer, (is_present, np.ascontiguousarray(column))))
+        kind = pyarrow.from_numpy_dtype(column.dtype)
+        numbers = pyarrow.Array.from_buffers(kind, len(column), buffers)
+        return compute.coalesce(numbers.cast(pyarrow.string()), absent)
 
-    lines = binary_join_element_wise(*map(texts, columns.values(), columns), "\t")
-    whole = binary_join(pyarrow.ListArray.from_arrays([0, len(lines)], lines), "\n")
-    return whole[0].as_buffer().to_pybytes() + b"\n"
+    lines = compute.binary_join_element_wise(*map(texts, columns.values(), columns), tab)
+    ended = compute.binary_join_element_wise(lines, newline, nothing)
+    _, ends, text = ended.buffers()
+    return text[: np.frombuffer(ends, np.int32)[len(ended)]].to_pybytes()
 
 
 def check_table_name(path: Path) -> None:
