@@ -15,7 +15,6 @@ from whinter_cli.association.multiple_testing import pairs_within, side_sizes
 from whinter_cli.association.pair.scan import ALL, PairSearch, SearchState, require_testable
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.pair.verdicts import give_verdicts
-from whinter_cli.association.single_snps import single_snps
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import SEARCH
@@ -38,7 +37,6 @@ class Prepared(NamedTuple):
     baseline: Baseline
     tests: PairTests
     #: The tests of the single SNPs, if those have been made.
-    singles: np.ndarray | None = None
 
 
 def search_pairs(
@@ -116,7 +114,8 @@ def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: boo
 def tests_of_terms(analysis: Analysis, mixed: bool | Kinship) -> Prepared:
     """All of a fit's evidence that does not depend on its terms."""
     prepared = _prepare(analysis, mixed, np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8))
-    return prepared._replace(singles=single_snps(prepared.baseline.model))
+    prepared.baseline.model.single_snps()
+    return prepared
 
 
 def evidence_for_terms(
@@ -157,11 +156,11 @@ def _prepare(
 def _test_keys(
     analysis: Analysis, prepared: Prepared, keys: Ints, is_for_meta: bool = False
 ) -> TestedPairs:
-    baseline, tests, singles = prepared
+    baseline, tests = prepared
     with timed("Testing the pairs"):
         tests.discover(keys)
-        verdicts, curve = give_verdicts(tests, keys, is_for_meta)
-    return TestedPairs(analysis, baseline, tests, verdicts, curve, singles=singles)
+        verdicts, curve = give_verdicts(tests, keys, for_meta=is_for_meta)
+    return TestedPairs(analysis, baseline, tests, verdicts, curve)
 
 
 def _result(tested: TestedPairs, pairs: Columns, evidence: Evidence, count: int) -> Result:

@@ -11,6 +11,7 @@ from whinter_cli.association import constants
 from whinter_cli.association.loci import Loci, find_loci
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Relatedness
+from whinter_cli.association.single_snps import single_snps
 from whinter_cli.association.testing.genomic_control import GenomicControl
 from whinter_cli.association.testing.terms import pair_term
 from whinter_cli.errors import InputError
@@ -98,7 +99,15 @@ class TraitModel:
         self.fitted = Fitted(self.loci, null.polygenic)
         #: Whether solving with V takes many passes over all the genotypes.
         self.is_slow = relatedness.is_solved_iteratively and bool(null.polygenic.h2)
+        self._single_snps: np.ndarray | None = None
         progress(STAGE, 1.0)
+
+    def single_snps(self) -> np.ndarray:
+        # A cached property would have the traits of one run wait for each other.
+        if self._single_snps is None:
+            h2 = self.null.polygenic.h2
+            self._single_snps = single_snps(self.relatedness, self.covariates_only, self.loci, h2)
+        return self._single_snps
 
     def rough(self, null: NullModel) -> NullModel:
         """For the checks that only scale a z. It solves nothing, unless that is quick and the

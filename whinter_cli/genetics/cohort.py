@@ -118,12 +118,19 @@ class Variants:
 
     def chromosomes(self, join_par: bool = True) -> Texts:
         """Names that compare equal across files: chr1 is 1, and PLINK's 23 is X."""
-        common_name = chromosome_namer(self.chrom, self.autosomes, join_par)
-        return np.array(list(map(common_name, self.chrom)), object)
+        names, lengths = self._chromosome_runs(join_par)
+        return names.repeat(lengths)
 
     def is_autosomal(self) -> Flags:
-        names = self.chromosomes()
-        return (names != "X") & (names != "Y") & (names != "MT")
+        names, lengths = self._chromosome_runs(True)
+        return ((names != "X") & (names != "Y") & (names != "MT")).repeat(lengths)
+
+    def _chromosome_runs(self, join_par: bool) -> tuple[Texts, Ints]:
+        """The name and the length of each run of SNPs on one chromosome."""
+        starts = np.flatnonzero(np.r_[True, self.chrom[1:] != self.chrom[:-1]][: len(self)])
+        common_name = chromosome_namer(self.chrom[starts], self.autosomes, join_par)
+        names = np.array(list(map(common_name, self.chrom[starts])), object)
+        return names, np.diff(starts, append=len(self))
 
 
 def positions_of_centimorgans(file: str, centimorgans: Floats) -> Ints:

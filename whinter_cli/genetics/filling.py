@@ -46,28 +46,34 @@ class FillRule:
         order = np.lexsort((pos[: len(few)], chrom[: len(few)]))
         shape = len(few), NEIGHBOURS
         rule = cls(np.empty(shape, np.int32), np.empty((*shape, 3), np.int8))
-        offsets = np.stack([-np.arange(1, WINDOW + 1), np.arange(1, WINDOW + 1)]).T.ravel()
+        steps = np.arange(1, WINDOW + 1)
+        offsets = np.stack([-steps, steps]).T.ravel()
         called = few.tallies().sum(axis=1) / few.samples
 
-        def around(block: slice) -> tuple[Ints, _Pairs]:
-            snps = order[block, None]
-            places = np.arange(len(few))[block, None] + offsets
+        def pairs_at(starts: Ints, offsets: Ints) -> _Pairs:
+            places = starts[:, None] + offsets
+            snps = order[starts.clip(min=0), None]
             near = order[places.clip(0, len(few) - 1)]
-            is_real = (places == places.clip(0, len(few) - 1)) & (chrom[near] == chrom[snps])
+            is_real = (np.minimum(starts[:, None], places) >= 0) & (places < len(few))
+            is_real &= chrom[near] == chrom[snps]
             # With no map, the order in the file stands in for it.
             distances = np.abs(pos[near] - pos[snps]) + np.abs(offsets)
             sizes = np.maximum(few.samples * called[snps] * called[near], 1.0)
-            return near, _Pairs(ld.r2(few, snps, near, workers), distances, sizes, is_real)
+            return _Pairs(ld.r2(few, snps, near, workers), distances, sizes, is_real)
 
-        sampled = around(slice(None, None, -(-len(few) * len(offsets) // SAMPLED_PAIRS)))[1]
-        steadied = _shrinker(sampled)
+        stride = -(-len(few) * len(offsets) // SAMPLED_PAIRS)
+        steadied = _shrinker(pairs_at(np.arange(0, len(few), stride), offsets))
 
         def learn(block: slice) -> None:
             snps = order[block]
-            near, pairs = around(block)
-            r2 = steadied(pairs) * pairs.is_real
+            # Each pair is measured once, from its earlier SNP.
+            pairs = pairs_at(np.arange(block.start - WINDOW, block.stop), steps)
+            onward = steadied(pairs) * pairs.is_real
+            rows = WINDOW + np.arange(len(snps))[:, None]
+            r2 = onward[rows + offsets.clip(max=0), np.abs(offsets) - 1]
             best = np.argsort(-r2.round(9), axis=1, kind="stable")[:, :NEIGHBOURS]
-            near = np.take_along_axis(near, best, axis=1)
+            places = np.arange(block.start, block.stop)[:, None] + offsets[best]
+            near = order[places.clip(0, len(few) - 1)]
             r2 = np.take_along_axis(r2, best, axis=1)
             tables = np.zeros((*near.shape, 3, 3), np.int64)
             _tabulate(few.bits, everyone, snps, near, tables)

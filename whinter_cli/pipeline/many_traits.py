@@ -147,6 +147,7 @@ def _identity(call: Invocation, opened: Opened, request: Request) -> dict[str, s
             may_be_file = name in (*PAIR_LISTS, "condition", "genes")
             is_file = may_be_file and value and value in opened.sources
             values[flag(name)].append(opened.sources[value].checksum if is_file else value)
+    values["--top"].append("top" in call.given)
     values["its command"] = [request.kind.command]
     values["its other options"] = [each for each in request.arguments if not is_dataclass(each)]
     values["whinter's version"] = [__version__]

@@ -88,7 +88,7 @@ class Request:
             manifest["options"] = options | manifest.get("options", {})
             manifest["inputs"] = inputs.checksums() | manifest.get("inputs", {})
             manifest |= {"command": call.command, "cohort": inputs.fingerprint()}
-            return target.receive(result)
+            return target.receive(result, run.workers)
 
 
 @dataclass

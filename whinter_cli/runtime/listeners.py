@@ -16,10 +16,10 @@ class Recorder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.records.append(record)
 
-    def replay(self) -> None:
-        """To those who listen now."""
+    def replay(self, listener: logging.Handler | None = None) -> None:
+        """To that listener, or else to those who listen now."""
         for record in self.records:
-            _dispatcher.emit(record)
+            (listener or _dispatcher).handle(record)
 
     def warnings(self) -> list[str]:
         return [each.getMessage() for each in self.records if each.levelno >= logging.WARNING]

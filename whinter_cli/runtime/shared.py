@@ -31,6 +31,5 @@ class Shared:
             for listener in listeners.get():
                 if listener not in informed:
                     informed.add(listener)
-                    for record in recorder.records:
-                        listener.handle(record)
+                    recorder.replay(listener)
             return result

@@ -32,6 +32,8 @@ def conditioned_ids(given: str | None, inputs: Inputs) -> list[str]:
 
 def with_conditioned(ids: list[str], dataset: Dataset, inputs: Inputs, workers: Workers) -> Dataset:
     """The dataset with all of those SNPs among its `all_snps`."""
+    if not ids:
+        return dataset
     if lacking := sorted(set(ids) - set(dataset.all_snps.variants.snp)):
         cohort = inputs.cohort_for("--condition")
         _require(lacking, cohort.variants.snp, f"are not in {cohort.name}")
@@ -39,8 +41,7 @@ def with_conditioned(ids: list[str], dataset: Dataset, inputs: Inputs, workers: 
         more = read_unfiltered(cohort, rows, dataset.rows, workers)
         _require(lacking, more.snps.variants.snp, "are multiallelic, or the same in every sample")
         dataset = replace(dataset, unsearched=SnpSet.join([dataset.unsearched, more]))
-    if ids:
-        log.info("Conditioning on %s", listed(ids))
+    log.info("Conditioning on %s", listed(ids))
     return dataset
 
 

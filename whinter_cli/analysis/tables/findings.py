@@ -20,7 +20,6 @@ from whinter_cli.association.loci import Loci
 from whinter_cli.association.pair.null_pairs import null_pairs
 from whinter_cli.association.pair.power import POWER, detectable, shares_of
 from whinter_cli.association.pair.tests import PairTests
-from whinter_cli.association.single_snps import single_snps
 from whinter_cli.association.testing.tails import lod, neglog10_p, p_of
 from whinter_cli.association.verdicts import Verdicts
 from whinter_cli.genetics.codings import effects_per_allele
@@ -84,7 +83,6 @@ class TestedPairs(NamedTuple):
     curve: Floats | None
     #: For a search, the share of the samples that its screen looked at first.
     looked_at: float | None = None
-    singles: np.ndarray | None = None
 
     def in_own_unit(self) -> Verdicts:
         unit = self.analysis.study.scale.unit
@@ -132,7 +130,7 @@ class TestedPairs(NamedTuple):
         lines.append(f"Of the trait's {model.family.spread}, {', '.join(parts)}.")
         if model.family.name == "binomial" and shares.loci >= DECISIVE:
             lines.append(MASKING_HINT)
-        singles = single_snps(model) if self.singles is None else self.singles
+        singles = model.single_snps()
         tables: dict[str, Columns] = {
             "loci": loci_table(loci, snps, scale),
             "single_snps": snp_columns(np.arange(len(singles)), snps)

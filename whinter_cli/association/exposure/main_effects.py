@@ -7,7 +7,6 @@ al. 2007), and the effect at any exposure follows from the two.
 import numpy as np
 
 from whinter_cli.arrays import Floats
-from whinter_cli.association.single_snps import single_snps
 from whinter_cli.association.testing.tails import chi_deviate, chi_square
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.association.trait_model import TraitModel
@@ -20,7 +19,7 @@ def main_effects(model: TraitModel, rows: np.ndarray, exposure: Floats | None) -
     squares of its centred count. At 0 the effect is that less c b, for the product's effect b. Its
     covariance with b is then -c se(b)^2, and its variance grows by c^2 se(b)^2.
     """
-    alone = single_snps(model)
+    alone = model.single_snps()
     z = alone["z"]
     effect = alone["effect"]
     variance = alone["se"] ** 2

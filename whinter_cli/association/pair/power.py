@@ -5,6 +5,7 @@ is the share of the samples that are called at both SNPs. Its power at the thres
 Phi(sqrt(that) - z), or 0 if it is untestable. This is averaged over random pairs.
 """
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +56,11 @@ def detectable(tests: PairTests) -> Detectable:
     among = 1.0 if testable >= MOSTLY_TESTABLE else testable
     roots = np.geomspace(0.5, 200, 3000)
     threshold = tests.thresholds.z(len(tests.selection) + 1)[0]
-    found = ndtr(np.sqrt(called[is_testable, None]) * roots - threshold).sum(axis=0)
-    squares = roots[min(np.sum(found < POWER * among * len(called)), len(roots) - 1)] ** 2
+
+    def found(root: float) -> float:
+        return float(ndtr(np.sqrt(called[is_testable]) * root - threshold).sum())
+
+    squares = roots[bisect_left(roots[:-1], POWER * among * len(called), key=found)] ** 2
     if null.family.is_linear:
         # The pair's own effect is then part of the residual that it is measured against.
         squares = -null.residual_df * np.expm1(-squares / null.residual_df) * null.noise_variance
@@ -70,7 +74,7 @@ def _random_pairs(tests: PairTests) -> tuple[np.ndarray, np.ndarray]:
     first = random.integers(len(panel), size=SAMPLED_PAIRS)
     second = (first + random.integers(1, max(len(panel), 2), SAMPLED_PAIRS)) % len(panel)
     pairs = panel.order[np.column_stack([first, second])]
-    everyone = np.ones((panel.samples, 1))
+    everyone = np.ones((panel.samples, 2))
     sizes = cell_sums(panel.counts.genotypes, pairs, everyone, panel.workers)[..., COUNT]
     codings = np.tile(panel.codings, (len(pairs), 1))
     is_testable = smallest_groups(sizes, codings, codings).max(axis=1) >= tests.options.min_group

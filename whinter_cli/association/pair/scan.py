@@ -123,7 +123,6 @@ class PairSearch:
         rows = np.full(len(panel), -1)
         rows[self._snps[1:]] = np.arange(1, len(self._snps))
         tests.held_planes = (self._bits, rows)
-        tests.is_screened = self.pair_count > FEWEST_EXPECTED
         first_locus = len(self._snps) - len(self._loci)
         self._branches = {
             LOCI: np.arange(first_locus, len(self._snps)),
@@ -170,7 +169,7 @@ class PairSearch:
             watch()
         shortlist = self._shortlist()
         self._release(scanner)
-        verdicts, curve = give_verdicts(tests, shortlist)
+        verdicts, curve = give_verdicts(tests, shortlist, self.pair_count > FEWEST_EXPECTED)
         return Conclusion(verdicts[verdicts.verdict != "untestable"].best(self.top), curve)
 
     def _release(self, scanner: Scanner) -> None:

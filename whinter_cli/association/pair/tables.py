@@ -30,7 +30,6 @@ class PairTables:
         null = self.null
         design = null.design
         width = BASIS + len(design)
-        # An even width spares `cell_sums` a copy.
         values = np.zeros((len(null.family), width + width % 2))
         values[:, :BASIS] = np.transpose(self._summands.rows)
         np.multiply(design.T, null.scales[:, None], out=values[:, BASIS:width])
@@ -39,15 +38,16 @@ class PairTables:
     def test(self, keys: Ints, choose_pattern: bool) -> np.ndarray:
         """With `choose_pattern`, each row's key is that of the pattern which fits best."""
         rows = new_estimates(len(keys))
+        by_sample = self._by_sample()
         for part in spans(len(keys), BATCH):
-            rows[part] = self._test(keys[part], choose_pattern)
+            rows[part] = self._test(keys[part], choose_pattern, by_sample)
         return rows
 
-    def _test(self, keys: Ints, choose_pattern: bool) -> np.ndarray:
+    def _test(self, keys: Ints, choose_pattern: bool, by_sample: Floats) -> np.ndarray:
         panel = self._panel
         null = self.null
         pairs = snps_of(keys)
-        sums = cells.cell_sums(panel.counts.genotypes, pairs, self._by_sample(), panel.workers)
+        sums = cells.cell_sums(panel.counts.genotypes, pairs, by_sample, panel.workers)
         first, second = codings_of(keys).T[:, :, None]
         if choose_pattern:
             first = second = np.tile(panel.codings, (len(keys), 1))

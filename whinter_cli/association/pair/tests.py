@@ -63,8 +63,6 @@ class PairTests:
         self._listed_z = np.zeros(0)
         #: The `Panel.planes` that a search holds anyway, and each SNP's row among them or -1.
         self.held_planes: tuple[Words, Ints] | None = None
-        #: Whether the rows are those that a screen has chosen among many more.
-        self.is_screened = False
 
     @cached_property
     def _modifiers(self) -> Floats:
@@ -124,9 +122,12 @@ class PairTests:
     def test(self, null: NullModel, key: Key) -> np.void:
         return self._whole_test(null, key)[0]
 
-    def conclude(self, keys: Ints) -> tuple[np.ndarray, Ints]:
+    def conclude(self, keys: Ints, is_screened: bool) -> tuple[np.ndarray, Ints]:
         """The estimates of these pairs, which hold the reported ones and may add to them. With them
-        come the rows of the findings, of which those in the selection are first."""
+        come the rows of the findings, of which those in the selection are first.
+
+        `is_screened` says that a screen has chosen them among many more.
+        """
         selection = self.selection
         tried = set[Key]()
         given = None
@@ -135,7 +136,7 @@ class PairTests:
             # A late pair that is dropped again leaves every row as it was.
             if given != set(selection):
                 given = set(selection)
-                rows = self._every_row(keys)
+                rows = self._every_row(keys, is_screened)
             passing = self._passing(rows)
             late = [key for key in map(key_of, rows[passing]) if key not in tried]
             if not late or not selection.has_room:
@@ -267,17 +268,17 @@ class PairTests:
 
         return clumping.refine(self.panel, rows, order, tiers, test, is_defeated)
 
-    def _every_row(self, keys: Ints) -> np.ndarray:
+    def _every_row(self, keys: Ints, is_screened: bool) -> np.ndarray:
         """Given the reported pairs."""
         null = self.selection.null
         rows = self._tables_for(null).test(keys, self.chooses_pattern)
         best = np.argsort(-rows["z"], kind="stable")
         room = min(constants.EXACT_ROWS, constants.EXACT_CELLS // len(null.family))
-        if self.is_screened:
+        if is_screened:
             # By its own z, so that no row's figures hang on which others a screen has kept.
             expected = p_of(rows["z"]) * self.thresholds.tests[self.tiers(keys)]
             best = best[expected[best] <= room]
-        best = best[rows["z"][best] > 0][: room * (constants.SPARE_ROOM if self.is_screened else 1)]
+        best = best[rows["z"][best] > 0][: room * (constants.SPARE_ROOM if is_screened else 1)]
         is_rough = null.polygenic.h2 or not null.family.is_linear
         if len(best) and is_rough and not self.model.is_slow:
             exact = [self.term(key_of(row)) for row in rows[best]]

@@ -22,12 +22,14 @@ class Conclusion(NamedTuple):
     curve: Floats | None
 
 
-def give_verdicts(tests: PairTests, keys: Ints, for_meta: bool = False) -> Conclusion:
+def give_verdicts(
+    tests: PairTests, keys: Ints, is_screened: bool = False, for_meta: bool = False
+) -> Conclusion:
     """For these pairs, which hold the reported ones and may add to them.
 
     `for_meta` also gives a p_scale to the best other pairs, where a curve explains them.
     """
-    rows, findings = tests.conclude(keys)
+    rows, findings = tests.conclude(keys, is_screened)
     held = len(tests.selection)
     leads = _leads(tests, rows["key"], findings)
     for at, lead in enumerate(findings[:held]):

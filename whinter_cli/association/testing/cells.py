@@ -32,9 +32,7 @@ _MAIN_EFFECTS = np.column_stack(
 
 
 def cell_sums(genotypes: Genotypes, pairs: Ints, values: Floats, workers: Workers) -> Floats:
-    """(pair, level, level, column) from (sample, column)."""
-    width = values.shape[1]
-    values = np.pad(values, [(0, 0), (0, 1)]) if width % 2 else values
+    """(pair, level, level, column) from (sample, column), for an even number of columns."""
     sums = np.zeros((len(pairs), LEVELS * LEVELS, values.shape[1]))
     pairs = np.ascontiguousarray(pairs)
     workers.each(
@@ -42,7 +40,7 @@ def cell_sums(genotypes: Genotypes, pairs: Ints, values: Floats, workers: Worker
         len(pairs),
         max(_TASK_CELLS // values.size, _TASK_PAIRS),
     )
-    return sums[..., :width].reshape(len(pairs), LEVELS, LEVELS, width)
+    return sums.reshape(len(pairs), LEVELS, LEVELS, -1)
 
 
 @kernel("void(u8[:,:,::1], i8[:,::1], f8[:,::1], f8[:,:,::1])")

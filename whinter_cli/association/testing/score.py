@@ -7,7 +7,8 @@ a saddlepoint's. A trait that is not gaussian gets Rao's score test with a saddl
 a refit that keeps the polygenic effect as an offset, as in SAIGE (Zhou et al. 2018).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical,
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
 from whinter_cli.lmm.design import whitener
-from whinter_cli.lmm.families import Draws
+from whinter_cli.lmm.families import Cumulants, Draws
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import NullModel, Solved
 from whinter_cli.runtime.workers import Workers, spans
@@ -184,6 +185,9 @@ def conclude(
     Every published p ends here. Many rows go in blocks that fit the cache and share the threads.
     """
 
+    noise = summands.noise
+    of_noise = None if noise is None else cache(partial(empirical, noise))
+
     def of_block(block: slice) -> np.ndarray:
         def part(values: Any) -> Any:
             return values[block] if np.ndim(values) else values
@@ -192,7 +196,8 @@ def conclude(
         by_cell = np.ascontiguousarray(contrasts[block].transpose(1, 2, 0))
         totals = np.ascontiguousarray(sums[block].transpose(3, 1, 2, 0))
         of_rows = summands._replace(variance_ratio=part(summands.variance_ratio))
-        return _estimates(null, Scores(*map(part, scores)), by_cell, totals, of_rows, part(df))
+        figures = Scores(*map(part, scores))
+        return _estimates(null, figures, by_cell, totals, of_rows, part(df), of_noise)
 
     blocks = spans(len(sums), CONCLUDED_ROWS)
     return np.concatenate(list((workers.map if workers else map)(of_block, blocks)))
@@ -205,6 +210,7 @@ def _estimates(
     sums: Floats,
     summands: Summands,
     df: Ints | int,
+    of_noise: Callable[[], Cumulants] | None,
 ) -> np.ndarray:
     """From (level, level, row) contrasts, and (summand, level, level, row) sums.
 
@@ -240,10 +246,10 @@ def _estimates(
     if len(far := np.flatnonzero(chi > NORMAL_RANGE)):
         tables = (contrasts, sums[COUNT], sums[WEIGHT], sums[EXPECTED])
         flat, sizes, weights, expected = (each.reshape(-1, len(rows))[:, far] for each in tables)
-        if summands.noise is None:
+        if of_noise is None:
             chi[far] = saddlepoint(chi[far], flat, null.family.cumulants(expected, weights, sizes))
         else:
-            draws = Draws(sizes, np.zeros((1, 1)), empirical(summands.noise))
+            draws = Draws(sizes, np.zeros((1, 1)), of_noise())
             chi[far] = np.minimum(chi[far], saddlepoint(chi[far], flat, draws))
     rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"])
     return rows

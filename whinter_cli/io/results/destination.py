@@ -14,6 +14,7 @@ from whinter_cli.io.results.predictor import PREDICTOR_NAME
 from whinter_cli.io.results.result import Result
 from whinter_cli.runtime.listeners import listening
 from whinter_cli.runtime.progress import log_findings
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import RunOptions
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ class Destination:
     def checkpoint(self, identity: dict[str, str]) -> Checkpoint:
         return Checkpoint(self.folder, identity, self.force)
 
-    def receive(self, result: Result) -> Result:
+    def receive(self, result: Result, workers: Workers | None = None) -> Result:
         """Finish it, and write it if there is a folder."""
         log_findings(result.manifest["summary"])
         result.manifest = result.kind.describe(result.manifest)
@@ -37,7 +38,7 @@ class Destination:
                 result.tables[name] = in_order(columns, name, result.kind.command)
         result.log = bytes(self.log.text)
         if self.folder:
-            result.publish(self.folder)
+            result.publish(self.folder, workers)
             log.info("Wrote %s", self.folder.path)
         return result
 

@@ -13,7 +13,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.io.escaping import escape_cell, unsafe
 from whinter_cli.io.files import whole_files
 from whinter_cli.io.results.columns import Columns, type_of
-from whinter_cli.runtime.workers import spans
+from whinter_cli.runtime.workers import Workers, spans
 
 # From this many rows, Arrow's quicker printing of floats repays its import.
 LONG_TABLE = 20_000
@@ -31,7 +31,11 @@ def format_of(path: Path) -> str:
 
 
 def write_table(
-    handle: IO[bytes], columns: Columns, table_format: str = "tsv", table: str = ""
+    handle: IO[bytes],
+    columns: Columns,
+    table_format: str = "tsv",
+    table: str = "",
+    workers: Workers | None = None,
 ) -> None:
     if table_format == "parquet":
         import pyarrow.parquet
@@ -62,14 +66,16 @@ def write_table(
             for v in values
         ]
 
-    handle.write(("\t".join(cells(list(columns))) + "\n").encode())
-    for block in spans(count, 1 << 14):
+    def lines(block: slice) -> bytes:
         parts = [column[block] for column in columns.values()]
         if count > LONG_TABLE:
-            handle.write(_joined_by_arrow(dict(zip(columns, parts, strict=True)), cells))
-        else:
-            rows = zip(*map(cells, parts, columns), strict=True)
-            handle.write(("\n".join(map("\t".join, rows)) + "\n").encode())
+            return _joined_by_arrow(dict(zip(columns, parts, strict=True)), cells)
+        rows = zip(*map(cells, parts, columns), strict=True)
+        return ("\n".join(map("\t".join, rows)) + "\n").encode()
+
+    handle.write(("\t".join(cells(list(columns))) + "\n").encode())
+    for text in (workers or Workers()).map(lines, spans(count, 1 << 13)):
+        handle.write(text)
 
 
 def _joined_by_arrow(columns: Columns, cells: Callable[[Any, str], list[str]]) -> bytes:

@@ -4,10 +4,9 @@ import contextlib
 import re
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress, count
 from pathlib import Path
 from typing import IO, Any
-
-import numpy as np
 
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.results import output_tables
@@ -24,6 +23,7 @@ from whinter_cli.io.results.manifest import (
     FolderFormat,
 )
 from whinter_cli.io.results.predictor import PREDICTOR_NAME, Predictor, read_predictor
+from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.analysis import SIGNIFICANT
 
 
@@ -52,7 +52,8 @@ class Result:
         """Empty for one that it lacks. With `verdicts`, only the rows that have one of them."""
         table = self.tables.get(name, {})
         if verdicts:
-            rows = np.flatnonzero(np.isin(np.asarray(table["verdict"], object), verdicts)).tolist()
+            is_wanted = map(set(verdicts).__contains__, table["verdict"])
+            rows = list(compress(count(), is_wanted))
             table = {title: [column[row] for row in rows] for title, column in table.items()}
         return {title: output_tables.plain_list(column) for title, column in table.items()}
 
@@ -87,8 +88,8 @@ class Result:
     def of_trait(self, trait: str) -> "Result":
         return self.parts[trait]
 
-    def writers(self) -> dict[str, Writer]:
-        writers = table_writers(self.tables, self.manifest["options"]["format"])
+    def writers(self, workers: Workers | None = None) -> dict[str, Writer]:
+        writers = table_writers(self.tables, self.manifest["options"]["format"], workers)
         if self._predictor:
             writers[PREDICTOR_NAME] = partial(write_archive, value=self._predictor)
         return writers
@@ -100,12 +101,12 @@ class Result:
                 self.of_trait(entry["trait"]).save(path / entry["folder"], force)
             self.publish(folder)
 
-    def publish(self, folder: OutputFolder) -> None:
+    def publish(self, folder: OutputFolder, workers: Workers | None = None) -> None:
         """Its traits' folders must be there already."""
         for entry in self.manifest.get("traits", []):
             manifest = KINDS[self.manifest["analysis"]].manifest_name
             entry["sha256"] = file_checksum(folder.path / entry["folder"] / manifest)
-        folder.publish(self.writers(), self.manifest)
+        folder.publish(self.writers(workers), self.manifest)
 
 
 class ResultFolder(Result):
@@ -157,7 +158,7 @@ class ResultFolder(Result):
     def of_trait(self, trait: str) -> "ResultFolder":
         return ResultFolder(self.folders[trait], KINDS[self.manifest["analysis"]])
 
-    def writers(self) -> dict[str, Writer]:
+    def writers(self, workers: Workers | None = None) -> dict[str, Writer]:
         def copy(file: Path, handle: IO[bytes]) -> None:
             handle.write(file.read_bytes())
 
@@ -172,8 +173,10 @@ def trait_folders(path: Path, manifest: dict[str, Any]) -> dict[str, Path]:
     return {trait: path / name for trait, name in folders.items()}
 
 
-def table_writers(tables: dict[str, Columns], table_format: str) -> dict[str, Writer]:
-    write = partial(output_tables.write_table, table_format=table_format)
+def table_writers(
+    tables: dict[str, Columns], table_format: str, workers: Workers | None = None
+) -> dict[str, Writer]:
+    write = partial(output_tables.write_table, table_format=table_format, workers=workers)
     return {
         f"{name}.{table_format}": partial(write, columns=columns, table=name)
         for name, columns in tables.items()
