@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from whinter_cli.api.genotypes import HeldGenotypes, texts
-from whinter_cli.api.tables import has_own_index
+from whinter_cli.api.tables import in_order_of
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import principal_components
@@ -51,13 +51,7 @@ class GivenMatrix(HeldGenotypes):
 
     def numbers(self, values: Any, name: str, rows: int | None = None) -> Floats:
         """One for each of so many `rows`, or else for each of X's, by label if both have some."""
-        X = self._given
-        if rows is None and hasattr(X, "iloc") and hasattr(values, "iloc"):
-            is_joinable = values.index.is_unique and X.index.isin(values.index).all()
-            if is_joinable:
-                values = values.loc[X.index]
-            elif has_own_index(X) and has_own_index(values) and not X.index.equals(values.index):
-                raise InputError(f"{name} lacks some labels of X's rows. Give both the same index.")
+        values = in_order_of(self._given, values, name) if rows is None else values
         try:
             array = np.array(values, np.float64, ndmin=1)
         except (TypeError, ValueError):

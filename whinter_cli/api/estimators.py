@@ -7,6 +7,7 @@ import numpy as np
 
 from whinter_cli.api.analyses import fit
 from whinter_cli.api.keywords import names_in
+from whinter_cli.api.tables import in_order_of
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, SelectionOptions
@@ -27,11 +28,12 @@ _Parameters: Any = make_dataclass(
 
 class _Estimator(_Parameters, BaseEstimator):
     def _fit(self, X: Any, y: Any, family: str, weights: Any) -> Self:
-        y = _in_order_of(X, y)
-        pheno = {"y": y} | ({} if weights is None else {"weight": _in_order_of(X, weights)})
+        # No covariate may share these names.
+        pheno = {"y_": _for_rows(X, y, "y")}
+        pheno |= {} if weights is None else {"weight_": _for_rows(X, weights, "sample_weight")}
         options = {name: getattr(self, name) for name, _, _ in _FIELDS}
         options |= {"evidence": bool(self.evidence), "family": family, "missing_code": "NA"}
-        options |= {"pheno": pheno, "weights": None if weights is None else "weight"}
+        options |= {"pheno": pheno, "weights": None if weights is None else "weight_"}
         self.result_ = fit(**self._split(X), **options)
         self.n_features_in_ = np.shape(X)[1]
         if hasattr(self, "feature_names_in_"):
@@ -42,7 +44,8 @@ class _Estimator(_Parameters, BaseEstimator):
 
     def _split(self, X: Any) -> dict[str, Any]:
         """The genotypes and any covariates. Rows may repeat, so they go without their labels."""
-        chosen = [] if self.covariates is None else list(self.covariates)
+        chosen = [] if self.covariates is None else self.covariates
+        chosen = [chosen] if np.isscalar(chosen) else list(chosen)
         if hasattr(X, "iloc"):
             X = X.reset_index(drop=True)
             if absent := [name for name in chosen if name not in X.columns]:
@@ -67,16 +70,21 @@ class _Estimator(_Parameters, BaseEstimator):
         return tags
 
 
-def _in_order_of(X: Any, values: Any) -> np.ndarray:
-    """Where both have the same labels, in the order of X's."""
-    if hasattr(X, "iloc") and hasattr(values, "iloc") and not X.index.equals(values.index):
-        if not (values.index.is_unique and X.index.isin(values.index).all()):
-            raise InputError("X and y have different indexes. Align them, or pass y as an array.")
-        values = values.loc[X.index]
-    return np.ravel(values)
+def _for_rows(X: Any, values: Any, name: str) -> np.ndarray:
+    values = np.ravel(in_order_of(X, values, name))
+    if len(values) != np.shape(X)[0]:
+        raise InputError(f"{name} has {len(values)} values, but X has {np.shape(X)[0]} rows.")
+    return values
 
 
-class WhinterRegressor(RegressorMixin, _Estimator):
+class _ScoredByLabel:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """scikit-learn's own, with the rows joined as they are in `fit`."""
+        weights = None if sample_weight is None else _for_rows(X, sample_weight, "sample_weight")
+        return super().score(X, _for_rows(X, y, "y"), weights)  # type: ignore[misc]
+
+
+class WhinterRegressor(_ScoredByLabel, RegressorMixin, _Estimator):
     """`fit` for a gaussian trait. X holds allele counts, but for the columns in `covariates`.
 
     The other parameters are those of `fit`, and None leaves one at its default. `result_` is the
@@ -90,12 +98,15 @@ class WhinterRegressor(RegressorMixin, _Estimator):
         return self._predictions(X)
 
 
-class WhinterClassifier(ClassifierMixin, _Estimator):
+class WhinterClassifier(_ScoredByLabel, ClassifierMixin, _Estimator):
     """`fit` for two classes, of which the second in sorted order is the cases. Its parameters are
     those of `WhinterRegressor`."""
 
     def fit(self, X: Any, y: Any) -> Self:
-        self.classes_, cases = np.unique(_in_order_of(X, y), return_inverse=True)
+        labels = _for_rows(X, y, "y")
+        if not all(label is not None and (label == label) is True for label in labels.tolist()):
+            raise InputError("y has missing values. Leave those samples out.")
+        self.classes_, cases = np.unique(labels, return_inverse=True)
         if len(self.classes_) != 2:
             raise InputError(f"y has {len(self.classes_)} classes, but must have two.")
         return self._fit(X, cases, "binomial", None)
@@ -105,5 +116,7 @@ class WhinterClassifier(ClassifierMixin, _Estimator):
         return np.column_stack([1 - risks, risks])
 
     def predict(self, X: Any) -> np.ndarray:
-        cases = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[cases]
+        risks = self.predict_proba(X)
+        if np.isnan(risks).any():
+            raise InputError("some samples lack a covariate, and so have no class. Impute it.")
+        return self.classes_[risks.argmax(axis=1)]

@@ -61,6 +61,8 @@ class HeldGenotypes(GenotypeSource):
         if self.is_data_array:
             ids = [given[name].values for name in ("fid", "iid") if name in given.coords]
             return given.transpose("sample", "variant"), ids, None
+        if (getattr(getattr(given, "schema", None), "metadata", None) or {}).get(b"pandas"):
+            given = given.to_pandas()  # Which restores its index.
         if hasattr(given, "iloc") and given.ndim == 2:
             titles = id_columns(list(given.columns))
             ids = [given[title] for title in titles]
@@ -69,11 +71,8 @@ class HeldGenotypes(GenotypeSource):
             others = [*titles, *_PEDIGREE.intersection(given.columns)]
             counts = given.drop(columns=others) if others else given
             values = counts.to_numpy()
-            if (
-                values.dtype == object
-                and len(counts.select_dtypes("number").columns) == counts.shape[1]
-            ):
-                values = counts.to_numpy(np.float32, na_value=np.nan)
+            if values.dtype.kind not in "iuf":
+                values = self._as_numbers(counts)
             return values, ids, texts(counts.columns)
         if hasattr(given, "__arrow_c_stream__"):
             table = to_arrow(given, self.prefix)
@@ -85,6 +84,18 @@ class HeldGenotypes(GenotypeSource):
         if np.ma.isMaskedArray(given):
             given = np.ma.filled(given.astype(np.float32), np.nan)
         return np.asarray(given), [], None
+
+    def _as_numbers(self, counts: Any) -> np.ndarray:
+        values = np.empty(counts.shape, np.float32)
+        for at, (name, column) in enumerate(counts.items()):
+            try:
+                values[:, at] = column.astype(object).to_numpy(np.float32, na_value=np.nan)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{self.prefix} must be numeric, and its column '{name}' is not. Drop that"
+                    " column, or name it IID if it holds the samples' IDs."
+                ) from None
+        return values
 
     def _describe(self, given: Any) -> None:
         """pandas-plink counts a1, which is the second allele in the file."""

@@ -48,13 +48,13 @@ def hold(keywords: dict[str, Any]) -> Held:
     if not (files or "genotypes" in given):
         raise InputError(f"give the genotypes with one of: genotypes, {', '.join(FORMATS)}.")
     values = {
-        name: given.pop(name)
+        name: tables.joined_columns(given.pop(name), name)
         for name in (*SAMPLE_TABLES, *SNP_TABLES, "genes", "map", "genotypes")
         if not isinstance(given.get(name, ""), str | os.PathLike)
     }
     for name in ("set", "set2", "condition"):
         if name in values and not hasattr(values[name], "columns"):
-            given[name] = list(values.pop(name))
+            given[name] = tables.to_arrow(list(values.pop(name)), name)[0].to_pylist()
     options = checked(given) | {name: name for name in values if name != "genotypes"}
     if hasattr(covar := values.get("covar", ()), "select_dtypes"):
         labels = list(map(str, covar.select_dtypes("category")))
@@ -66,6 +66,7 @@ def hold(keywords: dict[str, Any]) -> Held:
         sources.known[name] = convert(tables.to_arrow(values[name], name), name)
     counts: Any = values.get("genotypes")
     by_index = hasattr(counts, "iloc") and counts.index.dtype.kind in "iu"
+    by_index = by_index and not tables.id_columns(list(getattr(counts, "columns", ())))
 
     def for_samples(samples: Samples) -> dict[str, Source]:
         return {

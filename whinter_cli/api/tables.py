@@ -1,6 +1,7 @@
 """Tables that Python holds, as the `Source` that their file would give."""
 
 import contextlib
+import logging
 from io import BytesIO
 from typing import Any
 
@@ -14,6 +15,8 @@ from whinter_cli.io.tables.layout import FID_NAMES, IID_NAMES, ROW_TITLES
 from whinter_cli.io.tables.records import cell_text
 from whinter_cli.io.tables.roles import plain_name
 from whinter_cli.io.text import Source
+
+log = logging.getLogger(__name__)
 
 #: By option, what the columns of a list or an array are called.
 TITLES = {"pheno": "trait", "covar": "covariate", "keep": "IID", "remove": "IID"}
@@ -32,11 +35,55 @@ def id_columns(titles: list[Any]) -> list[Any]:
     return fids[:1] + iids[:1] if iids else []
 
 
+def joined_columns(value: Any, option: str) -> Any:
+    """A dict of Series is a DataFrame, in which they are joined by their labels."""
+    if not (isinstance(value, dict) and any(map(has_own_index, value.values()))):
+        return value
+    import pandas
+
+    try:
+        return pandas.DataFrame(value)
+    except ValueError as error:
+        raise InputError(f"{option} has columns that cannot be joined: {error}.") from None
+
+
+def in_order_of(X: Any, values: Any, name: str) -> Any:
+    """The `values` in the order of X's rows, if both have labels."""
+    if not hasattr(values, "iloc"):
+        return values
+    if (ids := _sample_ids(X)) is not None and has_own_index(values):
+        named = values.set_axis(list(map(cell_text, values.index.get_level_values(-1))))
+        is_row_numbers = values.index.dtype.kind in "iu" and values.index.name is None
+        is_complete = named.index.is_unique and set(ids) <= set(named.index)
+        if is_complete and not (hasattr(X, "iloc") and X.index.equals(values.index)):
+            return named.loc[ids]
+        if not (is_row_numbers or hasattr(X, "iloc")):
+            raise InputError(f"{name} lacks some of X's sample IDs. Give it a row for each.")
+    if not hasattr(X, "iloc") or X.index.equals(values.index):
+        return values
+    if values.index.is_unique and X.index.isin(values.index).all():
+        return values.loc[X.index]
+    if has_own_index(values) and (has_own_index(X) or ids is not None):
+        raise InputError(f"{name} lacks some labels of X's rows. Give both the same index.")
+    return values
+
+
+def _sample_ids(X: Any) -> list[str] | None:
+    """Those of a DataArray, or of a table's column."""
+    if "iid" in getattr(X, "coords", ()):
+        return list(map(cell_text, X["iid"].values.tolist()))
+    titles = id_columns(list(getattr(X, "column_names", getattr(X, "columns", ()))))
+    return list(map(cell_text, np.asarray(X[titles[-1]]).tolist())) if titles else None
+
+
 def to_arrow(value: Any, option: str) -> pyarrow.Table:
     """Without any index."""
     title = TITLES.get(option, "snp")
     if hasattr(value, "iloc") and value.ndim == 2:
-        columns = [(str(name), column) for name, column in value.items()]
+        # Columns that pandas has only numbered must not pass for those of another table.
+        are_numbered = option in TITLES and list(value.columns) == list(range(value.shape[1]))
+        titles = [f"{title}{name + 1}" if are_numbered else str(name) for name in value.columns]
+        columns = [(name, value.iloc[:, at]) for at, name in enumerate(titles)]
     elif hasattr(value, "iloc"):
         columns = [(title if value.name is None or title == "IID" else str(value.name), value)]
     elif isinstance(value, dict):
@@ -51,7 +98,10 @@ def to_arrow(value: Any, option: str) -> pyarrow.Table:
         columns = [(f"{title}{number}", column) for number, column in numbered]
     if len({len(column) for _, column in columns}) != 1:
         raise InputError(f"{option} must have one column at least, and all of one length.")
-    return pyarrow.table([_array(column) for _, column in columns], [name for name, _ in columns])
+    arrays = [_array(column) for _, column in columns]
+    if option not in ("pheno", "covar") and [array.type for array in arrays] == ["bool"]:
+        raise InputError(f"{option} lists IDs, and cannot be a mask. Pass ids[mask].")
+    return pyarrow.table(arrays, [name for name, _ in columns])
 
 
 def _array(column: Any) -> pyarrow.Array:
@@ -70,12 +120,15 @@ def with_index(table: pyarrow.Table, value: Any, titles: list[str]) -> pyarrow.T
 
 def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -> pyarrow.Table:
     """The IDs are the column or the index that names most of the samples. Rows that have no labels
-    are in the samples' order. With `by_index`, even an index that counts them is a label."""
-    table = to_arrow(value, option)
+    are in the samples' order. With `by_index`, the genotypes are indexed by numbers."""
     is_pandas = hasattr(value, "iloc")
-    if is_pandas and (titles := id_columns(list(value.index.names))):
-        absent = [title for title in titles if title not in table.column_names]
-        table = to_arrow(value.reset_index(absent), option) if absent else table
+    if is_pandas and value.index.nlevels > 1 and all(value.index.names):
+        value = value.reset_index([name for name in value.index.names if name not in value])
+        value = value.reset_index(drop=True)
+    elif is_pandas and (titles := id_columns(list(value.index.names))):
+        absent = [title for title in titles if title not in getattr(value, "columns", ())]
+        value = value.reset_index(absent) if absent else value
+    table = to_arrow(value, option)
     titled = id_columns(table.column_names)
     known = set(samples.iid)
     # Counts and ages can pass for numbered samples, unless they name most of them.
@@ -85,10 +138,8 @@ def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -
         is_text = field.name in titled[-1:] or "string" in str(field.type)
         count = len(known & set(map(cell_text, column.to_pylist())))
         hits.append(count if is_text or count > least else 0)
-    if has_own_index(value) or (by_index and is_pandas):
-        by_labels = len(known & set(map(cell_text, value.index.get_level_values(-1))))
-        if not (any(hits) or titled) or (by_labels > max(hits) and "IID" not in titled):
-            return with_index(table, value, ["FID", "IID"])
+    if is_pandas and _has_ids_in_index(value, option, known, by_index, max(hits), titled):
+        return with_index(table, value, ["FID", "IID"])
     if titled and plain_name(titled[-1]) in IID_NAMES:
         return table
     if titled or any(hits):
@@ -100,6 +151,26 @@ def with_sample_ids(value: Any, option: str, samples: Samples, by_index: bool) -
             " samples. Give it a row for each in their order, or an index or a column IID."
         )
     return table.add_column(0, "IID", [samples.iid]).add_column(0, "FID", [samples.fid])
+
+
+def _has_ids_in_index(
+    value: Any, option: str, known: set[str], by_index: bool, in_column: int, titled: list[str]
+) -> bool:
+    """`in_column` of the samples `known` are named by its best column. An index of numbers with no
+    name may be no more than what pandas has left of the rows' numbers."""
+    labels = set(map(cell_text, value.index.get_level_values(-1)))
+    may_count_rows = value.index.dtype.kind in "iu" and value.index.name is None
+    if "IID" in titled or (in_column and may_count_rows):
+        return False
+    if not has_own_index(value):
+        return by_index and known <= labels
+    if may_count_rows and not by_index and labels & known:
+        remedy = "Name it IID if they are, or else pass a column of IDs."
+        if "0" in labels - known:
+            raise InputError(f"{option} has an index of numbers that may not be IDs. {remedy}")
+        if labels != known:
+            log.warning(f"The numbers in the index of {option} are taken for sample IDs. {remedy}")
+    return not (in_column or titled) or len(labels & known) > in_column
 
 
 def as_parquet(table: pyarrow.Table, option: str) -> Source:

@@ -81,6 +81,7 @@ def predict(
     alignment = Alignment(model, steps, cohort, rows, options.allow_missing)
     report_matches(alignment.table())
     alignment.review()
+    _review_counted_allele(folder, alignment)
     _review_calls(alignment, *rates, y)
     polygenic, lacking = polygenic_scores(alignment, workers)
     design = np.full((len(rows), model.effects.shape[1]), np.nan)
@@ -241,3 +242,16 @@ def _log_accuracy(step: int, model: Predictor, y: Floats, values: Floats, score_
     size = counted(int(np.count_nonzero(model.weights[step])), "term")
     samples = counted(len(y), "sample")
     log.info("Step %d (%s): %s, in %s", step, size, measured.replace("nan", "NA"), samples)
+
+
+def _review_counted_allele(folder: Result, alignment: Alignment) -> None:
+    """A table of counts calls its counted allele B, which another file's own B would match."""
+    matched = alignment.model.snps.variants[alignment.matches.found]
+    was_counted = "matrix" in folder.manifest["inputs"]["filesets"][0]
+    is_counted = alignment.cohort.sources[0].option == "matrix"
+    if was_counted != is_counted and {*matched.allele, *matched.other} == {"A", "B"}:
+        log.warning(
+            f"{alignment.name}: only one of it and the training data is a table of counts, which is"
+            " taken to count the other's allele B. If it counts A, every score is reversed, so give"
+            " 2 less each count."
+        )

@@ -1,5 +1,6 @@
 """Reads the trait, with all that shares its rows: covariates, weights, records and events."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Roster
+from whinter_cli.io.tables.numbers import to_number
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.settings.checks import split_commas
@@ -14,6 +16,8 @@ from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import traits
 from whinter_cli.study.covariates import named_columns, read_covariates, split_names
 from whinter_cli.study.records import Records, by_sample, read_records, read_weights
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,9 @@ def _by_row(
         in_psam = not pheno and trait in roster.named_traits and covar.layout.has_header
         trait_column = trait if shared or in_psam else None
         covariates = read_covariates(covar, options, codes, trait_column, taken)
+        is_other_file = pheno is not None and covar.source.content != pheno.source.content
+        if shared and is_other_file and (twin := covar.find(trait)) and not options.covar_name:
+            _warn_if_unlike(covar, twin, values, codes)
     return ReadTrait(trait, label, values, y, family, covariates, weights, times=times)
 
 
@@ -115,3 +122,17 @@ def _trait_name(roster: Roster, pheno: Table, covar: Table | None, options: Samp
     same_file = covar is not None and covar.source.content == pheno.source.content
     covariates = split_commas(options.covar_name) if same_file else []
     return traits.first_trait(pheno, [*reserved_columns(pheno, options), *covariates], roster)
+
+
+def _warn_if_unlike(covar: Table, name: str, values: Floats, codes: MissingCodes) -> None:
+    """A column with the trait's name is no covariate, which is a loss if it is something else."""
+    cells = np.array([*codes.blank(covar.columns([name])[0]), ""], object)
+    theirs = np.array(list(map(to_number, cells)), float)[
+        covar.rows_of_samples(name, [*cells[:-1]])
+    ]
+    is_known = np.isfinite(theirs) & np.isfinite(values)
+    if is_known.any() and np.ptp((theirs - values)[is_known]) > 1e-3 * np.ptp(values[is_known]):
+        log.warning(
+            f"{covar.source.name}: '{name}' has the trait's name, so it is no covariate, but its"
+            " values are not the trait's. To adjust for it, rename it."
+        )
