@@ -151,7 +151,7 @@ def test_a_log_hazard_ratio_is_that_of_statsmodels(large, events):
     design = np.column_stack(
         [age, first, first == 1, second, second == 1, (first > 0) * (second > 0)]
     )
-    fit = sm.PHReg(np.minimum(times, end), design * 1.0, status).fit()
+    fit = sm.PHReg(np.minimum(times, end), design * 1.0, status, ties="efron").fit()
     assert (row["snp1"], row["snp2"], row["verdict"]) == ("rs3", "rs25", "interaction")
     assert float(row["effect"]) == pytest.approx(fit.params[-1], abs=0.01)
     assert float(row["se"]) == pytest.approx(fit.bse[-1], rel=0.05)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from whinter_cli.analysis.hazards import hazard_trends
 from whinter_cli.analysis.setup import Analysis
 from whinter_cli.analysis.tables import exposures as tables
 from whinter_cli.analysis.tables.exposures import POLYGENIC, TestedExposure
 from whinter_cli.analysis.tables.findings import curve_facts, quantiles
+from whinter_cli.association.constants import MOST_FINDINGS
 from whinter_cli.association.exposure.main_effects import main_effects
 from whinter_cli.association.exposure.scan import Exposure
 from whinter_cli.association.exposure.tests import ExposureTests, effective_snps, null_columns
@@ -17,11 +19,12 @@ from whinter_cli.association.exposure.within_samples import Responses, WithinSam
 from whinter_cli.association.multiple_testing import Thresholds
 from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.codings import snps_of
 from whinter_cli.io.results.manifest import GXE
 from whinter_cli.io.results.result import Result
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import counted, listed, timed
-from whinter_cli.settings.analysis import ExposureOptions
+from whinter_cli.settings.analysis import SIGNIFICANT, ExposureOptions
 from whinter_cli.study.exposures import StudyExposure
 from whinter_cli.tuning.cross_fitted import scores_by_chromosome
 from whinter_cli.tuning.metrics import pearson
@@ -67,6 +70,8 @@ def test_exposures(
         "quantiles": {each.name: quantiles(each.slopes.rows["z"]) for each in tested},
         "pcs": (np.flatnonzero(relatedness.is_used) + 1).tolist(),
     }
+    if analysis.study.follow_up:
+        facts["hazard_trends"] = {each.name: each.hazard_trends for each in tested}
     summary = tables.summary_lines(tested, dataset.snps, thresholds)
     manifest = analysis.about() | {"summary": summary, "evidence": facts}
     if "gaussian" in facts["families"].values():
@@ -87,6 +92,11 @@ def _test(
     thresholds: Thresholds,
 ) -> TestedExposure:
     study = analysis.study
+    if study.follow_up and (exposure.labels or len(np.unique(exposure.values)) == 2):
+        log.info("Each label of %s has its own baseline hazard", exposure.name)
+        study = replace(study, follow_up=study.follow_up.split_by(exposure.groups()))
+        analysis = replace(analysis, study=study)
+    trends = {}
     others = {name: values for name, values in study.covariates.items() if name != exposure.name}
     modifiers = analysis.design(relatedness, others)
     columns = exposure.columns()
@@ -122,7 +132,14 @@ def _test(
         by_line = Exposure(firsts(columns.T).T, firsts(exposure.groups()), elsewhere)
         products = model.relatedness.by_line(study.response, modifiers.standard)[1].T
         with timed("Testing the SNPs"):
-            slopes = ExposureTests(model, by_line, products, thresholds, analysis.progress).slopes()
+            tests = ExposureTests(model, by_line, products, thresholds, analysis.progress)
+            slopes = tests.slopes()
+        if study.follow_up:
+            found = slopes.rows["key"][np.isin(slopes.verdict, SIGNIFICANT)][:MOST_FINDINGS]
+            terms = [tests.term(key).columns for key in found.tolist()]
+            names = [*design.names, exposure.name]
+            snps = analysis.dataset.all_snps
+            trends = hazard_trends(model, names, snps, snps_of(found[:, 0]), terms)
         uncentred = None if uncentred is None else firsts(uncentred)
         drawn = residual + study.y.mean()
         obstacle = (
@@ -136,7 +153,7 @@ def _test(
     slopes = replace(slopes, main=main_effects(model, slopes.rows, uncentred))
     means = tables.means_of(exposure, slopes, drawn, analysis.dataset)
     about = (exposure.labels, model.family.name, exposure.unit)
-    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about)
+    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about, trends)
 
 
 def _polygenic(analysis: Analysis, relatedness: Relatedness) -> StudyExposure:

@@ -211,7 +211,7 @@ def _pc_names(chosen: np.ndarray) -> list[str]:
 def residual_of(study: Study, design: Design) -> Floats:
     """The standard trait less its covariates. Covariates that leave nothing to fit are refused."""
     family = study.response
-    if study.times is not None:
+    if study.follow_up is not None:
         return NullModel.fit(family, design.standard.T).theta
     theta = Problem(family, design.standard).null_theta
     return theta if family.weights is None else theta / family.weights

@@ -167,12 +167,14 @@ class Panel:
         together = are_placed & (self.chrom[first] == self.chrom[second])
         return together & (np.abs(self.pos[first] - self.pos[second]) < distance)
 
-    def is_linked(self, pairs: Ints, distance: float) -> Flags:
-        first, second = pairs.T
-        are_apart = (self.chrom[first] != self.chrom[second]) & (self.chrom[pairs].min(axis=1) >= 0)
-        may_be_near = ~self.is_placed(pairs).all(axis=1) & ~are_apart & (distance > 0)
-        is_in_ld = self.r2(first, second) >= constants.TAGGING_R2
-        return self.are_near(first, second, distance) | may_be_near | is_in_ld
+    def are_apart(self, pairs: Ints) -> Flags:
+        """Whether the two SNPs are known to be on different chromosomes."""
+        chrom = self.chrom[pairs]
+        return (chrom[:, 0] != chrom[:, 1]) & (chrom.min(axis=1) >= 0)
+
+    def may_be_near(self, pairs: Ints, distance: float) -> Flags:
+        is_unknown = ~self.is_placed(pairs).all(axis=1) & ~self.are_apart(pairs) & (distance > 0)
+        return self.are_near(pairs[:, 0], pairs[:, 1], distance) | is_unknown
 
     def neighbours(self, snp: int, each_side: int) -> Ints:
         """The SNPs next to it on its chromosome: by position, or in the file if that is unknown."""

@@ -13,6 +13,7 @@ from whinter_cli.association.panel import Panel
 from whinter_cli.genetics.ancestry.structure import ancestry_pcs, are_genome_wide
 from whinter_cli.genetics.standardised import ROUGH, Standardised
 from whinter_cli.lmm.costs import SOLVES_OF_TESTS, Solver
+from whinter_cli.lmm.design import orthonormal
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel
@@ -112,6 +113,24 @@ class Relatedness:
         if np.all(self.panel.chrom < 0):  # With no map, LD alone decides.
             return 0.0
         return self.once("linkage", self.panel.linkage_distance)
+
+    def ld(self, pairs: Ints) -> Floats:
+        """The r2 of each pair. On two chromosomes, a large one is what the PCs leave of it."""
+        panel = self.panel
+        r2 = panel.r2(pairs[:, 0], pairs[:, 1])
+        doubtful = np.flatnonzero((r2 >= constants.TAGGING_R2 / 2) & panel.are_apart(pairs))
+        if not (self.has_structure and len(doubtful)):
+            return r2
+        basis = orthonormal(np.vstack([np.ones(panel.samples), self.firsts(self.pcs).T]))
+        for at in doubtful:
+            counts = panel.genotype_columns(pairs[at])[::2]
+            counts -= counts @ basis.T @ basis
+            gram = counts @ counts.T
+            r2[at] = min(gram[0, 1] ** 2 / max(gram[0, 0] * gram[1, 1], 1e-9), r2[at])
+        return r2
+
+    def is_linked(self, pairs: Ints, distance: float) -> Flags:
+        return self.panel.may_be_near(pairs, distance) | (self.ld(pairs) >= constants.TAGGING_R2)
 
     def excess_elsewhere(self, columns: Floats, snps: Ints) -> Floats:
         """x'K x / x'x - 1, for each SNP's row x and the kinship K of the other chromosomes.

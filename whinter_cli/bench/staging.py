@@ -10,6 +10,7 @@ from whinter_cli.analysis.setup import Analysis
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association.clumping import likeness
 from whinter_cli.association.panel import Panel
+from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.bench.calibration import Analyse
 from whinter_cli.errors import InputError
@@ -101,7 +102,10 @@ def _pure_pair(panel: Panel, random: np.random.Generator) -> tuple[Ints, Floats]
         codings = random.choice(panel.codings, 2)
         first, second = VALUES[codings[:, None], panel.filled(snps).calls()]
         groups = np.bincount(2 * (first > 0) + (second > 0), minlength=4)
-        if groups.min() >= FEWEST_IN_GROUP and not panel.is_linked(snps[None], 1e7)[0]:
+        if (
+            groups.min() >= FEWEST_IN_GROUP
+            and not Relatedness.plain(panel, None).is_linked(snps[None], 1e7)[0]
+        ):
             mains = np.vstack([np.ones(panel.samples), panel.genotype_columns(snps)]).T
             term = first * second - mains @ np.linalg.lstsq(mains, first * second)[0]
             return feature_ids(snps, codings), term / term.std()

@@ -77,6 +77,14 @@ def orthonormal(columns: Floats, scales: Floats | float = 1.0) -> Floats:
     return columns
 
 
+def weighted_gram(design: Floats, weights: Floats) -> Floats:
+    """X W X'. Only so much of X is weighted at once as stays in the cache."""
+    gram = np.zeros((len(design), len(design)))
+    for part in spans(len(weights), max((1 << 15) // max(len(design), 1), 512)):
+        gram += (design[:, part] * weights[part]) @ design[:, part].T
+    return gram
+
+
 def pseudo_inverses(grams: Floats, lengths: Floats) -> tuple[Floats, Ints]:
     """Of many small Gram matrices, each with one length for all of its columns; and their ranks."""
     values, vectors = np.linalg.eigh(grams)

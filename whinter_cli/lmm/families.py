@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from whinter_cli.arrays import Floats
+from whinter_cli.lmm.design import weighted_gram
 
 #: Takes tilts, the draws' shapes and an order up to 2, and gives that derivative of each draw's
 #: cumulant function.
@@ -73,6 +74,10 @@ class Family(ABC):
 
     @abstractmethod
     def curvature(self, eta: Floats) -> Floats: ...
+
+    def information(self, design: Floats, eta: Floats) -> Floats:
+        """The loss's second derivatives in the coefficients of the rows of `design`."""
+        return weighted_gram(design, self.curvature(eta))
 
     def deviance(self, eta: Floats) -> float:
         return 2 * float(self.losses(eta).sum())

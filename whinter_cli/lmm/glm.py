@@ -4,21 +4,15 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.lmm.families import Family
-from whinter_cli.runtime.workers import spans
 
 MOST_STEPS = 60
 MOST_HALVINGS = 30
-#: So much of a design is weighted at once, to stay in the cache.
-CACHED_CELLS = 1 << 15
 #: A fit has settled once a step lowers the deviance by less than this.
 SETTLED = 1e-6
 
 
-def solve_normal(design: Floats, weights: Floats, sums: Floats) -> Floats:
-    """(X W X')^-1 sums, for rows X of `design` that need not be independent."""
-    gram = np.zeros((len(design), len(design)))
-    for part in spans(len(weights), max(CACHED_CELLS // max(len(design), 1), 512)):
-        gram += (design[:, part] * weights[part]) @ design[:, part].T
+def solve_normal(gram: Floats, sums: Floats) -> Floats:
+    """For the Gram matrix of rows that need not be independent."""
     return np.linalg.solve(gram + 1e-11 * gram.diagonal().max() * np.eye(len(gram)), sums)
 
 
@@ -31,7 +25,7 @@ def fit_glm(
     deviance = family.deviance(eta)
     for _ in range(MOST_STEPS):
         scores = design @ family.residual(eta)
-        step = solve_normal(design, family.curvature(eta), scores)
+        step = solve_normal(family.information(design, eta), scores)
         change = step @ design
         for _ in range(MOST_HALVINGS):
             lower = family.deviance(eta + change)

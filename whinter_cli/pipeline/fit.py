@@ -40,7 +40,9 @@ def prepare_fit(
 ) -> tuple[Analysis, Plan]:
     study = run.inputs.study
     if study.family == "cox":
-        raise InputError("fit cannot take --event. Test such a trait with epistasis or gxe.")
+        raise InputError(
+            "fit cannot take --event or --censored. Test such a trait with epistasis or gxe."
+        )
     if path.kernel:
         require_kernel_size(len(study.y), f"{study.label}: ")
     plan = Plan(path, selection, freedom, study.folds(selection))

@@ -176,9 +176,14 @@ class SampleOptions:
     records: list[str] | None = None
     weights: str | None = None
     event: str | None = None
+    censored: str | None = None
+    entry: str | None = None
+    strata: list[str] | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
+        if self.event and self.censored:
+            raise InputError("--censored takes the place of --event. Pass only one.")
         _check_share("--mind", self.mind)
         if self.family is not None:
             _check_families(self.family)

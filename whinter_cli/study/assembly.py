@@ -15,14 +15,15 @@ from whinter_cli.genetics.covariates import is_present
 from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes, label_column
 from whinter_cli.io.text import Sources
-from whinter_cli.lmm.cox import Cox
+from whinter_cli.lmm.cox import Cox, FollowUp
 from whinter_cli.lmm.design import Scale
 from whinter_cli.lmm.families import FAMILIES, Family
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.analysis import SelectionOptions
 from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import traits
-from whinter_cli.study.covariates import Design, build_design
+from whinter_cli.study.covariates import Design, build_design, split_names
+from whinter_cli.study.follow_up import review_end
 from whinter_cli.study.odd_values import review_values, separated_groups
 from whinter_cli.study.outcome import read_outcome
 from whinter_cli.study.records import Records, adjusted_for_environments
@@ -61,7 +62,7 @@ class Study:
     #: Where a sample has several, `y` is their adjusted mean.
     records: Records | None = None
     #: For a time to an event, `y` is 1 if the event ended that time.
-    times: Floats | None = None
+    follow_up: FollowUp | None = None
     #: Where the covariates came from, for messages.
     covariates_label: str | None = None
 
@@ -73,8 +74,8 @@ class Study:
     @property
     def response(self) -> Family:
         """The standard trait, which is all that the tests and the fits see."""
-        if self.times is not None:
-            return Cox(self.y, times=self.times)
+        if self.follow_up is not None:
+            return Cox(self.y, follow_up=self.follow_up)
         return FAMILIES[self.family](self.scale.standard(self.y), self.weights)
 
     @property
@@ -193,7 +194,8 @@ def assemble_study(
     filters = listed_filters(samples, sources, options.keep, options.remove)
     filters |= mind_filter(options.mind, missing_rates)
     codes = MissingCodes(options.missing_code)
-    needing = [option for option in ("records", "weights", "event") if getattr(options, option)]
+    of_pheno = ("records", "weights", "event", "censored")
+    needing = [option for option in of_pheno if getattr(options, option)]
     if pheno is None and needing:
         raise InputError(f"--{needing[0]} names a column of --pheno. Pass that file too.")
     outcome = read_outcome(roster, pheno, covar, options, codes)
@@ -219,6 +221,10 @@ def assemble_study(
     split = _split(labels, options.split_col) if options.split_col else None
     if split is not None:
         filters["neither train nor val in --split-col"] = split != ""
+    find = functools.partial(_find, list(filter(None, (pheno, covar))))
+    strata = {name: labels(name, "--strata") for name in split_names(options.strata, find)}
+    for name, column in strata.items():
+        filters[f"no value for stratum {name}"] = column != ""
 
     codes.warn_of_unused()
     if family == "binomial" and has_trait:
@@ -269,9 +275,30 @@ def assemble_study(
         covar is not None and not covar.layout.has_header,
         weights=weights if weights is not None and np.ptp(weights) else None,
         records=records,
-        times=None if outcome.times is None else outcome.times[rows],
+        follow_up=outcome.follow_up and _stratified(label, y, outcome.follow_up, rows, strata),
         covariates_label=options.covar,
     )
+
+
+def _stratified(
+    label: str, y: Floats, follow_up: FollowUp, rows: Ints, strata: dict[str, Texts]
+) -> FollowUp:
+    follow_up = follow_up.of_samples(rows)
+    for column in strata.values():
+        follow_up = follow_up.split_by(np.unique(column[rows], return_inverse=True)[1])
+    if strata:
+        log.info("%s strata have a baseline hazard each", f"{follow_up.strata.max() + 1:,}")
+    if np.ptp(Cox(y, follow_up=follow_up).residual(np.zeros(len(y)))) < 1e-9:
+        raise InputError(
+            f"{label}: nobody else is at risk at the time of any event, so there is nothing to"
+            " compare. Check the times, which status is censored, and any --entry or --strata."
+        )
+    review_end(label, y, follow_up)
+    return follow_up
+
+
+def _find(tables: list[Table], name: str) -> str | None:
+    return next(filter(None, (table.find(name) for table in tables)), None)
 
 
 def _labels(

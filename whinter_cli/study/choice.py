@@ -13,6 +13,7 @@ from whinter_cli.runtime.shared import Shared
 from whinter_cli.settings.analysis import ExposureOptions
 from whinter_cli.settings.data import FORMAT_FLAGS, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study.covariates import covariate_names
+from whinter_cli.study.follow_up import is_named_as_time
 from whinter_cli.study.inputs import Opened, open_files, open_prepared
 from whinter_cli.study.outcome import reserved_columns
 from whinter_cli.study.traits import possible_traits
@@ -99,6 +100,12 @@ def _all_traits(opened: Opened) -> list[str]:
         names = [name for name in roster.named_traits if name not in taken]
     else:
         raise InputError("--all-traits takes the columns of --pheno. Pass that file too.")
+    measured = [name for name in names if not is_named_as_time(name)]
+    if (options.event or options.censored) and measured and len(names) > 1:
+        log.warning(
+            f"--all-traits takes every column for a time with the one status, even"
+            f" {listed(measured)}. If some are measurements, name the times with --pheno-name."
+        )
     if not names:
         raise InputError(
             f"{pheno.source.name if pheno else roster.name}: has no column left for --all-traits,"

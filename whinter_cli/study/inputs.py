@@ -35,7 +35,9 @@ log = logging.getLogger(__name__)
 FILE_OPTIONS = ("pheno", "covar", "keep", "remove", "extract", "exclude")
 #: Giving the first option anew voids the stored values of the others.
 _VOIDED = {
-    "pheno": ("pheno_name", "family", "records", "weights", "event"),
+    "pheno": ("pheno_name", "family", "records", "weights", "event", "censored", "entry"),
+    "event": ("censored",),
+    "censored": ("event",),
     "pheno_name": ("family",),
     "all_traits": ("pheno_name", "family"),
     "covar": ("covar_name", "categorical"),

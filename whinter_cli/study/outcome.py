@@ -11,10 +11,12 @@ from whinter_cli.genetics.cohort import Roster
 from whinter_cli.io.tables.numbers import to_number
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
+from whinter_cli.lmm.cox import FollowUp
 from whinter_cli.settings.checks import split_commas
 from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import traits
 from whinter_cli.study.covariates import named_columns, read_covariates, split_names
+from whinter_cli.study.follow_up import read_follow_up, review_measurement
 from whinter_cli.study.records import Records, by_sample, read_records, read_weights
 
 log = logging.getLogger(__name__)
@@ -33,7 +35,7 @@ class ReadTrait:
     covariates: dict[str, np.ndarray]
     weights: Floats | None = None
     records: Records | None = None
-    times: Floats | None = None
+    follow_up: FollowUp | None = None
 
 
 def read_outcome(
@@ -44,9 +46,16 @@ def read_outcome(
     codes: MissingCodes,
 ) -> ReadTrait:
     others = [name for name in ("records", "weights", "family") if getattr(options, name)]
-    if options.event and others:
+    is_timed = options.event or options.censored
+    if is_timed and others:
         raise InputError(
-            f"--event gives the family cox, which cannot take --{others[0]}. Leave one out."
+            f"--{'event' if options.event else 'censored'} gives the family cox, which cannot take"
+            f" --{others[0]}. Leave one out."
+        )
+    if not is_timed and (options.entry or options.strata):
+        raise InputError(
+            f"--{'entry' if options.entry else 'strata'} is for a time to an event. Name the column"
+            " of its status with --event or --censored."
         )
     if not (options.records and pheno):
         return _by_row(roster, pheno, covar, options, codes)
@@ -68,9 +77,13 @@ def read_outcome(
 
 def reserved_columns(table: Table | None, options: SampleOptions) -> list[str]:
     """Those that other options name, and so are neither a trait nor a covariate by default."""
-    records = split_names(options.records, table.find) if table else split_commas(options.records)
-    named = (options.split_col, options.cv_group, options.weights, options.event)
-    return [*filter(None, named), *records]
+    lists = [*(options.records or []), *(options.strata or [])]
+    named = [options.split_col, options.cv_group, options.weights]
+    named += [options.event, options.censored, options.entry]
+    return [
+        *filter(None, named),
+        *(split_names(lists, table.find) if table else split_commas(lists)),
+    ]
 
 
 def _by_row(
@@ -80,19 +93,23 @@ def _by_row(
     options: SampleOptions,
     codes: MissingCodes,
 ) -> ReadTrait:
+    follow_up = weights = None
     if pheno is None:
         values, trait, label = traits.own_trait(roster, options.pheno_name, codes)
     else:
         trait = _trait_name(roster, pheno, covar, options)
-        values = traits.table_trait(pheno, trait, codes)
         label = f"{pheno.source.name}, column '{trait}'"
-    times = weights = None
-    if options.event and pheno:
-        times = values
-        y = traits.read_events(pheno, options.event, times, codes, label)
-        family = "cox"
-    else:
+        if options.event or options.censored:
+            y, follow_up = read_follow_up(pheno, trait, options, codes)
+            values = follow_up.times
+            family = "cox"
+        else:
+            values = traits.table_trait(pheno, trait, codes)
+    if follow_up is None:
         y, family = traits.code_trait(values, traits.family_of(trait, options.family), label)
+    if pheno and family == "gaussian" and not (options.records or options.family):
+        others = [name for name in pheno.value_names if not pheno.is_sex(name)]
+        review_measurement(pheno, trait, others)
     if family != "gaussian" and (options.records or options.weights):
         raise InputError(
             f"{label}: the family {family} cannot take"
@@ -113,7 +130,7 @@ def _by_row(
         is_other_file = pheno is not None and covar.source.content != pheno.source.content
         if shared and is_other_file and (twin := covar.find(trait)) and not options.covar_name:
             _warn_if_unlike(covar, twin, values, codes)
-    return ReadTrait(trait, label, values, y, family, covariates, weights, times=times)
+    return ReadTrait(trait, label, values, y, family, covariates, weights, follow_up=follow_up)
 
 
 def _trait_name(roster: Roster, pheno: Table, covar: Table | None, options: SampleOptions) -> str:

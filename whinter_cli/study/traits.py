@@ -90,27 +90,6 @@ def family_of(trait: str, given: str | None) -> str | None:
     return dict(item.rsplit("=", 1) for item in given.split(",")).get(trait)
 
 
-def read_events(table: Table, name: str, times: Floats, codes: MissingCodes, label: str) -> Floats:
-    """1 for an event, 0 for a censored time, and NaN where either column is missing."""
-    name = table.require(name, "--event")
-    if np.any(times < 0):
-        raise InputError(
-            f"{label}: has the negative time {np.nanmin(times):g}. Correct it, or name it with"
-            " --missing-code."
-        )
-    values = table_trait(table, name, codes)
-    own_label = f"{table.source.name}, column '{name}'"
-    seen = set(np.unique(values[~np.isnan(values)]).tolist())
-    if not (seen <= {0, 1} or seen <= {1, 2}):
-        raise InputError(
-            f"{own_label}: has the values {listed([f'{value:g}' for value in sorted(seen)])}."
-            " Write 1 for an event and 0 for a censored time, as also for a competing event."
-        )
-    if 2 in seen:
-        log.info("%s: read as 2 for an event and 1 for a censored time", own_label)
-    return np.where(np.isnan(times), np.nan, values - (2 in seen))
-
-
 def own_trait(
     roster: Roster, name: str | None, missing_code: MissingCodes
 ) -> tuple[Floats, str, str]:

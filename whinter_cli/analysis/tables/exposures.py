@@ -42,6 +42,7 @@ class TestedExposure:
     #: The family that the tests used, and the unit of a numeric exposure.
     family: str
     unit: float
+    hazard_trends: dict[str, dict[str, float]]
 
 
 def exposures_table(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from whinter_cli.analysis.hazards import hazard_trends
 from whinter_cli.analysis.setup import Analysis, Baseline
 from whinter_cli.analysis.tables.terms import (
     coding_columns,
@@ -16,6 +17,7 @@ from whinter_cli.analysis.tables.terms import (
     term_name,
 )
 from whinter_cli.arrays import Floats
+from whinter_cli.association.constants import MOST_FINDINGS
 from whinter_cli.association.loci import Loci
 from whinter_cli.association.pair.null_pairs import null_pairs
 from whinter_cli.association.pair.power import POWER, detectable, shares_of
@@ -151,6 +153,12 @@ class TestedPairs(NamedTuple):
             "genomes": len(model.family),
             "single_snp_quantiles": quantiles(singles["z"]),
         }
+        if model.family.name == "cox":
+            found = self.verdicts[self.verdicts.is_significant]
+            terms = [tests.term(key).columns for key in found.keys[:MOST_FINDINGS].tolist()]
+            paired = found.pairs[:MOST_FINDINGS]
+            names = self.baseline.design.names
+            facts["hazard_trends"] = hazard_trends(model, names, snps, paired, terms)
         if self.looked_at:
             facts |= {"screen": "staged" if self.looked_at < 1 else "full"}
             facts |= {"first_look": self.looked_at}

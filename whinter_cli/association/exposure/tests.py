@@ -152,6 +152,13 @@ class ExposureTests:
         term = self.term(key)
         return np.vstack([self.columns(key), term.main_effects[1] * term.exposure])
 
+    def other_products(self, keys: list[Key]) -> Floats | None:
+        if self._exposure.elsewhere is not None:
+            return None
+        counts = self._panel.genotype_columns(self.model.loci.snps)[::2, None]
+        of_loci = (counts * self._exposure.columns).reshape(-1, self._panel.samples)
+        return np.vstack([of_loci, *map(self.table, keys)])
+
     def needed(self, key: Key, passing: int) -> float:
         return float(self._thresholds.z(passing)[0])
 

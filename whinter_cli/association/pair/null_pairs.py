@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.association import constants
 from whinter_cli.association.pair.tables import PairTables
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.genetics.codings import feature_ids
@@ -70,4 +71,4 @@ def _unlinked_pairs(tests: PairTests) -> tuple[Ints, Ints]:
     places = every[random.permutation(len(every))[:SAMPLED_PAIRS]]
     first, second = snps[places].T
     is_near = panel.are_near(first, second, tests.linkage_distance)
-    return snps, places[~is_near & ~panel.is_linked(snps[places], 0.0)]
+    return snps, places[~is_near & (panel.r2(first, second) < constants.TAGGING_R2)]

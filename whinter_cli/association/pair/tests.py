@@ -79,6 +79,9 @@ class PairTests:
         rows = terms.whole_table(self.panel, key)
         return np.vstack([rows, (rows[:2, None] * rows[2:4]).reshape(4, -1)])
 
+    def other_products(self, keys: list[Key]) -> None:
+        """A pair has no exposure."""
+
     def tiers(self, keys: Ints) -> Ints:
         return np.isin(snps_of(keys), self.model.loci.snps).sum(axis=-1)
 

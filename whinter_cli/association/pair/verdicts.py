@@ -44,7 +44,7 @@ def give_verdicts(
     lead[leads >= 0] = pairs[findings[leads[leads >= 0]]]
     z = rows["z"]
     lead[np.isnan(z)] = lead[findings] = -1
-    is_linked = tests.panel.is_linked(pairs[findings], tests.linkage_distance)
+    is_linked = tests.model.relatedness.is_linked(pairs[findings], tests.linkage_distance)
     tiers = tests.tiers(rows["key"])
     needed = tests.thresholds.z(len(findings) + 1)[tiers]
     is_defeated = (rows["z_alone"] >= needed) & (z < needed) & (leads < 0)

@@ -68,7 +68,7 @@ def _newton_step(family: Family, curve: Curve, design: Floats) -> tuple[Floats, 
     lengths = np.sqrt(np.vecdot(tangent, tangent)).clip(min=1e-300)
     tangent /= lengths[:, None]
     scores = tangent @ family.residual(curve.eta)
-    step = solve_normal(tangent, family.curvature(curve.eta), scores)
+    step = solve_normal(family.information(tangent, curve.eta), scores)
     return step / lengths, float(step @ scores)
 
 

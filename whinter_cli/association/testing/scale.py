@@ -8,10 +8,15 @@ where X holds the covariates, the loci and the findings' main effects, and f is 
 The findings that survive stay in the model for the others. A curve explains a finding if that
 loses its significance and half of its chi-square, and if the curve shows beside the finding's whole
 table, by Ramsey's (1969) RESET test of the square and cube of X b.
+
+SNPs that act only under a drug look like a curve that is flat in one arm. But a change of scale
+would stretch the noise as it does the effects. Where the noise is alike at all slopes, the curve
+must therefore show beside all of the exposure's products too.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -39,6 +44,9 @@ class TermBuilder(Protocol):
         """Rows that span every function of the term's two parts."""
 
     def needed(self, key: Key, passing: int) -> float: ...
+
+    def other_products(self, keys: list[Key]) -> Floats | None:
+        """For findings with an exposure: its products with their SNPs and with the loci."""
 
 
 @dataclass(frozen=True)
@@ -149,9 +157,39 @@ class _BesideCurve:
 
     def shows_beside(self, key: Key, survivors: list[Key]) -> bool:
         tables = [self._findings.table(each) for each in (key, *survivors)]
-        null = self._null.given(self._null.solve_alone(np.vstack(tables)))
+        return self._shows(self._beside(np.vstack(tables))) and self._is_no_mere_exposure
+
+    @cached_property
+    def _is_no_mere_exposure(self) -> bool:
+        products = self._findings.other_products(list(self._z)[: constants.MOST_FINDINGS])
+        if products is None or not self._null.family.is_linear:
+            return True
+        null = self._beside(products)
+        slopes = self.curve.slope / (self.curve.slope.mean() or 1.0)
+        return not is_noise_alike(*spread_along(null, slopes)) or self._shows(null)
+
+    def _beside(self, rows: Floats) -> NullModel:
+        return self._null.given(self._null.solve_alone(rows))
+
+    def _shows(self, null: NullModel) -> bool:
         powers = null.solve(self._index ** np.array([[2], [3]])).x / null.scales
         return bool(score_test(null, plain_term(powers))["z"] >= z_of(constants.CURVE_P))
+
+
+def spread_along(null: NullModel, values: Floats) -> tuple[float, float]:
+    """The share by which the noise's variance grows for one unit of the values, and its se. This is
+    Breusch and Pagan's (1979) regression, with a sandwich variance."""
+    squares = null.residual.px**2
+    squares = squares / (squares.mean() or 1.0) - 1
+    centred = values - values.mean()
+    length = max(float(centred @ centred), 1e-300)
+    slope = float(centred @ squares) / length
+    return slope, float(np.linalg.norm(centred * (squares - slope * centred))) / length
+
+
+def is_noise_alike(growth: float, se: float) -> bool:
+    """From the variance's growth with the curve's relative slope."""
+    return growth + constants.LARGER_BY * se < constants.ALIKE_NOISE
 
 
 def _drawn(null: NullModel, curve: Curve) -> Floats:

@@ -19,7 +19,7 @@ from whinter_cli.association.testing.cells import BASIS, COUNT, EXPECTED, LEVELS
 from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical, saddlepoint
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
-from whinter_cli.lmm.design import whitener
+from whinter_cli.lmm.design import weighted_gram, whitener
 from whinter_cli.lmm.families import Cumulants, Draws
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import NullModel, Solved
@@ -275,32 +275,33 @@ def _refit(null: NullModel, term: Solved) -> tuple[float, float, float, float]:
     """
     family = null.family
     scales = null.scales
-    design = null.design / scales
+    rows = np.vstack([null.design, term.x])
+    rows /= scales
     information = float(term.lengths())
 
-    def less_design(weights: Floats) -> Floats:
-        column = term.x / scales
-        return column - solve_normal(design, weights, design @ (weights * column)) @ design
+    def less_design(gram: Floats) -> tuple[Floats, float]:
+        """The term, and its information."""
+        mixing = np.r_[-solve_normal(gram[:-1, :-1], gram[-1, :-1]), 1]
+        return mixing @ rows, float(mixing @ gram @ mixing)
 
     # As an offset, the polygenic effect takes this share of the score and leaves the information.
-    kept = information / (scales**2 @ less_design(scales**2) ** 2) if null.polygenic.h2 else 1.0
+    kept = information / less_design(weighted_gram(rows, scales**2))[1] if null.polygenic.h2 else 1
     start = null.eta + (family.residual(null.eta) / scales - null.residual.px) / scales
-    eta = fit_glm(family, design, start)[1]
+    eta = fit_glm(family, rows[:-1], start)[1]
     weights = family.curvature(eta)
-    column = less_design(weights)
+    column, variance = less_design(family.information(rows, eta))
     score = column @ family.residual(eta)
-    variance = weights @ column**2
     if variance <= 1e-4 * information:  # It varies only where the other columns leave no doubt.
         return np.nan, np.nan, 0.0, np.nan
     chi = np.array([abs(score) / np.sqrt(kept * variance)])
     draws = family.cumulants(family.expected(eta)[:, None], weights[:, None], np.ones(1))
     z = saddlepoint(chi, column[:, None], draws)[0]
-    coefficients, fitted = fit_glm(family, np.vstack([design, column]), eta)
+    rows[-1] = column
+    coefficients, fitted = fit_glm(family, rows, eta)
     share = (family.deviance(eta) - family.deviance(fitted)) / kept**2 / null.total
     effect = coefficients[-1]
     if abs(effect) < SEPARATED:
-        weights = family.curvature(fitted)
-        variance = weights @ less_design(weights) ** 2
+        variance = less_design(family.information(rows, fitted))[1]
     else:
         effect = score / variance
     return effect / kept, float(kept * variance) ** -0.5, z, float(share)

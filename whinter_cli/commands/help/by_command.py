@@ -18,7 +18,7 @@ EXAMPLES = {
 }
 _VALIDATION = ("split_col", "cv_group")
 UNUSED = {
-    "fit": ("event",),
+    "fit": ("event", "censored", "entry", "strata"),
     "epistasis": _VALIDATION,
     "gxe": (*_VALIDATION, "scheduler", "scheduler_timeout", "min_carrier_freq", "encoding"),
 }

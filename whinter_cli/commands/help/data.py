@@ -16,6 +16,9 @@ HELP: dict[str, str | tuple[str, str]] = {
     ),
     "weights": ("COLUMN", "The column of --pheno with each row's relative precision."),
     "event": ("COLUMN", "The trait is a time, and this column is 1 if it ended in the event."),
+    "censored": ("COLUMN", "In place of --event, a column that is 1 if the time was censored."),
+    "entry": ("COLUMN", "With --event, the time at which each sample came under observation."),
+    "strata": ("COLUMNS", "With --event, labels that each have their own baseline hazard."),
     "hard_call_threshold": (
         "T",
         "A dosage farther than T from a whole number is missing. plink2's rule is 0.1.",

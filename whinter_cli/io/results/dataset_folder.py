@@ -20,7 +20,7 @@ from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.text import Source
 from whinter_cli.settings.data import Calling, SampleOptions, VariantOptions
 
-DATASET = FolderFormat("dataset", "preprocess", version=4)
+DATASET = FolderFormat("dataset", "preprocess", version=5)
 DATASET_FILES = ARRAYS_NAME, RECIPE_NAME = "genotypes.npz", "recipe.npz"
 CALLING_UP_TO_VERSION_2 = Calling(hard_call_threshold=0.1, min_info=0.0)
 
