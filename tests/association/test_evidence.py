@@ -137,7 +137,7 @@ def test_the_saddlepoint_tail_is_near_the_exact_one(cases):
     exact = stats.binom.sf(cases, 150, 0.02) + stats.binom.pmf(cases, 150, 0.02) / 2
     z = np.array([(cases - 3) / np.sqrt(150 * 0.02 * 0.98)])
     draws = Binomial(column).cumulants(risk[:, None], risk[:, None] * 0.98, np.ones(1))
-    tail = saddlepoint(z, column[:, None], draws)
+    tail = saddlepoint(z, column[:, None], draws)[0]
     assert p_of(tail)[0] == pytest.approx(exact, rel=0.3)
     assert p_of(z)[0] < exact / 100
 

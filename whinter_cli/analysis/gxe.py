@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.analysis.hazards import hazard_trends
-from whinter_cli.analysis.setup import Analysis
+from whinter_cli.analysis.setup import Analysis, distribution, residual_of
 from whinter_cli.analysis.tables import exposures as tables
+from whinter_cli.analysis.tables import for_meta
 from whinter_cli.analysis.tables.exposures import POLYGENIC, TestedExposure
 from whinter_cli.analysis.tables.findings import curve_facts, quantiles
 from whinter_cli.association.constants import MOST_FINDINGS
@@ -20,11 +21,13 @@ from whinter_cli.association.multiple_testing import Thresholds
 from whinter_cli.association.relatedness import Relatedness
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import snps_of
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import GXE
 from whinter_cli.io.results.result import Result
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import counted, listed, timed
 from whinter_cli.settings.analysis import SIGNIFICANT, ExposureOptions
+from whinter_cli.study.covariates import build_design
 from whinter_cli.study.exposures import StudyExposure
 from whinter_cli.tuning.cross_fitted import scores_by_chromosome
 from whinter_cli.tuning.metrics import pearson
@@ -68,6 +71,14 @@ def test_exposures(
         "families": {each.name: each.family for each in tested},
         "curves": {each.name: curve_facts(each.slopes.curve, scale) for each in tested},
         "quantiles": {each.name: quantiles(each.slopes.rows["z"]) for each in tested},
+        "values": {each.name: each.values for each in tested},
+        "signs_of_curve": {
+            each.name: {
+                name: [value / each.unit for value in estimate]
+                for name, estimate in each.slopes.signs_of_curve.items()
+            }
+            for each in tested
+        },
         "pcs": (np.flatnonzero(relatedness.is_used) + 1).tolist(),
     }
     if analysis.study.follow_up:
@@ -76,10 +87,11 @@ def test_exposures(
     manifest = analysis.about() | {"summary": summary, "evidence": facts}
     if "gaussian" in facts["families"].values():
         manifest["family"] = "gaussian"
-    found = {
+    found: dict[str, Columns] = {
         "exposures": tables.exposures_table(tested, dataset.snps, thresholds, scale),
         "exposure_means": tables.means_table(tested),
         "loci": tables.loci_by_exposure(tested, dataset.all_snps, scale),
+        "common_pairs": {**tested[0].common_pairs},
     }
     return Result(GXE, manifest, found)
 
@@ -153,7 +165,23 @@ def _test(
     slopes = replace(slopes, main=main_effects(model, slopes.rows, uncentred))
     means = tables.means_of(exposure, slopes, drawn, analysis.dataset)
     about = (exposure.labels, model.family.name, exposure.unit)
-    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about, trends)
+    common = {**for_meta.common_pairs_table(analysis, model)}
+    shared: Any = trends, _values(analysis, exposure), common
+    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about, *shared)
+
+
+def _values(analysis: Analysis, exposure: StudyExposure) -> dict[str, float]:
+    """Its distribution, and for two values those and the z of its correlation with the trait."""
+    column = exposure.uncentred()
+    if exposure.labels or exposure.elsewhere:
+        return {}
+    values = distribution(exposure.values)
+    if len(seen := np.unique(exposure.values)) == 2:
+        values |= {"low": float(seen[0]), "high": float(seen[1])}
+        if column is not None:
+            residual = residual_of(analysis.study, build_design(np.zeros((len(column), 0)), {}))
+            values["z"] = float(np.nan_to_num(pearson(residual, column)) * np.sqrt(len(column)))
+    return values
 
 
 def _polygenic(analysis: Analysis, relatedness: Relatedness) -> StudyExposure:

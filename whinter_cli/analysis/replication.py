@@ -30,6 +30,8 @@ class Located:
     absent: PairList
     #: With the SNPs counted as the table counts them.
     dataset: Dataset
+    #: In a second round, the loci of all cohorts, strongest first.
+    loci: Ints
 
     def compared(self, verdicts: Verdicts) -> Verdicts:
         """A significant effect with the other sign is no replication."""
@@ -94,8 +96,11 @@ def locate(source: Source, wanted: PairList, dataset: Dataset, encoding: str) ->
     keys = feature_ids(places[chosen], codings)
     first = np.sort(np.unique(np.sort(keys, axis=1), axis=0, return_index=True)[1])
     recounted = _recounted(dataset, swap, encoding) if swap.any() else dataset
+    ranks = np.zeros(places.shape) if wanted.loci is None else wanted.loci * (places >= 0)
+    ranked = places[ranks > 0][np.argsort(ranks[ranks > 0], kind="stable")]
+    loci = np.array(list(dict.fromkeys(ranked.tolist())), np.int64)
     unplaced = wanted[np.array(absent, np.int64)]
-    return Located(keys[first], used.effects[first], stands_for[first], unplaced, recounted)
+    return Located(keys[first], used.effects[first], stands_for[first], unplaced, recounted, loci)
 
 
 def _places(wanted: PairList, snps: KeptSnps) -> tuple[Ints, Texts]:

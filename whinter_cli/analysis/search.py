@@ -2,19 +2,23 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from whinter_cli.analysis.replication import Located
 from whinter_cli.analysis.setup import Analysis, Baseline, naming_covariates
-from whinter_cli.analysis.tables import findings
+from whinter_cli.analysis.tables import findings, for_meta
 from whinter_cli.analysis.tables.findings import Evidence, TestedPairs
-from whinter_cli.arrays import Bytes, Ints
+from whinter_cli.arrays import Bytes, Floats, Ints
+from whinter_cli.association import constants
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
 from whinter_cli.association.pair.scan import ALL, PairSearch, SearchState, require_testable
+from whinter_cli.association.pair.shared_scores import SharedScores
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.pair.verdicts import give_verdicts
+from whinter_cli.association.trait_model import Fitted
 from whinter_cli.errors import InputError, WhinterError
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import SEARCH
@@ -22,6 +26,7 @@ from whinter_cli.io.results.result import Result
 from whinter_cli.io.tables.pair_list import PairList
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.runtime.progress import counted, duration, timed
+from whinter_cli.runtime.workers import spans
 from whinter_cli.scan.screen import BOTH_SIDES
 from whinter_cli.settings.analysis import SearchOptions
 
@@ -33,10 +38,22 @@ FOR_META = (
 )
 
 
+SCORED_PAIRS = 2048
+
+
+@dataclass
+class ListState:
+    """How far the tests of a list have come."""
+
+    fitted: Fitted
+    reported: Ints | None = None
+    #: Blocks of the shared scores, in the order of the table.
+    scores: list[Floats] = field(default_factory=list)
+
+
 class Prepared(NamedTuple):
     baseline: Baseline
     tests: PairTests
-    #: The tests of the single SNPs, if those have been made.
 
 
 def search_pairs(
@@ -88,7 +105,9 @@ def search(analysis: Analysis, sides: Bytes, options: SearchOptions, has_top: bo
     count = int(pairs_within(side_sizes(sides)))
     lines = tested.pair_lines(analysis.variants.encoding, with_power=True)
     evidence = tested.evidence([f"Searched {counted(count, 'pair')}."], lines)
-    result = _result(tested, tested.table(), evidence, count)
+    significant = np.flatnonzero(tested.verdicts.is_significant)
+    shared = options.top if has_top else max([constants.SHARED_ROWS, *(significant + 1)])
+    result = _result(tested, tested.table(), evidence, count, _scores(tested, shared, []))
     result.manifest["lists_the_top"] = has_top or tested.looked_at == 1
     return result
 
@@ -98,24 +117,74 @@ def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: boo
     analysis = analysis.with_dataset(located.dataset)
     count = len(located.keys)
     has_patterns = wanted.codings is not None
-    is_for_meta = bool(wanted.searched)
-    searched = max(count, wanted.searched)
-    prepared = _prepare(analysis, mixed, searched, not has_patterns)
-    tested = _test_keys(analysis, prepared, located.keys, is_for_meta)
-    with naming_covariates(analysis.study, tested.baseline.design):
-        require_testable(tested.verdicts, analysis.evidence.min_group)
-    tested = tested._replace(verdicts=located.compared(tested.verdicts.best(count)))
+    is_for_meta = wanted.tier_factors is not None
+    searched = count if wanted.tier_factors is None else max(count, int(wanted.tier_factors.max()))
+    checkpoint = analysis.checkpoint
+    saved = checkpoint.state(ListState)
+    relatedness = analysis.relatedness(mixed)
+    loci = located.loci[: len(analysis.study.y) // constants.SAMPLES_PER_LOCUS].tolist()
+    conditioned = tuple(dict.fromkeys([*relatedness.conditioned, *loci]))
+    relatedness = replace(relatedness, conditioned=conditioned)
+    design = analysis.design(relatedness)
+    baseline = analysis.baseline(relatedness, design, fitted=saved.fitted if saved else None)
+    tests = analysis.pair_tests(baseline.model, searched, not has_patterns)
+    state = saved or ListState(baseline.model.fitted)
+    if saved:
+        done = counted(sum(map(len, saved.scores)), "pair")
+        log.info("Resuming from the checkpoint, past the null model, with %s scored", done)
+
+    def watch() -> None:
+        checkpoint.save_if_due(state, dict)
+        analysis.progress("Testing the pairs", sum(map(len, state.scores)) / count)
+
+    with timed("Testing the pairs"):
+        watch()
+        if state.reported is None:
+            tests.discover(located.keys)
+            state.reported = tests.selection.ids
+            watch()
+        tests.selection.reset(map(tuple, state.reported.tolist()))
+        verdicts, curve = give_verdicts(tests, located.keys)
+        with naming_covariates(analysis.study, design):
+            require_testable(verdicts, analysis.evidence.min_group)
+        tested = TestedPairs(
+            analysis, baseline, tests, located.compared(verdicts.best(count)), curve
+        )
+        scores = _scores(tested, count, state.scores, watch)
     lines = tested.pair_lines(None if has_patterns else analysis.variants.encoding, not is_for_meta)
     lines += [FOR_META] * is_for_meta + tested.other_verdicts("pair") + located.lines()
     evidence = tested.evidence([f"Tested {counted(count, 'pair')}."], lines, draw_all=True)
-    return _result(tested, located.completed(tested.table(), tested.verdicts), evidence, count)
+    pairs = located.completed(tested.table(), tested.verdicts)
+    result = _result(tested, pairs, evidence, count, scores)
+    if wanted.tier_factors is not None:
+        indices = analysis.dataset.snps.index[located.loci].tolist()
+        asked = {"tier_factors": wanted.tier_factors.tolist(), "loci": indices}
+        result.manifest["evidence"]["second_round"] = asked
+    return result
+
+
+def _scores(
+    tested: TestedPairs, most: int, blocks: list[Floats], watch: Callable[[], None] = lambda: None
+) -> Columns:
+    """For so many of the best rows. It adds to the `blocks` that are done."""
+    verdicts = tested.verdicts
+    keys = verdicts.keys[:most]
+    scores = SharedScores(tested.tests, verdicts.keys[verdicts.is_significant])
+    for part in spans(len(keys), SCORED_PAIRS)[len(blocks) :]:
+        blocks.append(scores.of(keys[part]))
+        watch()
+    return for_meta.scores_table(tested.analysis, keys, blocks)
 
 
 def tests_of_terms(analysis: Analysis, mixed: bool | Kinship) -> Prepared:
     """All of a fit's evidence that does not depend on its terms."""
-    prepared = _prepare(analysis, mixed, np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8))
-    prepared.baseline.model.single_snps()
-    return prepared
+    relatedness = analysis.relatedness(mixed)
+    # A fit keeps its loci even if they leave no noise.
+    baseline = analysis.baseline(relatedness, analysis.design(relatedness), needs_noise=False)
+    sides = np.full(len(analysis.dataset.snps), BOTH_SIDES, np.uint8)
+    tests = analysis.pair_tests(baseline.model, sides, False)
+    baseline.model.single_snps()
+    return Prepared(baseline, tests)
 
 
 def evidence_for_terms(
@@ -143,27 +212,23 @@ def evidence_for_terms(
     return {**columns}, tested.evidence([], lines + tested.other_verdicts("selected pair"))
 
 
-def _prepare(
-    analysis: Analysis, mixed: bool | Kinship, searched: Bytes | int, choose_pattern: bool = False
-) -> Prepared:
-    relatedness = analysis.relatedness(mixed)
-    # A fit keeps its loci even if they leave no noise.
-    is_listed = isinstance(searched, int)
-    baseline = analysis.baseline(relatedness, analysis.design(relatedness), needs_noise=is_listed)
-    return Prepared(baseline, analysis.pair_tests(baseline.model, searched, choose_pattern))
-
-
-def _test_keys(
-    analysis: Analysis, prepared: Prepared, keys: Ints, is_for_meta: bool = False
-) -> TestedPairs:
+def _test_keys(analysis: Analysis, prepared: Prepared, keys: Ints) -> TestedPairs:
     baseline, tests = prepared
     with timed("Testing the pairs"):
         tests.discover(keys)
-        verdicts, curve = give_verdicts(tests, keys, for_meta=is_for_meta)
+        verdicts, curve = give_verdicts(tests, keys)
     return TestedPairs(analysis, baseline, tests, verdicts, curve)
 
 
-def _result(tested: TestedPairs, pairs: Columns, evidence: Evidence, count: int) -> Result:
-    manifest = tested.analysis.about() | evidence.about() | {"pairs_searched": count}
-    manifest["family"] = tested.baseline.model.family.name
-    return Result(SEARCH, manifest, {"pairs": pairs} | evidence.tables)
+def _result(
+    tested: TestedPairs, pairs: Columns, evidence: Evidence, count: int, scores: Columns
+) -> Result:
+    analysis = tested.analysis
+    model = tested.baseline.model
+    manifest = analysis.about() | evidence.about()
+    manifest["pairs_searched"] = count
+    manifest["family"] = model.family.name
+    if sizes := tested.tests.tier_sizes:
+        manifest["evidence"]["tier_sizes"] = sizes._asdict()
+    shared = {"scores": scores, "common_pairs": for_meta.common_pairs_table(analysis, model)}
+    return Result(SEARCH, manifest, {"pairs": pairs} | evidence.tables | shared)

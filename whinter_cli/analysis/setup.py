@@ -16,13 +16,14 @@ import numpy as np
 from whinter_cli.analysis.tables.terms import genome_extents, term_name
 from whinter_cli.arrays import Bytes, Floats, Ints
 from whinter_cli.association.pair.tests import PairTests
-from whinter_cli.association.panel import Panel, number_chromosomes
+from whinter_cli.association.panel import Panel
 from whinter_cli.association.relatedness import Genome, Relatedness
 from whinter_cli.association.trait_model import Fitted, TraitModel, fit_trait_model
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import components_of, is_exact
 from whinter_cli.genetics.ancestry.structure import are_genome_wide
 from whinter_cli.genetics.duplicates import find_lines
+from whinter_cli.genetics.snp_map import number_chromosomes
 from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -75,7 +76,8 @@ class Analysis:
         return {
             "trait": study.trait,
             "family": study.family,
-            "samples": {"kept": len(study.rows), "removed": study.removed},
+            "samples": {"kept": len(study.rows), "removed": study.removed} | _cases(study),
+            "values": distribution(study.y) if study.family == "gaussian" else None,
             "covariates": list(study.covariates),
             "snps": {"kept": len(self.dataset.snps), "removed": self.dataset.removed},
             "genome": genome_extents(self.dataset.all_snps.variants),
@@ -202,6 +204,18 @@ class Analysis:
                 listed(_pc_names(is_local), 10),
                 is_local.argmax(),
             )
+
+
+def _cases(study: Study) -> dict[str, int]:
+    name = {"binomial": "cases", "cox": "events"}.get(study.family)
+    return {name: int(study.y.sum())} if name else {}
+
+
+def distribution(values: Floats) -> dict[str, float]:
+    """For `meta` to compare units by. `spread` is the mean distance from the median, which a few
+    outliers move far less than they do the SD."""
+    spread = float(np.abs(values - np.median(values)).mean())
+    return {"mean": float(values.mean()), "sd": float(values.std()), "spread": spread}
 
 
 def _pc_names(chosen: np.ndarray) -> list[str]:

@@ -19,7 +19,7 @@ from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results import result as stored
 from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.io.results.output_tables import as_arrow
-from whinter_cli.meta.analysis import meta
+from whinter_cli.meta.many_traits import meta
 from whinter_cli.pipeline import requests
 from whinter_cli.pipeline.running import Invocation
 from whinter_cli.prediction.many_models import predict_all
@@ -29,6 +29,7 @@ from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings import analysis
 from whinter_cli.settings.analysis import EvidenceOptions, RunOptions
 from whinter_cli.settings.data import GenotypeFiles, PredictOptions, SampleOptions, VariantOptions
+from whinter_cli.settings.tools import MetaOptions
 from whinter_cli.study.choice import StudyChoice
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -176,7 +177,7 @@ def gxe(**options: Any) -> Result:
         return _analyse(gxe, options, analysis.ExposureOptions)
 
 
-@_taking((), "alpha", "out", "format", "force")
+@_taking((MetaOptions,), "out", "format", "force")
 def combine(results: Any, *more: Any, **options: Any) -> Result:
     """Combine the cohorts' results or folders of `epistasis` or `gxe`, as `whinter meta` does."""
     _require_known(combine, options)
@@ -185,10 +186,10 @@ def combine(results: Any, *more: Any, **options: Any) -> Result:
         is_one = isinstance(results, Result | str | os.PathLike)
         cohorts = [*([results] if is_one else results), *more]
         given = [_as_cohort(each, number) for number, each in enumerate(cohorts, 1)]
-        alpha = build(EvidenceOptions, options).alpha
         out = Path(options["out"]) if "out" in options else None
         command = keywords.command_line("meta", options)
-        return Result(meta(given, alpha, out, build(RunOptions, options), command))
+        result = meta(given, build(MetaOptions, options), out, build(RunOptions, options), command)
+        return Result(stored.ResultFolder(out) if out and result.traits() else result)
 
 
 def _as_cohort(given: Any, number: int) -> Path | stored.Result:

@@ -20,9 +20,10 @@ from whinter_cli.errors import WhinterError
 from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.settings import analysis, data
 from whinter_cli.settings.checks import flag, offered, require
+from whinter_cli.settings.tools import MetaOptions
 
 Group = TypeVar("Group")
-_GROUPS = filter(is_dataclass, [*vars(data).values(), *vars(analysis).values()])
+_GROUPS = filter(is_dataclass, [*vars(data).values(), *vars(analysis).values(), MetaOptions])
 _TYPES: dict[str, Any] = {field.name: field.type for group in _GROUPS for field in offered(group)}
 _TYPES |= {"data": str, "out": str, "model": str, "all_traits": bool, "evidence": bool}
 #: The options that take several names in one text, with commas.

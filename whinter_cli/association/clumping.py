@@ -66,7 +66,7 @@ def refine(
 
 def correct_like(rows: np.ndarray, chosen: Ints, rough: np.void, whole: np.void) -> None:
     """Change those rows as the whole test changed the rough one of a pair that they tag."""
-    for name in ("effect", "se", "z", "z_alone"):
+    for name in ("effect", "se", "z", "z_alone", "z_signed"):
         if rough[name] and np.isfinite(whole[name] / rough[name]):
             rows[name][chosen] *= whole[name] / rough[name]
     rows["rival"][chosen] = whole["rival"]

@@ -51,6 +51,8 @@ CURVE_P = 0.01
 #: Safeguard: for each 1% that a curve's slope grows, the noise's variance grows 2% if the scale was
 #: changed, 1% for counts, and not at all if there is no curve. This is halfway from none to counts.
 ALIKE_NOISE = 0.5
+#: Convention: a finding's effect differs among cohorts if Cochran's test has this p.
+HETEROGENEITY_P = 0.01
 #: Convention: hazards are not proportional if their test has this p, after Bonferroni's correction.
 PROPORTIONAL_P = 0.01
 
@@ -85,8 +87,8 @@ SPARE_ROOM = 4
 #: Cost limit: in a list with more pairs near the threshold than this, only those that could pass
 #: at the usual alpha, or at the one given, get the whole test.
 MOST_NEAR_MISSES = 100
-#: Cost limit: the best pairs of a meta-analysis's second round that are tested beside a curve.
-SCALE_CHECKS = 100
+#: Cost limit: the best rows of a search without --top that get the scores which `meta` needs.
+SHARED_ROWS = 100
 #: Cost limit: each SNP of a finding has up to so many of its near copies listed as proxies, from
 #: among so many SNPs to each side.
 LISTED_PROXIES = 2

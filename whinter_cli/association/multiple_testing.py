@@ -9,6 +9,7 @@ interaction's (Dai et al. 2012).
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -189,26 +190,37 @@ def side_sizes(sides: Bytes) -> Floats:
     return np.array([np.sum(sides == side) for side in SIDES], float)
 
 
-class TierSizes:
-    """Those of a search, for any trait."""
+class TierSizes(NamedTuple):
+    """Those of a search, for any trait. A list has a number for each of `SIDES`."""
 
-    def __init__(self, panel: Panel, sides: Bytes, min_group: int):
-        self._sides = sides
-        self._patterns = len(panel.codings) ** 2
+    snps: list[float]
+    #: The effective features at the threshold of a pair with no locus, and of a pair with one.
+    features: list[float]
+    features_with_locus: list[float]
+    #: The effective features of one SNP, the share of the pairs that can be tested, and the
+    #: patterns of a pair.
+    of_one: float
+    testable: float
+    patterns: int
+
+    @classmethod
+    def of(cls, panel: Panel, sides: Bytes, min_group: int) -> "TierSizes":
         sizes = side_sizes(sides)
         # The counts hardly depend on the thresholds, so those of the usual alpha serve.
         z_of_pairs = z_of(constants.USUAL_ALPHA / max(pairs_within(sizes), 1))
         z_with_locus = z_of(constants.USUAL_ALPHA / 10 / max(sizes.sum(), 1))
-        self._features = np.zeros((2, len(SIDES)))
-        self._of_one = self._testable = 1.0
+        features = np.zeros((2, len(SIDES)))
+        of_one = testable = 1.0
         for at in np.flatnonzero(sizes):
             clumps = Clumps(panel, sides == SIDES[at], min_group)
-            self._features[:, at] = [clumps.features(z) for z in (z_of_pairs, z_with_locus)]
-            self._of_one = max(self._of_one, clumps.features_of_one(z_with_locus))
+            features[:, at] = [clumps.features(z) for z in (z_of_pairs, z_with_locus)]
+            of_one = max(of_one, clumps.features_of_one(z_with_locus))
             if (sides == BOTH_SIDES).all():
-                self._testable = clumps.testable_share(z_of_pairs)
+                testable = clumps.testable_share(z_of_pairs)
+        first, second = features.tolist()
+        return cls(sizes.tolist(), first, second, of_one, testable, len(panel.codings) ** 2)
 
-    def tests(self, loci: Ints) -> Floats:
+    def tests(self, sides_of_loci: Bytes) -> Floats:
         """By tier, what p is multiplied by.
 
         A pair's score is about the product of its features', so a tier's effective tests are the
@@ -216,18 +228,18 @@ class TierSizes:
         Dividing by the tier's part of alpha turns them into the factor of a weighted Bonferroni
         correction.
         """
-        every = side_sizes(self._sides)
-        of_loci = side_sizes(self._sides[loci[loci < len(self._sides)]])
+        every = np.array(self.snps)
+        of_loci = side_sizes(sides_of_loci)
         others = every - of_loci
         present = [pairs_within(others), _crossed(of_loci, others), pairs_within(of_loci)]
         parts = TIER_PARTS / (TIER_PARTS @ np.sign(present))
         effective = [
-            pairs_within(self._features[0]) * self._testable,
-            _crossed(of_loci, self._features[1]) * self._of_one,
-            pairs_within(of_loci) * self._of_one**2,
+            pairs_within(np.array(self.features)) * self.testable,
+            _crossed(of_loci, np.array(self.features_with_locus)) * self.of_one,
+            pairs_within(of_loci) * self.of_one**2,
         ]
         counted = np.array([pairs_within(every), _crossed(of_loci, every), pairs_within(of_loci)])
-        return np.maximum(np.minimum(effective, self._patterns * counted) / parts, 1)
+        return np.maximum(np.minimum(effective, self.patterns * counted) / parts, 1)
 
 
 def locus_threshold(panel: Panel) -> float:

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from whinter_cli.arrays import Flags, Floats, Ints, Texts, Words
+from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.association import constants
 from whinter_cli.genetics import ld
 from whinter_cli.genetics.codings import CODINGS, DOMINANT, RECESSIVE, VALUES, first_coding
 from whinter_cli.genetics.filling import FillRule
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.snp_map import SnpMap
 from whinter_cli.genetics.standardised import FEWEST_SNPS, Standardised
 from whinter_cli.packed import scratch
 from whinter_cli.packed.bits import unpack_bits
@@ -23,13 +24,10 @@ RANKING_SNPS = 500
 
 
 @dataclass(frozen=True)
-class Panel:
+class Panel(SnpMap):
     counts: Standardised
     #: Those under which each SNP is searched.
     codings: tuple[int, ...]
-    #: A number for each chromosome, negative if unknown. A position under 1 is unknown.
-    chrom: Ints
-    pos: Ints
     #: For each SNP's missing calls, the commonest count that gives its feature's fill value.
     commonest: Ints
     #: SNPs that may be loci, but are in no pair. They are numbered on from the others.
@@ -47,7 +45,7 @@ class Panel:
         # With only two genotypes at each SNP, all codings coincide.
         has_patterns = encoding == "any" and (tallies[:, 1:] > 0).all(axis=1).any()
         codings = tuple(range(len(CODINGS))) if has_patterns else (coding,)
-        return cls(counts, codings, chrom, pos, commonest)
+        return cls(chrom, pos, counts, codings, commonest)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -59,9 +57,6 @@ class Panel:
     @property
     def workers(self) -> Workers:
         return self.counts.workers
-
-    def is_placed(self, snps: Ints | slice = slice(None)) -> Flags:
-        return (self.chrom[snps] >= 0) & (self.pos[snps] > 0)
 
     def with_fill_rule(self) -> "Panel":
         rule = FillRule.learn(self.counts.genotypes, self.chrom, self.pos, self.workers)
@@ -162,20 +157,6 @@ class Panel:
         places = [np.searchsorted(snps, each) for each in (first, second)]
         return ld.r2(self.genotypes_of(snps), places[0], places[1], self.workers)
 
-    def are_near(self, first: Ints, second: Ints, distance: np.ndarray | float) -> Flags:
-        are_placed = self.is_placed(first) & self.is_placed(second)
-        together = are_placed & (self.chrom[first] == self.chrom[second])
-        return together & (np.abs(self.pos[first] - self.pos[second]) < distance)
-
-    def are_apart(self, pairs: Ints) -> Flags:
-        """Whether the two SNPs are known to be on different chromosomes."""
-        chrom = self.chrom[pairs]
-        return (chrom[:, 0] != chrom[:, 1]) & (chrom.min(axis=1) >= 0)
-
-    def may_be_near(self, pairs: Ints, distance: float) -> Flags:
-        is_unknown = ~self.is_placed(pairs).all(axis=1) & ~self.are_apart(pairs) & (distance > 0)
-        return self.are_near(pairs[:, 0], pairs[:, 1], distance) | is_unknown
-
     def neighbours(self, snp: int, each_side: int) -> Ints:
         """The SNPs next to it on its chromosome: by position, or in the file if that is unknown."""
         ordered = np.flatnonzero(self.chrom == self.chrom[snp])
@@ -189,10 +170,3 @@ class Panel:
         placed = np.flatnonzero(self.is_placed()[: len(self)])
         places = (self.chrom, self.pos, placed)
         return ld.reach(self.counts.genotypes, *places, constants.NEAREST_UNLINKED, self.workers)
-
-
-def number_chromosomes(names: Texts) -> Ints:
-    """In the order of their names, and -1 for PLINK's unknown chromosome."""
-    ordered = sorted(set(names), key=lambda name: (not name.isdecimal(), len(name), name))
-    numbers = {name: at for at, name in enumerate(ordered)} | {"0": -1, ".": -1}
-    return np.fromiter(map(numbers.__getitem__, names), np.int64, len(names))

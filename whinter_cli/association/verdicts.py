@@ -28,7 +28,7 @@ def verdicts_of(
     return verdict
 
 
-def needed_beside_curve(z: Floats | float, needed: float) -> Floats:
+def needed_beside_curve(z: Floats | float, needed: Floats | float) -> Floats:
     """A curve explains a finding only if that loses its significance and half of its chi-square."""
     return np.minimum(needed, z / np.sqrt(2))
 

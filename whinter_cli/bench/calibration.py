@@ -9,7 +9,7 @@ import numpy as np
 
 from whinter_cli.analysis.search import search_pairs
 from whinter_cli.analysis.setup import Analysis
-from whinter_cli.arrays import Floats
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import principal_components
 from whinter_cli.genetics.cohort import Samples
@@ -29,6 +29,10 @@ log = logging.getLogger(__name__)
 
 KINDS = ["noise", "skewed", "hidden", "dominance", "variance", "polygenic"]
 KINDS += ["cases", "polygenic_cases", "exponential", "capped", "counts", "grades"]
+#: In these, four groups that the first two PCs make differ in the trait's mean, in one SNP's
+#: effect, in its spread, or in its share of cases.
+STRUCTURED = ["shift", "slope", "spread", "prevalence"]
+KINDS += STRUCTURED
 UNTYPED_EVERY = 10
 COMMON = 0.1
 CAUSES = 3
@@ -48,13 +52,15 @@ def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, 
     if min(len(typed), len(hidden)) < CAUSES:
         raise InputError("--methods calibration needs more common SNPs to simulate traits from.")
     kinds = (kind for kind in KINDS for _ in range(repeats))
-    traits = ((kind, _null_trait(kind, typed, hidden, random)) for kind in kinds)
+    pcs = principal_components(dataset.genotypes, dataset.snps, 2, Workers())[1]
+    groups = (pcs > np.median(pcs, axis=0)) @ [1, 2]
+    traits = ((kind, _null_trait(kind, typed, hidden, groups, random)) for kind in kinds)
     dataset = replace(dataset, snps=dataset.snps[~untyped], genotypes=dataset.genotypes[~untyped])
     return dataset, traits
 
 
 def _null_trait(
-    kind: str, typed: Genotypes, hidden: Genotypes, random: np.random.Generator
+    kind: str, typed: Genotypes, hidden: Genotypes, groups: Ints, random: np.random.Generator
 ) -> Floats:
     is_polygenic = kind.startswith("polygenic")
     source = hidden if is_polygenic or kind == "hidden" else typed
@@ -66,6 +72,9 @@ def _null_trait(
     spread = np.maximum(calls.std(axis=1, keepdims=True), 1e-9)
     causes = (calls - calls.mean(axis=1, keepdims=True)) / spread
     total = causes.sum(axis=0)
+    if kind in STRUCTURED:
+        level = random.standard_normal(4)[groups]
+        return _structured_trait(kind, (level - level.mean()) / level.std(), causes[0], noise)
     match kind:
         case "noise":
             return noise
@@ -92,6 +101,17 @@ def _null_trait(
         case "grades":
             return 1.0 * np.digitize(liability, np.quantile(liability, [0.6, 0.85, 0.95]))
     return liability
+
+
+def _structured_trait(kind: str, level: Floats, snp: Floats, noise: Floats) -> Floats:
+    match kind:
+        case "shift":
+            return 0.7 * level + noise
+        case "slope":
+            return 0.5 * level * snp + noise
+        case "spread":
+            return noise * np.exp(0.4 * level)
+    return 1.0 * (0.6 * level + noise > 0.6)
 
 
 def analyser(

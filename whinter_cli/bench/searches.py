@@ -7,6 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Floats
 from whinter_cli.bench.calibration import analyser, calibrate, simulate_nulls
+from whinter_cli.bench.consortium import measure_consortium
 from whinter_cli.bench.epistasis import time_epistasis
 from whinter_cli.bench.staging import measure_staging
 from whinter_cli.bench.workloads import fit_arguments
@@ -22,7 +23,14 @@ from whinter_cli.study.inputs import Inputs, open_files
 from whinter_cli.study.memory import Needs
 from whinter_cli.study.traits import table_trait
 
-SEARCH_METHODS = ("epistasis", "calibration", "calibration-any", "staging", "staging-any")
+SEARCH_METHODS: tuple[str, ...] = (
+    "epistasis",
+    "calibration",
+    "calibration-any",
+    "staging",
+    "staging-any",
+)
+SEARCH_METHODS += ("consortium",)
 
 
 def run_search_method(
@@ -51,6 +59,9 @@ def run_search_method(
             traits = _given_nulls(inputs, options.pheno)
         else:
             dataset, traits = simulate_nulls(dataset, options.repeats, options.seed)
+        if method == "consortium":
+            panel = for_dataset(dataset)("", np.zeros(len(dataset.rows))).panel(encoding)
+            return measure_consortium(name, dataset, panel, traits, options.seed, threads)
         return calibrate(name, for_dataset(dataset), traits)
 
 

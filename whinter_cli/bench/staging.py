@@ -80,7 +80,7 @@ def plant_pairs(kind: str, panel: Panel, random: np.random.Generator) -> tuple[F
         kept = norm.pdf(norm.isf(cases)) ** 2 / (cases * (1 - cases))
     share = z_of(0.05 / (len(panel) * len(panel.codings)) ** 2) ** 2 / kept / samples
     count = int(np.clip(PAIRS_EXPLAIN / share, 1, MOST_PAIRS))
-    keys, terms = zip(*(_pure_pair(panel, random) for _ in range(count)), strict=True)
+    keys, terms = zip(*(pure_pair(panel, random) for _ in range(count)), strict=True)
     y = np.sqrt(share) * random.choice([-1, 1], count) @ np.array(terms)
     y += np.sqrt(max(1 - count * share, 0.5)) * random.standard_normal(samples)
     if kind in ("loci", "polygenic"):
@@ -95,18 +95,18 @@ def plant_pairs(kind: str, panel: Panel, random: np.random.Generator) -> tuple[F
     return np.exp(SKEW * y) if kind == "skewed" else y, np.array(keys)
 
 
-def _pure_pair(panel: Panel, random: np.random.Generator) -> tuple[Ints, Floats]:
+def pure_pair(
+    panel: Panel, random: np.random.Generator, fewest: int = FEWEST_IN_GROUP
+) -> tuple[Ints, Floats]:
     """A random pair and pattern, and its product less both SNPs' own effects, of variance 1."""
     for _ in range(10_000):
         snps = np.sort(random.integers(len(panel), size=2))
         codings = random.choice(panel.codings, 2)
         first, second = VALUES[codings[:, None], panel.filled(snps).calls()]
         groups = np.bincount(2 * (first > 0) + (second > 0), minlength=4)
-        if (
-            groups.min() >= FEWEST_IN_GROUP
-            and not Relatedness.plain(panel, None).is_linked(snps[None], 1e7)[0]
-        ):
+        is_linked = Relatedness.plain(panel, None).is_linked(snps[None], 1e7)[0]
+        if groups.min() >= fewest and not is_linked:
             mains = np.vstack([np.ones(panel.samples), panel.genotype_columns(snps)]).T
             term = first * second - mains @ np.linalg.lstsq(mains, first * second)[0]
             return feature_ids(snps, codings), term / term.std()
-    raise InputError("--methods staging needs unlinked pairs with more carriers. Use more samples.")
+    raise InputError("this benchmark needs unlinked pairs with more carriers. Use more samples.")

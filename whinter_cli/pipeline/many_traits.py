@@ -10,20 +10,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from whinter_cli.analysis.tables.findings import MASKING_HINT
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.results.checkpoint import Checkpoint
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.destination import Destination, destination
-from whinter_cli.io.results.folder import OutputFolder, refuse_finished
-from whinter_cli.io.results.manifest import KINDS, MANY_TRAITS, WORK_NAME, FolderFormat
-from whinter_cli.io.results.result import Result, ResultFolder, trait_folders
+from whinter_cli.io.results.folder import refuse_finished
+from whinter_cli.io.results.manifest import MANY_TRAITS, WORK_NAME, FolderFormat
+from whinter_cli.io.results.result import Result, ResultFolder, remove_earlier_traits
 from whinter_cli.io.results.trait_names import findings_table, folder_names
+from whinter_cli.io.results.trait_tables import TraitTables
 from whinter_cli.packed import scratch
 from whinter_cli.pipeline import trait_runs
 from whinter_cli.pipeline.running import Invocation, Request, needing_dask
 from whinter_cli.pipeline.trait_runs import Ending, Series, Task
-from whinter_cli.pipeline.trait_tables import TraitTables
 from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.resources import thread_count
@@ -89,7 +90,7 @@ def _analyse_each(
     paths = {trait: call.out / name for trait, name in names.items()} if call.out else {}
     identity = _identity(call, opened, request) | {"its traits": json.dumps(traits)}
     checkpoint = target.checkpoint(identity)
-    tables = TraitTables(names, kind)
+    tables = TraitTables(names, kind, findings_table(kind))
     warned = set(opening.warnings())
     finished = _finished(checkpoint, paths, kind, call.run.force)
     for trait in finished:
@@ -129,7 +130,7 @@ def _analyse_each(
     result = Result(MANY_TRAITS, manifest, joined)
     result.parts = parts
     if call.out:
-        _remove_earlier(call.out, {paths[trait] for trait in result.traits()})
+        remove_earlier_traits(call.out, {paths[trait] for trait in result.traits()})
     error = None
     if len(failures) == len(traits) or (failures and not study.all_traits):
         error = InputError(
@@ -200,14 +201,5 @@ def _record(task: Task, ending: Ending, tables: TraitTables, warned: set[str]) -
     else:
         tables.add(task.trait, ending.result)
         log.info("%s", tables.line(task.trait, len(set(ending.warnings))))
-        for hint in tables.hints[task.trait]:
-            log.info("%s: %s", task.trait, hint)
-
-
-def _remove_earlier(out: Path, kept: set[Path]) -> None:
-    """The folders of an earlier result's traits. With none, or a damaged one, nothing is known to
-    be whinter's to remove."""
-    with contextlib.suppress(InputError):
-        earlier = MANY_TRAITS.read_manifest(out / MANY_TRAITS.manifest_name)
-        for path in set(trait_folders(out, earlier).values()) - kept:
-            OutputFolder(path, KINDS[earlier["analysis"]]).remove()
+        if MASKING_HINT in ending.result.manifest["summary"]:
+            log.info("%s: %s", task.trait, MASKING_HINT)

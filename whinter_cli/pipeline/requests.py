@@ -43,7 +43,7 @@ def fit(
 def epistasis(
     call: Invocation, study: StudyChoice, tests: EvidenceOptions, search: SearchOptions
 ) -> Reply:
-    tables = ["pairs", *EVIDENCE_TABLES]
+    tables = ["pairs", *EVIDENCE_TABLES, "scores", "common_pairs"]
     return analyse(call, study, Request(SEARCH, tables, searching.epistasis, tests, (search,)))
 
 
@@ -52,5 +52,5 @@ def gxe(
 ) -> Reply:
     variants = replace(study.variants, encoding=VariantOptions.encoding)
     study = replace(study, variants=variants, exposures=exposures, given=study.given - {"encoding"})
-    tables = ["exposures", "exposure_means", "loci"]
+    tables = ["exposures", "exposure_means", "loci", "common_pairs"]
     return analyse(call, study, Request(GXE, tables, exposing.gxe, tests, (exposures,)))

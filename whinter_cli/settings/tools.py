@@ -1,4 +1,4 @@
-"""The options of `bench` and `simulate`."""
+"""The options of `bench`, `simulate` and `meta`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,3 +78,13 @@ class SimulationOptions:
 
     def chromosome_numbers(self) -> list[int]:
         return sorted(set(map(int, expand_ranges([self.chromosomes]))))
+
+
+@dataclass(frozen=True)
+class MetaOptions:
+    alpha: float = 0.05
+    standardise: bool = False
+    same_units: bool = False
+
+    def __post_init__(self) -> None:
+        require(1e-100 <= self.alpha < 1, "--alpha", self.alpha, "between 0 and 1")

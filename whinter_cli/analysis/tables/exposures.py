@@ -43,6 +43,9 @@ class TestedExposure:
     family: str
     unit: float
     hazard_trends: dict[str, dict[str, float]]
+    #: For `meta`: what shows its unit and its coding, and the z of the common pairs.
+    values: dict[str, float]
+    common_pairs: dict[str, np.ndarray]
 
 
 def exposures_table(
@@ -81,7 +84,12 @@ def exposures_table(
     table |= {"rival": np.concatenate(rivals)[order], "p_scale": p_of(z_scale)}
     effect, se, covariance = scale.unit * main[:, :3].T
     table |= {"main_effect": effect, "main_se": se, "covariance": unit * covariance}
-    return table | {"p_joint": p_of(main[:, 3]), "other_allele": ordered.variants.other}
+    table |= {"p_joint": p_of(main[:, 3]), "other_allele": ordered.variants.other}
+    unknown = np.zeros((len(snps), 2))
+    shared = [unknown if each.slopes.rivals is None else each.slopes.rivals for each in tested]
+    share, shift = np.vstack(shared)[order].T
+    z = np.where(np.isnan(rows["effect"] + rows["z_signed"]), rows["z_alone"], rows["z_signed"])
+    return table | {"z": z + 0 * rows["z"], "rival_share": share, "rival_shift": shift}
 
 
 def _leads(slopes: Slopes, verdicts: tuple[str, ...] = SIGNIFICANT) -> Ints:

@@ -12,9 +12,10 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
 from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
+from whinter_cli.association.testing.tails import chi_deviate, chi_square
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
-from whinter_cli.lmm.design import DEPENDENT, whitener
+from whinter_cli.lmm.design import DEPENDENT, orthonormal, whitener
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.packed.bits import count_bits, pack_bits
 from whinter_cli.runtime.progress import Progress
@@ -23,6 +24,8 @@ from whinter_cli.runtime.workers import spans
 #: SNPs x vectors whose products are held at once, and samples x vectors.
 BLOCK_PRODUCTS = 1 << 22
 MAIN_EFFECTS = 2
+#: Covariates that explain less of an exposure than this could pass on only a tenth of their z.
+SLIGHT_FIT = 0.01
 
 
 class Exposure(NamedTuple):
@@ -38,10 +41,20 @@ class Exposure(NamedTuple):
 
 
 def scan_exposure(
-    panel: Panel, null: NullModel, exposure: Exposure, min_group: int, progress: Progress
-) -> np.ndarray:
+    panel: Panel,
+    null: NullModel,
+    exposure: Exposure,
+    modifiers: Floats,
+    min_group: int,
+    progress: Progress,
+) -> tuple[np.ndarray, Floats]:
+    """The estimates, and (SNP, 2): the share and the shift of its rivals, as a pair's shared scores
+    define them. A SNP's products with the centred rows `modifiers` take from its product with the
+    exposure just what its product with their fit of the exposure does."""
     rows = new_estimates(len(panel))
-    width = (len(exposure.columns) + 1) * (len(null.design) + 1)
+    rivals = np.zeros((len(panel), 2))
+    basis = orthonormal(modifiers)
+    width = (2 * len(exposure.columns) + 1) * (len(null.design) + 2 * len(exposure.columns) + 1)
     stretches = [np.arange(len(panel))]
     if exposure.elsewhere is not None:
         chrom = panel.chrom[: len(panel)]
@@ -53,14 +66,16 @@ def scan_exposure(
         beside = null
         if exposure.elsewhere is not None:
             beside = null.given(null.approximated().solve_alone(columns))
-        rows[snps] = _estimates(panel, beside, columns, snps)
+        fitted = columns @ basis.T @ basis
+        fitted = fitted[np.vecdot(fitted, fitted) >= SLIGHT_FIT * np.vecdot(columns, columns)]
+        rows[snps], rivals[snps] = _estimates(panel, beside, columns, fitted, snps)
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
         untestable = snps[_are_untestable(panel, snps, exposure.groups, min_group)]
-        for name in ("effect", "se", "z"):
+        for name in ("effect", "se", "z", "z_signed"):
             rows[name][untestable] = np.nan
         progress("Testing the SNPs", done / len(rows))
-    return rows
+    return rows, rivals
 
 
 def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[Floats, Floats]:
@@ -95,16 +110,22 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
     return gram - np.einsum("sak,sbk->sab", along, along), sums[:, :, 0]
 
 
-def _estimates(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> np.ndarray:
+def _estimates(
+    panel: Panel, null: NullModel, exposure: Floats, fitted: Floats, snps: Ints
+) -> tuple[np.ndarray, Floats]:
     """Several columns are scored along their fitted direction b. The noise then has the shape of
     the exposure's length times theta, and its variance ratio is b'R b / b'S b, where S is the
     exposure's covariance and R is the same with the squares of theta as weights."""
-    gram, scores = _sums(panel, null, exposure, snps)
-    gram *= null.polygenic.variance_ratio
+    every_gram, every_score = _sums(panel, null, np.vstack([fitted, exposure]), snps)
+    every_gram *= null.polygenic.variance_ratio
+    own = np.r_[:MAIN_EFFECTS, MAIN_EFFECTS + len(fitted) : every_score.shape[1]]
     weights = null.scales**2
     plain = (exposure * weights) @ exposure.T / weights.sum()
     least = DEPENDENT * weights.sum() * np.r_[np.ones(MAIN_EFFECTS), plain.diagonal()]
-    effects, squares, pivots = _eliminate(gram, scores, least * null.polygenic.variance_ratio)
+    least *= null.polygenic.variance_ratio
+    effects, squares, pivots = _eliminate(
+        every_gram[:, own[:, None], own], every_score[:, own], least
+    )
     by_mains, df = (each.sum(axis=1) for each in np.split(np.isfinite(pivots), [MAIN_EFFECTS], 1))
     if len(exposure) == 1:
         information = np.nan_to_num(pivots[:, -1], posinf=0)
@@ -126,8 +147,20 @@ def _estimates(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> n
     contrasts = centred_values(panel.tallies[snps])[:, 0, :, None]
     rows = conclude(null, figures, contrasts, sums, summands, df, panel.workers)
     if len(exposure) > 1:
-        rows["effect"] = rows["se"] = np.nan
-    return rows
+        rows["effect"] = rows["se"] = rows["z_signed"] = np.nan
+    rivals = np.zeros((len(snps), 2))
+    if len(fitted):
+        least = np.insert(least, MAIN_EFFECTS, [least[MAIN_EFFECTS:].min()] * len(fitted))
+        beside = _eliminate(every_gram, every_score, least)
+        if len(exposure) == 1:
+            kept = np.nan_to_num(beside[2][:, -1] / np.maximum(information, 1e-300), posinf=0)
+            shift = (rows["effect"] - kept * beside[0][:, -1]) / rows["se"]
+            rivals = np.column_stack([np.clip(1 - kept, 0, 0.999), shift])
+        else:
+            kept = beside[1][:, -len(exposure) :].sum(axis=1) / np.maximum(score**2, 1e-300)
+            weakened = chi_deviate(np.sqrt(kept * chi_square(rows["z"], df)), df)
+            rivals[:, 1] = rows["z"] - weakened
+    return rows, rivals
 
 
 def _eliminate(gram: Floats, scores: Floats, least: Floats) -> tuple[Floats, Floats, Floats]:

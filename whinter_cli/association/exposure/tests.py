@@ -8,7 +8,7 @@ selection picks the leads.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,14 +21,19 @@ from whinter_cli.association.pair.null_pairs import MEDIAN_CHI2
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
 from whinter_cli.association.testing.confounders import challenge, products_with
-from whinter_cli.association.testing.scale import check_scale
+from whinter_cli.association.testing.scale import (
+    check_scale,
+    powers_of_index,
+    spread_along,
+    summed_effects,
+)
 from whinter_cli.association.testing.score import Projection, projected_test, score_test
 from whinter_cli.association.testing.tails import z_of
-from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp
+from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp, plain_term
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.association.verdicts import verdicts_of
 from whinter_cli.genetics.codings import ADDITIVE, snps_of
-from whinter_cli.lmm.design import whitener
+from whinter_cli.lmm.design import orthonormal, whitener
 from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import Progress
@@ -53,6 +58,9 @@ class Slopes:
     #: Columns of the effect where the exposure is 0, its se, and its covariance with `effect`;
     #: and the z of both at once.
     main: Floats | None = None
+    #: For `meta`: columns of the share and the shift of each row's rivals, and `signs_of_curve`.
+    rivals: Floats | None = None
+    signs_of_curve: dict[str, list[float]] = field(default_factory=dict)
 
 
 def null_columns(family: Family, covariates: Floats, exposure: Floats) -> tuple[Floats, bool]:
@@ -103,13 +111,15 @@ class ExposureTests:
         options = thresholds.options
         self._distance = model.relatedness.linkage_distance(options.linked_kb)
         self._rough = model.null.approximated() if model.is_slow else model.null
-        self._rows = scan_exposure(panel, model.null, exposure, options.min_group, progress)
+        given = exposure, self._modifiers, options.min_group, progress
+        self._rows, self._rivals = scan_exposure(panel, model.null, *given)
         self._inflation = 1.0
         if exposure.elsewhere is not None:
             # A score is built from other samples' traits, which ties relatives' terms together.
             independent = effective_snps(panel, options.min_group)
             self._inflation = _genomic_inflation(self._rows["z"], independent)
             self._deflate(self._rows)
+            self._rivals[:, 1] /= np.sqrt(self._inflation)
         self._refined = self._refine()
 
     def slopes(self) -> Slopes:
@@ -130,7 +140,35 @@ class ExposureTests:
         verdict = verdicts_of(rows["z"], lead >= 0, leads, scale.is_explained)
         lead[leads] = lead[np.isnan(rows["z"])] = -1
         rows["rival"][~((rows["z_alone"] >= needed) & (rows["z"] < needed))] = -1
-        return Slopes(rows, verdict, lead, self.model.loci, z_scale, scale.drawn)
+        shared = self._rivals, self._signs_of_curve()
+        return Slopes(rows, verdict, lead, self.model.loci, z_scale, scale.drawn, None, *shared)
+
+    def _signs_of_curve(self) -> dict[str, list[float]]:
+        """Estimates with their se, for one unit of an exposure of one column. `slope` is the share
+        by which a curve would raise every SNP's effect, and `noise` that by which the noise's
+        variance grows.
+
+        If eta = L + c L^2 for the summed effects L, an effect b becomes b (1 + 2 c L), and the
+        exposure moves L by its own effect. c is estimated beside its products with the loci.
+        """
+        null = self.model.null.approximated()
+        products = self.other_products([])
+        if len(self._exposure.columns) > 1 or products is None:
+            return {}
+        (exposure,) = self._exposure.columns
+        null = null.given(null.solve_alone(products)) if len(products) else null
+        signs = {"noise": list(spread_along(null, exposure))} if null.family.is_linear else {}
+        if not len(powers_of_index(self.model.null)):
+            return signs
+        index = summed_effects(self.model.null)
+        index = index - index.mean()
+        square = score_test(null, plain_term(null.solve(index[None] ** 2).x / null.scales), False)
+        basis = orthonormal(self._modifiers)
+        own = exposure - basis @ exposure @ basis
+        moved = 2 * float(own @ index) / max(float(own @ own), 1e-300)
+        if square["se"] * abs(moved) > 0:
+            signs["slope"] = [float(square["effect"] * moved), float(square["se"] * abs(moved))]
+        return signs
 
     def term(self, key: Key) -> Term:
         snp = first_snp(key)
@@ -141,7 +179,7 @@ class ExposureTests:
         return term._replace(main_effects=np.vstack([term.main_effects, columns]))
 
     def _deflate(self, rows: np.ndarray | np.void) -> None:
-        for name, power in (("se", 0.5), ("z", -0.5), ("z_alone", -0.5)):
+        for name, power in (("se", 0.5), ("z", -0.5), ("z_alone", -0.5), ("z_signed", -0.5)):
             rows[name] *= self._inflation**power
 
     def columns(self, key: Key) -> Floats:

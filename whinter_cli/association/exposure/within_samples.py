@@ -72,6 +72,7 @@ class WithinSamples:
         rows["z_alone"] = rows["z"]
         if len(self._responses.scores) == 1:
             rows["effect"], rows["se"] = self._effects()
+            rows["z_signed"] = np.sign(rows["effect"]) * rows["z"]
         leads, lead = self._select(rows["z"])
         beside_mean = self._z(leads, self._with([self._model.family.y]))
         needed = needed_beside_curve(rows["z"][leads], self._thresholds.z(len(leads))[0])

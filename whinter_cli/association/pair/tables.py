@@ -65,7 +65,7 @@ class PairTables:
         rows = conclude(null, scores, contrasts[each, best], sums[..., :BASIS], self._summands)
         one, other = np.divmod(best, second.shape[1])
         rows["key"] = feature_ids(pairs, np.column_stack([first[each, one], second[each, other]]))
-        for name in ("effect", "se", "z", "variance"):
+        for name in ("effect", "se", "z", "variance", "z_signed"):
             rows[name][~is_testable[each, best]] = np.nan
         return rows
 

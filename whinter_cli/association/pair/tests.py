@@ -45,15 +45,16 @@ class PairTests:
         self.options = options
         self.chooses_pattern = choose_pattern and len(panel.codings) > 1
         self._is_listed = isinstance(searched, int)
+        self.tier_sizes: TierSizes | None = None
         if isinstance(searched, int):
             patterns = len(panel.codings) ** 2 if self.chooses_pattern else 1
             tests = np.full(3, float(max(searched, 1) * patterns))
         else:
-            sizes = model.relatedness.once(
+            self.tier_sizes = sizes = model.relatedness.once(
                 (searched.tobytes(), options.min_group),
-                lambda: TierSizes(panel, searched, options.min_group),
+                lambda: TierSizes.of(panel, searched, options.min_group),
             )
-            tests = sizes.tests(model.loci.snps)
+            tests = sizes.tests(searched[model.loci.snps[model.loci.snps < len(searched)]])
         self.thresholds = Thresholds(tests, options)
         self.linkage_distance = model.relatedness.linkage_distance(options.linked_kb)
         self.selection = Selection(model.null, self._columns, constants.MOST_FINDINGS)
@@ -65,7 +66,7 @@ class PairTests:
         self.held_planes: tuple[Words, Ints] | None = None
 
     @cached_property
-    def _modifiers(self) -> Floats:
+    def modifiers(self) -> Floats:
         centred = (self.model.covariates - self.model.covariates.mean(axis=0)).T
         if not len(centred):
             return centred
@@ -223,7 +224,7 @@ class PairTests:
         if (rough := self.model.rough(null)) is not null:
             projection = Projection.of(rough, term)
         rivals = confounders.neighbouring_snps(panel, snps_of(ids))
-        rivals = rivals.joined(confounders.products_with(panel, null, ids, self._modifiers))
+        rivals = rivals.joined(confounders.products_with(panel, null, ids, self.modifiers))
         outcome = confounders.challenge(projection, rivals, self.thresholds.usual_z[tier])
         row["z"] *= outcome.kept
         row["rival"] = outcome.strongest

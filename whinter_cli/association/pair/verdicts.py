@@ -22,22 +22,15 @@ class Conclusion(NamedTuple):
     curve: Floats | None
 
 
-def give_verdicts(
-    tests: PairTests, keys: Ints, is_screened: bool = False, for_meta: bool = False
-) -> Conclusion:
-    """For these pairs, which hold the reported ones and may add to them.
-
-    `for_meta` also gives a p_scale to the best other pairs, where a curve explains them.
-    """
+def give_verdicts(tests: PairTests, keys: Ints, is_screened: bool = False) -> Conclusion:
+    """For these pairs, which hold the reported ones and may add to them."""
     rows, findings = tests.conclude(keys, is_screened)
     held = len(tests.selection)
     leads = _leads(tests, rows["key"], findings)
     for at, lead in enumerate(findings[:held]):
         _test_without_lead(tests, rows, lead, np.flatnonzero(leads == at))
-    best = np.argsort(-rows["z"], kind="stable")[: constants.SCALE_CHECKS * for_meta]
-    others = np.setdiff1d(best[rows["z"][best] > 1], findings)
-    scale = check_scale(tests.model.null, tests, rows[np.r_[findings, others]], held)
-    is_explained, others_explained = np.split(scale.is_explained, [len(findings)])
+    scale = check_scale(tests.model.null, tests, rows[findings], held)
+    is_explained = scale.is_explained
     pairs = snps_of(rows["key"])
     lead = _tagged_loci(tests, pairs)
     tags_locus = lead[:, 0] >= 0
@@ -50,8 +43,7 @@ def give_verdicts(
     is_defeated = (rows["z_alone"] >= needed) & (z < needed) & (leads < 0)
     expected = p_of(z) * tests.thresholds.tests[tiers]
     p_scale = np.full(len(rows), np.nan)
-    p_scale[np.r_[findings, others]] = p_of(scale.z)
-    p_scale[others[~others_explained]] = np.nan
+    p_scale[findings] = p_of(scale.z)
     verdicts = Verdicts(
         pairs=pairs,
         effect=rows["effect"],

@@ -26,7 +26,7 @@ _CACHED_BYTES = 1 << 18
 _TASK_PAIRS = 16
 _TASK_CELLS = 1 << 22
 #: For the nine called cells: a constant, and each SNP's levels 1 and 2.
-_MAIN_EFFECTS = np.column_stack(
+MAIN_EFFECTS = np.column_stack(
     [np.ones(9), np.eye(3)[:, 1:].repeat(3, axis=0), np.tile(np.eye(3)[:, 1:], (3, 1))]
 )
 
@@ -85,9 +85,9 @@ def contrasts(weights: Floats, first: Ints, second: Ints) -> Floats:
 
 def less_main_effects(weights: Floats, values: Floats) -> Floats:
     """For (pair, pattern, cell), given the `weights` of each pair's nine cells."""
-    weighted = weights[:, :, None] * _MAIN_EFFECTS
-    inverses, _ = pseudo_inverses(_MAIN_EFFECTS.T @ weighted, weights.sum(axis=1))
-    return (values - values @ weighted @ inverses @ _MAIN_EFFECTS.T).round(12)
+    weighted = weights[:, :, None] * MAIN_EFFECTS
+    inverses, _ = pseudo_inverses(MAIN_EFFECTS.T @ weighted, weights.sum(axis=1))
+    return (values - values @ weighted @ inverses @ MAIN_EFFECTS.T).round(12)
 
 
 def smallest_groups(counts: Floats, first: Ints, second: Ints) -> Floats:

@@ -24,20 +24,24 @@ BINS = 96
 _GRID = np.sinh(np.linspace(-9, 9, 300)) / 50
 
 
-def saddlepoint(z: Floats, contrasts: Floats, draws: Draws) -> Floats:
-    """For scores `z` standard errors out. A score is a column of the (cell, score) `contrasts`. It
-    adds up each cell's centred draws, times that cell's contrast."""
+def saddlepoint(z: Floats, contrasts: Floats, draws: Draws) -> tuple[Floats, Floats]:
+    """The deviates of both tails together and of the upper one, for scores `z` standard errors out.
+
+    A score is a column of the (cell, score) `contrasts`. It adds up each cell's centred draws,
+    times that cell's contrast.
+    """
     from scipy.special import log_ndtr, ndtri_exp
 
     if not np.any(z > NORMAL_RANGE):
-        return z
+        return z, z
     sizes, shapes, cumulants = draws
     variances = np.sum(sizes * contrasts**2 * cumulants(np.zeros((1, 1)), shapes, 2), axis=0)
     units = contrasts / np.sqrt(np.maximum(variances, 1e-300))
     far = np.maximum(z, NORMAL_RANGE)
-    tails = [log_ndtr(-_upper_deviates(far, each, draws)) for each in (units, -units)]
-    halved = np.minimum(np.logaddexp(*tails), 0) - np.log(2)
-    return np.where(z > NORMAL_RANGE, np.abs(ndtri_exp(halved)), z)
+    upper, lower = (_upper_deviates(far, each, draws) for each in (units, -units))
+    halved = np.minimum(np.logaddexp(log_ndtr(-upper), log_ndtr(-lower)), 0) - np.log(2)
+    is_far = z > NORMAL_RANGE
+    return np.where(is_far, np.abs(ndtri_exp(halved)), z), np.where(is_far, upper, z)
 
 
 def _upper_deviates(z: Floats, units: Floats, draws: Draws) -> Floats:

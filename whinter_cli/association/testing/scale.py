@@ -29,6 +29,7 @@ from whinter_cli.association.testing.score import score_test
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.testing.terms import Key, Term, plain_term
 from whinter_cli.association.verdicts import needed_beside_curve
+from whinter_cli.lmm.design import independent
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.null_model import NullModel
 
@@ -61,10 +62,8 @@ class ScaleCheck:
 
 def check_scale(null: NullModel, findings: TermBuilder, rows: np.ndarray, held: int) -> ScaleCheck:
     """`rows` are the findings' estimates. The first `held` were tested given each other."""
-    family = null.family
-    has_no_other_scale = family.is_linear and len(np.unique(family.y)) <= 2
     is_cramped = null.residual_df < constants.LEAST_RESIDUAL_DF + 10 * held + 8
-    if not len(rows) or has_no_other_scale or is_cramped:
+    if not len(rows) or _has_no_other_scale(null) or is_cramped:
         return ScaleCheck(np.full(len(rows), np.nan), np.zeros(len(rows), bool))
     keys = list(map(key_of, rows))
     straight_z = dict(zip(keys, rows["z"], strict=True))
@@ -176,6 +175,31 @@ class _BesideCurve:
         return bool(score_test(null, plain_term(powers))["z"] >= z_of(constants.CURVE_P))
 
 
+def summed_effects(null: NullModel) -> Floats:
+    """X b, for a null model with no added column."""
+    family = null.family
+    if not family.is_linear:
+        return null.eta
+    return family.y - null.response / null.scales
+
+
+def powers_of_index(null: NullModel) -> Floats:
+    """The square and the cube of X b beside the null model, as orthonormal scaled rows in that
+    order. One that adds nothing is left out, and so are both for a trait with no other scale."""
+    index = summed_effects(null)
+    if _has_no_other_scale(null) or index.std() < 1e-9:
+        return np.zeros((0, len(index)))
+    index = (index - index.mean()) / index.std()
+    powers = null.approximated().solve_alone(index ** np.array([[2], [3]])).x
+    gram = powers @ powers.T
+    kept = independent(gram, gram.diagonal())
+    return np.linalg.solve(np.linalg.cholesky(gram[np.ix_(kept, kept)]), powers[kept])
+
+
+def _has_no_other_scale(null: NullModel) -> bool:
+    return null.family.is_linear and len(np.unique(null.family.y)) <= 2
+
+
 def spread_along(null: NullModel, values: Floats) -> tuple[float, float]:
     """The share by which the noise's variance grows for one unit of the values, and its se. This is
     Breusch and Pagan's (1979) regression, with a sandwich variance."""
@@ -187,9 +211,9 @@ def spread_along(null: NullModel, values: Floats) -> tuple[float, float]:
     return slope, float(np.linalg.norm(centred * (squares - slope * centred))) / length
 
 
-def is_noise_alike(growth: float, se: float) -> bool:
+def is_noise_alike(growth: Floats | float, se: Floats | float) -> Flags:
     """From the variance's growth with the curve's relative slope."""
-    return growth + constants.LARGER_BY * se < constants.ALIKE_NOISE
+    return np.less(growth + constants.LARGER_BY * se, constants.ALIKE_NOISE)
 
 
 def _drawn(null: NullModel, curve: Curve) -> Floats:

@@ -28,6 +28,8 @@ from whinter_cli.runtime.workers import Workers, spans
 #: A term's test. `z` is the normal deviate of its p, or NaN if it is untestable. `variance` is the
 #: share of the trait that it explains. Confounders may lower `z` from `z_alone`, and `rival` is
 #: the one that took most: a SNP, and the covariate that multiplies it or -1.
+#: `z_signed` is the deviate of the effect's own tail, before any confounder. Unlike `z`, it is
+#: still normal when a skewed trait's are added up over cohorts.
 ESTIMATE = np.dtype(
     [
         ("key", np.int64, 2),
@@ -38,6 +40,7 @@ ESTIMATE = np.dtype(
         ("variance", float),
         ("z_alone", float),
         ("rival", np.int64, 2),
+        ("z_signed", float),
     ]
 )
 #: An effect on eta that has run this far has a group with no cases, or no controls.
@@ -79,7 +82,7 @@ class Projection(NamedTuple):
 def new_estimates(count: int) -> np.ndarray:
     rows = np.zeros(count, ESTIMATE)
     rows["key"] = rows["rival"] = -1
-    rows["effect"] = rows["se"] = rows["variance"] = np.nan
+    rows["effect"] = rows["se"] = rows["variance"] = rows["z_signed"] = np.nan
     return rows
 
 
@@ -122,7 +125,7 @@ def projected_test(projection: Projection, term: Term, refit: bool = True) -> np
     sums_by_cell = np.array(sums, float).T.reshape(1, LEVELS, LEVELS, BASIS)
     (row,) = conclude(null, scores, term.contrast[None], sums_by_cell, summands, len(mixing))
     if not is_single:
-        row["effect"] = row["se"] = np.nan
+        row["effect"] = row["se"] = row["z_signed"] = np.nan
     elif refit and not null.family.is_linear and row["z"] > 0:
         one_step = row.copy()
         row["effect"], row["se"], row["z"], row["variance"] = _refit(null, solved.pick(0))
@@ -243,14 +246,19 @@ def _estimates(
     chi = np.nan_to_num(np.abs(effect) / rows["se"])
     if is_linear:
         chi = _for_known_variance(chi, df, residual_df)
+    signs = np.sign(effect)
+    one_sided = chi.copy()
     if len(far := np.flatnonzero(chi > NORMAL_RANGE)):
         tables = (contrasts, sums[COUNT], sums[WEIGHT], sums[EXPECTED])
         flat, sizes, weights, expected = (each.reshape(-1, len(rows))[:, far] for each in tables)
         if of_noise is None:
-            chi[far] = saddlepoint(chi[far], flat, null.family.cumulants(expected, weights, sizes))
+            draws = null.family.cumulants(expected, weights, sizes)
         else:
             draws = Draws(sizes, np.zeros((1, 1)), of_noise())
-            chi[far] = np.minimum(chi[far], saddlepoint(chi[far], flat, draws))
+        both, upper = saddlepoint(chi[far], flat * signs[far], draws)
+        one_sided[far] = upper.clip(0, chi[far])
+        chi[far] = both if of_noise is None else np.minimum(chi[far], both)
+    rows["z_signed"] = signs * one_sided
     rows["z"] = rows["z_alone"] = chi_deviate(chi, rows["df"])
     return rows
 
@@ -295,7 +303,7 @@ def _refit(null: NullModel, term: Solved) -> tuple[float, float, float, float]:
         return np.nan, np.nan, 0.0, np.nan
     chi = np.array([abs(score) / np.sqrt(kept * variance)])
     draws = family.cumulants(family.expected(eta)[:, None], weights[:, None], np.ones(1))
-    z = saddlepoint(chi, column[:, None], draws)[0]
+    z = saddlepoint(chi, column[:, None], draws)[0][0]
     rows[-1] = column
     coefficients, fitted = fit_glm(family, rows, eta)
     share = (family.deviance(eta) - family.deviance(fitted)) / kept**2 / null.total

@@ -4,7 +4,7 @@ HELP: dict[str, str | tuple[str, str]] = {
     "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
     "methods": (
         "LIST",
-        "Solvers and scans (the default), epistasis, calibration[-any] or staging[-any].",
+        "Solvers and scans (the default), epistasis, calibration[-any], staging[-any], consortium.",
     ),
     "peer": ("PATH", "The authors' train_WHInter, already built."),
     "time_limit": ("SECONDS", "For each method on each workload."),
@@ -28,4 +28,6 @@ HELP: dict[str, str | tuple[str, str]] = {
     "pattern": ("LIST", "The pairs' codings in turn, as in recessive-dominant,additive-additive."),
     "heritability": "Share of the trait's variance from the planted terms.",
     "confounding": "Share of the trait's variance from population.",
+    "standardise": "Combine the trait and numeric exposures in each cohort's standard deviations.",
+    "same_units": "The cohorts' units and codings are alike, however different they look.",
 }

@@ -94,12 +94,12 @@ class FolderFormat:
 
 
 MODEL = FolderFormat("model", "fit", version=4)
-SEARCH = FolderFormat("search", "epistasis", version=3)
-GXE = FolderFormat("gxe", "gxe", version=2)
-META = FolderFormat("meta", "meta", version=1)
-MANY_TRAITS = FolderFormat("study", "fit, epistasis or gxe", version=2)
-#: The results of one trait in one cohort, by their commands.
-KINDS = {kind.command: kind for kind in (MODEL, SEARCH, GXE)}
+SEARCH = FolderFormat("search", "epistasis", version=4)
+GXE = FolderFormat("gxe", "gxe", version=3)
+META = FolderFormat("meta", "meta", version=2)
+MANY_TRAITS = FolderFormat("study", "fit, epistasis, gxe or meta", version=3)
+#: The results of one trait, by their commands.
+KINDS = {kind.command: kind for kind in (MODEL, SEARCH, GXE, META)}
 
 
 def _digest(manifest: dict[str, Any]) -> str:

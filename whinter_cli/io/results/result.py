@@ -8,6 +8,7 @@ from itertools import compress, count
 from pathlib import Path
 from typing import IO, Any
 
+from whinter_cli.errors import InputError
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.results import output_tables
 from whinter_cli.io.results.archive import write_archive
@@ -17,7 +18,6 @@ from whinter_cli.io.results.manifest import (
     KINDS,
     LOG_NAME,
     MANY_TRAITS,
-    META,
     MODEL,
     WORK_NAME,
     FolderFormat,
@@ -114,7 +114,7 @@ class ResultFolder(Result):
 
     def __init__(self, path: Path, kind: FolderFormat | None = None):
         """Without a `kind`, it is whichever the folder holds."""
-        kinds = (MANY_TRAITS, META, *KINDS.values())
+        kinds = (MANY_TRAITS, *KINDS.values())
         kind = kind or next((k for k in kinds if (path / k.manifest_name).exists()), MODEL)
         super().__init__(kind, kind.open(path))
         self.path = path
@@ -171,6 +171,15 @@ def trait_folders(path: Path, manifest: dict[str, Any]) -> dict[str, Path]:
     if any(name in ("", "..") or Path(name).name != name for name in folders.values()):
         raise MANY_TRAITS.damaged(path / MANY_TRAITS.manifest_name, "names a folder outside it")
     return {trait: path / name for trait, name in folders.items()}
+
+
+def remove_earlier_traits(out: Path, kept: set[Path]) -> None:
+    """The folders of an earlier result's traits. With none, or a damaged one, nothing is known to
+    be whinter's to remove."""
+    with contextlib.suppress(InputError):
+        earlier = MANY_TRAITS.read_manifest(out / MANY_TRAITS.manifest_name)
+        for path in set(trait_folders(out, earlier).values()) - kept:
+            OutputFolder(path, KINDS[earlier["analysis"]]).remove()
 
 
 def table_writers(

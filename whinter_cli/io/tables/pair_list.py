@@ -36,8 +36,10 @@ class PairList:
     effects: Floats
     #: -1 for a pair to test. Its proxies have its row here, and come best first.
     proxy_of: Ints
-    #: The tests of the search that the pairs were picked from, if the file gives that.
-    searched: int = 0
+    #: For a second round: by tier, the tests of the search that the pairs were picked from; and
+    #: (pair, 2), each SNP's rank among the loci of all cohorts, or 0.
+    tier_factors: Floats | None = None
+    loci: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -47,7 +49,9 @@ class PairList:
         codings = None if self.codings is None else self.codings[rows]
         effects = self.effects[rows]
         proxy_of = self.proxy_of[rows]
-        return PairList(self.ids[rows], variants, codings, effects, proxy_of, self.searched)
+        loci = None if self.loci is None else self.loci[rows]
+        fields = self.ids[rows], variants, codings, effects, proxy_of
+        return PairList(*fields, self.tier_factors, loci)
 
     def name(self, row: int) -> str:
         return "*".join(self.ids[row])
@@ -107,9 +111,19 @@ def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool
         raise source.error("has a header but no pairs. Check that the file is complete.")
     variants = _variants(rows)
     effects = rows.numbers("effect") if variants else np.full(len(proxy_of), np.nan)
-    searched = int(np.nan_to_num(rows.numbers("n_tests")).clip(0, 1e18).max())
     ids = rows.sides("snp").reshape(-1, 2)
-    return PairList(ids, variants, _codings(rows), effects, proxy_of, searched)
+    return PairList(ids, variants, _codings(rows), effects, proxy_of, *_of_first_round(rows))
+
+
+def _of_first_round(rows: _Body) -> tuple[Floats | None, Ints | None]:
+    tests = np.nan_to_num(rows.numbers("n_tests")).clip(0, 1e18)
+    if not tests.any():
+        return None, None
+    ranks = np.column_stack([rows.numbers("locus1"), rows.numbers("locus2")])
+    loci = np.nan_to_num(ranks).clip(0, 1e6).astype(np.int64)
+    tiers = np.count_nonzero(loci, axis=1)
+    factors = [tests[tiers == tier].max(initial=0) or tests.max() for tier in range(3)]
+    return np.array(factors), loci
 
 
 def _of_trait(rows: _Body, trait: str, is_one_of_many: bool) -> _Body:

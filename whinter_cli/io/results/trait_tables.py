@@ -4,11 +4,9 @@ import re
 from collections import defaultdict
 from typing import Any
 
-from whinter_cli.analysis.tables.findings import MASKING_HINT
 from whinter_cli.io.results.columns import TABLES, Columns
 from whinter_cli.io.results.manifest import MODEL, FolderFormat
 from whinter_cli.io.results.result import Result
-from whinter_cli.io.results.trait_names import findings_table
 from whinter_cli.runtime.progress import counted
 from whinter_cli.settings.analysis import SIGNIFICANT
 
@@ -16,7 +14,9 @@ OK = "ok"
 
 
 class TraitTables:
-    def __init__(self, folders: dict[str, str], kind: FolderFormat):
+    def __init__(self, folders: dict[str, str], kind: FolderFormat, findings: str):
+        """`findings` is the name of the table that has each trait's."""
+        self._findings_table = findings
         self._folders = folders
         self._kind = kind
         self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in folders}
@@ -24,8 +24,6 @@ class TraitTables:
         self._findings: dict[str, dict[str, list[Any]]] = {}
         #: Why each trait was left out.
         self.failures: dict[str, str] = {}
-        #: The lines of each trait's summary that call for another run.
-        self.hints: dict[str, list[str]] = {}
 
     def leave_out(self, trait: str, reason: str) -> None:
         # In a TSV, a dash after a space would be percent-encoded.
@@ -35,7 +33,6 @@ class TraitTables:
     def add(self, trait: str, result: Result) -> None:
         row = self._rows[trait]
         about = result.manifest
-        self.hints[trait] = [line for line in about["summary"] if line == MASKING_HINT]
         row.update(folder=self._folders[trait], status=OK, family=about["family"])
         row.update(n_samples=about["samples"]["kept"])
         if self._kind == MODEL:
@@ -44,9 +41,10 @@ class TraitTables:
             row.update(n_terms=steps["n_terms"][selected])
             row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
         if about["evidence"]:
-            name = "support" if self._kind == MODEL else findings_table(self._kind)
+            name = "support" if self._kind == MODEL else self._findings_table
             found = result.table(name, SIGNIFICANT)
-            row.update(n_loci=len(set(result.table("loci")["index"])))
+            loci = result.table("loci")
+            row.update(n_loci=len(set(loci.get("index", loci["snp"]))))
             row.update(n_interactions=found["verdict"].count("interaction"))
             row.update(n_linked=found["verdict"].count("linked"))
             row.update(n_scale=found["verdict"].count("scale"))
