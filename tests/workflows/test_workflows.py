@@ -11,7 +11,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-from running import EXAMPLE, ROOT, table
+from cohorts import make_unrelated, product
+from running import EXAMPLE, ROOT, table, with_verdict
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +56,24 @@ def test_snakemake_plans_both_rounds_and_watches_the_files_beside_a_pgen():
     assert plan.count("--vcf b.vcf.zst") == plan.count("whinter meta ") == 2
     assert plan.count("--pairs results/y/meta/round1/combined/wanted.tsv") == 2
     assert "a.psam" in plan
+
+
+def test_snakemake_runs_both_rounds_of_a_consortium():
+    cohort = make_unrelated(1500, 60, seed=3)
+    cohort.write_table("t.tsv", y=cohort.y + 0.2 * product(cohort, 3, 45))
+    for at, name in enumerate(("north", "south", "east")):
+        cohort.samples(slice(500 * at, 500 * at + 500)).write(name)
+    cohorts = {name: {"bed": name} for name in ("north", "south", "east")}
+    config = {"pheno": "t.tsv", "traits": ["y"], "cohorts": cohorts, "encoding": "dominant"}
+    Path("c.json").write_text(json.dumps(config | {"epistasis_options": "--top 50"}))
+    snakemake("results/y/meta.html", "--configfile", "c.json")
+    first, second = (table(f"results/y/meta/round{at}/combined/pairs.tsv") for at in (1, 2))
+    assert "incomplete" in {row["verdict"] for row in first}
+    assert "incomplete" not in {row["verdict"] for row in second}
+    assert with_verdict(table("results/y/meta/round2/significant.tsv")) == [("rs3", "rs45")]
+    page = Path("results/y/meta.html").read_text()
+    assert "Forest plot of rs3*rs45" in page
+    assert "two rounds" in page
 
 
 def test_snakemake_fits_each_chromosome(cohort):

@@ -67,10 +67,12 @@ class Located:
 
     def _of(self, verdicts: Verdicts) -> tuple[Floats, Texts]:
         # A pair that came with no pattern may have been given another.
-        places = {tuple(pair): at for at, pair in enumerate(snps_of(self.keys).tolist())}
-        exact = {tuple(key): at for at, key in enumerate(self.keys.tolist())}
-        both = zip(verdicts.keys.tolist(), verdicts.pairs.tolist(), strict=True)
-        rows = [exact.get(tuple(key), places[tuple(pair)]) for key, pair in both]
+        width = self.keys.max() + len(CODINGS)
+        keys = verdicts.keys
+        is_listed = np.isin(keys @ [width, 1], self.keys @ [width, 1]).all()
+        own, theirs = (each if is_listed else snps_of(each) for each in (self.keys, keys))
+        order = np.argsort(own @ [width, 1], kind="stable")
+        rows = order[np.searchsorted(own @ [width, 1], theirs @ [width, 1], sorter=order)]
         return self.effects[rows], self.stands_for[rows]
 
 

@@ -79,6 +79,7 @@ class Analysis:
             "samples": {"kept": len(study.rows), "removed": study.removed} | _cases(study),
             "values": distribution(study.y) if study.family == "gaussian" else None,
             "covariates": list(study.covariates),
+            "conditioned": list(self.conditioned),
             "snps": {"kept": len(self.dataset.snps), "removed": self.dataset.removed},
             "genome": genome_extents(self.dataset.all_snps.variants),
             "notes": [],

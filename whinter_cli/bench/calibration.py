@@ -111,7 +111,7 @@ def _structured_trait(kind: str, level: Floats, snp: Floats, noise: Floats) -> F
             return 0.5 * level * snp + noise
         case "spread":
             return noise * np.exp(0.4 * level)
-    return 1.0 * (0.6 * level + noise > 0.6)
+    return (0.6 * level + noise > 0.6).astype(np.float64)
 
 
 def analyser(

@@ -29,6 +29,8 @@ PLANTED_Z = 7.5
 FEWEST_IN_GROUP = EvidenceOptions.min_group * max(SPLITS)
 #: For each kind of null trait, so many traits get a planted pair.
 PLANTED = 3
+#: Cost limit: the --top of a null trait's first round. A planted pair's has the default.
+NULL_TOP = 300
 COUNTS = ("traits", "with_interaction", "found_by_pooling", "found_by_both")
 
 
@@ -41,7 +43,7 @@ def measure_consortium(
     for kind, group in groupby(nulls, key=lambda each: each[0]):
         traits = [y for _, y in group]
         repeats = len(traits)
-        for count, found in _findings(dataset, traits, random, threads):
+        for count, found in _findings(dataset, traits, random, threads, NULL_TOP):
             false = sum(len(pairs) > 0 for pairs in found)
             tallies[kind, count] += (repeats, false, 0, 0)
             log.info(
@@ -51,7 +53,7 @@ def measure_consortium(
     size = PLANTED_Z / np.sqrt(panel.samples)
     traits = [size * term + random.standard_normal(panel.samples) for _, term in planted]
     by_pooling = None
-    for count, found in _findings(dataset, traits, random, threads):
+    for count, found in _findings(dataset, traits, random, threads, SearchOptions.top):
         both = zip(planted, found, strict=True)
         is_found = np.array([_tags(panel, key, pairs) for (key, _), pairs in both])
         by_pooling = is_found if by_pooling is None else by_pooling
@@ -66,7 +68,7 @@ def _tags(panel: Panel, key: Ints, pairs: Ints) -> bool:
 
 
 def _findings(
-    dataset: Dataset, traits: list[Floats], random: np.random.Generator, threads: int
+    dataset: Dataset, traits: list[Floats], random: np.random.Generator, threads: int, top: int
 ) -> Iterator[tuple[int, list[Ints]]]:
     """For the whole and then for each split, every trait's interactions as rows of two SNPs."""
     calls = dataset.genotypes.calls().T
@@ -86,7 +88,7 @@ def _findings(
             if count == 1:
                 result = search(cohorts[0], top=0)
             else:
-                first = analyses.combine([search(rows, top=SearchOptions.top) for rows in cohorts])
+                first = analyses.combine([search(rows, top=top) for rows in cohorts])
                 result = analyses.combine([search(rows, pairs=first) for rows in cohorts])
         rows = [
             row for row in result.tables["pairs"].to_pylist() if row["verdict"] == "interaction"

@@ -113,6 +113,7 @@ def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
     # Made only if some SNP's ID does not find it.
     by_site = cache(lambda: _rows_by(sites, {s for s in own_sites if s[0] != "0" and s[1] > 0}))
 
+    @cache  # A list of pairs names most SNPs many times.
     def match(name: str, site: _Site, own_id: bool, minor: str, major: str) -> tuple:
         why = "absent"
         # An ID that training used twice names nothing without its position.
@@ -139,7 +140,9 @@ def match_variants(snps: KeptSnps, cohort: Variants) -> Matches:
                 why = MULTIALLELIC if any("," in firsts[row] for row in rows) else "other alleles"
         return -1, why, False, False
 
-    wanted = zip(model.snp, own_sites, snps.has_own_id, model.allele, model.other, strict=True)
+    wanted = zip(
+        model.snp, own_sites, snps.has_own_id.tolist(), model.allele, model.other, strict=True
+    )
     results = list(starmap(match, wanted))
     kinds = enumerate((np.int64, object, bool, bool))
     matches = Matches(*(np.array([result[at] for result in results], kind) for at, kind in kinds))

@@ -86,7 +86,9 @@ def _common_pairs(consortium: Consortium) -> Floats:
 def _described(cohort: Cohort) -> dict[str, Any]:
     counts = {name: n for name, n in cohort.about["samples"].items() if name in ("cases", "events")}
     adjusted = {"covariates": cohort.about["covariates"], "pcs": len(cohort.facts.get("pcs", ()))}
-    chosen = {name: cohort.options.get(name) for name in ("condition", "strata", "entry", "mixed")}
+    chosen = {name: cohort.options.get(name) for name in ("strata", "entry", "mixed")}
+    given = cohort.options.get("condition")
+    chosen["conditioned"] = cohort.about.get("conditioned", [given] * bool(given))
     return {"folder": cohort.name, "samples": cohort.samples} | counts | adjusted | chosen
 
 
@@ -98,6 +100,7 @@ def _facts(consortium: Consortium, factors: Floats, unselected: Floats) -> dict[
         "rounds": 1 + any("second_round" in cohort.facts for cohort in cohorts),
         "shares_scores": consortium.shares_scores,
         "has_overlap": bool(np.triu(consortium.correlations, 1).any()),
+        "pairs_searched": max(cohort.about.get("pairs_searched", 0) for cohort in cohorts),
         "rank_normal": cohorts[0].options["rank_normal"],
     }
     if len(z := unselected[~np.isnan(unselected)]):

@@ -20,7 +20,7 @@ from whinter_cli.meta.consortium import (
     by_own_curves,
     clump,
 )
-from whinter_cli.meta.gathering import Block, gather_pairs, gather_single_snps
+from whinter_cli.meta.gathering import Block, deviates_of, gather_pairs, gather_single_snps
 from whinter_cli.scan.screen import BOTH_SIDES
 
 #: A row is checked against its rivals and a curve once this share of its information has scores.
@@ -41,8 +41,8 @@ class Tiers(NamedTuple):
 
 
 def find_tiers(consortium: Consortium) -> Tiers:
-    """The loci are the single SNPs that pass when combined, each the best within the reach of LD,
-    and any of a cohort's own that is far from these. A second round keeps those of the first."""
+    """The loci are the single SNPs that pass when combined, each the best within the reach of LD.
+    A second round keeps those of the first."""
     cohorts = consortium.cohorts
     aligned = consortium.aligned
     singles = gather_single_snps(cohorts, aligned, consortium.units)
@@ -67,11 +67,7 @@ def find_tiers(consortium: Consortium) -> Tiers:
         loci = np.searchsorted(snps, list(dict.fromkeys(np.concatenate(given).tolist())))
     else:
         needed = z_of(min(cohort.facts["locus_threshold"] for cohort in cohorts))
-        merits = np.nan_to_num(z)
-        for at, cohort in enumerate(cohorts):
-            own = aligned.places(at, cohort.result.arrays("loci", ["index"])["index"])
-            own = np.searchsorted(snps, own[own >= 0])
-            merits[own] = np.maximum(merits[own], needed)
+        merits = np.fmax(z, _own_loci(consortium)[snps])
         loci = consortium.clumped(snps, merits, needed, constants.MOST_LOCI)
     table = consortium.loci_table(snps[loci], effect[loci], se[loci], z[loci])
     known = [cohort.facts.get("tier_sizes") for cohort in cohorts]
@@ -85,6 +81,17 @@ def find_tiers(consortium: Consortium) -> Tiers:
     else:
         factors = np.full(3, max(max(cohort.facts["tier_factors"]) for cohort in cohorts))
     return Tiers(snps[loci], table, factors, are_all_searched)
+
+
+def _own_loci(consortium: Consortium) -> Floats:
+    """For each SNP, its combined z as a locus if that were 0 in the cohorts where it is none. Only
+    this shows a locus whose effect is all in its heterozygotes."""
+    z = np.zeros(len(consortium.aligned) + 1)
+    for at, cohort in enumerate(consortium.cohorts):
+        loci = cohort.result.arrays("loci", ["index", "neglog10_p"])
+        share = np.sqrt(cohort.samples / consortium.sizes.sum())
+        z[consortium.aligned.places(at, loci["index"])] += share * deviates_of(loci["neglog10_p"])
+    return z
 
 
 def judge_pairs(consortium: Consortium, tiers: Tiers) -> Judged:

@@ -12,7 +12,7 @@ from whinter_cli.analysis.search import search, test_list
 from whinter_cli.genetics.codings import CODINGS
 from whinter_cli.io.results.manifest import MODEL, SEARCH
 from whinter_cli.io.results.result import Result
-from whinter_cli.io.tables.pair_list import PairList, read_pairs
+from whinter_cli.io.tables.pair_list import PairList, lines_of_pairs, read_pairs
 from whinter_cli.io.text import Source
 from whinter_cli.pipeline.running import Run
 from whinter_cli.settings.analysis import SearchOptions
@@ -34,11 +34,12 @@ def epistasis(run: Run, options: SearchOptions) -> Result:
     identity["top"] = options.top, has_top
     mixed = options.mixed is not False
     needs = Needs.of_tests(mixed)
-    if source := lists.get("pairs"):
+    if options.pairs:
+        source = lists["pairs"]
         run.call.warn_of_unused("every pair of --pairs gets a row", "top", "screen")
         encoding = inputs.variant_options.encoding
-        ids = set(inputs.snp_ids())
-        wanted = read_pairs(source, ids, inputs.study.trait, run.call.is_one_of_many)
+        lines = inputs.shared.once("pairs", lambda: lines_of_pairs(source, set(inputs.snp_ids())))
+        wanted = read_pairs(source, lines, inputs.study.trait, run.call.is_one_of_many)
         wanted = _with_patterns(source, wanted, encoding)
         analysis = run.analysis(identity, needs)
         located = locate(source, wanted, analysis.dataset, encoding)

@@ -5,8 +5,10 @@ from typing import Any
 from whinter_cli.io.results.manifest import GXE, SEARCH
 from whinter_cli.io.results.result import ResultFolder
 from whinter_cli.report import html
+from whinter_cli.runtime.progress import listed
 
 MOST_WARNINGS = 30
+MOST_CONDITIONED = 20
 MODELS = {"gaussian": "linear", "binomial": "logistic", "cox": "proportional hazards"}
 
 
@@ -18,15 +20,17 @@ def paragraph(folder: ResultFolder) -> str:
     about = folder.manifest
     options = about["options"]
     sentences = [
-        f"We analysed {about['samples']['kept']:,} samples and {about['snps']['kept']:,} SNPs with"
-        f" a minor allele frequency of at least {options['maf']:g}, using whinter"
-        f" {about['whinter_version']}."
+        f"We analysed {sample_counts(about['samples']['kept'], about['samples'])} and"
+        f" {about['snps']['kept']:,} SNPs with a minor allele frequency of at least"
+        f" {options['maf']:g}, using whinter {about['whinter_version']}."
     ]
+    if about["family"] == "cox" and "events" in about["samples"]:
+        sentences.append(follow_up(options))
     if options.get("rank_normal"):
         sentences.append("The trait was replaced by its normal scores.")
     if options.get("records"):
         sentences.append(
-            f"Each sample's records were adjusted for {_in_a_sentence(options['records'])}, and"
+            f"Each sample's records were adjusted for {in_a_sentence(options['records'])}, and"
             " their mean was weighted by its precision."
         )
     if folder.kind not in (SEARCH, GXE):
@@ -36,7 +40,39 @@ def paragraph(folder: ResultFolder) -> str:
     return html.paragraph(" ".join(sentences), "lead")
 
 
-def _in_a_sentence(names: list[str]) -> str:
+def sample_counts(samples: int, counts: dict[str, Any]) -> str:
+    """An earlier release did not count the cases."""
+    if "cases" in counts:
+        return f"{counts['cases']:,} cases and {samples - counts['cases']:,} controls"
+    return f"{samples:,} samples" + (
+        f" with {counts['events']:,} events" if "events" in counts else ""
+    )
+
+
+def follow_up(options: dict[str, Any]) -> str:
+    parts = ["ties followed Efron's rule"]
+    if options.get("entry"):
+        parts.append(f"a sample was at risk only after its {options['entry']}")
+    if options.get("strata"):
+        parts.append(f"each combination of {in_a_sentence(options['strata'])} had its own baseline")
+    checked = "Schoenfeld residuals tested that they were proportional."
+    return f"In the hazards, {in_a_sentence(parts)}. {checked}"
+
+
+def conditioning(snps: list[str]) -> list[str]:
+    return [f"The tests were conditioned on {listed(snps, MOST_CONDITIONED)}."] * bool(snps)
+
+
+def pair_thresholds(alpha: float, factors: list[float], loci: int) -> str:
+    p = [f"{alpha / factor:.2g}" for factor in factors]
+    sentence = f"A pair was significant at p below {p[0]}"
+    if loci and len(set(p)) > 1:
+        sentence += f", or below {p[1]} if one of its SNPs was a locus"
+        sentence += f" and {p[2]} if both were" * (loci > 1)
+    return f"{sentence}."
+
+
+def in_a_sentence(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
@@ -80,7 +116,7 @@ def _tests(folder: ResultFolder) -> list[str]:
     adjustments = [*about.get("covariates", []), *pcs, "the loci"]
     adjustments += ["a polygenic random effect"] * (options.get("mixed") is not False)
     model = MODELS[facts.get("family", about["family"])]
-    adjusted = f"adjusted for {_in_a_sentence(adjustments)}"
+    adjusted = f"adjusted for {in_a_sentence(adjustments)}"
     in_model = f"was tested beside its main effects in a {model} model, {adjusted}."
     if folder.kind == GXE:
         sentences = _exposure_tests(about, in_model)
@@ -94,6 +130,16 @@ def _tests(folder: ResultFolder) -> list[str]:
     if options.get("fdr"):
         rate = f"the false discovery rate at {options['fdr']:g}"
     sentences.append(f"We controlled {rate} over the effective number of tests.")
+    first = " With k findings, k times that p was enough." * bool(options.get("fdr"))
+    if "threshold" in facts:
+        sentences.append(f"A SNP was significant at p below {facts['threshold']:.2g}.{first}")
+    elif "tier_factors" in facts:
+        level = options.get("fdr") or options["alpha"]
+        loci = len(folder.table("loci").get("snp", ()))
+        sentences.append(f"A SNP was a locus at p below {facts['locus_threshold']:.2g}.")
+        sentences.append(pair_thresholds(level, facts["tier_factors"], loci) + first)
+    given = options.get("condition")
+    sentences += conditioning(about.get("conditioned", [given] * bool(given)))
     if "curve" in facts or "curves" in facts:
         sentences.append(
             "Each finding was tested again beside a monotone curve of the summed effects."
@@ -130,10 +176,10 @@ def _exposure_tests(about: dict[str, Any], in_model: str) -> list[str]:
         names[-1] = "a cross-fitted polygenic score from the other chromosomes"
     sentences = []
     if names:
-        sentences.append(f"Each SNP's product with {_in_a_sentence(names)} {in_model}")
+        sentences.append(f"Each SNP's product with {in_a_sentence(names)} {in_model}")
     if within:
         sentences.append(
-            f"Each SNP was tested against the samples' own responses to {_in_a_sentence(within)} by"
+            f"Each SNP was tested against the samples' own responses to {in_a_sentence(within)} by"
             " Hotelling's test, allowing for covariates, ancestry and relatives."
         )
     return sentences

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from whinter_cli.io.results.manifest import GXE, KINDS
+from whinter_cli.io.results.manifest import META
 from whinter_cli.io.results.result import ResultFolder
-from whinter_cli.io.results.trait_names import findings_table
 from whinter_cli.report import figures, html, page
 from whinter_cli.report.figures import PAIR, Lists, new_axes, plain_label, rows_of, take
 from whinter_cli.report.genome import GenomeAxis
@@ -27,9 +26,8 @@ Row = dict[str, Any]
 def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
     """`link_to` gives the path of the page about a trait's folder."""
     traits = _with_names(folder.table("traits"))
-    kind = KINDS[folder.manifest["analysis"]]
-    pairs = _with_names(folder.table(findings_table(kind)))
-    has_pairs = kind != GXE
+    has_pairs = "pairs" in folder.table_names()
+    pairs = _with_names(folder.table("pairs" if has_pairs else "exposures"))
     links = {trait: html.Link(trait, link_to(path)) for trait, path in folder.folders.items()}
     ranked = sorted(range(len(traits["trait"])), key=lambda at: _rank(traits, at))
     traits = take(traits, ranked)
@@ -39,7 +37,7 @@ def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
         if row["n_loci"] or row["n_interactions"] or row["n_linked"] or row.get("n_scale")
     ]
     parts = [html.findings(folder.manifest["summary"])]
-    if with_findings and has_pairs:
+    if with_findings and has_pairs and folder.manifest["analysis"] != META.command:
         caption = f"Traits by findings, for up to {MOST_DRAWN} traits with the most."
         parts.append(html.figure(_traits_by_findings(with_findings, pairs), caption))
     shown = {name.removeprefix("n_"): column for name, column in traits.items() if name != "folder"}
@@ -79,7 +77,8 @@ def shared_pairs(pairs: Lists, distance: float) -> Lists:
     """Those found for two traits or more, give or take `distance` base pairs at each end."""
 
     def is_near(one: Row, other: Row, side: str) -> bool:
-        if one[f"index{side}"] == other[f"index{side}"]:
+        name = f"index{side}" if f"index{side}" in one else f"snp{side}"
+        if one[name] == other[name]:
             return True
         first = one[f"pos{side}"]
         second = other[f"pos{side}"]

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cache
 from urllib.parse import unquote
 
 import numpy as np
@@ -81,27 +82,26 @@ class _Body:
             return np.full(len(self.records), "", object)
         at = self.names.index(name)
         cells = [row[at] for _, row in self.records]
-        return np.array(cells if is_parquet(self.source) else list(map(unquote, cells)), object)
+        is_plain = is_parquet(self.source) or "%" not in "".join(cells)
+        return np.array(cells if is_plain else list(map(unquote, cells)), object)
 
     def sides(self, field: str) -> Texts:
         """Both SNPs' cells, pair after pair."""
         return np.column_stack([self.column(f"{field}{side}") for side in "12"]).ravel()
 
     def numbers(self, name: str) -> Floats:
-        return np.array([to_number(cell) for cell in self.column(name)], float)
+        return np.array(list(map(cache(to_number), self.column(name))), float)
 
     def take(self, rows: np.ndarray) -> "_Body":
         return replace(self, records=[self.records[at] for at in rows])
 
 
-def read_pairs(source: Source, known: set[str], trait: str, is_one_of_many: bool) -> PairList:
-    """`known` holds the cohort's SNP IDs, which show where a line splits. Of a table of many
-    traits, only the rows of `trait` are read."""
-    found = _records(source, known)
-    titled = [at for at, (_, row) in enumerate(found) if {"snp1", "snp2"} <= set(_names(row))]
-    if not titled:
+def read_pairs(source: Source, found: list[Record], trait: str, is_one_of_many: bool) -> PairList:
+    """From its `lines_of_pairs`. Of a table of many traits, only the rows of `trait` are read."""
+    titled = (at for at, (_, row) in enumerate(found) if {"snp1", "snp2"} <= set(_names(row)))
+    if (header := next(titled, None)) is None:
         return _plain_list(source, found)
-    rows = _Body(source, _names(found[titled[0]][1]), found[titled[0] + 1 :])
+    rows = _Body(source, _names(found[header][1]), found[header + 1 :])
     for line, cells in rows.records:
         if len(cells) < len(rows.names) or any(cells[len(rows.names) :]):
             problem = f"has {len(cells)} cells, but the header has {len(rows.names)}"
@@ -194,7 +194,7 @@ def _variants(rows: _Body) -> Variants | None:
     if lacking:
         return None
     chrom, snp, given, allele, other = map(rows.sides, _FIELDS)
-    positions = list(map(to_number, given))
+    positions = list(map(cache(to_number), given))
     if None in positions:
         at = positions.index(None)
         problem = f"position '{given[at][:40]}' is not a number. Copy the table again."
@@ -206,7 +206,8 @@ def _names(cells: list[str]) -> list[str]:
     return trimmed([cell.lower().lstrip("#") for cell in cells])
 
 
-def _records(source: Source, known: set[str]) -> list[Record]:
+def lines_of_pairs(source: Source, known: set[str]) -> list[Record]:
+    """`known` holds the cohort's SNP IDs, which show where a line splits."""
     if is_parquet(source):
         return records.parquet_records(source)
     lines = source.lines()
