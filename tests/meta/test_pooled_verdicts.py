@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from cohorts import make_unrelated, product
 from running import table, whinter
+from scipy import stats
 
 import whinter_cli as wh
 
@@ -62,12 +63,11 @@ def test_a_shared_share_and_shift_are_those_of_least_squares():
     random, counts = unrelated(1500, 12, seed=1)
     age = counts[:, 7] + random.normal(size=1500)
     sex = random.integers(2, size=1500)
-    y = 0.5 * age + 0.2 * (counts[:, 3] > 0) * age + random.normal(size=1500)
+    y = 0.5 * age + 0.35 * (counts[:, 3] > 0) * age + random.normal(size=1500)
     (result,) = in_each(wh.epistasis, 1, counts, y, {"age": age, "sex": sex}, pairs=[["3", "7"]])
     (row,) = result.tables["scores"].to_pylist()
     a, b = counts[:, 3], counts[:, 7]
-    loci = counts[:, result.tables["loci"]["index"].to_numpy()]
-    assert not np.any(loci[:, None] != counts[:, [3], None])
+    assert set(result.tables["loci"]["snp"].to_pylist()) <= {"3"}
     mains = sm.add_constant(1.0 * np.column_stack([age, sex, a, a == 1, b, b == 1]))
     term = 1.0 * (a > 0) * (b > 0)
     rivals = [(snp > 0) * covariate for snp in (a, b) for covariate in (age, sex)]
@@ -77,6 +77,8 @@ def test_a_shared_share_and_shift_are_those_of_least_squares():
     assert row["rival_share"] == pytest.approx(1 - kept, abs=0.005)
     moved = alone.params[-1] - kept * beside.params[-1]
     assert row["rival_shift"] * row["se"] == pytest.approx(moved, rel=0.02)
+    squares = (alone.ssr - beside.ssr) / sm.OLS(y, mains[:, :3]).fit().scale
+    assert row["z_products"] == pytest.approx(stats.norm.isf(stats.chi2.sf(squares, 4)), rel=0.05)
 
 
 @pytest.mark.slow
@@ -170,6 +172,34 @@ def test_hazards_that_only_all_cohorts_show_to_fade_are_warned_of():
     pheno = {"time": np.minimum(times, 20), "ill": 1 * (times < 20)}
     combined = two_rounds(8, counts, pheno, event="ill")
     assert any("not proportional" in warning for warning in combined.warnings)
+
+
+def test_a_group_too_small_for_each_cohorts_own_test_still_counts():
+    random, counts = unrelated(4000, 20, seed=15)
+    counts[:, [3, 15]] = random.binomial(2, 0.065, (4000, 2))
+    y = 1.1 * (counts[:, 3] > 0) * (counts[:, 15] > 0) + random.normal(size=4000)
+    results = in_each(wh.epistasis, 8, counts, y, pairs=[["3", "15"], ["4", "16"]], maf=0.01)
+    own = [result.tables["pairs"]["verdict"].to_pylist() for result in results]
+    assert sum("untestable" in verdicts for verdicts in own) >= 4
+    row = wh.combine(results).tables["pairs"].to_pylist()[0]
+    assert (row["snp2"], row["verdict"], row["n_cohorts"]) == ("15", "interaction", 8)
+
+
+@pytest.mark.slow
+def test_a_snp_whose_effect_differs_among_hidden_groups_gets_genomic_control():
+    random = np.random.default_rng(16)
+    group = random.integers(6, size=6000)
+    frequency = np.clip(0.4 + random.normal(0, 0.12, (6, 400)), 0.05, 0.95)
+    frequency[:, [3, 107, 207]] = 0.4
+    frequency += np.outer(
+        [-1, -1, -1, 1, 1, 1], random.normal(0, 0.12, 400) * (frequency[0] != 0.4)
+    )
+    counts = random.binomial(2, frequency.clip(0.05, 0.95)[group])
+    y = 0.4 * np.array([-1, 0, 1, 1, 0, -1])[group] * z(counts[:, 3] > 0)
+    y += 0.11 * pair(counts, 107, 207) + random.normal(size=6000)
+    combined = two_rounds(4, counts, y, pcs=1, mixed=True)
+    assert found(combined) == {(107, 207)}
+    assert np.sum(combined.tables["pairs"]["p_alone"].to_numpy() < 1e-7) > 5
 
 
 def checked(result, name):

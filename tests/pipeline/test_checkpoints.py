@@ -3,9 +3,11 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from cohorts import make_unrelated, product
 from running import finish, refused, results, spawn, table, whinter
 
 from whinter_cli.io.results.checkpoint import Checkpoint
@@ -69,6 +71,19 @@ def test_kills_at_random_moments_change_nothing(job):
     assert {-signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGINT} <= stopped
     whinter(f"{line} --out m --force")
     assert results("m") == expected
+
+
+@pytest.mark.parametrize("blocks", [0, 2])
+def test_a_list_of_pairs_resumes(blocks, monkeypatch):
+    cohort = make_unrelated(400, 30, seed=1)
+    replace(cohort, y=cohort.y + 0.5 * product(cohort, 3, 25)).write("c")
+    Path("list.txt").write_text("".join(f"rs{a} rs{b}\n" for b in range(30) for a in range(b)))
+    monkeypatch.setattr("whinter_cli.analysis.search.SCORED_PAIRS", 100)
+    line = "epistasis --bed c --pcs 0 --pairs list.txt --out"
+    whinter(f"{line} whole")
+    interrupt(f"{line} m", monkeypatch, lambda state: len(state.scores) == blocks)
+    assert f"with {100 * blocks} pairs scored" in whinter(f"{line} m").err
+    assert results("m") == results("whole")
 
 
 STOP_AMONG_DESTRUCTORS = """

@@ -53,6 +53,8 @@ CURVE_P = 0.01
 ALIKE_NOISE = 0.5
 #: Convention: a finding's effect differs among cohorts if Cochran's test has this p.
 HETEROGENEITY_P = 0.01
+#: Safeguard: over several cohorts, a SNP's pairs count as inflated beyond so many standard errors.
+CLEAR_EXCESS = 2.0
 #: Convention: hazards are not proportional if their test has this p, after Bonferroni's correction.
 PROPORTIONAL_P = 0.01
 

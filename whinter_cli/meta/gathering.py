@@ -133,10 +133,14 @@ def gather_pairs(cohorts: list[Cohort], aligned: Aligned, units: Units) -> Gathe
         keys, sign = _pair_keys(aligned, at, table)
         aligned.review_strands(at, cohort.name, snps_of(keys[keys >= 0]))
         rows = {name: np.full(len(keys), np.nan) for name in FIGURES}
-        rows |= _own_evidence(table) | {"r2": table["r2"].copy()}
+        rows |= _own_evidence(table) | {"r2": table["r2"]}
+        rows = {name: np.array(column) for name, column in rows.items()}
         if cohort.shares_scores:  # They are for the table's first rows.
             scores = cohort.result.arrays("scores", FIGURES)
-            scores["weight"] = 1 / scores.pop("se")
+            scores["weight"] = 1 / scores["se"]
+            is_own = ~np.isnan(table["se"][: len(scores["se"])])
+            for name in ("effect", "se"):  # Its own table may have a better estimate.
+                scores[name] = np.where(is_own, table[name][: len(is_own)], scores[name])
             for name, column in scores.items():
                 rows[name][: len(column)] = column
         parts.append(_on_one_scale(rows, sign, 1 / units.of_trait[at]) | {"key": keys})

@@ -102,10 +102,17 @@ def judge_pairs(consortium: Consortium, tiers: Tiers) -> Judged:
     tests = tiers.factors[tier]
     needed = deviates(consortium.options.alpha / tiers.factors)[tier]
 
+    fewest = min(cohort.options["min_group"] for cohort in consortium.cohorts)
+
     def of_block(block: Block) -> Figures:
         figures, scores = consortium.combined(block)
-        rivals = scores.beside(block["rival_share"], block["rival_shift"])
-        figures["z"] = beside_rivals(figures["z_alone"], *rivals, tests[block.terms])
+        left, support = scores.beside(block["rival_share"], block["rival_shift"])
+        support = np.maximum(support, scores.total(block["z_products"]).clip(min=0) ** 2)
+        z = beside_rivals(figures["z_alone"], left, support, tests[block.terms])
+        is_controlled = z >= deviates(1 / tests[block.terms])
+        figures["z"] = np.where(is_controlled, z / np.sqrt(_inflation(block, scores)), z)
+        is_small = np.nan_to_num(block["n_smallest"], nan=0).sum(axis=1) < fewest
+        figures["z"][is_small & (scores.known(block["n_smallest"]) > 0.999)] = np.nan
         could_test = aligned.has[:, snps[block.terms]].all(axis=2).T
         figures["is_incomplete"] = np.sum(could_test & ~block.is_listed, axis=1) > 0
         if consortium.shares_scores:
@@ -132,6 +139,18 @@ def judge_pairs(consortium: Consortium, tiers: Tiers) -> Judged:
             [each.facts.get("hazard_trends", {}) for each in consortium.cohorts]
         )
     return Judged(gathered, snps, None, figures, tests, verdict, findings, lead, z_scale)
+
+
+def _inflation(block: Block, scores: Scores) -> Floats:
+    """Genomic control. What inflates a SNP's pairs in one cohort moves them the same way in the
+    next, so the cohorts' excesses add up. A sum E with the se s keeps the share 1 - (k s / E)^2."""
+    known = np.maximum(scores.known(block["excess"]), 1e-9)
+    is_counted = scores.weights > 0
+    excess = np.nansum(block["excess"] * is_counted, axis=1).clip(min=1e-9)
+    variance = np.nansum(block["excess_se"] ** 2 * is_counted, axis=1)
+    return 1 + np.maximum(excess - constants.CLEAR_EXCESS**2 * variance / excess, 0) / known * (
+        variance > 0
+    )
 
 
 def _beside_curve(block: Block, scores: Scores, z: Floats, needed: Floats) -> tuple[Floats, Flags]:

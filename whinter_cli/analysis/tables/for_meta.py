@@ -17,7 +17,8 @@ DECIMALS = 3
 
 def scores_table(analysis: Analysis, keys: Ints, blocks: list[Floats]) -> Columns:
     figures = dict(zip(FIGURES, np.vstack([np.zeros((0, len(FIGURES))), *blocks]).T, strict=True))
-    figures["se"] = figures["se"] * analysis.study.scale.unit
+    figures |= {name: figures[name] * analysis.study.scale.unit for name in ("effect", "se")}
+    figures["n_smallest"] = figures["n_smallest"].astype(np.int64)
     return _indices(analysis, snps_of(keys)) | coding_columns(keys) | figures
 
 

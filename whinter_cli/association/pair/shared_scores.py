@@ -26,15 +26,18 @@ from whinter_cli.association.pair.tables import PairTables
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.testing import cells
 from whinter_cli.association.testing.cells import LEVELS, MAIN_EFFECTS, MISSING
+from whinter_cli.association.testing.genomic_control import SharedControl
 from whinter_cli.association.testing.scale import powers_of_index
 from whinter_cli.genetics.codings import VALUES, codings_of, snps_of
 from whinter_cli.genetics.genotypes import Genotypes
+from whinter_cli.genetics.support import SMALLEST_SHOWN
 from whinter_cli.lmm.design import DEPENDENT, orthonormal, pseudo_inverses
 from whinter_cli.runtime.workers import spans
+from whinter_cli.settings.analysis import EvidenceOptions
 
 #: `z_square` and `z_cube` are Ramsey's test that a curve shows beside the pair's whole table.
-FIGURES = ["se", "z", "rival_share", "rival_shift", "curve_share", "curve_shift"]
-FIGURES += ["z_square", "z_cube", "r2"]
+FIGURES = ["effect", "se", "z", "rival_share", "rival_shift", "curve_share", "curve_shift"]
+FIGURES += ["z_square", "z_cube", "z_products", "r2", "excess", "excess_se", "n_smallest"]
 #: The samples x vectors that are summed at once, and the SNPs that rank many covariates.
 SUMMED_CELLS = 1 << 20
 SAMPLED_SNPS = 2000
@@ -58,7 +61,15 @@ class SharedScores:
         self._panel = panel = tests.panel
         self._null = null = tests.model.null
         self._rough = null.approximated()
-        self._tables = PairTables(panel, null, tests.options.min_group)
+        # A group that is too small for this cohort's own test still adds to the others'.
+        is_usual = tests.options.min_group == EvidenceOptions.min_group
+        self._tables = PairTables(
+            panel, null, SMALLEST_SHOWN if is_usual else tests.options.min_group
+        )
+        relatedness = tests.model.relatedness
+        self._control = None
+        if relatedness.kinship and relatedness.has_structure:
+            self._control = SharedControl(panel, relatedness.kinship, null)
         self._findings = findings[: constants.MOST_FINDINGS]
         self._modifiers = self._chosen_modifiers()
         self._curve = powers_of_index(null)
@@ -77,7 +88,8 @@ class SharedScores:
         tables = tables._replace(terms=cells.less_main_effects(weights, raw)[:, 0])
         lengths = np.maximum(np.vecdot(weights, tables.terms**2), 1e-9)
         is_near: Any = self._are_near_loci(snps)[tables.places].any(axis=1)
-        rivals = self._of_products(tables, features) + self._of_findings(tables, keys)
+        products, z_products = self._of_products(tables, features)
+        rivals = products + self._of_findings(tables, keys)
         for locus, chosen in zip(self._tests.model.loci.snps, is_near.T, strict=True):
             if chosen.any():
                 rivals[:, chosen] += self._along(tables.of(chosen), self._neighbours(locus))
@@ -85,11 +97,14 @@ class SharedScores:
         exact = self._exact_factors(keys)
         # A shift in the effect, over the effect's own se.
         per_score = exact / (null.polygenic.variance_ratio * lengths * rows["se"])
-        figures = [rows["se"] / exact, rows["z_signed"] * exact]
+        figures = [rows["effect"] * exact**2, rows["se"] * exact, rows["z_signed"] * exact]
         for explained, score in (rivals, curve):
             figures += [np.minimum(explained / lengths, 0.999), score * per_score]
-        figures += [*self._curve_shown(tables, is_near.any(axis=1)).T]
-        return np.column_stack([*figures, self._tests.model.relatedness.ld(pairs)])
+        figures += [*self._curve_shown(tables, is_near.any(axis=1)).T, z_products]
+        figures.append(self._tests.model.relatedness.ld(pairs))
+        figures.append(self._control.excess(keys) if self._control else np.full(len(keys), np.nan))
+        figures.append(np.full(len(keys), self._control.se if self._control else np.nan))
+        return np.column_stack([*figures, np.where(np.isnan(rows["z"]), 0, rows["smallest_group"])])
 
     def _sums(self, tables: _Tables, rows: Iterable[Floats]) -> Floats:
         """(pair, cell, row). A large cohort has room for only a few of the rows at once."""
@@ -151,8 +166,9 @@ class SharedScores:
         along = counts.dot(modifiers * scales**2)
         return np.linalg.eigh(along @ along.T)[1].T[-constants.MODIFIERS :] @ modifiers
 
-    def _of_products(self, tables: _Tables, features: Floats) -> Floats:
-        """As `_along`, for both features times each modifier.
+    def _of_products(self, tables: _Tables, features: Floats) -> tuple[Floats, Floats]:
+        """As `_along`, for both features times each modifier; and the deviate with which those show
+        beside the term, by Wilson and Hilferty's cube root of their chi-square.
 
         A column is one of eight functions of the cell times one of the `vectors`. The fixed ones
         are the main effects and the modifiers, whose fit of the term is taken from that by all.
@@ -160,7 +176,7 @@ class SharedScores:
         count = len(self._modifiers)
         pairs = len(features)
         if not count:
-            return np.zeros((2, pairs))
+            return np.zeros((2, pairs)), np.zeros(pairs)
         null = self._null
         vectors = np.vstack([np.ones(self._panel.samples), self._modifiers])
         upper = np.triu_indices(count + 1)
@@ -179,12 +195,20 @@ class SharedScores:
         scores = both[:, function, len(upper[0]) + vector]
 
         def fitted(size: int) -> Floats:
+            """What so many columns take from the term's length and from its score, and what they
+            and the term take from the trait's squares."""
             square = gram[:, :size, :size]
             ridge = DEPENDENT * np.eye(size) * (square.diagonal(0, 1, 2)[:, None] + 1e-9)
-            slopes = np.linalg.solve(square + ridge, gram[:, :size, -1:])[..., 0]
-            return np.vecdot(slopes, [gram[:, :size, -1], scores[:, :size]])
+            sides = np.stack([gram[:, :size, -1], scores[:, :size]], axis=2)
+            forms = sides.mT @ np.linalg.solve(square + ridge, sides)
+            length, score, _, squares = forms.reshape(-1, 4).T
+            of_term = (scores[:, -1] - score) ** 2 / np.maximum(gram[:, -1, -1] - length, 1e-6)
+            return np.stack([length, score, squares + of_term])
 
-        return fitted(len(function) - 1) - fitted(5 + count)
+        taken = fitted(len(function) - 1) - fitted(5 + count)
+        spread = 1 / (9 * count)
+        root = np.cbrt(taken[2] / self._unit**2 / (2 * count))
+        return taken[:2], (root - 1 + spread) / np.sqrt(spread)
 
     def _curve_shown(self, tables: _Tables, is_near_locus: Any) -> Floats:
         """(pair, power). Only the table of a pair that tags a locus can resemble the curve."""

@@ -53,7 +53,8 @@ class PairTables:
             first = second = np.tile(panel.codings, (len(keys), 1))
         contrasts = cells.contrasts(sums[..., WEIGHT], first, second)
         score, information, explained, rank = self._beside_main_effects(pairs, contrasts, sums)
-        is_testable = cells.smallest_groups(sums[..., COUNT], first, second) >= self._min_group
+        smallest = cells.smallest_groups(sums[..., COUNT], first, second)
+        is_testable = smallest >= self._min_group
         fits = np.where(is_testable, score**2 / np.where(information > 0, information, np.inf), -1)
         # Of patterns that coincide, the first is named.
         best = np.argmax(fits >= fits.max(axis=1, keepdims=True) * (1 - 1e-7), axis=1)
@@ -63,6 +64,7 @@ class PairTables:
         df = null.residual_df - rank
         scores = Scores(score[each, best], ratio * information[each, best], squares, df)
         rows = conclude(null, scores, contrasts[each, best], sums[..., :BASIS], self._summands)
+        rows["smallest_group"] = smallest[each, best]
         one, other = np.divmod(best, second.shape[1])
         rows["key"] = feature_ids(pairs, np.column_stack([first[each, one], second[each, other]]))
         for name in ("effect", "se", "z", "variance", "z_signed"):

@@ -17,6 +17,9 @@ import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.association import constants
+from whinter_cli.association.panel import Panel
+from whinter_cli.association.testing.terms import centred_features
+from whinter_cli.genetics.codings import feature_ids
 from whinter_cli.genetics.standardised import ROUGH, Standardised
 from whinter_cli.lmm.costs import random_probes
 from whinter_cli.lmm.kinship import Kinship
@@ -29,6 +32,9 @@ MOST_DRAWS = 19
 POOLED_SNPS = 80, 320
 #: Of the first half, so many SNPs x samples are decoded at once.
 POOLED_CELLS = 1 << 20
+#: For a meta-analysis: the fewest and the most partners, and the samples x partners that decide.
+SHARED_SNPS = 100, 500
+SHARED_CELLS = 1 << 21
 
 
 class GenomicControl:
@@ -85,3 +91,56 @@ def _squared_scores(partners: Standardised, products: np.ndarray) -> Floats:
     products /= np.maximum(lengths, np.finfo(products.dtype).tiny)
     scores = partners.dot(products.astype(np.float32, copy=False), ROUGH).astype(np.float64)
     return np.vecdot(scores, scores)
+
+
+class SharedControl:
+    """The same for a meta-analysis, which needs it for every row and decides for itself.
+
+    Traits are not drawn. A SNP's sum of squares is compared with that of some SNPs over the whole
+    genome. The pair's own term is taken out by regressing x_j theta on the pair's other feature.
+    """
+
+    def __init__(self, panel: Panel, kinship: Kinship, null: NullModel):
+        self._panel = panel
+        self._theta = null.theta.astype(np.float32)
+        count = int(np.clip(SHARED_CELLS // panel.samples, *SHARED_SNPS))
+        self._partners = _thinned(kinship.counts, np.arange(len(kinship.counts)), count)
+        usual = panel.order[:: -(-len(panel) // SHARED_SNPS[0])]
+        scores = self._scores(feature_ids(usual, panel.codings[0]))[0]
+        squares = np.vecdot(scores, scores)
+        self._usual = float(np.mean(np.minimum(squares, 2 * np.median(squares)))) or 1.0
+        #: Of a pair's excess, from the median deviation of a SNP's.
+        self.se = float(2**0.5 * 1.4826 * np.median(np.abs(squares / self._usual - 1)))
+
+    def excess(self, keys: Ints) -> Floats:
+        """Both SNPs' together. It is 0 on average where nothing inflates them."""
+        ids, places = np.unique(keys, return_inverse=True)
+        scores, overlaps = self._scores(ids)
+        own = scores[places.reshape(-1, 2)]
+        other = overlaps[places.reshape(-1, 2)[:, ::-1]]
+        slopes = np.concatenate([self._slopes(keys[part]) for part in self._parts(len(keys))])
+        left = own - slopes[..., None] * other
+        return np.sum(np.vecdot(left, left) / self._usual - 1, axis=1)
+
+    def _parts(self, count: int) -> list[slice]:
+        return spans(count, max(POOLED_CELLS // self._panel.samples, 8))
+
+    def _features(self, ids: Ints) -> tuple[np.ndarray, np.ndarray]:
+        """Centred, and times theta at a length of 1."""
+        features = centred_features(self._panel, ids).astype(np.float32)
+        products = features * self._theta
+        products /= np.linalg.norm(products, axis=1, keepdims=True) + np.float32(1e-30)
+        return features, products
+
+    def _scores(self, ids: Ints) -> np.ndarray:
+        """(2, feature, partner): the sums of the partners with those products, and with it."""
+        parts = (np.vstack(self._features(ids[part])[::-1]) for part in self._parts(len(ids)))
+        sums = (self._partners.dot(rows, ROUGH) for rows in parts)
+        return np.concatenate([each.reshape(2, -1, each.shape[1]) for each in sums], axis=1)
+
+    def _slopes(self, keys: Ints) -> Floats:
+        features, products = (
+            each.reshape(len(keys), 2, -1) for each in self._features(keys.ravel())
+        )
+        others = features[:, ::-1]
+        return np.vecdot(products, others) / np.maximum(np.vecdot(others, others), 1e-9)

@@ -41,6 +41,7 @@ ESTIMATE = np.dtype(
         ("z_alone", float),
         ("rival", np.int64, 2),
         ("z_signed", float),
+        ("smallest_group", np.int32),
     ]
 )
 #: An effect on eta that has run this far has a group with no cases, or no controls.
