@@ -120,6 +120,21 @@ def test_calibration_counts_findings_by_kind():
 
 
 @pytest.mark.slow
+def test_consortium_counts_the_findings_of_each_split(monkeypatch):
+    monkeypatch.setattr("whinter_cli.bench.consortium.SPLITS", (2,))
+    cohort = make_families(800, 1, 40, seed=2).write("c")
+    cohort.write_table("t.tsv", noise_1=np.random.default_rng(0).normal(size=800))
+    rows = whinter("bench --bed c --pheno t.tsv --methods consortium").rows
+    counts = [[row[name] for name in ("kind", "n_cohorts", "found_by_both")] for row in rows]
+    assert counts == [
+        ["noise", "1", "0"],
+        ["noise", "2", "0"],
+        ["planted", "1", "3"],
+        ["planted", "2", "3"],
+    ]
+
+
+@pytest.mark.slow
 def test_staging_counts_the_pairs_that_each_screen_finds():
     make_families(1200, 1, 60, seed=0, share=0.0, effect=0).write("c")
     rows = whinter("bench --bed c --methods staging").rows

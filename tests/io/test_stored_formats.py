@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from running import STORED, numbers, table, whinter
+from running import STORED, numbers, refused, table, whinter
 
 
 def test_model_version_1_predicts_as_it_did():
@@ -78,13 +78,37 @@ def test_dataset_version_4_keeps_its_rare_variants():
     assert "rare" in [row["snp"] for row in table("s/loci.tsv")]
 
 
-@pytest.mark.parametrize("folder", ["search_v3", "gxe_v2", "study_v2", "meta_v1"])
+LATEST = ["search_v4", "gxe_v3", "study_v3", "meta_v2"]
+
+
+@pytest.mark.parametrize("folder", ["search_v3", "gxe_v2", "study_v2", "meta_v1", *LATEST])
 def test_later_results_are_drawn(folder):
     whinter(f"report --model {STORED}/{folder} --out r.html")
     assert "m3" in Path("r.html").read_text()
 
 
 def test_search_version_3_is_combined():
-    whinter(f"meta {STORED}/search_v3 {STORED}/study_v2/y --out m")
-    expected = numbers(table(STORED / "meta_v1/pairs.tsv"), "effect")
-    assert numbers(table("m/pairs.tsv"), "effect") == pytest.approx(expected)
+    done = whinter(f"meta {STORED}/search_v3 {STORED}/study_v2/y --out m")
+    assert "cannot support the combined checks" in done.err
+    for name in ("effect", "neglog10_p"):
+        expected = numbers(table(STORED / "meta_v1/pairs.tsv"), name)
+        assert numbers(table("m/pairs.tsv"), name) == pytest.approx(expected)
+    refused(f"meta {STORED}/search_v3 {STORED}/study_v2/y --standardise", "earlier release")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "table_name"),
+    [("search_v4", "study_v3/y", "pairs"), ("gxe_v3", "gxe_v2", "exposures")],
+)
+def test_results_with_shared_scores_are_combined(first, second, table_name):
+    rows = whinter(f"meta {STORED}/{first} {STORED}/{second} --out m").rows
+    assert table(f"m/{table_name}.tsv")[0]["n_cohorts"] == "2"
+    if table_name == "pairs":
+        expected = table(STORED / "meta_v2/pairs.tsv")[0]
+        assert numbers(rows, "neglog10_p") == pytest.approx(numbers([expected], "neglog10_p"))
+
+
+def test_dataset_version_5_keeps_its_strata():
+    done = whinter(f"epistasis --data {STORED}/dataset_v5 --top 3 --out s")
+    assert "2 strata" in done.err
+    assert "family cox" in done.err

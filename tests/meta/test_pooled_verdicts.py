@@ -140,14 +140,17 @@ def test_a_snp_that_acts_by_sex_is_not_credited_to_what_goes_with_sex(labels):
 
 
 @pytest.mark.parametrize("is_curved", [False, True])
-@pytest.mark.parametrize("cohorts", [1, 10])
-def test_snps_that_act_only_under_a_drug_are_told_from_a_curve(is_curved, cohorts):
+@pytest.mark.parametrize(("cohorts", "arms"), [(1, 2), (10, 2), (1, 3), (6, 3)])
+def test_snps_that_act_only_under_a_drug_are_told_from_a_curve(is_curved, cohorts, arms):
     random, counts = unrelated(10_000, 30, seed=7)
-    drug = random.integers(2, size=10_000)
-    genetic = counts[:, [3, 13, 23]] @ [0.3, 0.27, 0.25]
+    arm = random.integers(arms, size=10_000)
+    drug = np.array([0, 1, 1.2])[arm]
+    genetic = counts[:, [3, 13, 23]] @ [0.35, 0.35, 0.35]
     noise = random.normal(size=10_000)
     y = np.exp(0.6 * (1.5 * drug + genetic + noise)) if is_curved else drug * (1 + genetic) + noise
-    results = in_each(wh.gxe, cohorts, counts, y, {"drug": drug}, exposure="drug")
+    results = in_each(
+        wh.gxe, cohorts, counts, y, {"drug": np.array(list("abc"))[arm]}, exposure="drug"
+    )
     result = wh.combine(results) if cohorts > 1 else results[0]
     assert found(result, "scale" if is_curved else "interaction") == {(3,), (13,), (23,)}
     assert not found(result, "interaction" if is_curved else "scale")

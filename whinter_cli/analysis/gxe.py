@@ -74,7 +74,10 @@ def test_exposures(
         "values": {each.name: each.values for each in tested},
         "signs_of_curve": {
             each.name: {
-                name: [value / each.unit for value in estimate]
+                name: [
+                    value / (scale.unit if len(each.labels) > 2 else each.unit)
+                    for value in estimate
+                ]
                 for name, estimate in each.slopes.signs_of_curve.items()
             }
             for each in tested

@@ -22,7 +22,8 @@ FIELDS = ["chrom", "snp", "pos", "allele", "other_allele"]
 
 @dataclass(frozen=True)
 class Aligned:
-    """Every cohort's SNPs, each named and counted as in the first cohort that has it."""
+    """Every cohort's SNPs. Each is named as in the first cohort that has it, and counted as in the
+    first that has a row with it."""
 
     variants: Variants
     #: None unless some cohort had --genes.
@@ -44,9 +45,16 @@ class Aligned:
         for at, lookup in enumerate(lookups):
             has[at, lookup[lookup >= 0]] = True
             is_swapped[at, swaps[at]] = True
+        is_turned = np.zeros(len(joint.variants) + 1, bool)
+        for at in range(len(cohorts))[::-1] if cohorts[0].result.kind != GXE else ():
+            rows = cohorts[at].result.arrays("pairs", ["index1", "index2"])
+            places = lookups[at][np.concatenate(list(rows.values()))]
+            is_turned[places] = np.append(is_swapped[at], False)[places]
+        is_swapped ^= has & is_turned[:-1]
+        variants = joint.variants.swapped(is_turned[:-1])
         has_genes = any(cohort.options.get("genes") for cohort in cohorts)
         genes = joint.genes if has_genes else None
-        return cls(joint.variants, genes, list(lookups), has, is_swapped, list(flips))
+        return cls(variants, genes, list(lookups), has, is_swapped, list(flips))
 
     def __len__(self) -> int:
         return len(self.variants)

@@ -3,6 +3,7 @@
 A curve of the trait's scale changes every SNP's effect by the same share k for one unit of the
 exposure. So a SNP whose effect alone is a would have the interaction k a. k is estimated from the
 other loci and findings, and from the curve that each cohort shows beside all of those products.
+With over two labels, their own effects on the trait stand in for the exposure.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.testing.scale import is_noise_alike
-from whinter_cli.association.testing.tails import p_of, z_of
+from whinter_cli.association.testing.tails import chi_deviate, chi_square, p_of, z_of
 from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.meta.combining import combine, combine_jointly, effects_alone, summed_deviates
@@ -50,7 +51,7 @@ def judge_exposures(consortium: Consortium) -> tuple[Judged, Columns]:
     z_scale[findings], is_scale = by_own_curves(block, z[findings], np.array(needed))
     for at, name in enumerate(names):
         signs = _signs_of_curve(consortium, name)
-        own = (number[findings] == at) & ~has_no_sign[findings]
+        own = (number[findings] == at) & np.isfinite(figures["along"][findings])
         if signs is not None and own.any():
             merits = np.where(number == at, z_alone, 0)
             merits[findings[own]] = np.inf
@@ -85,6 +86,10 @@ def _figures(consortium: Consortium, block: Block, has_no_sign: Flags, tests: fl
     inflation = figures["se"] ** 2 * np.nansum(se**-2, axis=1)
     *joint, z_joint = combine_jointly(effect, se, main, main_se, covariance, inflation).T
     figures |= dict(zip(JOINT[2:], joint, strict=True)) | {"p_joint": p_of(z_joint)}
+    of_labels = combine(block["effect_along"], block["se_along"], correlations)
+    figures["along"] = np.where(has_no_sign, of_labels.effect, figures["effect"])
+    figures["along_se"] = np.where(has_no_sign, of_labels.se, figures["se"])
+    figures["df"] = np.where(has_no_sign, np.nansum(block["df"], axis=1), 1)
     return figures | {"alone": alone.effect, "alone_se": alone.se}
 
 
@@ -96,6 +101,8 @@ def _signs_of_curve(consortium: Consortium, name: str) -> dict[str, tuple[float,
     if is_within or is_polygenic or not consortium.shares_scores:
         return None
     units = np.array([consortium.units.of_exposure(at, name)[1] for at in range(len(cohorts))])
+    if any(len(cohort.facts["labels"].get(name, ())) > 2 for cohort in cohorts):
+        units = np.array(consortium.units.of_trait)
     combined = {}
     for sign in ("slope", "noise"):
         own = [
@@ -116,7 +123,9 @@ def _beside_curve(
     needed: float,
 ) -> tuple[Floats, Flags]:
     """Each finding's z beside a curve, and whether the curve explains it, as in `check_scale`."""
-    effect, se, alone, alone_se = (figures[name] for name in ("effect", "se", "alone", "alone_se"))
+    effect, se, alone, alone_se = (
+        figures[name] for name in ("along", "along_se", "alone", "alone_se")
+    )
     others = others[np.isfinite(effect[others] * alone[others])]
     weights = (others != findings[:, None]) * alone[others] / se[others] ** 2
     slope, slope_se = signs.get("slope", (0.0, np.inf))
@@ -125,7 +134,11 @@ def _beside_curve(
     effect, se, alone, alone_se = (each[findings] for each in (effect, se, alone, alone_se))
     spread = np.sqrt(se**2 + alone**2 / information + (k * alone_se) ** 2)
     z = figures["z"][findings]
-    left = z * np.clip((1 - k * alone / effect) * se / spread, 0, 1)
+    kept = np.clip((1 - k * alone / effect) * se / spread, 0, 1)
+    df = figures["df"][findings]
+    squares = chi_square(z, df)
+    taken = np.where(df > 1, np.minimum((effect / se) ** 2, squares), squares) * (1 - kept**2)
+    left = chi_deviate(np.sqrt(squares - taken), df)
     least = z_of(constants.CURVE_P)
     shows = np.abs(k) * np.sqrt(information) >= least
     if "noise" in signs and abs(slope) < least * slope_se:

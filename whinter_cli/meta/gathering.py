@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints
+from whinter_cli.association.exposure.scan import SHARED
 from whinter_cli.association.pair.shared_scores import FIGURES
 from whinter_cli.association.testing.tails import deviates
 from whinter_cli.genetics import codings
@@ -19,9 +20,12 @@ from whinter_cli.runtime.workers import spans
 EVIDENCE = ["effect", "se", "neglog10_p", "verdict", "p_scale"]
 MAIN = ["main_effect", "main_se", "covariance", "df"]
 #: The figures whose sign follows the counted allele.
-SIGNED = ("effect", "z", "rival_shift", "curve_shift", "main_effect")
+SIGNED = ("effect", "z", "rival_shift", "curve_shift")
 #: By coding, the one that is 1 less it, or itself, once the other allele is counted.
 _MIRRORED = np.array([codings.RECESSIVE, codings.DOMINANT, codings.ADDITIVE, codings.HETEROZYGOTE])
+#: A row's own p counts in place of its effect over its se, if its z is under this share of that. A
+#: rival or a heavy tail has then taken some of the evidence.
+WEAKENED = 0.9
 #: Terms x cohorts that are laid out at once.
 BLOCK_CELLS = 1 << 17
 
@@ -90,14 +94,17 @@ def deviates_of(neglog10_p: Floats) -> Floats:
 
 
 def _own_evidence(table: Rows) -> Rows:
-    """`weight` is that of its z. `kept_by_curve` is the share of its z that its own curve left."""
+    """For rows with no shared scores. `weight` is that of its z, and `kept_by_curve` is the share
+    of its z that the cohort's own curve left."""
     z = deviates_of(table["neglog10_p"])
+    ratio = table["effect"] / table["se"]
+    weakened = np.where(table["effect"] < 0, -z, z)
     is_specific = np.isin(table["verdict"], ("interaction", "linked"))
     is_curved = ~is_specific & ~np.isnan(table["p_scale"])
     return {
         "effect": table["effect"],
         "se": table["se"],
-        "z": np.where(table["effect"] < 0, -z, z),
+        "z": np.where(z >= WEAKENED * np.abs(ratio), ratio, weakened),
         "weight": 1 / table["se"],
         "kept_by_curve": np.where(is_curved, deviates(table["p_scale"]) / (z + 1e-9), 1).clip(0, 1),
         "is_scale": table["verdict"] == "scale",
@@ -178,7 +185,7 @@ def gather_exposures(
 ) -> Gathered:
     parts = []
     for at, cohort in enumerate(cohorts):
-        shared = ["z", "rival_share", "rival_shift"]
+        shared = ["z", *SHARED]
         names = [*EVIDENCE, *MAIN, "index", "exposure", *shared * cohort.shares_scores]
         table = cohort.result.arrays("exposures", names)
         places = aligned.places(at, table["index"])
@@ -190,9 +197,9 @@ def gather_exposures(
         _move_main_effects(rows, origin, unit, units.of_trait[at])
         has_sign = np.array([len(cohort.facts["labels"].get(name, ())) < 3 for name in exposures])
         sign = np.where(aligned.is_swapped[at, places], -1.0, 1.0)
-        main_effect = sign * rows["main_effect"]
+        of_allele = {name: sign * rows[name] for name in ("main_effect", "effect_along")}
         rows = _on_one_scale(rows, np.where(has_sign[numbers], sign, 1), unit / units.of_trait[at])
-        parts.append(rows | {"main_effect": main_effect, "key": np.column_stack([numbers, places])})
+        parts.append(rows | of_allele | {"key": np.column_stack([numbers, places])})
     return Gathered.of(parts)
 
 

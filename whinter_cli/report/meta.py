@@ -14,10 +14,13 @@ from whinter_cli.settings.analysis import SIGNIFICANT
 MOST_ROWS = 500
 DETAILS = ["allele1", "other_allele1", "allele2", "other_allele2", "coding1", "coding2", "p", "se"]
 DETAILS += ["p_alone", "effect_per_allele", "neglog10_p", "tier", "other_allele", "covariance"]
-COLUMNS = (
+HETEROGENEITY = (
     "The column i2 is the share of the cohorts' spread that is beyond chance, and p heterogeneity"
-    " is that of Cochran's Q. An incomplete pair was not listed by every cohort that could test it,"
-    " so its figures are overstated and it needs a second round."
+    " is that of Cochran's Q."
+)
+INCOMPLETE = (
+    " An incomplete pair was not listed by every cohort that could test it, so its figures are"
+    " overstated and it needs a second round."
 )
 SCALES = {"binomial": "log odds ratio", "cox": "log hazard ratio"}
 
@@ -30,7 +33,8 @@ def render(folder: ResultFolder) -> str:
     parts.append(html.group("panels", [*_forest_plots(folder, table), *_qq_plot(about, table)]))
     if "exposure" not in best:
         best = page.with_patterns(best)
-    parts += ["<h2>The best rows</h2>", html.paragraph(COLUMNS), html.browser(best, DETAILS)]
+    legend = HETEROGENEITY + INCOMPLETE * ("incomplete" in best["verdict"])
+    parts += ["<h2>The best rows</h2>", html.paragraph(legend), html.browser(best, DETAILS)]
     if (loci := folder.table("loci")).get("snp"):
         parts += ["<h2>Loci</h2>", html.browser(loci)]
     if checks := folder.table("checks"):
@@ -58,6 +62,7 @@ def _forest_plots(folder: ResultFolder, table: dict[str, list[Any]]) -> list[str
     by_name = {_name(row): row for row in rows_of(take(table, found))}
     unit = "standard deviations" if about["options"].get("standardise") else "its own unit"
     scale = SCALES.get(about["family"], f"{plain_label(about['trait'])}, in {unit}")
+    what = "effect of allele by exposure" if "exposure" in table else "effect of the pair"
     plots = []
     for at in range(0, len(rows), size):
         *own, combined = rows[at : at + size]
@@ -73,7 +78,9 @@ def _forest_plots(folder: ResultFolder, table: dict[str, list[Any]]) -> list[str
             )
         if row.get("i2") is not None:
             caption += f" I² is {row['i2']:.0%}, and Cochran's p is {row['p_heterogeneity']:.2g}."
-        plots.append(html.figure(_forest([*own, combined], scale, row.get("i2")), caption))
+        plots.append(
+            html.figure(_forest([*own, combined], f"{what}\n({scale})", row.get("i2")), caption)
+        )
     return plots
 
 
@@ -85,7 +92,7 @@ def _name(row: dict[str, Any]) -> str:
 
 def _forest(rows: list[dict[str, Any]], scale: str, i2: float | None) -> Axes:
     """A square's area follows the cohort's weight."""
-    axes = new_axes(f"interaction effect\n({scale})", "", (4.8, 1.5 + 0.3 * len(rows)))
+    axes = new_axes(scale, "", (4.8, 1.5 + 0.3 * len(rows)))
     effect, se = np.array([[row["effect"], row["se"]] for row in rows], float).T
     heights = np.arange(len(rows))
     axes.axvline(0, color="0.6", linewidth=0.8)

@@ -42,11 +42,10 @@ def paragraph(folder: ResultFolder) -> str:
 
 def sample_counts(samples: int, counts: dict[str, Any]) -> str:
     """An earlier release did not count the cases."""
+    detail = f" ({counts['events']:,} events)" if "events" in counts else ""
     if "cases" in counts:
-        return f"{counts['cases']:,} cases and {samples - counts['cases']:,} controls"
-    return f"{samples:,} samples" + (
-        f" with {counts['events']:,} events" if "events" in counts else ""
-    )
+        detail = f" ({counts['cases']:,} cases and {samples - counts['cases']:,} controls)"
+    return f"{samples:,} samples{detail}"
 
 
 def follow_up(options: dict[str, Any]) -> str:

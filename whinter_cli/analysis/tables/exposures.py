@@ -7,6 +7,7 @@ import numpy as np
 from whinter_cli.analysis.tables.findings import loci_table
 from whinter_cli.analysis.tables.terms import rival_names, term_name
 from whinter_cli.arrays import Floats, Ints, Texts
+from whinter_cli.association.exposure.scan import SHARED
 from whinter_cli.association.exposure.tests import Slopes
 from whinter_cli.association.multiple_testing import Thresholds, q_values
 from whinter_cli.association.testing.tails import neglog10_p, p_of
@@ -85,11 +86,11 @@ def exposures_table(
     effect, se, covariance = scale.unit * main[:, :3].T
     table |= {"main_effect": effect, "main_se": se, "covariance": unit * covariance}
     table |= {"p_joint": p_of(main[:, 3]), "other_allele": ordered.variants.other}
-    unknown = np.zeros((len(snps), 2))
-    shared = [unknown if each.slopes.rivals is None else each.slopes.rivals for each in tested]
-    share, shift = np.vstack(shared)[order].T
+    unknown = np.full((len(snps), len(SHARED)), np.nan)
+    shared = [unknown if each.slopes.shared is None else each.slopes.shared for each in tested]
+    table |= dict(zip(SHARED, np.vstack(shared)[order].T, strict=True))
     z = np.where(np.isnan(rows["effect"] + rows["z_signed"]), rows["z_alone"], rows["z_signed"])
-    return table | {"z": z + 0 * rows["z"], "rival_share": share, "rival_shift": shift}
+    return table | {"z": np.where(np.isnan(rows["z"]), np.nan, z)}
 
 
 def _leads(slopes: Slopes, verdicts: tuple[str, ...] = SIGNIFICANT) -> Ints:

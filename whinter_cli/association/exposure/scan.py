@@ -26,6 +26,7 @@ BLOCK_PRODUCTS = 1 << 22
 MAIN_EFFECTS = 2
 #: Covariates that explain less of an exposure than this could pass on only a tenth of their z.
 SLIGHT_FIT = 0.01
+SHARED = ("rival_share", "rival_shift", "effect_along", "se_along")
 
 
 class Exposure(NamedTuple):
@@ -45,14 +46,18 @@ def scan_exposure(
     null: NullModel,
     exposure: Exposure,
     modifiers: Floats,
+    on_trait: Floats,
     min_group: int,
     progress: Progress,
 ) -> tuple[np.ndarray, Floats]:
-    """The estimates, and (SNP, 2): the share and the shift of its rivals, as a pair's shared scores
-    define them. A SNP's products with the centred rows `modifiers` take from its product with the
-    exposure just what its product with their fit of the exposure does."""
+    """The estimates, and what `meta` needs as (SNP, `SHARED`).
+
+    The share and the shift of the rivals are as for a pair. A SNP's products with the centred rows
+    `modifiers` take from its product with the exposure just what its product with their fit of the
+    exposure does. A curve would change its effect along the labels' own effects `on_trait`.
+    """
     rows = new_estimates(len(panel))
-    rivals = np.zeros((len(panel), 2))
+    shared = np.zeros((len(panel), len(SHARED)))
     basis = orthonormal(modifiers)
     width = (2 * len(exposure.columns) + 1) * (len(null.design) + 2 * len(exposure.columns) + 1)
     stretches = [np.arange(len(panel))]
@@ -68,14 +73,14 @@ def scan_exposure(
             beside = null.given(null.approximated().solve_alone(columns))
         fitted = columns @ basis.T @ basis
         fitted = fitted[np.vecdot(fitted, fitted) >= SLIGHT_FIT * np.vecdot(columns, columns)]
-        rows[snps], rivals[snps] = _estimates(panel, beside, columns, fitted, snps)
+        rows[snps], shared[snps] = _estimates(panel, beside, columns, fitted, on_trait, snps)
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
         untestable = snps[_are_untestable(panel, snps, exposure.groups, min_group)]
         for name in ("effect", "se", "z", "z_signed"):
             rows[name][untestable] = np.nan
         progress("Testing the SNPs", done / len(rows))
-    return rows, rivals
+    return rows, shared
 
 
 def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[Floats, Floats]:
@@ -111,7 +116,7 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
 
 
 def _estimates(
-    panel: Panel, null: NullModel, exposure: Floats, fitted: Floats, snps: Ints
+    panel: Panel, null: NullModel, exposure: Floats, fitted: Floats, on_trait: Floats, snps: Ints
 ) -> tuple[np.ndarray, Floats]:
     """Several columns are scored along their fitted direction b. The noise then has the shape of
     the exposure's length times theta, and its variance ratio is b'R b / b'S b, where S is the
@@ -160,7 +165,16 @@ def _estimates(
             kept = beside[1][:, -len(exposure) :].sum(axis=1) / np.maximum(score**2, 1e-300)
             weakened = chi_deviate(np.sqrt(kept * chi_square(rows["z"], df)), df)
             rivals[:, 1] = rows["z"] - weakened
-    return rows, rivals
+    along = np.full((len(snps), 2), np.nan)
+    if len(exposure) > 1 and on_trait.any():
+        mixing = np.zeros((MAIN_EFFECTS + 1, every_score.shape[1]))
+        mixing[:, :MAIN_EFFECTS] = np.eye(MAIN_EFFECTS + 1, MAIN_EFFECTS)
+        mixing[-1, -len(exposure) :] = on_trait
+        lowest = np.r_[least[:MAIN_EFFECTS], on_trait**2 @ least[-len(exposure) :]]
+        one, _, pivots = _eliminate(mixing @ every_gram @ mixing.T, every_score @ mixing.T, lowest)
+        variances = score**2 / np.maximum(chi_square(rows["z"], df), 1e-9) / pivots[:, -1]
+        along = np.column_stack([one, np.sqrt(variances)])
+    return rows, np.hstack([rivals, along])
 
 
 def _eliminate(gram: Floats, scores: Floats, least: Floats) -> tuple[Floats, Floats, Floats]:

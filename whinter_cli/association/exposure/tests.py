@@ -58,8 +58,8 @@ class Slopes:
     #: Columns of the effect where the exposure is 0, its se, and its covariance with `effect`;
     #: and the z of both at once.
     main: Floats | None = None
-    #: For `meta`: columns of the share and the shift of each row's rivals, and `signs_of_curve`.
-    rivals: Floats | None = None
+    #: For `meta`: the scan's columns `SHARED`, and the `signs_of_curve`.
+    shared: Floats | None = None
     signs_of_curve: dict[str, list[float]] = field(default_factory=dict)
 
 
@@ -111,15 +111,19 @@ class ExposureTests:
         options = thresholds.options
         self._distance = model.relatedness.linkage_distance(options.linked_kb)
         self._rough = model.null.approximated() if model.is_slow else model.null
-        given = exposure, self._modifiers, options.min_group, progress
-        self._rows, self._rivals = scan_exposure(panel, model.null, *given)
+        basis = orthonormal(self._modifiers)
+        own = exposure.columns - exposure.columns @ basis.T @ basis
+        #: The effects of the exposure's columns, given the covariates.
+        self._on_trait = np.linalg.lstsq(own.T, summed_effects(model.null))[0].astype(np.float64)
+        given = exposure, self._modifiers, self._on_trait, options.min_group, progress
+        self._rows, self._shared = scan_exposure(panel, model.null, *given)
         self._inflation = 1.0
         if exposure.elsewhere is not None:
             # A score is built from other samples' traits, which ties relatives' terms together.
             independent = effective_snps(panel, options.min_group)
             self._inflation = _genomic_inflation(self._rows["z"], independent)
             self._deflate(self._rows)
-            self._rivals[:, 1] /= np.sqrt(self._inflation)
+            self._shared[:, 1] /= np.sqrt(self._inflation)
         self._refined = self._refine()
 
     def slopes(self) -> Slopes:
@@ -140,22 +144,24 @@ class ExposureTests:
         verdict = verdicts_of(rows["z"], lead >= 0, leads, scale.is_explained)
         lead[leads] = lead[np.isnan(rows["z"])] = -1
         rows["rival"][~((rows["z_alone"] >= needed) & (rows["z"] < needed))] = -1
-        shared = self._rivals, self._signs_of_curve()
+        shared = self._shared, self._signs_of_curve()
         return Slopes(rows, verdict, lead, self.model.loci, z_scale, scale.drawn, None, *shared)
 
     def _signs_of_curve(self) -> dict[str, list[float]]:
-        """Estimates with their se, for one unit of an exposure of one column. `slope` is the share
-        by which a curve would raise every SNP's effect, and `noise` that by which the noise's
-        variance grows.
+        """Estimates with their se, for one unit of the exposure or of its labels' own effects.
+        `slope` is the share by which a curve would raise every SNP's effect, and `noise` that by
+        which the noise's variance grows.
 
         If eta = L + c L^2 for the summed effects L, an effect b becomes b (1 + 2 c L), and the
         exposure moves L by its own effect. c is estimated beside its products with the loci.
         """
         null = self.model.null.approximated()
         products = self.other_products([])
-        if len(self._exposure.columns) > 1 or products is None:
+        if products is None:
             return {}
-        (exposure,) = self._exposure.columns
+        columns = self._exposure.columns
+        exposure = columns[0] if len(columns) == 1 else self._on_trait @ columns
+        moved = 2 * (self._on_trait[0] if len(columns) == 1 else 1)
         null = null.given(null.solve_alone(products)) if len(products) else null
         signs = {"noise": list(spread_along(null, exposure))} if null.family.is_linear else {}
         if not len(powers_of_index(self.model.null)):
@@ -163,9 +169,6 @@ class ExposureTests:
         index = summed_effects(self.model.null)
         index = index - index.mean()
         square = score_test(null, plain_term(null.solve(index[None] ** 2).x / null.scales), False)
-        basis = orthonormal(self._modifiers)
-        own = exposure - basis @ exposure @ basis
-        moved = 2 * float(own @ index) / max(float(own @ own), 1e-300)
         if square["se"] * abs(moved) > 0:
             signs["slope"] = [float(square["effect"] * moved), float(square["se"] * abs(moved))]
         return signs
