@@ -106,7 +106,9 @@ def search(analysis: Analysis, sides: Bytes, options: SearchOptions, has_top: bo
     lines = tested.pair_lines(analysis.variants.encoding, with_power=True)
     evidence = tested.evidence([f"Searched {counted(count, 'pair')}."], lines)
     significant = np.flatnonzero(tested.verdicts.is_significant)
-    shared = options.top if has_top else max([constants.SHARED_ROWS, *(significant + 1)])
+    # Without --top, a staged search is no first round.
+    usual = constants.SHARED_ROWS * (tested.looked_at == 1)
+    shared = max([options.top if has_top else usual, *(significant + 1)])
     result = _result(tested, tested.table(), evidence, count, _scores(tested, shared, []))
     result.manifest["lists_the_top"] = has_top or tested.looked_at == 1
     return result
@@ -169,10 +171,11 @@ def _scores(
     """For so many of the best rows. It adds to the `blocks` that are done."""
     verdicts = tested.verdicts
     keys = verdicts.keys[:most]
-    scores = SharedScores(tested.tests, verdicts.keys[verdicts.is_significant])
-    for part in spans(len(keys), SCORED_PAIRS)[len(blocks) :]:
-        blocks.append(scores.of(keys[part]))
-        watch()
+    if parts := spans(len(keys), SCORED_PAIRS)[len(blocks) :]:
+        scores = SharedScores(tested.tests, verdicts.keys[verdicts.is_significant])
+        for part in parts:
+            blocks.append(scores.of(keys[part]))
+            watch()
     return for_meta.scores_table(tested.analysis, keys, blocks)
 
 

@@ -30,9 +30,8 @@ log = logging.getLogger(__name__)
 KINDS = ["noise", "skewed", "hidden", "dominance", "variance", "polygenic"]
 KINDS += ["cases", "polygenic_cases", "exponential", "capped", "counts", "grades"]
 #: In these, four groups that the first two PCs make differ in the trait's mean, in one SNP's
-#: effect, in its spread, or in its share of cases.
+#: effect, in its spread, or in its share of cases. In a cross, those PCs would be loci.
 STRUCTURED = ["shift", "slope", "spread", "prevalence"]
-KINDS += STRUCTURED
 UNTYPED_EVERY = 10
 COMMON = 0.1
 CAUSES = 3
@@ -42,7 +41,9 @@ Traits = Iterator[tuple[str, Floats]]
 Analyse = Callable[[str, Floats], Analysis]
 
 
-def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, Traits]:
+def simulate_nulls(
+    dataset: Dataset, repeats: int, seed: int, with_structure: bool = False
+) -> tuple[Dataset, Traits]:
     """The dataset less a tenth of its SNPs, which stand for untyped ones, and the traits."""
     random = np.random.default_rng(seed)
     common = dataset.snps.frequency >= COMMON
@@ -51,7 +52,7 @@ def simulate_nulls(dataset: Dataset, repeats: int, seed: int) -> tuple[Dataset, 
     hidden = dataset.genotypes[common & untyped]
     if min(len(typed), len(hidden)) < CAUSES:
         raise InputError("--methods calibration needs more common SNPs to simulate traits from.")
-    kinds = (kind for kind in KINDS for _ in range(repeats))
+    kinds = (kind for kind in KINDS + STRUCTURED * with_structure for _ in range(repeats))
     pcs = principal_components(dataset.genotypes, dataset.snps, 2, Workers())[1]
     groups = (pcs > np.median(pcs, axis=0)) @ [1, 2]
     traits = ((kind, _null_trait(kind, typed, hidden, groups, random)) for kind in kinds)

@@ -58,7 +58,9 @@ def run_search_method(
         if options.pheno:
             traits = _given_nulls(inputs, options.pheno)
         else:
-            dataset, traits = simulate_nulls(dataset, options.repeats, options.seed)
+            whole = for_dataset(dataset)("", np.zeros(len(dataset.rows)))
+            is_structured = method == "consortium" and whole.relatedness(False).has_structure
+            dataset, traits = simulate_nulls(dataset, options.repeats, options.seed, is_structured)
         if method == "consortium":
             panel = for_dataset(dataset)("", np.zeros(len(dataset.rows))).panel(encoding)
             return measure_consortium(name, dataset, panel, traits, options.seed, threads)

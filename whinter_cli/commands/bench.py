@@ -8,6 +8,7 @@ from whinter_cli.settings.tools import BenchOptions
 SHOWN = ["workload", "method", "status", "seconds", "times_whinter"]
 SHOWN += ["compile_seconds", "peak_mb", "scan_rate"]
 SEARCH_TITLES = {
+    "consortium": "The whole cohort, and meta on its parts",
     "epistasis": "Searching all pairs",
     "calibration": "Traits with a false finding",
     "staging": "Planted pairs that each screen finds",

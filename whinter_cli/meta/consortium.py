@@ -61,8 +61,10 @@ class Consortium:
 
     @cached_property
     def distance(self) -> float:
-        """Within which two SNPs are linked."""
-        return 1000 * max(cohort.facts["linked_kb"] for cohort in self.cohorts)
+        """Within which two SNPs are linked. Small cohorts see less far than the pooled samples
+        would, but the farthest of many is a matter of chance."""
+        reaches = [cohort.facts["linked_kb"] for cohort in self.cohorts]
+        return 1000 * float(np.quantile(reaches, 0.75, method="higher"))
 
     @cached_property
     def common_pairs(self) -> Floats | None:
