@@ -76,6 +76,8 @@ class FittedPath(NamedTuple):
 def solve(analysis: Analysis, plan: Plan, may_write: bool = False) -> FittedPath:
     """If it `may_write`, the genotypes wait on disk while a plain lasso has no use for them."""
     study = analysis.study
+    if study.given_weights is not None and not (plan.may_be_mixed or plan.freedom):
+        study = replace(study, weights=study.given_weights)  # They are part of the loss.
     variants = analysis.variants
     design = build_design(analysis.dataset.pcs, study.covariates)
     folds = plan.folds

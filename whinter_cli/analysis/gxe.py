@@ -13,21 +13,28 @@ from whinter_cli.analysis.tables import for_meta
 from whinter_cli.analysis.tables.exposures import POLYGENIC, TestedExposure
 from whinter_cli.analysis.tables.findings import curve_facts, quantiles
 from whinter_cli.association.constants import MOST_FINDINGS
+from whinter_cli.association.exposure.by_record import RecordModel, RecordTests
 from whinter_cli.association.exposure.main_effects import main_effects
 from whinter_cli.association.exposure.scan import Exposure
-from whinter_cli.association.exposure.tests import ExposureTests, effective_snps, null_columns
-from whinter_cli.association.exposure.within_samples import Responses, WithinSamples
+from whinter_cli.association.exposure.tests import (
+    ExposureTests,
+    Slopes,
+    effective_snps,
+    null_columns,
+)
 from whinter_cli.association.multiple_testing import Thresholds
 from whinter_cli.association.relatedness import Relatedness
+from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import GXE
 from whinter_cli.io.results.result import Result
+from whinter_cli.lmm.families import Gaussian
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import counted, listed, timed
 from whinter_cli.settings.analysis import SIGNIFICANT, ExposureOptions
-from whinter_cli.study.covariates import build_design
+from whinter_cli.study.covariates import Design, build_design
 from whinter_cli.study.exposures import StudyExposure
 from whinter_cli.tuning.cross_fitted import scores_by_chromosome
 from whinter_cli.tuning.metrics import pearson
@@ -56,9 +63,12 @@ def test_exposures(
     tested = state.tested
     if tested:
         log.info("Resuming from the checkpoint, after %s", counted(len(tested), "exposure"))
+    records = analysis.study.records
+    named = [each.name for each in exposures if each.owners is not None]
+    rivals = list(dict.fromkeys([*named, *(records.covariates if records else ())]))
     for at in range(len(tested), count):
         exposure = exposures[at] if at < len(exposures) else _polygenic(analysis, relatedness)
-        tested.append(_test(analysis, relatedness, exposure, unlisted, thresholds))
+        tested.append(_test(analysis, relatedness, exposure, unlisted, rivals, thresholds))
         analysis.checkpoint.save_if_due(state, dict)
     dataset = analysis.dataset
     scale = analysis.study.scale
@@ -104,8 +114,10 @@ def _test(
     relatedness: Relatedness,
     exposure: StudyExposure,
     unlisted: set[str],
+    rivals: list[str],
     thresholds: Thresholds,
 ) -> TestedExposure:
+    """`rivals` are the columns of the records that compete with an exposure among them."""
     study = analysis.study
     if study.follow_up and (exposure.labels or len(np.unique(exposure.values)) == 2):
         log.info("Each label of %s has its own baseline hazard", exposure.name)
@@ -114,22 +126,15 @@ def _test(
     trends = {}
     others = {name: values for name, values in study.covariates.items() if name != exposure.name}
     modifiers = analysis.design(relatedness, others)
+    names = modifiers.names
     columns = exposure.columns()
     uncentred = exposure.uncentred()
     if (records := study.records) and exposure.owners is not None:
-        where = "varies among a sample's records, and is tested within the samples"
-        log.info("Exposure %s %s", exposure.name, where)
+        log.info("Exposure %s varies among a sample's records", exposure.name)
         model = analysis.baseline(relatedness, modifiers).model
-        owners = relatedness.lines[records.owners] if model.relatedness.copies else records.owners
-        values = study.scale.standard(records.adjusted)
-        responses = Responses.of(owners, values, records.weights, columns)
-        with timed("Testing the SNPs"):
-            slopes = WithinSamples(model, responses, thresholds).slopes()
+        varying = {name: records.columns[name] for name in rivals if name != exposure.name}
+        slopes, names = _by_record(analysis, model, exposure, modifiers, varying, thresholds)
         drawn = records.y
-        obstacle = (
-            "too few samples have records at several of its values. Use more samples, or merge some"
-            " of its labels"
-        )
     else:
         kind = f"labels {listed(exposure.labels, 20)}" if exposure.labels else "a number"
         log.info("Exposure %s: %s", exposure.name, kind)
@@ -152,25 +157,53 @@ def _test(
         if study.follow_up:
             found = slopes.rows["key"][np.isin(slopes.verdict, SIGNIFICANT)][:MOST_FINDINGS]
             terms = [tests.term(key).columns for key in found.tolist()]
-            names = [*design.names, exposure.name]
+            fixed = [*design.names, exposure.name]
             snps = analysis.dataset.all_snps
-            trends = hazard_trends(model, names, snps, snps_of(found[:, 0]), terms)
+            trends = hazard_trends(model, fixed, snps, snps_of(found[:, 0]), terms)
         uncentred = None if uncentred is None else firsts(uncentred)
         drawn = residual + study.y.mean()
-        obstacle = (
-            f"none has {analysis.evidence.min_group} carriers and as many others in two of its"
-            " groups. Use more samples, or lower --min-group"
-        )
     if not np.any(slopes.rows["z"] > 0):
         raise InputError(
-            f"{study.label}: no SNP can be tested against '{exposure.name}', as {obstacle}."
+            f"{study.label}: no SNP can be tested against '{exposure.name}', as none has"
+            f" {analysis.evidence.min_group} carriers and as many others in two of its groups. Use"
+            " more samples, or lower --min-group."
         )
     slopes = replace(slopes, main=main_effects(model, slopes.rows, uncentred))
     means = tables.means_of(exposure, slopes, drawn, analysis.dataset)
     about = (exposure.labels, model.family.name, exposure.unit)
     common = {**for_meta.common_pairs_table(analysis, model)}
     shared: Any = trends, _values(analysis, exposure), common
-    return TestedExposure(exposure.name, slopes, modifiers.names, means, *about, *shared)
+    return TestedExposure(exposure.name, slopes, names, means, *about, *shared)
+
+
+def _by_record(
+    analysis: Analysis,
+    model: TraitModel,
+    exposure: StudyExposure,
+    of_samples: Design,
+    varying: dict[str, np.ndarray],
+    thresholds: Thresholds,
+) -> tuple[Slopes, list[str]]:
+    """With the names of the columns that competed."""
+    study = analysis.study
+    records = study.records
+    assert records is not None
+    relatedness = model.relatedness
+    design = build_design(np.zeros((len(records.y), 0)), varying)
+    modifiers = np.hstack([of_samples.standard[records.owners], design.standard])
+    adjusted = study.scale.standard(records.adjusted)
+    columns = exposure.columns()
+    given = RecordModel(
+        relatedness.lines[records.owners] if relatedness.copies else records.owners,
+        adjusted,
+        study.scale.standard(records.y) - adjusted,
+        records.weights * records.sample_variance / records.error_variance,
+        null_columns(Gaussian(adjusted), modifiers, columns)[0].T,
+    )
+    by_record = Exposure(columns, exposure.groups())
+    with timed("Testing the SNPs"):
+        tests = RecordTests(model, given, by_record, modifiers.T, thresholds, analysis.progress)
+        return tests.slopes(), of_samples.names + design.names
 
 
 def _values(analysis: Analysis, exposure: StudyExposure) -> dict[str, float]:

@@ -26,7 +26,8 @@ from whinter_cli.settings.checks import require_choice
 from whinter_cli.settings.data import FamilyName, GenotypeFiles, SampleOptions, VariantOptions
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.inputs import Inputs, open_files
-from whinter_cli.study.records import Records, adjusted_for_environments
+from whinter_cli.study.records.environments import adjusted_for_environments
+from whinter_cli.study.records.reading import Records
 
 
 class GivenMatrix(HeldGenotypes):

@@ -75,6 +75,13 @@ class Roster:
         samples = self.samples[chosen]
         return Roster(self.name, samples, self.traits[chosen], self.lines[chosen], sex, named)
 
+    def of_records(self, owners: Ints, samples: Samples) -> "Roster":
+        """With a row for each of the `owners`. Those beyond the roster have no sex."""
+        places = np.minimum(owners, len(self.samples))
+        sex = None if self.sex is None else np.append(self.sex, UNKNOWN_SEX)[places]
+        traits = np.append(self.traits, "")[places]
+        return Roster(self.name, samples, traits, np.append(self.lines, 0)[places], sex)
+
 
 @dataclass(frozen=True)
 class Variants:

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from whinter_cli.arrays import Floats
+from whinter_cli.arrays import Floats, Ints
 from whinter_cli.lmm.design import weighted_gram
 
 #: Takes tilts, the draws' shapes and an order up to 2, and gives that derivative of each draw's
@@ -57,6 +57,14 @@ class Family(ABC):
     def by_group(self, groups: np.ndarray) -> Self:
         """One value for each group of samples. An outcome has no mean, so it is the first."""
         return self.of_samples(np.unique(groups, return_index=True)[1])
+
+    def by_sample(self, values: Floats) -> Floats:
+        """The totals, along the last axis, over the rows that one sample has."""
+        return values
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Each row's entry of `values`, which have samples along the last axis."""
+        return values
 
     @staticmethod
     @abstractmethod
@@ -131,6 +139,26 @@ class Gaussian(Family):
 
     def fenchel_gap(self, eta: Floats, theta: Floats) -> float:
         return float(0.5 * np.sum((self.y - eta - theta) ** 2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustered(Gaussian):
+    """Its rows are records. The samples that own them are the independent units."""
+
+    owners: Ints
+    #: What the samples' own fixed effects leave of their number.
+    residual_df: int
+
+    @property
+    def samples(self) -> int:
+        return int(self.owners.max()) + 1
+
+    def by_sample(self, values: Floats) -> Floats:
+        totals = [np.bincount(self.owners, row) for row in values.reshape(-1, len(self))]
+        return np.array(totals, values.dtype).reshape(*values.shape[:-1], self.samples)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.owners]
 
 
 class Binomial(Family):

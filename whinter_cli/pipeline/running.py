@@ -27,7 +27,7 @@ from whinter_cli.study.conditioning import conditioned_ids, with_conditioned
 from whinter_cli.study.covariates import build_design
 from whinter_cli.study.inputs import Inputs
 from whinter_cli.study.memory import Needs
-from whinter_cli.study.record_weights import with_record_weights
+from whinter_cli.study.records.weights import with_lasting_variance
 from whinter_cli.version import __version__
 
 log = logging.getLogger(__name__)
@@ -134,7 +134,7 @@ class Run:
         writing = dataset.genotypes.bits.nbytes / WRITTEN_BYTES_A_SECOND
         if time.monotonic() - start > SLOW_PREPARATION_SECONDS + writing:
             checkpoint.save_dataset(dataset)
-        study = with_record_weights(inputs.study, dataset, self.workers)
+        study = with_lasting_variance(inputs.study, dataset, self.workers)
         build_design(dataset.pcs, study.covariates, warn=True)
         means = (self.workers, scanner, progress, checkpoint, inputs.shared, self.conditioned)
         analysis = Analysis(study, dataset, inputs.variant_options, self.evidence, *means)

@@ -178,7 +178,9 @@ def _exposure_tests(about: dict[str, Any], in_model: str) -> list[str]:
         sentences.append(f"Each SNP's product with {in_a_sentence(names)} {in_model}")
     if within:
         sentences.append(
-            f"Each SNP was tested against the samples' own responses to {in_a_sentence(within)} by"
-            " Hotelling's test, allowing for covariates, ancestry and relatives."
+            f"Each SNP's product with {in_a_sentence(within)} was tested in the records, by a score"
+            " test with a random effect for each sample, and the exposure's products with any"
+            " covariates and PCs. Its variance was a sandwich over the samples, raised for what"
+            " relatives share."
         )
     return sentences

@@ -26,7 +26,8 @@ from whinter_cli.study.covariates import Design, build_design, split_names
 from whinter_cli.study.follow_up import review_end
 from whinter_cli.study.odd_values import review_values, separated_groups
 from whinter_cli.study.outcome import read_outcome
-from whinter_cli.study.records import Records, adjusted_for_environments
+from whinter_cli.study.records.environments import adjusted_for_environments
+from whinter_cli.study.records.reading import Records
 from whinter_cli.tuning.validation import make_folds
 
 log = logging.getLogger(__name__)
@@ -65,6 +66,8 @@ class Study:
     follow_up: FollowUp | None = None
     #: Where the covariates came from, for messages.
     covariates_label: str | None = None
+    #: Those of --weights, once `weights` allow for a lasting variance beside them.
+    given_weights: Floats | None = None
 
     @functools.cached_property
     def scale(self) -> Scale:
@@ -92,8 +95,7 @@ class Study:
             )
         log.info("The trait is replaced by its normal scores")
         if records := self.records:
-            records = replace(records, y=normal_scores(records.y))
-            records = adjusted_for_environments(records, self.covariates, self.label)
+            records = adjusted_for_environments(records.ranked(), self.covariates, self.label)
         return replace(self, y=normal_scores(self.y), records=records)
 
     def folds_by_genome(

@@ -10,7 +10,7 @@ from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.study.assembly import Study
 from whinter_cli.study.covariates import split_names
-from whinter_cli.study.records import by_sample
+from whinter_cli.study.records.reading import by_sample
 
 MOST_LABELS = 20
 #: A number with more values than this is drawn in so many groups of equal size.

@@ -17,7 +17,13 @@ from whinter_cli.settings.data import SampleOptions
 from whinter_cli.study import traits
 from whinter_cli.study.covariates import named_columns, read_covariates, split_names
 from whinter_cli.study.follow_up import read_follow_up, review_measurement
-from whinter_cli.study.records import Records, by_sample, read_records, read_weights
+from whinter_cli.study.records.reading import (
+    Records,
+    by_sample,
+    read_labels,
+    read_records,
+    read_weights,
+)
 
 log = logging.getLogger(__name__)
 
@@ -61,11 +67,13 @@ def read_outcome(
         return _by_row(roster, pheno, covar, options, codes)
     table, owners = pheno.by_record()
     is_same = covar is not None and covar.source.content == pheno.source.content
-    rows = _by_row(roster[owners], table, table if is_same else covar, options, codes)
+    by_record = roster.of_records(owners, table.samples)
+    rows = _by_row(by_record, table, table if is_same else covar, options, codes)
     weights = np.ones(len(owners)) if rows.weights is None else rows.weights
     names = named_columns(table, options.records, "--records")
     shared = {name: each for name, each in rows.covariates.items() if is_same and name not in names}
-    records, is_used = read_records(table, owners, rows.y, weights, names, shared, codes)
+    columns = read_labels(table, names, codes), shared
+    records, is_used = read_records(table, owners, len(roster.samples), rows.y, weights, columns)
     covariates = {
         name: by_sample(column[is_used], records.owners, len(roster.samples)) if is_same else column
         for name, column in rows.covariates.items()

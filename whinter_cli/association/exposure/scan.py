@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Floats, Ints
+from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
 from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
@@ -32,7 +32,7 @@ SHARED = ("rival_share", "rival_shift", "effect_along", "se_along")
 class Exposure(NamedTuple):
     #: Centred rows: its value, or an indicator for each label but the first.
     columns: Floats
-    #: Each sample's label, or for a number whether it is in the upper half.
+    #: Each row's label, or for a number whether it is in the upper half.
     groups: Ints
     #: For a polygenic score: by chromosome, the row that leaves that chromosome out.
     elsewhere: dict[int, Floats] | None = None
@@ -65,6 +65,8 @@ def scan_exposure(
         chrom = panel.chrom[: len(panel)]
         stretches = [np.flatnonzero(chrom == number) for number in np.unique(chrom)]
     size = BLOCK_PRODUCTS // width
+    is_member = exposure.groups == np.unique(exposure.groups)[:, None]
+    members = pack_bits(null.family.by_sample(1.0 * is_member) > 0)
     done = 0
     for snps in (stretch[part] for stretch in stretches for part in spans(len(stretch), size)):
         columns = exposure.on(int(panel.chrom[snps[0]]))
@@ -76,7 +78,7 @@ def scan_exposure(
         rows[snps], shared[snps] = _estimates(panel, beside, columns, fitted, on_trait, snps)
         done += len(snps)
         rows["key"][snps, 0] = feature_ids(snps, ADDITIVE)
-        untestable = snps[_are_untestable(panel, snps, exposure.groups, min_group)]
+        untestable = snps[_are_untestable(panel, snps, members, min_group)]
         for name in ("effect", "se", "z", "z_signed"):
             rows[name][untestable] = np.nan
         progress("Testing the SNPs", done / len(rows))
@@ -93,7 +95,7 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
     """
     counts = panel.counts.of_snps(snps)
     count, heterozygote = centred_values(panel.tallies[snps]).swapaxes(0, 1)
-    factors = np.vstack([np.ones(panel.samples), exposure])
+    factors = np.vstack([np.ones(len(null.family)), exposure])
     linear = np.vstack([null.theta, null.design * null.scales])
     weighted = factors * null.scales**2
 
@@ -102,7 +104,7 @@ def _sums(panel: Panel, null: NullModel, exposure: Floats, snps: Ints) -> tuple[
         coded = counts.recoded(values)
         parts = []
         for part in spans(len(first), BLOCK_PRODUCTS // second.size):
-            vectors = (first[part, None] * second).reshape(-1, panel.samples)
+            vectors = null.family.by_sample(first[part, None] * second).reshape(-1, panel.samples)
             parts.append(coded.dot(vectors).T.reshape(len(snps), -1, len(second)))
         return np.concatenate(parts, axis=1)
 
@@ -139,13 +141,13 @@ def _estimates(
     else:
         information = 1.0 * (df > 0)
         score = np.sqrt(squares[:, MAIN_EFFECTS:].sum(axis=1))
-        noise = exposure * null.theta
+        noise = null.family.by_sample(exposure * null.theta)
         robust = noise @ noise.T / (null.theta @ null.theta or 1.0)
         seen, usual = (np.vecdot(effects @ each, effects) + 1e-300 for each in (robust, plain))
-        uncertainty = max(map(variance_of_squares, noise)) / len(weights)
+        uncertainty = max(map(variance_of_squares, noise)) / panel.samples
         ratios = np.maximum(seen / usual, smallest_credible(seen / usual, uncertainty))
-        length = np.linalg.norm(whitener(plain) @ exposure, axis=0)
-        summands = Summands.by_exposure(null, null.theta, length)._replace(variance_ratio=ratios)
+        length = np.linalg.norm(whitener(plain) @ noise, axis=0)
+        summands = Summands.of_noise(np.copysign(length, null.family.by_sample(null.theta)), ratios)
     left = null.residual.lengths() - squares[:, :MAIN_EFFECTS].sum(axis=1)
     figures = Scores(score, information, left, null.residual_df - by_mains)
     sums = panel.counts.of_snps(snps).level_sums(np.array(summands.rows, np.float32))[:, :, None]
@@ -198,9 +200,8 @@ def _eliminate(gram: Floats, scores: Floats, least: Floats) -> tuple[Floats, Flo
     return effects[:, MAIN_EFFECTS:], scores**2 / pivots, pivots
 
 
-def _are_untestable(panel: Panel, snps: Ints, groups: Ints, min_group: int) -> np.ndarray:
+def _are_untestable(panel: Panel, snps: Ints, members: Words, min_group: int) -> np.ndarray:
     """Two of the exposure's groups must have enough carriers, and enough others."""
-    members = [pack_bits(groups == group) for group in np.unique(groups)]
     filled = np.zeros(len(snps), np.int64)
 
     def count(block: slice) -> None:

@@ -22,6 +22,7 @@ from whinter_cli.association.panel import Panel
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
 from whinter_cli.association.testing.confounders import challenge, products_with
 from whinter_cli.association.testing.scale import (
+    ScaleCheck,
     check_scale,
     powers_of_index,
     spread_along,
@@ -110,21 +111,33 @@ class ExposureTests:
         self._thresholds = thresholds
         options = thresholds.options
         self._distance = model.relatedness.linkage_distance(options.linked_kb)
-        self._rough = model.null.approximated() if model.is_slow else model.null
+        null = self.null
+        self._rough = null.approximated() if model.is_slow else null
         basis = orthonormal(self._modifiers)
         own = exposure.columns - exposure.columns @ basis.T @ basis
         #: The effects of the exposure's columns, given the covariates.
-        self._on_trait = np.linalg.lstsq(own.T, summed_effects(model.null))[0].astype(np.float64)
+        self._on_trait = np.linalg.lstsq(own.T, summed_effects(null))[0].astype(np.float64)
         given = exposure, self._modifiers, self._on_trait, options.min_group, progress
-        self._rows, self._shared = scan_exposure(panel, model.null, *given)
-        self._inflation = 1.0
-        if exposure.elsewhere is not None:
-            # A score is built from other samples' traits, which ties relatives' terms together.
-            independent = effective_snps(panel, options.min_group)
-            self._inflation = _genomic_inflation(self._rows["z"], independent)
-            self._deflate(self._rows)
-            self._shared[:, 1] /= np.sqrt(self._inflation)
+        self._rows, self._shared = scan_exposure(panel, null, *given)
+        self._inflation = self._inflations()
+        self._deflate(self._rows)
+        self._shared[:, 1] /= np.sqrt(self._inflation)
         self._refined = self._refine()
+
+    @property
+    def null(self) -> NullModel:
+        return self.model.null
+
+    def _inflations(self) -> Floats:
+        """Of each SNP's variance. A polygenic score is built from other samples' traits, which ties
+        relatives' terms together."""
+        if self._exposure.elsewhere is None:
+            return np.ones(len(self._rows))
+        independent = effective_snps(self._panel, self._thresholds.options.min_group)
+        return np.full(len(self._rows), _genomic_inflation(self._rows["z"], independent))
+
+    def _check_scale(self, findings: np.ndarray, held: int) -> ScaleCheck:
+        return check_scale(self.null, self, findings, held)
 
     def slopes(self) -> Slopes:
         rows = self._rows
@@ -138,7 +151,7 @@ class ExposureTests:
         for snp in np.flatnonzero((rows["z"] >= needed) & (lead < 0) & bool(len(leads))):
             lead[snp] = leads[self._panel.r2(leads, int(snp)).argmax()]
         held = min(len(leads), constants.MOST_FINDINGS)
-        scale = check_scale(self.model.null, self, rows[leads], held)
+        scale = self._check_scale(rows[leads], held)
         z_scale = np.full(len(rows), np.nan)
         z_scale[leads] = scale.z
         verdict = verdicts_of(rows["z"], lead >= 0, leads, scale.is_explained)
@@ -176,14 +189,15 @@ class ExposureTests:
     def term(self, key: Key) -> Term:
         snp = first_snp(key)
         columns = self._exposure.on(int(self._panel.chrom[snp]))
-        term = exposure_term(self._panel, snp, columns)
+        term = exposure_term(self._panel, snp, columns, self.null.family)
         if self._exposure.elsewhere is None:
             return term
         return term._replace(main_effects=np.vstack([term.main_effects, columns]))
 
     def _deflate(self, rows: np.ndarray | np.void) -> None:
+        inflation = self._inflation[snps_of(rows["key"][..., 0])]
         for name, power in (("se", 0.5), ("z", -0.5), ("z_alone", -0.5), ("z_signed", -0.5)):
-            rows[name] *= self._inflation**power
+            rows[name] *= inflation**power
 
     def columns(self, key: Key) -> Floats:
         term = self.term(key)
@@ -196,8 +210,9 @@ class ExposureTests:
     def other_products(self, keys: list[Key]) -> Floats | None:
         if self._exposure.elsewhere is not None:
             return None
-        counts = self._panel.genotype_columns(self.model.loci.snps)[::2, None]
-        of_loci = (counts * self._exposure.columns).reshape(-1, self._panel.samples)
+        family = self.null.family
+        counts = family.by_row(self._panel.genotype_columns(self.model.loci.snps)[::2, None])
+        of_loci = (counts * self._exposure.columns).reshape(-1, len(family))
         return np.vstack([of_loci, *map(self.table, keys)])
 
     def needed(self, key: Key, passing: int) -> float:
@@ -206,8 +221,9 @@ class ExposureTests:
     def test(self, null: NullModel, key: Key) -> np.void:
         """It must pass both by itself and beside the others."""
         alone: np.void = self._rows[first_snp(key)].copy()
-        if null.residual_df < self.model.null.residual_df:
-            alone["z"] = min(alone["z"], score_test(null, self.term(key), refit=False)["z"])
+        if null.residual_df < self.null.residual_df:
+            beside = score_test(null, self.term(key), refit=False)["z"]
+            alone["z"] = min(alone["z"], beside / np.sqrt(self._inflation[first_snp(key)]))
         return alone
 
     def examine(self, selection: Selection) -> Iterator[np.void]:
@@ -241,7 +257,7 @@ class ExposureTests:
         term = self.term(key)
         usual_z = self._thresholds.usual_z[0]
         could_pass = rough["z_alone"] >= self._thresholds.lowest_z(0)[0]
-        projection = Projection.of(self.model.null if could_pass else self._rough, term)
+        projection = Projection.of(self.null if could_pass else self._rough, term)
         row = projected_test(projection, term)
         row["key"] = key
         self._deflate(row)

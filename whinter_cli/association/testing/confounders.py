@@ -55,7 +55,8 @@ def products_with(panel: Panel, null: NullModel, ids: Ints, modifiers: Floats) -
     """Of each feature with those of the centred rows `modifiers` that modify it most."""
     names = []
     columns: list[np.ndarray] = []
-    for snp, feature in zip(snps_of(ids), centred_features(panel, ids), strict=True):
+    features = null.family.by_row(centred_features(panel, ids))
+    for snp, feature in zip(snps_of(ids), features, strict=True):
         best = np.arange(len(modifiers))
         if len(best) > constants.MODIFIERS:
             variances = np.einsum("mi,mi,i->m", modifiers, modifiers, (feature * null.scales) ** 2)

@@ -20,7 +20,7 @@ from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical,
 from whinter_cli.association.testing.tails import chi_deviate
 from whinter_cli.association.testing.terms import Term
 from whinter_cli.lmm.design import weighted_gram, whitener
-from whinter_cli.lmm.families import Cumulants, Draws
+from whinter_cli.lmm.families import Clustered, Cumulants, Draws
 from whinter_cli.lmm.glm import fit_glm, solve_normal
 from whinter_cli.lmm.null_model import NullModel, Solved
 from whinter_cli.runtime.workers import Workers, spans
@@ -122,7 +122,8 @@ def projected_test(projection: Projection, term: Term, refit: bool = True) -> np
         leverage = np.minimum(np.sum(units.x * units.px, axis=0), 0.9)
         rest = null.scales * (null.residual.px - whitened @ units.px) / (1 - leverage)
         summands = Summands.by_exposure(null, rest, effects @ term.exposure)
-    sums = [np.bincount(term.cells, each, LEVELS**2) for each in summands.rows]
+    cells = np.broadcast_to(term.cells, summands.rows[0].shape)
+    sums = [np.bincount(cells, each, LEVELS**2) for each in summands.rows]
     sums_by_cell = np.array(sums, float).T.reshape(1, LEVELS, LEVELS, BASIS)
     (row,) = conclude(null, scores, term.contrast[None], sums_by_cell, summands, len(mixing))
     if not is_single:
@@ -161,18 +162,21 @@ class Summands(NamedTuple):
 
         The null model expects a sample's theta to have the variance of its weight w. So the score
         varies more than it says by the mean of E^2 weighted by theta^2, over the same weighted by
-        w.
+        w. A sample with several records has their total as its noise, which is Liang and Zeger's
+        (1986) sandwich.
         """
-        noise = exposure * theta
-        ones = np.ones(len(noise))
-        rows = [ones, ones, noise, noise**2, ones]
+        noise = null.family.by_sample(exposure * theta)
         if not noise.any():
-            return cls(rows, noise)
-        seen = np.average(exposure**2, weights=theta**2)
-        ratio = seen / np.average(exposure**2, weights=null.scales**2)
+            return cls.of_noise(noise, 1.0)
+        ratio = (noise @ noise) / (theta @ theta) / np.average(exposure**2, weights=null.scales**2)
         uncertainty = robust_variance.variance_of_squares(noise) / len(noise)
         lowest = robust_variance.smallest_credible(ratio, uncertainty)
-        return cls(rows, noise, float(np.maximum(ratio, lowest)))
+        return cls.of_noise(noise, float(np.maximum(ratio, lowest)))
+
+    @classmethod
+    def of_noise(cls, noise: Floats, variance_ratio: Floats | float) -> "Summands":
+        ones = np.ones(len(noise))
+        return cls([ones, ones, noise, noise**2, ones], noise, variance_ratio)
 
 
 def conclude(
@@ -234,6 +238,11 @@ def _estimates(
     if is_linear:
         left = np.maximum(scores.squares - effect * scores.score, 1e-15 * scores.squares)
         variance = left / residual_df
+    if isinstance(null.family, Clustered):
+        # The sandwich has only the samples to learn from.
+        by_records = residual_df / len(null.family)
+        residual_df = np.maximum(np.full_like(effect, null.family.residual_df - 2) - df, 1)
+        variance *= np.maximum(by_records * null.family.samples / residual_df, 1)
     if summands.noise is not None:
         noise_of_squares = robust_variance.variance_of_squares(summands.noise)
         variance *= robust_variance.variance_ratios(contrasts, sums, noise_of_squares)

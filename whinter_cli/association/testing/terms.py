@@ -13,6 +13,7 @@ from whinter_cli.association.testing import cells
 from whinter_cli.association.testing.cells import LEVELS, MISSING
 from whinter_cli.genetics import codings
 from whinter_cli.genetics.codings import VALUES, codings_of, snps_of
+from whinter_cli.lmm.families import Family
 
 #: A term's two feature IDs. The second is -1 if it has one SNP.
 Key = tuple[int, int]
@@ -24,7 +25,7 @@ class Term(NamedTuple):
     #: The rows that are tested, and the main effects that they are tested beside.
     columns: Floats
     main_effects: Floats
-    #: Each sample's cell, and the (level, level) contrast.
+    #: Each sample's cell or one for all, and the (level, level) contrast.
     cells: np.ndarray
     contrast: Floats
     #: The rows that multiply the contrast.
@@ -65,14 +66,14 @@ def whole_table(panel: Panel, key: Key) -> Floats:
     return np.vstack([panel.genotype_columns(pair), contrasts[:, places]])
 
 
-def exposure_term(panel: Panel, snp: int, exposure: Floats) -> Term:
+def exposure_term(panel: Panel, snp: int, exposure: Floats, family: Family) -> Term:
     """The centred allele count times each row of the exposure, and 0 where the call is missing."""
     genotypes = panel.genotypes_of(np.array([snp]))
     levels = genotypes.calls()[0] & MISSING
     values = centred_values(genotypes.tallies())[0]
     contrast = np.zeros((LEVELS, LEVELS))
     contrast[:, 0] = values[0]
-    main_effects = values[:, levels]
+    main_effects = family.by_row(values[:, levels])
     return Term(main_effects[0] * exposure, main_effects, LEVELS * levels, contrast, exposure)
 
 
@@ -80,7 +81,7 @@ def plain_term(columns: Floats) -> Term:
     """Any rows, whose variance is then White's sandwich."""
     contrast = np.zeros((LEVELS, LEVELS))
     contrast[0, 0] = 1
-    return Term(columns, columns[:0], np.zeros(columns.shape[1], np.int8), contrast, columns)
+    return Term(columns, columns[:0], np.zeros(1, np.int8), contrast, columns)
 
 
 def centred_values(tallies: Ints) -> Floats:

@@ -160,13 +160,14 @@ class Table:
         return self
 
     def by_record(self) -> tuple["Table", Ints]:
-        """The table with each joined row as a sample of its own, and whose each of those is."""
-        is_joined = self._sample_of_row >= 0
-        owners = self._sample_of_row[is_joined]
+        """The table with each row as a sample of its own, and whose each of those is. IDs that
+        have no genotypes are numbered on from the samples."""
         table = copy(self)
-        table.samples = self.samples[owners]
-        table._sample_of_row = np.where(is_joined, np.cumsum(is_joined) - 1, -1)
-        return table, owners
+        table.samples = Samples(*(np.array(each, object) for each in self._ids_of_rows))
+        table._sample_of_row = np.arange(len(self._sample_of_row))
+        names = table.samples.fid + "\t" + table.samples.iid
+        strangers = len(self.samples) + np.unique(names, return_inverse=True)[1]
+        return table, np.where(self._sample_of_row >= 0, self._sample_of_row, strangers)
 
     def lines_of_samples(self) -> Ints:
         rows = self.rows_of_samples("", [0] * len(self.line_numbers))
