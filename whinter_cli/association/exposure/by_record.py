@@ -9,8 +9,6 @@ so it needs no transforming, and the tests are those of any exposure. A sample m
 its own way, so the variance is a sandwich over the samples, raised for what relatives share.
 """
 
-from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +18,13 @@ from whinter_cli.association import constants
 from whinter_cli.association.exposure.scan import Exposure
 from whinter_cli.association.exposure.tests import ExposureTests
 from whinter_cli.association.multiple_testing import Thresholds
-from whinter_cli.association.testing.scale import ScaleCheck, check_scale
-from whinter_cli.association.testing.terms import Key
+from whinter_cli.association.testing.scale import ScaleCheck
+from whinter_cli.association.testing.score import score_test
+from whinter_cli.association.testing.terms import exposure_term
+from whinter_cli.association.testing.transformation import likeliest_scale
 from whinter_cli.association.trait_model import TraitModel
+from whinter_cli.association.verdicts import needed_beside_curve
+from whinter_cli.genetics.codings import snps_of
 from whinter_cli.lmm.design import whitener
 from whinter_cli.lmm.families import Clustered, Gaussian
 from whinter_cli.lmm.null_model import NullModel
@@ -45,6 +47,29 @@ class RecordModel(NamedTuple):
     #: The covariates, the exposure and their products.
     columns: Floats
 
+    @property
+    def weights(self) -> Floats:
+        """Of the stretched records."""
+        weights = self.precisions / (1 + np.bincount(self.owners, self.precisions))[self.owners]
+        return weights / weights.mean()
+
+    def stretched(self, rows: Floats) -> Floats:
+        sizes = np.bincount(self.owners, self.precisions)
+        totals = [np.bincount(self.owners, self.precisions * row) for row in rows]
+        means = (np.reshape(totals, (len(rows), len(sizes))) / sizes)[:, self.owners]
+        return means + np.sqrt(1 + sizes)[self.owners] * (rows - means)
+
+    def exposure(self, columns: Floats) -> Floats:
+        columns = self.stretched(columns)
+        return columns - np.average(columns, axis=1, weights=self.weights, keepdims=True)
+
+    def null(self, model: TraitModel) -> NullModel:
+        """With the loci of the samples' own `model`."""
+        y = self.stretched(self.adjusted[None])[0]
+        family = Clustered(y, self.weights, owners=self.owners, residual_df=model.null.residual_df)
+        loci = family.by_row(model.panel.genotype_columns(model.loci.snps))
+        return NullModel.fit(family, np.vstack([self.stretched(self.columns), loci]))
+
 
 class RecordTests(ExposureTests):
     def __init__(
@@ -58,34 +83,14 @@ class RecordTests(ExposureTests):
     ):
         """`model` is that of the samples' means, and the rows of the others are for the records."""
         self._records = records
-        self._plain_exposure = exposure
-        #: For the check of scale, each record's sample as its other records show it.
-        self._level = np.zeros(len(records.owners))
-        self._sizes = np.bincount(records.owners, records.precisions)
-        weights = records.precisions / (1 + self._sizes[records.owners])
-        family = Clustered(
-            self._stretched(records.adjusted[None])[0],
-            weights / weights.mean(),
-            owners=records.owners,
-            residual_df=model.null.residual_df,
-        )
-        self._loci = family.by_row(model.panel.genotype_columns(model.loci.snps))
-        fixed = np.vstack([self._stretched(records.columns), self._loci])
-        self._null = NullModel.fit(family, fixed)
-        columns = self._stretched(exposure.columns)
-        columns -= np.average(columns, axis=1, weights=weights, keepdims=True)
-        stretched = exposure._replace(columns=columns)
-        super().__init__(model, stretched, self._stretched(modifiers), thresholds, progress)
+        self._plain_columns = exposure.columns
+        self._null = records.null(model)
+        stretched = exposure._replace(columns=records.exposure(exposure.columns))
+        super().__init__(model, stretched, records.stretched(modifiers), thresholds, progress)
 
     @property
     def null(self) -> NullModel:
         return self._null
-
-    def _stretched(self, rows: Floats) -> Floats:
-        owners = self._records.owners
-        totals = [np.bincount(owners, self._records.precisions * row) for row in rows]
-        means = (np.reshape(totals, (len(rows), len(self._sizes))) / self._sizes)[:, owners]
-        return means + np.sqrt(1 + self._sizes)[owners] * (rows - means)
 
     def _inflations(self) -> Floats:
         """A sample's part in the scores is its response, which relatives share like any trait."""
@@ -102,27 +107,31 @@ class RecordTests(ExposureTests):
         return relatedness.inflations(float(h2), nulls[0], strongest)
 
     def _check_scale(self, findings: np.ndarray, held: int) -> ScaleCheck:
-        """A curve bends the records as they are. What a sample's other records say of it is among
-        the summed effects, which lets one SNP's response be told from that of all good samples."""
+        """A sample's records show the trait's scale themselves, as good samples gain more where a
+        curve is steep. So each finding is tested again on the scale that suits the model best."""
         if not len(findings):
             return super()._check_scale(findings, held)
-        records = self._records
-        weights = records.precisions / records.precisions.mean()
-        family = replace(self.null.family, y=records.adjusted + records.shifts, weights=weights)
-        columns = np.vstack([records.columns, records.shifts, self._loci])
-        first = NullModel.fit(family, columns)
-        parts = records.precisions * first.response / first.scales
-        others = family.by_row(family.by_sample(parts)) - parts
-        plain = copy(self)
-        plain._level = others / (1 + self._sizes[records.owners] - records.precisions)
-        plain._null = NullModel.fit(family, np.vstack([columns, plain._level]))
-        plain._exposure = self._plain_exposure
-        return check_scale(plain.null, plain, findings, held)
-
-    def other_products(self, keys: list[Key]) -> Floats | None:
-        products = super().other_products(keys)
-        assert products is not None
-        return np.vstack([products, self._level * self._exposure.columns])
+        given = self._records
+        y = given.adjusted + given.shifts
+        # A curve would be why the environments differ in spread, so the records count alike.
+        alike = given._replace(
+            adjusted=y,
+            precisions=np.full(len(y), given.precisions.mean()),
+            columns=np.vstack([given.columns, given.shifts, given.shifts**2]),
+        )
+        straight = alike.null(self.model)
+        exposure = alike.exposure(self._plain_columns)
+        snps = snps_of(findings["key"][:, 0]).tolist()
+        terms = [exposure_term(self._panel, snp, exposure, straight.family) for snp in snps]
+        rows = [part for term in terms[:held] for part in (term.main_effects, term.columns)]
+        beside = straight.given(straight.solve_alone(np.vstack(rows)))
+        transformed, shows = likeliest_scale(y, beside, alike.stretched)
+        curved = alike._replace(adjusted=transformed).null(self.model)
+        before = np.array([score_test(straight, term)["z"] for term in terms])
+        after = np.array([score_test(curved, term)["z"] for term in terms])
+        z = findings["z"] * after / np.maximum(before, 1e-9)
+        needed = needed_beside_curve(findings["z"], self.needed((0, 0), len(findings)))
+        return ScaleCheck(z, shows & (z < needed))
 
     def _signs_of_curve(self) -> dict[str, list[float]]:
         return {}

@@ -11,11 +11,18 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints, Words
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.testing.robust_variance import smallest_credible, variance_of_squares
-from whinter_cli.association.testing.score import Scores, Summands, conclude, new_estimates
+from whinter_cli.association.testing.score import (
+    Scores,
+    Summands,
+    by_responses,
+    conclude,
+    new_estimates,
+)
 from whinter_cli.association.testing.tails import chi_deviate, chi_square
 from whinter_cli.association.testing.terms import centred_values
 from whinter_cli.genetics.codings import ADDITIVE, feature_ids
 from whinter_cli.lmm.design import DEPENDENT, orthonormal, whitener
+from whinter_cli.lmm.families import Clustered
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.packed.bits import count_bits, pack_bits
 from whinter_cli.runtime.progress import Progress
@@ -146,6 +153,10 @@ def _estimates(
         seen, usual = (np.vecdot(effects @ each, effects) + 1e-300 for each in (robust, plain))
         uncertainty = max(map(variance_of_squares, noise)) / panel.samples
         ratios = np.maximum(seen / usual, smallest_credible(seen / usual, uncertainty))
+        if isinstance(null.family, Clustered):
+            ratios = by_responses(null, null.theta, exposure, effects)[0]
+            # By Sherman and Morrison's formula, this takes the term's own fit out of the noise.
+            ratios *= np.maximum(1 - score**2 / null.noise_variance / ratios / panel.samples, 0.1)
         length = np.linalg.norm(whitener(plain) @ noise, axis=0)
         summands = Summands.of_noise(np.copysign(length, null.family.by_sample(null.theta)), ratios)
     left = null.residual.lengths() - squares[:, :MAIN_EFFECTS].sum(axis=1)

@@ -210,9 +210,8 @@ class ExposureTests:
     def other_products(self, keys: list[Key]) -> Floats | None:
         if self._exposure.elsewhere is not None:
             return None
-        family = self.null.family
-        counts = family.by_row(self._panel.genotype_columns(self.model.loci.snps)[::2, None])
-        of_loci = (counts * self._exposure.columns).reshape(-1, len(family))
+        counts = self._panel.genotype_columns(self.model.loci.snps)[::2, None]
+        of_loci = (counts * self._exposure.columns).reshape(-1, self._panel.samples)
         return np.vstack([of_loci, *map(self.table, keys)])
 
     def needed(self, key: Key, passing: int) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from whinter_cli.arrays import Floats
 from whinter_cli.association import constants
 from whinter_cli.association.testing.cells import COUNT, EXPECTED, MISSING, SCORE, SQUARE, WEIGHT
+from whinter_cli.lmm.design import whitener
 from whinter_cli.lmm.null_model import NullModel
 
 SMALLEST_VARIANCE = 0.2
@@ -93,3 +94,15 @@ def smallest_credible(ratio: Floats | np.float64, variance_of_log: Floats | floa
 
 def _total(cells: Floats, axis: int | tuple[int, int] = (0, 1)) -> Floats:
     return np.maximum(cells.sum(axis=axis, keepdims=True), 1e-100)
+
+
+def sandwich_axes(noise: Floats, plain: Floats) -> tuple[Floats, Floats]:
+    """For several columns at once, whose covariance would be `plain` if each row of the `noise` had
+    the null model's. Rows W with W plain W' = I along which the noise is uncorrelated, and its
+    variances along them."""
+    mixing = whitener(plain)
+    variances, axes = np.linalg.eigh((mixing @ noise) @ (mixing @ noise).T)
+    mixing = axes.T @ mixing
+    uncertainty = np.array([variance_of_squares(row) for row in mixing @ noise]) / noise.shape[1]
+    variances = np.maximum(variances, 1e-12)
+    return mixing, np.maximum(variances, smallest_credible(variances, uncertainty))

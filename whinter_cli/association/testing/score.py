@@ -122,6 +122,10 @@ def projected_test(projection: Projection, term: Term, refit: bool = True) -> np
         leverage = np.minimum(np.sum(units.x * units.px, axis=0), 0.9)
         rest = null.scales * (null.residual.px - whitened @ units.px) / (1 - leverage)
         summands = Summands.by_exposure(null, rest, effects @ term.exposure)
+        if isinstance(null.family, Clustered) and not is_single:
+            ratios, directions = by_responses(null, rest, term.exposure, effects[None])
+            noise = null.family.by_sample(directions[0] @ term.exposure * rest)
+            summands = Summands.of_noise(noise, ratios)
     cells = np.broadcast_to(term.cells, summands.rows[0].shape)
     sums = [np.bincount(cells, each, LEVELS**2) for each in summands.rows]
     sums_by_cell = np.array(sums, float).T.reshape(1, LEVELS, LEVELS, BASIS)
@@ -177,6 +181,21 @@ class Summands(NamedTuple):
     def of_noise(cls, noise: Floats, variance_ratio: Floats | float) -> "Summands":
         ones = np.ones(len(noise))
         return cls([ones, ones, noise, noise**2, ones], noise, variance_ratio)
+
+
+def by_responses(
+    null: NullModel, theta: Floats, exposure: Floats, effects: Floats
+) -> tuple[Floats, Floats]:
+    """For rows of `effects` on several columns of records: the variance ratios for Hotelling's
+    test, and the directions that it scores. A sample's responses to the columns are correlated, so
+    the fitted direction is not the best one."""
+    weights = null.scales**2
+    plain = (exposure * weights) @ exposure.T / weights.sum()
+    noise = null.family.by_sample(exposure * theta) / np.sqrt(theta @ theta or 1.0)
+    axes, variances = robust_variance.sandwich_axes(noise, plain)
+    scores = effects @ plain @ axes.T
+    ratios = (np.vecdot(scores, scores) + 1e-300) / (np.vecdot(scores, scores / variances) + 1e-300)
+    return ratios, (scores / variances) @ axes
 
 
 def conclude(
