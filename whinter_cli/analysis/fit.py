@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from whinter_cli.analysis.fit_genotypes import INBRED, FitGenotypes, fit_genotypes, heterozygosity
+from whinter_cli.analysis.joint import JointModel
 from whinter_cli.analysis.monitor import Monitor
 from whinter_cli.analysis.search import evidence_for_terms, tests_of_terms
 from whinter_cli.analysis.setup import Analysis, naming_covariates
@@ -16,7 +16,7 @@ from whinter_cli.analysis.tables.terms import other_alleles
 from whinter_cli.arrays import Flags, Ints
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.encoding import encode, first_encoding, lasso_ids
-from whinter_cli.genetics.filling import FillRule
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.io.results.result import Result
 from whinter_cli.lmm.kinship import Kinship
@@ -36,9 +36,6 @@ from whinter_cli.tuning.sample_fit import Data
 
 log = logging.getLogger(__name__)
 
-#: In a large cohort, a smaller share of missing calls does not repay a filled copy of the
-#: genotypes.
-WORTH_A_COPY = 0.02
 #: Fewer bytes of genotypes do not repay being written.
 WORTH_MOVING = 1 << 27
 #: With fewer bytes of genotypes, the evidence is prepared while the lasso runs.
@@ -52,6 +49,8 @@ class Plan(NamedTuple):
     selection: SelectionOptions
     freedom: Freedom | None
     folds: list[Flags]
+    joint: JointModel | None = None
+    with_reliability: bool = False
 
     @property
     def may_be_mixed(self) -> bool:
@@ -69,8 +68,10 @@ class FittedPath(NamedTuple):
     design: Design
     #: The IDs of the lasso's features.
     ids: Ints
-    fill_rule: FillRule | None
+    genotypes: FitGenotypes
     shares: dict[str, float]
+    #: With a joint model, the table of values.
+    values: Columns
 
 
 def solve(analysis: Analysis, plan: Plan, may_write: bool = False) -> FittedPath:
@@ -79,14 +80,16 @@ def solve(analysis: Analysis, plan: Plan, may_write: bool = False) -> FittedPath
     if study.given_weights is not None and not (plan.may_be_mixed or plan.freedom):
         study = replace(study, weights=study.given_weights)  # They are part of the loss.
     variants = analysis.variants
-    design = build_design(analysis.dataset.pcs, study.covariates)
+    genotypes = _genotypes(analysis, plan)
+    dataset = genotypes.dataset
+    filled = analysis.with_dataset(dataset)
+    design = build_design(dataset.pcs, study.covariates)
     folds = plan.folds
     if folds:
         folds = study.folds_by_genome(plan.selection, folds, analysis.lines())
-    filled, rule = _filled(analysis, plan)
-    dataset = filled.dataset
     coded = (dataset.genotypes, dataset.snps.fill, variants.encoding)
     ids = lasso_ids(*coded, variants.min_carrier_freq)
+    ids = ids[snps_of(ids) < len(analysis.dataset.snps)]
     first = first_encoding(variants.encoding)
     backgrounds = Backgrounds(lambda: filled.panel(first), ids, plan.path.kernel)
     features = encode(*coded, ids)
@@ -110,9 +113,12 @@ def solve(analysis: Analysis, plan: Plan, may_write: bool = False) -> FittedPath
     scored = counted(sum(step.scored for step in outcome.steps), "pair")
     saving = duration(analysis.checkpoint.seconds)
     log.info("The path scored %s in its scans; checkpoints took %s", scored, saving)
+    values: Columns = {}
+    if plan.joint:
+        outcome, values = plan.joint.lend(study, outcome, ids, design)
     shares = prediction_shares(job, outcome, len(dataset.axes))
     outcome = outcome.in_own_units(study.scale, design.scale)
-    return FittedPath(job, outcome, design, ids, rule, shares)
+    return FittedPath(job, outcome, design, ids, genotypes, shares, values)
 
 
 def fit(analysis: Analysis, plan: Plan, with_evidence: bool, may_write: bool) -> Result:
@@ -124,7 +130,7 @@ def fit(analysis: Analysis, plan: Plan, with_evidence: bool, may_write: bool) ->
         quiet = replace(analysis, progress=silent)
         prepared = analysis.workers.ahead(partial(tests_of_terms, quiet, may_mix))
     # The solution's copies of the genotypes are gone before the tests.
-    result, terms, kinship = _describe(analysis, solve(analysis, plan, may_write))
+    result, terms, kinship = _describe(analysis, plan, solve(analysis, plan, may_write))
     if with_evidence:
         return_freed_memory()
         prepared = prepared or partial(tests_of_terms, analysis, may_mix and (kinship or True))
@@ -136,9 +142,11 @@ def fit(analysis: Analysis, plan: Plan, with_evidence: bool, may_write: bool) ->
     return result
 
 
-def _describe(analysis: Analysis, solution: FittedPath) -> tuple[Result, Ints, Kinship | None]:
-    """With the selected terms as rows of feature IDs, and the kinship if one was built."""
-    job, outcome, design, ids, rule, shares = solution
+def _describe(
+    analysis: Analysis, plan: Plan, solution: FittedPath
+) -> tuple[Result, Ints, Kinship | None]:
+    """With the selected terms as rows of feature IDs, and any kinship of the kept SNPs."""
+    job, outcome, design, ids, genotypes, shares, values = solution
     study = analysis.study
     dataset = analysis.dataset
     unit = float(study.scale.unit)
@@ -150,31 +158,35 @@ def _describe(analysis: Analysis, solution: FittedPath) -> tuple[Result, Ints, K
         if job.freedom:
             tables["tuning"] = model.tuning_table(job.state.trials, outcome, unit)
         encoding = analysis.variants.encoding
-        predictor = build_predictor(job, outcome, study, encoding, dataset, ids, design, rule)
+        predictor = build_predictor(
+            job, outcome, study, encoding, ids, design, *genotypes, plan.with_reliability
+        )
+        predictor = replace(predictor, is_inbred=heterozygosity(dataset.genotypes) < INBRED)
     manifest = analysis.about() | _about(job, outcome)
     manifest |= {"prediction_shares": shares, "notes": choice.warnings_about(job, outcome)}
     manifest |= {"summary": choice.describe_choice(job, outcome), "evidence": None}
+    if plan.joint:
+        tables["values"] = values
+        manifest["summary"].append(plan.joint.describe(study.trait))
     for each in (job.whole, *job.folds.fits):
         each.release()
+    if plan.with_reliability:
+        joint = plan.joint or JointModel(analysis, genotypes, [study])
+        predictor = replace(predictor, reliability=joint.reliability(study.trait))
+        manifest["notes"].append(choice.RELIABILITY_REVEALS)
+        log.warning("%s", choice.RELIABILITY_REVEALS)
     assert job.data.backgrounds is not None
-    return Result(MODEL, manifest, tables, predictor), terms, job.data.backgrounds.built_kinship
+    is_of_kept = len(genotypes.dataset.snps) == len(dataset.snps)
+    kinship = job.data.backgrounds.built_kinship if is_of_kept else None
+    return Result(MODEL, manifest, tables, predictor), terms, kinship
 
 
-def _filled(analysis: Analysis, plan: Plan) -> tuple[Analysis, FillRule | None]:
-    dataset = analysis.dataset
-    fill = analysis.evidence.fill
-    if fill == "commonest" or not (fill or plan.freedom):
-        return analysis, None
-    share = dataset.genotypes.missing_share()
-    if plan.is_large(len(dataset.rows)) and not fill and share < WORTH_A_COPY:
-        return analysis, None
-    rule = analysis.panel("dominant").with_fill_rule().fill_rule
-    assert rule is not None
-    if share:
-        log.info("Missing calls (%.1f%%) are inferred from neighbouring SNPs", 100 * share)
-        filled = rule.filled(dataset.genotypes, np.arange(len(dataset.snps)))
-        dataset = replace(dataset, genotypes=filled)
-    return analysis.with_dataset(dataset), rule
+def _genotypes(analysis: Analysis, plan: Plan) -> FitGenotypes:
+    if plan.joint:
+        shared = plan.joint.genotypes
+        return shared._replace(dataset=shared.dataset.of_rows(analysis.study.rows))
+    kind = bool(plan.freedom), plan.is_large(len(analysis.study.rows)), plan.may_be_mixed
+    return fit_genotypes(analysis, *kind)
 
 
 def _resume(job: Job, saved: JobState | None) -> None:

@@ -69,6 +69,8 @@ class Analysis:
     shared: Shared = field(default_factory=Shared)
     #: The IDs of the SNPs that are loci whatever their p.
     conditioned: list[str] = field(default_factory=list)
+    #: How many of the unsearched SNPs, from the first, are there for being rare.
+    rare_snps: int = 0
 
     def about(self) -> dict[str, Any]:
         """What every result says of its study."""

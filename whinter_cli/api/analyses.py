@@ -35,6 +35,7 @@ from whinter_cli.study.choice import StudyChoice
 Function = TypeVar("Function", bound=Callable[..., Any])
 SHOWN_SENTENCES = 4
 SHOWN_WIDTH = 200
+_OF_FIT = (analysis.PathOptions, analysis.SelectionOptions, analysis.JointOptions)
 _STUDY = keywords.names_in(
     (GenotypeFiles, SampleOptions, VariantOptions, EvidenceOptions, RunOptions),
     ("genotypes", "data", "all_traits", "out"),
@@ -152,7 +153,7 @@ def _analyse(function: Callable[..., Any], given: dict[str, Any], *groups: type)
     return Result(stored.ResultFolder(out) if out and result.traits() else result)
 
 
-@_taking((analysis.PathOptions, analysis.SelectionOptions), *_STUDY, "evidence")
+@_taking(_OF_FIT, *_STUDY, "evidence")
 def fit(**options: Any) -> Result:
     """Fit a model, as `whinter fit` does with these options. Only `out` makes it write anything.
 
@@ -160,7 +161,7 @@ def fit(**options: Any) -> Result:
     counts as (sample, SNP), and `map` places them. Bad input raises `InputError`.
     """
     with in_python():
-        return _analyse(fit, options, analysis.PathOptions, analysis.SelectionOptions)
+        return _analyse(fit, options, *_OF_FIT)
 
 
 @_taking((analysis.SearchOptions,), *_STUDY)

@@ -141,7 +141,7 @@ def running_on(
         inputs = Inputs(**vars(opened), study=trait.study(matrix), shared=Shared())
         return inputs if matrix.has_counts else _with_features(inputs, matrix)
 
-    call = Invocation(RunOptions(threads=threads))
+    call = Invocation(RunOptions(threads=threads), given=frozenset({"encoding"}))
     with (
         destination(None, MODEL, (), call.run) as target,
         running(call, target, read_inputs, evidence) as run,

@@ -201,7 +201,7 @@ def fit_path(
     outcome = solution.outcome
     steps = outcome.steps
     options = outcome.options
-    snps = analysis.dataset.snps
+    snps = solution.genotypes.dataset.snps
     terms, coefficients = weight_matrix(steps)
     ids = ids_of_terms(terms, solution.ids)
     effects = np.zeros((len(steps), design.shape[1]))

@@ -42,6 +42,10 @@ ALIKE = 2.5
 #: had passed, and those that then fall short are dropped.
 STEP_UP = 3
 
+#: Safeguard: with fewer SNPs, the PCs and the kinship are the effects of those SNPs themselves, and
+#: say nothing of ancestry or family.
+FEWEST_MARKERS = 50
+
 #: Convention, as in R/qtl: a locus's support interval ends where the LOD has fallen by this.
 LOD_DROP = 1.5
 #: Cost limit: the SNPs to each side of a locus that its interval may take in.

@@ -10,7 +10,7 @@ from whinter_cli.arrays import Flags, Floats, Ints, Words
 from whinter_cli.association import constants
 from whinter_cli.genetics import ld
 from whinter_cli.genetics.codings import CODINGS, DOMINANT, RECESSIVE, VALUES, first_coding
-from whinter_cli.genetics.filling import FillRule
+from whinter_cli.genetics.filling.nearest import FillRule
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.snp_map import SnpMap
 from whinter_cli.genetics.standardised import FEWEST_SNPS, Standardised

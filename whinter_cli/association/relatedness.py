@@ -1,5 +1,6 @@
 """All that the tests need from a cohort and not from its trait, which many traits can share."""
 
+import logging
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,8 @@ from whinter_cli.lmm.families import Family
 from whinter_cli.lmm.kinship import Kinship
 from whinter_cli.lmm.null_model import NullModel
 from whinter_cli.runtime.progress import Progress, silent
+
+log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 #: The kinship of the other chromosomes is taken from at most so many SNPs x samples.
@@ -78,6 +81,14 @@ class Relatedness:
             is_used = are_genome_wide(pcs, counts, genome.chrom[snps], is_first)
         else:
             is_used = np.ones(pcs.shape[1], bool)
+        if choose_pcs and len(genome.counts) < constants.FEWEST_MARKERS and is_used.any():
+            log.warning(
+                "The samples seem to fall into groups, but %d SNPs are too few to tell ancestry or"
+                " family from their own effects. No PC is used, so give any such groups as a"
+                " covariate.",
+                len(genome.counts),
+            )
+            is_used[:] = False
         kinship = _kinship(genome.counts) if mixed is True else mixed or None
         kinship = kinship and kinship.in_order(order)
         return cls(panel, kinship, genome.chrom[order], lines, pcs[:, is_used], is_used)
@@ -139,7 +150,7 @@ class Relatedness:
         (s'x)^2. Where no other chromosome is known, the SNPs that do not tag x stand in.
         """
         kinship = self.kinship
-        if kinship is None:
+        if kinship is None or len(kinship.counts) < constants.FEWEST_MARKERS:
             return np.zeros(len(snps))
         samples = columns.shape[1]
         count = max(KINSHIP_CELLS // samples, FEWEST_KINSHIP_SNPS)

@@ -5,7 +5,13 @@ import typer
 
 from whinter_cli.commands.cohort import analyse
 from whinter_cli.commands.options import AllTraits, DataOption, option
-from whinter_cli.settings.analysis import EvidenceOptions, PathOptions, RunOptions, SelectionOptions
+from whinter_cli.settings.analysis import (
+    EvidenceOptions,
+    JointOptions,
+    PathOptions,
+    RunOptions,
+    SelectionOptions,
+)
 from whinter_cli.settings.data import GenotypeFiles, SampleOptions, VariantOptions
 
 SHOWN = ["coefficient", "snp1", "chrom1", "gene1", "snp2", "chrom2", "gene2"]
@@ -24,6 +30,7 @@ def fit(
     variants: VariantOptions,
     path: PathOptions,
     selection: SelectionOptions,
+    together: JointOptions,
     evidence: Annotated[bool, option("evidence", EvidenceOptions, negatable=True)] = True,
     tests: EvidenceOptions,
     run: RunOptions,
@@ -37,4 +44,4 @@ def fit(
         return SHOWN + judged + ["coding1", "coding2"] * has_patterns
 
     study = (files, data, samples, all_traits, variants)
-    analyse(context, study, run, out, (tests, path, selection, evidence), shown)
+    analyse(context, study, run, out, (tests, path, selection, together, evidence), shown)

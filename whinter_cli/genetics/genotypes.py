@@ -105,7 +105,9 @@ class Genotypes:
         return called | chosen.missing() * filled[:, None]
 
     def features(self, encoding: str, fill: Floats) -> Features:
-        levels = _PLANES[encoding]
+        # With no heterozygote, an additive feature is 0 or 1, which is half the work.
+        is_binary = encoding == "additive" and not (self.tallies()[:, 1].any() or np.any(fill % 1))
+        levels = _PLANES["dominant" if is_binary else encoding]
         bits = scratch.zeros_beside(self.bits, (len(self), len(levels), self.bits.shape[2]))
         for block in spans(len(self), BLOCK_CELLS // self.samples):
             some = self.bits[block, 0]

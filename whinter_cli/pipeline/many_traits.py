@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from whinter_cli.analysis.tables.choice import describe_correlations
 from whinter_cli.analysis.tables.findings import MASKING_HINT
 from whinter_cli.errors import InputError
 from whinter_cli.io.files import file_checksum
@@ -23,6 +24,7 @@ from whinter_cli.io.results.trait_names import findings_table, folder_names
 from whinter_cli.io.results.trait_tables import TraitTables
 from whinter_cli.packed import scratch
 from whinter_cli.pipeline import trait_runs
+from whinter_cli.pipeline.joint import fit_jointly
 from whinter_cli.pipeline.running import Invocation, Request, needing_dask
 from whinter_cli.pipeline.trait_runs import Ending, Series, Task
 from whinter_cli.runtime.listeners import Recorder, listening
@@ -63,9 +65,10 @@ def _analyse(call: Invocation, study: StudyChoice, request: Request) -> Reply:
     if not study.may_be_many:
         return Reply(request(call, lambda: study.open().inputs()))
     opened = partial(Shared().once, "inputs", study.open)
-    if not study.all_traits and len(traits := study.traits(opened())) == 1:
+    if not study.takes_all and len(traits := study.traits(opened())) == 1:
         return Reply(request(call, lambda: opened().inputs(traits[0])))
-    tables = ("traits", findings_table(request.kind))
+    tables = ["traits", findings_table(request.kind)]
+    tables += ["values", "correlations"] * study.together.joint
     with (
         destination(call.out, MANY_TRAITS, tables, call.run) as target,
         Workers(thread_count(call.run.threads)) as workers,
@@ -102,6 +105,8 @@ def _analyse_each(
         call.progress(STAGE, (done + share) / len(traits))
 
     advance(0)
+    if study.together.joint:
+        call, opened = fit_jointly(call, opened, traits, request.evidence)
     planned = trait_runs.plan(opened, traits)
     tasks = [Task(t, paths.get(t), group) for t, group in planned.items() if t not in finished]
     log.info("Analysing %s", counted(len(tasks), "trait"))
@@ -127,12 +132,16 @@ def _analyse_each(
     manifest |= {"options": {"format": call.run.format}}
     joined: dict[str, Columns] = {"traits": tables.traits()}
     joined[findings_table(kind)] = {**tables.findings()}
+    if call.joint:
+        joined |= {"values": tables.values(), "correlations": call.joint.correlations()}
+        manifest["options"]["joint_by"] = opened.split
+        manifest["summary"] += describe_correlations(joined["correlations"])
     result = Result(MANY_TRAITS, manifest, joined)
     result.parts = parts
     if call.out:
         remove_earlier_traits(call.out, {paths[trait] for trait in result.traits()})
     error = None
-    if len(failures) == len(traits) or (failures and not study.all_traits):
+    if len(failures) == len(traits) or (failures and not study.takes_all):
         error = InputError(
             f"{counted(len(failures), 'trait')} of {len(traits):,} could not be analysed:"
             f" {listed(list(failures))}. The first: {next(iter(failures.values()))}"
@@ -183,7 +192,7 @@ def _run(series: Series, advance: Callable[[float], None]) -> Generator[Ending, 
     with needing_dask():
         from whinter_cli.pipeline.trait_cluster import TraitCluster
     with TraitCluster(run.scheduler, run.scheduler_timeout) as cluster:
-        if trait_runs.are_small(series.opened, 1):
+        if trait_runs.are_small(series.opened, 1) and not series.call.joint:
             yield from cluster.run_traits(series)
         else:
             call = replace(series.call, cluster=cluster)

@@ -12,6 +12,7 @@ from whinter_cli.pipeline.running import Invocation, Request
 from whinter_cli.settings.analysis import (
     EvidenceOptions,
     ExposureOptions,
+    JointOptions,
     PathOptions,
     SearchOptions,
     SelectionOptions,
@@ -30,14 +31,21 @@ def fit(
     tests: EvidenceOptions,
     path: PathOptions,
     selection: SelectionOptions,
+    together: JointOptions,
     evidence: bool = True,
 ) -> Reply:
     if study.samples.split_col and "cv" in call.given and selection.cv:
         raise InputError("--split-col takes the place of --cv. Pass only one.")
+    if together.joint and path.mixed is False:
+        raise InputError("--joint is a mixed model of all the traits. Leave out --no-mixed.")
+    selection = replace(selection, tune=selection.tune or together.joint)
     tables = MODEL_TABLES + EVIDENCE_TABLES * evidence + ["tuning"] * selection.tune
+    tables += ["values"] * together.joint
     tests = tests if evidence else replace(tests, condition=None)
-    arguments = (path, selection, Freedom.of(call.given) if selection.tune else None, evidence)
-    return analyse(call, study, Request(MODEL, tables, fitting.fit, tests, arguments))
+    freedom = Freedom.of(call.given) if selection.tune else None
+    arguments = (path, selection, freedom, together, evidence)
+    request = Request(MODEL, tables, fitting.fit, tests, arguments)
+    return analyse(call, replace(study, together=together), request)
 
 
 def epistasis(

@@ -5,11 +5,12 @@ import json
 import logging
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from whinter_cli.analysis.joint import JointModel
 from whinter_cli.analysis.setup import Analysis, naming_covariates, residual_of
 from whinter_cli.analysis.tables.terms import with_genes
 from whinter_cli.errors import InputError
@@ -51,6 +52,8 @@ class Invocation:
     workers: Workers | None = None
     cluster: Scanner | None = None
     is_one_of_many: bool = False
+    #: With --joint, the model of all the traits.
+    joint: JointModel | None = None
 
     def warn_of_unused(self, reason: str, *options: str) -> None:
         if unused := [flag(name) for name in options if name in self.given]:
@@ -138,6 +141,8 @@ class Run:
         build_design(dataset.pcs, study.covariates, warn=True)
         means = (self.workers, scanner, progress, checkpoint, inputs.shared, self.conditioned)
         analysis = Analysis(study, dataset, inputs.variant_options, self.evidence, *means)
+        if dataset.unsearched:
+            analysis = replace(analysis, rare_snps=len(dataset.unsearched.snps))
         if inputs.variant_options.pcs_given:
             analysis.review_pcs()
         dataset = with_conditioned(self.conditioned, dataset, inputs, self.workers)

@@ -7,7 +7,7 @@ import numpy as np
 
 from whinter_cli.arrays import Calls, Flags, Floats, Ints
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.codings import snps_of
+from whinter_cli.genetics.codings import ADDITIVE, codings_of, snps_of
 from whinter_cli.genetics.encoding import among_snps, encode, places_of_terms
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.matching import Matches, is_palindromic, match_variants, naming_doubts
@@ -27,6 +27,8 @@ STANDARD_ERRORS = 3.0
 MOST_LOGGED = 20
 # Fewer missing calls than this happen by chance.
 FEWEST_UNCALLED = 4
+# Inbred lines have a smaller share of heterozygous calls than this.
+HYBRIDS = 0.05
 
 
 class Alignment:
@@ -155,6 +157,16 @@ class Alignment:
             f"{problem} Aliases stand in for {100 * by_alias:.1f}% of the weight, and fill values"
             f" for {100 * by_fill:.1f}%."
         )
+
+    def review_heterozygotes(self) -> None:
+        is_halfway = codings_of(self._terms[self._terms >= 0]) == ADDITIVE
+        tallies = self._genotypes.tallies().sum(axis=0)
+        if self.model.is_inbred and not is_halfway.all() and tallies[1] > HYBRIDS * tallies.sum():
+            log.warning(
+                f"{self.name}: {tallies[1] / tallies.sum():.0%} of the calls at the model's SNPs"
+                " are heterozygous. The model was fitted to inbred lines, and scores those as"
+                " homozygotes. To put them halfway, fit again with --encoding additive."
+            )
 
     def table(self) -> Columns:
         snps = self.model.snps[self._snps]

@@ -45,22 +45,25 @@ def predict_all(
     traits = folder.traits()
     if not traits or folder.manifest["analysis"] != MODEL.command:
         raise InputError(f"{folder.name}: holds no model. Give the result of whinter fit.")
-    if options.pheno_name:
+    split = options.records and folder.manifest["options"].get("joint_by")
+    if options.pheno_name and not split:
         raise InputError(
             f"{folder.name}: holds many traits, and each is compared with the column of its own"
             " name. Leave out --pheno-name, or give --model one trait's folder."
         )
     sources.tables = Shared()
     pheno = open_table(sources, options.pheno, cohort.samples) if options.pheno else None
+    labels = {*pheno.columns([pheno.require(split, "--records")])[0]} if pheno and split else ()
     scores: dict[str, Columns] = {}
     matches: dict[str, Columns] = {}
     try:
         for trait in traits:
             log.info("Trait: %s", trait)
-            chosen = replace(options, pheno_name=trait)
-            if pheno and not pheno.find(trait):
-                log.warning("%s: has no column '%s' to compare with", pheno.source.name, trait)
-                chosen = replace(options, pheno=None)
+            chosen = options if split else replace(options, pheno_name=trait)
+            if pheno and not (trait in labels if split else pheno.find(trait)):
+                lacking = f"{split or 'column'} '{trait}'"
+                log.warning("%s: has no %s to compare with", pheno.source.name, lacking)
+                chosen = replace(options, pheno=None, records=None)
             keep = partial(matches.__setitem__, trait)
             model = folder.of_trait(trait)
             scores[trait] = predict(model, cohort, chosen, workers, keep, silent, sources)

@@ -11,15 +11,16 @@ from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry import projection
-from whinter_cli.genetics.covariates import OWN_SEX, UNNAMED
+from whinter_cli.genetics.covariates import OWN_SEX
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.io.results.result import Result
-from whinter_cli.io.tables.table import Table, open_table
+from whinter_cli.io.tables.table import open_table
 from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
 from whinter_cli.lmm.families import FAMILIES
+from whinter_cli.prediction.accuracy import log_accuracy, observed_trait
 from whinter_cli.prediction.alignment import Alignment
 from whinter_cli.prediction.covariates import covariate_columns
 from whinter_cli.prediction.polygenic_score import polygenic_scores
@@ -27,9 +28,8 @@ from whinter_cli.prediction.shares import in_words, parts_left_out
 from whinter_cli.runtime.progress import Progress, counted, listed
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.data import PredictOptions
-from whinter_cli.study import missing_calls, traits
+from whinter_cli.study import missing_calls
 from whinter_cli.study.assembly import apply_filters, listed_filters, mind_filter
-from whinter_cli.tuning import metrics
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,9 @@ def predict(
     y = None
     if options.pheno:
         table = open_table(sources, options.pheno, cohort.samples)
-        y = _trait(table, model, options.pheno_name, cohort, codes)[rows]
+        y = observed_trait(folder, model, table, options, cohort.roster, codes)[rows]
+    elif options.records:
+        raise InputError("--records names columns of --pheno. Pass that file too.")
     if folder.manifest["options"].get("rank_normal"):
         log.info("The model was fitted to normal scores, and predicts on their scale")
         if y is not None:
@@ -83,7 +85,8 @@ def predict(
     alignment.review()
     _review_counted_allele(folder, alignment)
     _review_calls(alignment, *rates, y)
-    polygenic, lacking = polygenic_scores(alignment, workers)
+    alignment.review_heterozygotes()
+    polygenic, lacking, reliability = polygenic_scores(alignment, workers)
     design = np.full((len(rows), model.effects.shape[1]), np.nan)
     if not options.score_only:
         is_corrected = options.projection == "corrected"
@@ -100,9 +103,9 @@ def predict(
     cohort.log_dosages()
     if y is not None:
         for step, values in zip(steps, scores if options.score_only else linear, strict=True):
-            _log_accuracy(int(step), model, y, values, options.score_only)
+            log_accuracy(int(step), model, y, values, options.score_only)
     missing = alignment.filled().ravel() if lacking is None else np.tile(lacking, len(steps))
-    return {
+    scored: Columns = {
         "FID": np.tile(samples.fid, len(steps)),
         "IID": np.tile(samples.iid, len(steps)),
         "step": steps.repeat(len(samples)),
@@ -111,6 +114,9 @@ def predict(
         "polygenic": polygenic.ravel(),
         "n_missing": missing,
     }
+    if reliability is not None:
+        scored["reliability"] = np.tile(reliability, len(steps))
+    return scored
 
 
 def _steps(given: str | None, model: Predictor, folder: str) -> Ints:
@@ -164,28 +170,6 @@ def _review_calls(alignment: Alignment, rates: Floats, snps: int, y: Floats | No
         )
 
 
-def _trait(
-    table: Table, model: Predictor, name: str | None, cohort: Cohort, missing_code: MissingCodes
-) -> Floats:
-    if name:
-        name = table.require(name, "--pheno-name")
-    elif table.layout.has_header and not model.unnamed_trait:
-        name = table.find(model.trait)
-    elif model.trait != "V1" and table.find(model.trait) and not table.layout.has_header:
-        name = model.trait
-        log.warning(
-            f"{table.source.name}: has no header, so its {name} need not be training's. Name the"
-            " trait with --pheno-name."
-        )
-    taken: list[str | None] = [
-        each.name for each in model.covariates if table.layout.has_header and each.origin != UNNAMED
-    ]
-    name = name or traits.first_trait(table, taken, cohort.roster)
-    label = f"{table.source.name}, column '{name}'"
-    log.info("Accuracy is measured against %s", label)
-    return traits.code_trait(traits.table_trait(table, name, missing_code), model.family, label)[0]
-
-
 def _project(
     folder: Result, alignment: Alignment, correct: bool, workers: Workers, progress: Progress
 ) -> Floats:
@@ -224,24 +208,6 @@ def _project(
         whom = f"{counted(len(sparse), 'sample')}: {listed(list(map(samples.label, sparse)))}"
         log.warning("Too few called genotypes for reliable PCs in %s", whom)
     return pcs
-
-
-def _log_accuracy(step: int, model: Predictor, y: Floats, values: Floats, score_only: bool) -> None:
-    known = ~np.isnan(y) & ~np.isnan(values)
-    y = y[known]
-    values = values[known]
-    if model.family == "gaussian":
-        ranking = f"Pearson r {metrics.pearson(y, values):.4f}"
-        fit = f"R^2 {metrics.r_squared(y, values):.4f}"
-    else:
-        loss = FAMILIES[model.family](y).losses(values).sum() / (len(y) or np.nan)
-        ranking = f"AUC {metrics.auc(y, values):.4f}"
-        fit = f"log loss {loss:.4f}"
-    # A score has no intercept, so only its ranking can be judged.
-    measured = f"{ranking} of the score" if score_only else f"{ranking}, {fit}"
-    size = counted(int(np.count_nonzero(model.weights[step])), "term")
-    samples = counted(len(y), "sample")
-    log.info("Step %d (%s): %s, in %s", step, size, measured.replace("nan", "NA"), samples)
 
 
 def _review_counted_allele(folder: Result, alignment: Alignment) -> None:

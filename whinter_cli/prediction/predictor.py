@@ -9,7 +9,7 @@ from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import snps_of
 from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
 from whinter_cli.genetics.encoding import among_snps, ids_of_terms
-from whinter_cli.genetics.filling import FillRule
+from whinter_cli.genetics.filling.regression import RegressionRule
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.lasso.state import weight_matrix
@@ -25,14 +25,18 @@ def build_predictor(
     outcome: Outcome,
     study: Study,
     encoding: str,
-    dataset: Dataset,
     ids: Ints,
     design: Design,
-    rule: FillRule | None,
+    dataset: Dataset,
+    rule: RegressionRule | None,
+    with_polygenic: bool,
 ) -> Predictor:
-    """It has no checksums and the default code for a missing value, for want of any file."""
+    """It has no checksums and the default code for a missing value, for want of any file.
+    `with_polygenic` keeps every SNP, even if no polygenic effect was chosen."""
     steps = outcome.steps
     polygenic = outcome.polygenic
+    if polygenic is None and with_polygenic:
+        polygenic = np.zeros((len(steps), len(dataset.snps)))
     places, weights = weight_matrix(steps)
     equal = [pairs[1:] for pairs in job.aliases.of(places)]
     terms = ids_of_terms(places, ids)

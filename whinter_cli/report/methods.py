@@ -30,11 +30,16 @@ def paragraph(folder: ResultFolder) -> str:
         sentences.append("The trait was replaced by its normal scores.")
     if options.get("records"):
         sentences.append(
-            f"Each sample's records were adjusted for {in_a_sentence(options['records'])}, and"
-            " their mean was weighted by its precision."
+            f"Each sample's records were adjusted for {in_a_sentence(options['records'])} in a"
+            " mixed model, and their mean was weighted by its precision."
         )
     if folder.kind not in (SEARCH, GXE):
         sentences += _fit(about)
+    if "values" in folder.table_names():
+        sentences.append(
+            "The polygenic effect was then estimated from all the traits at once, with genetic and"
+            " residual covariances by penalised restricted likelihood."
+        )
     if about.get("evidence"):
         sentences += _tests(folder)
     return html.paragraph(" ".join(sentences), "lead")

@@ -16,6 +16,7 @@ from whinter_cli.report.pairs import STYLES
 from whinter_cli.settings.analysis import SIGNIFICANT
 
 MOST_DRAWN = 60
+MOST_NUMBERED = 16
 SHARED = (
     "Pairs count as one if their SNPs are the same or linked, and the strongest stands for them."
     " Correlated traits share chance findings too."
@@ -40,6 +41,9 @@ def render(folder: ResultFolder, link_to: Callable[[Path], str]) -> str:
     if with_findings and has_pairs and folder.manifest["analysis"] != META.command:
         caption = f"Traits by findings, for up to {MOST_DRAWN} traits with the most."
         parts.append(html.figure(_traits_by_findings(with_findings, pairs), caption))
+    if (correlations := folder.table("correlations")).get("genetic"):
+        caption = "Genetic correlations above the diagonal, and residual ones below it."
+        parts.append(html.figure(_correlations(correlations), caption))
     shown = {name.removeprefix("n_"): column for name, column in traits.items() if name != "folder"}
     shown["status"] = shown.pop("status")
     parts += ["<h2>Traits</h2>", html.browser(_with_links(shown, links))]
@@ -128,6 +132,28 @@ def _traits_by_findings(folders: list[ResultFolder], pairs: Lists) -> Axes:
     axes.grid(axis="y", color="0.95")
     axes.set(xlim=genome.edges[[0, -1]], ylim=(len(names) - 0.5, -0.8), axisbelow=True)
     figures.legend_above(axes, 4, fontsize=8)
+    return axes
+
+
+def _correlations(table: Lists) -> Axes:
+    one, other = ([name or "NA" for name in table[side]] for side in ("trait1", "trait2"))
+    places = {name: at for at, name in enumerate(dict.fromkeys([*one, *other]))}
+    rows, columns = ([places[name] for name in side] for side in (one, other))
+    matrix = np.full((len(places), len(places)), np.nan)
+    matrix[rows, columns] = table["genetic"]
+    matrix[columns, rows] = table["residual"]
+    side = min(3.2 + 0.3 * len(places), 10)
+    axes = new_axes("", "", (side + 1, side))
+    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+    axes.figure.colorbar(image, ax=axes, shrink=0.7, label="correlation")
+    names = [plain_label(name, 30) for name in places]
+    size = min(9, 400 / len(names))
+    axes.set_xticks(range(len(names)), names, fontsize=size, rotation=90)
+    axes.set_yticks(range(len(names)), names, fontsize=size)
+    for row, column in np.argwhere(np.isfinite(matrix) & (len(names) <= MOST_NUMBERED)):
+        value = matrix[row, column]
+        colour = "white" if abs(value) > 0.6 else "black"
+        axes.text(column, row, f"{value:.2f}", ha="center", va="center", fontsize=7, color=colour)
     return axes
 
 

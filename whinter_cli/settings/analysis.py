@@ -16,6 +16,9 @@ SIGNIFICANT = ("interaction", "linked", "scale")
 MOST_NAMED = 10
 MOST_DRAWN = 120
 
+#: Cost limit: the traits of one joint fit.
+MOST_JOINT = 200
+
 #: The options of a search that name files.
 PAIR_LISTS = ("set", "set2", "pairs")
 
@@ -76,6 +79,20 @@ class SelectionOptions:
     def __post_init__(self) -> None:
         require(self.cv == 0 or self.cv >= 2, "--cv", self.cv, "0 (no validation), or 2 or more")
         require(self.seed >= 0, "--seed", self.seed, "0 or more")
+
+
+@dataclass(frozen=True)
+class JointOptions:
+    """What a fit takes from GBLUP of all its traits at once."""
+
+    joint: bool = False
+    joint_by: str | None = None
+    reliability: bool = False
+
+    def __post_init__(self) -> None:
+        refuse_empty(self)
+        if self.joint_by:
+            object.__setattr__(self, "joint", True)
 
 
 @dataclass(frozen=True)

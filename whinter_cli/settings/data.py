@@ -236,6 +236,7 @@ class PredictOptions:
     remove: str | None = None
     mind: float | None = None
     chr_set: int | None = None
+    records: list[str] | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)

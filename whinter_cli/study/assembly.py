@@ -180,10 +180,12 @@ def assemble_study(
     sources: Sources,
     needs_trait: bool = True,
     missing_rates: Floats | None = None,
+    within: tuple[str, str] | None = None,
 ) -> Study:
     """Without `needs_trait`, a .fam that has no phenotypes gives all its samples.
 
-    --mind needs each sample's `missing_rates`.
+    --mind needs each sample's `missing_rates`. `within` is a column of the records and one of its
+    labels, which is then the trait.
     """
     if (options.covar_name or options.categorical) and not options.covar:
         raise InputError(
@@ -200,7 +202,7 @@ def assemble_study(
     needing = [option for option in of_pheno if getattr(options, option)]
     if pheno is None and needing:
         raise InputError(f"--{needing[0]} names a column of --pheno. Pass that file too.")
-    outcome = read_outcome(roster, pheno, covar, options, codes)
+    outcome = read_outcome(roster, pheno, covar, options, codes, within)
     y = outcome.y
     label = outcome.label
     family = outcome.family

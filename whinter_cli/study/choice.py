@@ -2,20 +2,22 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from whinter_cli.errors import InputError
 from whinter_cli.io.tables.table import Table, open_table
+from whinter_cli.io.tables.values import MissingCodes
 from whinter_cli.io.text import Sources
-from whinter_cli.runtime.progress import listed
+from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.runtime.shared import Shared
-from whinter_cli.settings.analysis import ExposureOptions
+from whinter_cli.settings.analysis import MOST_JOINT, ExposureOptions, JointOptions
 from whinter_cli.settings.data import FORMAT_FLAGS, GenotypeFiles, SampleOptions, VariantOptions
-from whinter_cli.study.covariates import covariate_names
+from whinter_cli.study.covariates import covariate_names, named_columns
 from whinter_cli.study.follow_up import is_named_as_time
 from whinter_cli.study.inputs import Opened, open_files, open_prepared
 from whinter_cli.study.outcome import reserved_columns
+from whinter_cli.study.records.reading import read_labels
 from whinter_cli.study.traits import possible_traits
 
 log = logging.getLogger(__name__)
@@ -33,6 +35,7 @@ class StudyChoice:
     #: It may hold tables that have no file.
     sources: Sources = field(default_factory=Sources)
     exposures: ExposureOptions | None = None
+    together: JointOptions = field(default_factory=JointOptions)
 
     def __post_init__(self) -> None:
         if bool(self.files) == bool(self.data):
@@ -42,7 +45,12 @@ class StudyChoice:
 
     @property
     def may_be_many(self) -> bool:
-        return self.all_traits or "," in (self.samples.pheno_name or "")
+        return self.takes_all or "," in (self.samples.pheno_name or "")
+
+    @property
+    def takes_all(self) -> bool:
+        """Whether the traits are whichever the file has."""
+        return self.all_traits or bool(self.together.joint_by)
 
     def open(self) -> Opened:
         options = (self.samples, self.variants)
@@ -56,10 +64,42 @@ class StudyChoice:
             opened.sample_options = self.exposures.reading(opened.sample_options)
         if self.may_be_many:
             self.sources.tables = Shared()
+        if column := self.together.joint_by:
+            self._split(opened, column)
         return opened
 
     def traits(self, opened: Opened) -> list[str]:
+        if opened.split:
+            return _labels(opened, opened.split)
         return _all_traits(opened) if self.all_traits else _named_traits(opened)
+
+    def _split(self, opened: Opened, column: str) -> None:
+        options = opened.sample_options
+        if not (pheno := _table(opened, options.pheno)):
+            raise InputError("--joint-by names a column of --pheno. Pass that file too.")
+        if self.all_traits or len(_named_traits(opened)) > 1:
+            raise InputError(
+                "--joint-by makes a trait of each label, for one column of values. Name only that"
+                " column with --pheno-name."
+            )
+        opened.split = pheno.require(column, "--joint-by")
+        records = dict.fromkeys([*named_columns(pheno, options.records, "--records"), opened.split])
+        opened.sample_options = replace(options, records=list(records))
+
+
+def _labels(opened: Opened, column: str) -> list[str]:
+    """Those that a genotyped sample has, in the file's order."""
+    pheno = _table(opened, opened.sample_options.pheno)
+    assert pheno is not None
+    table, owners = pheno.by_record()
+    labels = read_labels(table, [column], MissingCodes(opened.sample_options.missing_code))[column]
+    names = list(filter(None, dict.fromkeys(labels[owners < len(opened.roster.samples)])))
+    if not 1 < len(names) <= MOST_JOINT:
+        raise pheno.source.error(
+            f"column '{column}' has {counted(len(names), 'label')}, and --joint-by takes from 2 to"
+            f" {MOST_JOINT}. Name a column of environments, such as the site or the year."
+        )
+    return names
 
 
 def _named_traits(opened: Opened) -> list[str]:

@@ -67,20 +67,32 @@ class Opened:
     cohort: Cohort | None = None
     #: The covariates that were named, before any exposure joined them.
     named_covariates: list[str] | None = None
+    #: The column of the records whose labels are the traits.
+    split: str | None = None
+    #: Whether the origin is a dataset of all the traits' samples, of which each takes its own.
+    is_joint: bool = False
 
     def study_of(self, trait: str | None, needs_trait: bool = True) -> Study:
         """With no `trait`, the options choose it."""
         options = self._naming(trait)
-        return assemble_study(self.roster, options, self.sources, needs_trait, self.missing_rates)
+        within = (self.split, trait) if self.split and trait else None
+        given = self.roster, options, self.sources, needs_trait, self.missing_rates
+        return assemble_study(*given, within)
 
     def inputs(
         self, trait: str | None = None, shared: Shared | None = None, needs_trait: bool = True
     ) -> "Inputs":
         """`shared` is for the traits that have the same samples."""
-        study = self.study_of(trait, needs_trait)
+        return self.inputs_for(self.study_of(trait, needs_trait), trait, shared)
+
+    def inputs_for(
+        self, study: Study, trait: str | None = None, shared: Shared | None = None
+    ) -> "Inputs":
         origin = self.origin
         changes = [*self.changes]
-        if self.reopen and isinstance(origin, Dataset):
+        if self.is_joint and isinstance(origin, Dataset):
+            origin = origin.of_rows(study.rows)
+        elif self.reopen and isinstance(origin, Dataset):
             if not np.array_equal(study.rows, origin.rows):
                 sizes = f"{len(origin.rows):,} prepared, {len(study.rows):,} now"
                 changes.append(f"its samples ({sizes})")
@@ -91,6 +103,7 @@ class Opened:
         return Inputs(**vars(settled), study=study, shared=shared or Shared())
 
     def _naming(self, trait: str | None) -> SampleOptions:
+        trait = None if self.split else trait
         return replace(self.sample_options, pheno_name=trait or self.sample_options.pheno_name)
 
     def cohort_for(self, option: str) -> Cohort:

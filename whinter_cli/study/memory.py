@@ -7,7 +7,7 @@ from typing import NamedTuple
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import EXTRA_VECTORS, KRYLOV_PASSES, is_exact
 from whinter_cli.genetics.ancestry.structure import SPARE_VECTORS
-from whinter_cli.lmm.costs import SOLVES_OF_PATH, SOLVES_OF_TESTS, matrix_side
+from whinter_cli.lmm.costs import LONGEST_SIDE, SOLVES_OF_PATH, SOLVES_OF_TESTS, matrix_side
 from whinter_cli.packed import scratch
 from whinter_cli.runtime.resources import tightest_limit
 from whinter_cli.scan.rounding import COUNTED_SAMPLES
@@ -111,6 +111,13 @@ def _for_kinship(samples: int, kept: int, path: PathOptions | None, folds: int) 
 def for_exposure(samples: int, covariates: int, exposure_columns: int) -> int:
     """Further bytes for the copies of a design that holds every covariate times the exposure."""
     return 8 * 7 * samples * covariates * (exposure_columns + 1)
+
+
+def for_joint(samples: int, traits: int, values: int) -> int:
+    """Further bytes for the kinship with its eigenvectors, each sample's matrices over the traits,
+    and any matrix over the values."""
+    side = min(samples, LONGEST_SIDE)
+    return 20 * side**2 + 16 * samples * traits**2 + 16 * values**2 * (values <= LONGEST_SIDE)
 
 
 def fits(needed: int, threads: int = 1) -> bool:

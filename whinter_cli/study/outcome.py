@@ -50,6 +50,7 @@ def read_outcome(
     covar: Table | None,
     options: SampleOptions,
     codes: MissingCodes,
+    within: tuple[str, str] | None = None,
 ) -> ReadTrait:
     others = [name for name in ("records", "weights", "family") if getattr(options, name)]
     is_timed = options.event or options.censored
@@ -72,8 +73,13 @@ def read_outcome(
     weights = np.ones(len(owners)) if rows.weights is None else rows.weights
     names = named_columns(table, options.records, "--records")
     shared = {name: each for name, each in rows.covariates.items() if is_same and name not in names}
-    columns = read_labels(table, names, codes), shared
-    records, is_used = read_records(table, owners, len(roster.samples), rows.y, weights, columns)
+    labels = read_labels(table, names, codes)
+    if within:
+        column, label = within
+        y = np.where(labels[column] == label, rows.y, np.nan)
+        rows = replace(rows, y=y, trait=label, label=f"{rows.label} where {column} is '{label}'")
+    given = len(roster.samples), rows.y, weights, (labels, shared)
+    records, is_used = read_records(table, owners, *given)
     covariates = {
         name: by_sample(column[is_used], records.owners, len(roster.samples)) if is_same else column
         for name, column in rows.covariates.items()

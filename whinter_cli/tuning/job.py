@@ -12,7 +12,7 @@ from whinter_cli.scan.tiles import Scanner
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning import candidates
 from whinter_cli.tuning.folds import Folds, Watch
-from whinter_cli.tuning.large_cohort import LargeCohort, LargeState, suits
+from whinter_cli.tuning.large_cohort import LargeCohort, LargeState, folds_needed, suits
 from whinter_cli.tuning.outcome import Outcome
 from whinter_cli.tuning.sample_fit import Data, SampleFit
 from whinter_cli.tuning.trials import Trial, without_limit
@@ -43,6 +43,7 @@ class Job:
         freedom: candidates.Freedom | None = None,
     ):
         """With a `freedom`, the fit is tuned."""
+        folds = folds or []
         self.data = data
         self.freedom = freedom
         self.state = JobState()
@@ -54,7 +55,7 @@ class Job:
         self.whole = SampleFit(data)
         self.whole.problem()
         self.is_large = bool(freedom and suits(len(data.family), options, freedom))
-        self.folds = Folds(data, (folds or [])[: 1 if self.is_large else None])
+        self.folds = Folds(data, folds_needed(data.family, folds) if self.is_large else folds)
 
     @property
     def aliases(self) -> Aliases:
@@ -130,7 +131,7 @@ class Job:
     def _tune_large(self, scanner: Scanner, watch: Watch, rule: str) -> Outcome:
         state = self.state
         state.large = state.large or LargeState()
-        cohort = LargeCohort(self.data, self.options, self.folds.held[0], state.large)
+        cohort = LargeCohort(self.data, self.options, self.folds.held, state.large)
         outcome, state.trials = cohort.run(scanner, watch, rule)
         self.options = outcome.options
         state.ending = "validation"

@@ -32,3 +32,17 @@ def auc(y: Floats, predicted: Floats) -> float:
         return np.nan
     beaten = np.searchsorted(controls, cases, "left") + np.searchsorted(controls, cases, "right")
     return float(beaten.mean() / (2 * len(controls)))
+
+
+def interval(score: float, y: Floats, is_auc: bool) -> tuple[float, float]:
+    """The 95% interval of an AUC (Hanley and McNeil 1982), or of an r (by Fisher's z)."""
+    if not is_auc:
+        middle = np.arctanh(np.clip(score, -0.999999, 0.999999))
+        low, high = np.tanh(middle + np.array([-1.96, 1.96]) / np.sqrt(max(len(y) - 3, 1)))
+        return float(low), float(high)
+    cases = y.sum()
+    controls = len(y) - cases
+    variance = score * (1 - score) + (cases - 1) * (score / (2 - score) - score**2)
+    variance += (controls - 1) * (2 * score**2 / (1 + score) - score**2)
+    margin = 1.96 * float(np.sqrt(variance / cases / controls))
+    return max(score - margin, 0.0), min(score + margin, 1.0)

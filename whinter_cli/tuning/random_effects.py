@@ -32,7 +32,8 @@ class Backgrounds:
     """Nothing is built until it is needed. `chosen` samples are all of them if that is None."""
 
     def __init__(self, panel: Callable[[], Panel], ids: Ints, has_kernel: bool = False):
-        """`ids` are those of the lasso's features, and the panel has each SNP's first."""
+        """`ids` are those of the lasso's features, and the panel has each SNP's first. Its further
+        SNPs are only for the random effect."""
         self._make_panel = panel
         self.owners = snps_of(ids)
         self._solves = None if has_kernel else SOLVES_OF_PATH
@@ -59,6 +60,7 @@ class Backgrounds:
     def features_of(self, tested: TestedTerms, pairs_too: bool) -> Ints:
         """Rows of features (first, second), with -1 second for a main effect."""
         pairs = tested.pairs if pairs_too else tested.pairs[:0]
+        pairs = pairs[np.isin(pairs, self.owners).all(axis=1)]
         singles = np.flatnonzero(np.isin(self.owners, np.union1d(tested.loci, pairs)))
         # The pairs were tested as products of each SNP's first feature.
         products = places_of_terms(pairs, self.owners)

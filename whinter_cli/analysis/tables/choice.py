@@ -3,9 +3,13 @@
 import logging
 import math
 
+import numpy as np
+
+from whinter_cli.io.results.columns import Columns
 from whinter_cli.runtime.progress import counted
 from whinter_cli.settings.analysis import PathOptions
 from whinter_cli.tuning.job import Job
+from whinter_cli.tuning.metrics import interval
 from whinter_cli.tuning.outcome import Outcome
 from whinter_cli.tuning.validation import Gain
 
@@ -13,6 +17,10 @@ log = logging.getLogger(__name__)
 
 #: Standard errors by which the held-out losses must differ for pairs to have helped or hurt.
 CLEAR = 2.0
+RELIABILITY_REVEALS = (
+    "With --reliability, the model can show whether a genome was among its training samples. It is"
+    " as private as the cohort."
+)
 
 
 def model_name(options: PathOptions) -> str:
@@ -59,6 +67,8 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     score *= not math.isnan(curve.score[selected])  # A constant prediction has none.
     loss = curve.loss[selected]
     lines.append(f"Selected step {selected}, with {size}: held-out loss {loss:.5g}{score}.")
+    if score and job.is_large:
+        lines.append(_describe_interval(job, float(curve.score[selected])))
     if gain := outcome.pair_gain:
         verb = _verdict(gain, "helped", "hurt", "did not clearly help")
         lines.append(f"Pairs {verb} prediction: {_compared(gain, 'without them')}.")
@@ -70,6 +80,17 @@ def describe_choice(job: Job, outcome: Outcome) -> list[str]:
     elif gain:
         lines.append("The model is GBLUP: nothing clearly beat that on the same folds.")
     return lines
+
+
+def _describe_interval(job: Job, score: float) -> str:
+    family = job.data.family
+    y = np.concatenate([family.y[fold] for fold in job.folds.held])
+    low, high = interval(score, y, not family.is_linear)
+    cases = "" if family.is_linear else f" with {counted(int(y.sum()), 'case')}"
+    return (
+        f"That {'r' if family.is_linear else 'AUC'} has a 95% interval from {low:.3f} to"
+        f" {high:.3f}, in {len(y):,} held-out samples{cases}."
+    )
 
 
 def _describe_random_effect(outcome: Outcome) -> list[str]:
@@ -128,3 +149,12 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
     for note in notes:
         log.warning("%s", note)
     return notes
+
+
+def describe_correlations(table: Columns) -> list[str]:
+    genetic = np.asarray(table["genetic"])
+    if len(genetic) < 2:
+        return [f"The traits' genetic correlation is {value:.2f}." for value in genetic]
+    return [
+        f"The traits' genetic correlations run from {genetic.min():.2f} to {genetic.max():.2f}."
+    ]

@@ -13,6 +13,10 @@ HELP: dict[str, str | tuple[str, str]] = {
     "kernel": "A mixed model that also covers many small interactions. It holds the training"
     " genotypes.",
     "tune": "Let validation choose the PCs, the mixed model, the pair penalty and the size.",
+    "joint": "Fit the traits together, so that each borrows from those it is correlated with. It"
+    " implies --tune.",
+    "joint_by": ("COLUMN", "The same for the labels of this column of --records, such as sites."),
+    "reliability": "Store what predict needs to give each sample's reliability.",
     "evidence": "Test the selected pairs.",
     "alpha": "The family-wise error rate over all pairs searched.",
     "fdr": ("Q", "Control the false discovery rate at Q, in place of --alpha."),

@@ -37,6 +37,7 @@ HELP: dict[str, str | tuple[str, str]] = {
     "preprocess.pheno_name": ("COLUMN", "The column of --pheno whose samples are to be prepared."),
     "preprocess.pcs": "Principal components to compute.",
     "fit.out": ("DIR", "Folder for the model."),
+    "predict.records": ("COLUMNS", "The columns of --pheno that tell a sample's plots apart."),
     "predict.out": ("FILE", "A .tsv or .parquet file, in place of standard output."),
     "export.out": ("FILE", "The scoring file, which may end in .gz."),
     "preprocess.out": ("DIR", "Folder for the dataset."),

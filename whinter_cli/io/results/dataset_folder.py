@@ -3,7 +3,7 @@
 Each version only adds fields, whose defaults are what an earlier dataset means.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -59,6 +59,19 @@ class Dataset:
         """The kept ones, and then the unsearched."""
         parts = [self.snps, self.unsearched.snps] if self.unsearched else [self.snps]
         return KeptSnps.concatenate(parts)
+
+    def of_rows(self, rows: Ints) -> "Dataset":
+        """For some of its `rows`, with the SNPs, their frequencies and the PCs as they are."""
+        places = np.searchsorted(self.rows, rows)
+        genome, unsearched = (
+            each and SnpSet(each.snps, each.genotypes.of_samples(places))
+            for each in (self.genome, self.unsearched)
+        )
+        kept = self.snps, self.genotypes.of_samples(places), self.axes, self.pcs[places]
+        return Dataset(rows, *kept, self.removed, genome, unsearched)
+
+    def without_pcs(self) -> "Dataset":
+        return replace(self, axes=Axes.none(), pcs=self.pcs[:, :0])
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ class FolderFormat:
         for name, checksum in manifest["files"].items():
             file = folder / name
             # The samples are left out of a model that is shared.
-            if name == LOG_NAME or (name.startswith("samples.") and not file.exists()):
+            if name == LOG_NAME or (name.startswith(("samples.", "values.")) and not file.exists()):
                 continue
             if not file.is_file():
                 raise self.damaged(file, "is missing")
@@ -93,7 +93,7 @@ class FolderFormat:
         return manifest
 
 
-MODEL = FolderFormat("model", "fit", version=4)
+MODEL = FolderFormat("model", "fit", version=5)
 SEARCH = FolderFormat("search", "epistasis", version=4)
 GXE = FolderFormat("gxe", "gxe", version=3)
 META = FolderFormat("meta", "meta", version=2)

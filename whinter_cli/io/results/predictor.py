@@ -9,18 +9,20 @@ from whinter_cli.arrays import Floats, Ints
 from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import feature_ids, first_coding
 from whinter_cli.genetics.covariates import Covariate
-from whinter_cli.genetics.filling import FillRule
+from whinter_cli.genetics.filling.nearest import FillRule
+from whinter_cli.genetics.filling.regression import RegressionRule
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.io.results.archive import DAMAGE, read_archive
 from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.lmm.kernel import KernelPart
+from whinter_cli.lmm.reliability import Reliability
 
 PREDICTOR_NAME = "predictor.npz"
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """All that scoring another cohort needs. Only a kernel says anything about one person."""
+    """All that scoring another cohort needs. Only a kernel or a reliability tells of one person."""
 
     family: str
     encoding: str
@@ -48,7 +50,11 @@ class Predictor:
     #: New in version 3: the training genotypes at `snps`, with a weight for each sample.
     kernel: KernelPart | None = None
     #: New in version 4: how a missing call is inferred, before `snps.fill` takes the rest.
-    fill_rule: FillRule | None = None
+    #: A `RegressionRule` is new in version 5.
+    fill_rule: FillRule | RegressionRule | None = None
+    #: New in version 5: with --reliability, and whether the training samples had no heterozygotes.
+    reliability: Reliability | None = None
+    is_inbred: bool = False
 
 
 def read_predictor(path: Path, version: int) -> Predictor:

@@ -22,6 +22,7 @@ class TraitTables:
         self._rows: dict[str, dict[str, Any]] = {trait: {"trait": trait} for trait in folders}
         #: The significant ones, for each trait whose pairs were tested.
         self._findings: dict[str, dict[str, list[Any]]] = {}
+        self._values: dict[str, dict[str, list[Any]]] = {}
         #: Why each trait was left out.
         self.failures: dict[str, str] = {}
 
@@ -40,6 +41,8 @@ class TraitTables:
             selected = about["selected_step"]
             row.update(n_terms=steps["n_terms"][selected])
             row.update(cv_score=steps["cv_score"][selected] if "cv_score" in steps else None)
+        if "values" in result.table_names():
+            self._values[trait] = result.table("values")
         if about["evidence"]:
             name = "support" if self._kind == MODEL else self._findings_table
             found = result.table(name, SIGNIFICANT)
@@ -85,6 +88,10 @@ class TraitTables:
                 table[name] += column
         table["p_study"] = [min(p * len(self._findings), 1.0) for p in table.get("p_adjusted", [])]
         return dict(table)
+
+    def values(self) -> Columns:
+        parts = [self._values[trait] for trait in self._rows if trait in self._values]
+        return {name: [cell for part in parts for cell in part[name]] for name in TABLES["values"]}
 
     def summary(self, alpha: float) -> list[str]:
         left_out = f", and left out {len(self.failures):,}" if self.failures else ""

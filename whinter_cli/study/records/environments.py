@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from whinter_cli.arrays import Floats, Ints, Texts
-from whinter_cli.errors import InputError
 from whinter_cli.lmm.components import Effects, fit_components
 from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
@@ -79,11 +78,12 @@ def _factors(labels: dict[str, Texts], count: int, file: str) -> tuple[Factors, 
     """The environments are the largest sets of columns whose labels have many records. The blocks
     are any other column, within each of those and by itself."""
     numbered = {name: np.unique(labels[name], return_inverse=True)[1] for name in sorted(labels)}
-    if any(each.max() + 1 == count for each in numbered.values()):
-        raise InputError(
-            f"{file}: the columns of --records have too many different labels to adjust for. Name"
-            " columns that many samples share, such as the site, the year or the replicate."
+    for name in [name for name, each in numbered.items() if each.max() + 1 == count]:
+        log.warning(
+            f"{file}: every record has a {name} of its own, so nothing is adjusted for that. Name"
+            " columns that many samples share in --records, such as the site or the replicate."
         )
+        del numbered[name]
 
     def joined(names: tuple[str, ...]) -> Ints:
         numbers = np.zeros(count, np.int64)

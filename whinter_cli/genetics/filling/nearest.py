@@ -1,4 +1,4 @@
-"""Infers a missing call from the sample's calls at nearby SNPs, with no reference panel.
+"""Infers a missing call from one nearby SNP, which is quick enough to repeat in every test.
 
 Each SNP has its best correlated neighbours in order. The first of them at which the sample has a
 call decides, by the genotype that goes with that call most often. In a cross, this copies the
