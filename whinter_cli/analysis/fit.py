@@ -163,7 +163,8 @@ def _describe(
         )
         predictor = replace(predictor, is_inbred=heterozygosity(dataset.genotypes) < INBRED)
     manifest = analysis.about() | _about(job, outcome)
-    manifest |= {"prediction_shares": shares, "notes": choice.warnings_about(job, outcome)}
+    notes = choice.warnings_about(job, outcome, bool(plan.joint))
+    manifest |= {"prediction_shares": shares, "notes": notes}
     manifest |= {"summary": choice.describe_choice(job, outcome), "evidence": None}
     if plan.joint:
         tables["values"] = values

@@ -1,4 +1,4 @@
-"""The benchmarks of the interaction test, which need a user's cohort."""
+"""The benchmarks that need a user's cohort."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,9 +9,11 @@ from whinter_cli.arrays import Floats
 from whinter_cli.bench.calibration import analyser, calibrate, simulate_nulls
 from whinter_cli.bench.consortium import measure_consortium
 from whinter_cli.bench.epistasis import time_epistasis
+from whinter_cli.bench.joint import time_joint
 from whinter_cli.bench.staging import measure_staging
 from whinter_cli.bench.workloads import fit_arguments
 from whinter_cli.errors import InputError
+from whinter_cli.genetics.standardised import Standardised
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes
@@ -30,7 +32,7 @@ SEARCH_METHODS: tuple[str, ...] = (
     "staging",
     "staging-any",
 )
-SEARCH_METHODS += ("consortium",)
+SEARCH_METHODS += ("consortium", "joint")
 
 
 def run_search_method(
@@ -48,6 +50,10 @@ def run_search_method(
         if method == "epistasis":
             limit = options.time_limit
             return time_epistasis(name, arguments, inputs.study, dataset, threads, limit)
+        if method == "joint":
+            counts = Standardised(dataset.genotypes, dataset.snps.frequency, workers)
+            given = [*files.arguments(), "--threads", str(threads)]
+            return time_joint(name, given, inputs.study.samples, counts, options)
         encoding: Encoding = "any" if method.endswith("-any") else "dominant"
         for_dataset = partial(
             analyser, name, inputs.study.samples, encoding=encoding, workers=workers

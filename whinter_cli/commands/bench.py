@@ -9,6 +9,7 @@ SHOWN = ["workload", "method", "status", "seconds", "times_whinter"]
 SHOWN += ["compile_seconds", "peak_mb", "scan_rate"]
 SEARCH_TITLES = {
     "consortium": "The whole cohort, and meta on its parts",
+    "joint": "A sparse trial, fitted jointly",
     "epistasis": "Searching all pairs",
     "calibration": "Traits with a false finding",
     "staging": "Planted pairs that each screen finds",

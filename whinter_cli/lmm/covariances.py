@@ -23,12 +23,10 @@ ROUND_TOLERANCE = 0.2
 SETTLED = 1e-3
 #: Cost limit: the simulated data sets take so many multiply-adds with K, within these numbers.
 SIMULATED_WORK = 2e8
-SIMULATED = (4, 30)
+SIMULATED = (4, 100)
 #: No direction of the first fit has less of a trait's variance than this, or none could grow.
 SMALLEST = 0.01
-#: The data are taken to stray by at least this share more than chance, since that is ill measured.
-LEAST_EXCESS = 0.3
-#: The prior counts for at least so many samples.
+#: The prior counts for at least so many samples, and at most for so many for each trait.
 LEAST_WEIGHT = 2.0
 
 #: Takes a covariance and its forms, as (data set, trait, trait) with the real data first.
@@ -99,7 +97,8 @@ def _weight_of_prior(target: Floats, forms: Floats) -> float:
     gaps = np.sum((root @ (forms - forms[1:].mean(axis=0)) @ root) ** 2, axis=(1, 2))
     by_chance = gaps[1:].sum() / (len(gaps) - 2)
     worth = by_chance / len(target) / (len(target) + 1)
-    return float(LEAST_WEIGHT + worth / max(gaps[0] / by_chance - 1, LEAST_EXCESS))
+    weight = LEAST_WEIGHT + worth / max(gaps[0] / by_chance - 1, 1e-9)
+    return float(min(weight, LEAST_WEIGHT * len(target)))
 
 
 def _free(target: Floats, weight: float, now: Floats, forms: Floats) -> Floats:

@@ -97,7 +97,8 @@ class Opened:
                 sizes = f"{len(origin.rows):,} prepared, {len(study.rows):,} now"
                 changes.append(f"its samples ({sizes})")
             origin = self.reopen(listed(changes)) if changes else origin
-        _require_samples(study, self.variant_options.pcs)
+        options = self.variant_options
+        _require_samples(study, options.pcs * (options.pcs_given or not self.is_joint))
         roster = origin.roster if isinstance(origin, Cohort) else self.roster
         settled = replace(self, origin=origin, roster=roster, sample_options=self._naming(trait))
         return Inputs(**vars(settled), study=study, shared=shared or Shared())

@@ -121,7 +121,7 @@ def _compared(gain: Gain, other: str) -> str:
     )
 
 
-def warnings_about(job: Job, outcome: Outcome) -> list[str]:
+def warnings_about(job: Job, outcome: Outcome, is_joint: bool) -> list[str]:
     steps = outcome.steps
     ending = job.state.ending
     curve = outcome.validation
@@ -131,7 +131,7 @@ def warnings_about(job: Job, outcome: Outcome) -> list[str]:
             f"The path stopped early at step {len(steps) - 1}: the model is saturated, fitting"
             " cases and controls almost perfectly."
         )
-    if curve and not len(steps[outcome.selected].weights) and not job.is_large:
+    if curve and not len(steps[outcome.selected].weights) and not (job.is_large or is_joint):
         notes.append(
             "The empty model wins: no SNP or pair is shown to predict held-out samples better"
             f" than the covariates {'and the polygenic effect' if outcome.h2 else 'alone'}."

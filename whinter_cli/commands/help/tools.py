@@ -4,7 +4,8 @@ HELP: dict[str, str | tuple[str, str]] = {
     "workload": ("LIST", "quick (the default), paper, cohorts, chr22, chr1, genome, or NxP."),
     "methods": (
         "LIST",
-        "Solvers and scans (the default), epistasis, calibration[-any], staging[-any], consortium.",
+        "Solvers and scans (the default), epistasis, calibration[-any], staging[-any],"
+        " consortium, joint.",
     ),
     "peer": ("PATH", "The authors' train_WHInter, already built."),
     "time_limit": ("SECONDS", "For each method on each workload."),
