@@ -218,8 +218,8 @@ def test_an_exposure_joins_the_covariates_that_preprocess_stored():
 def test_pcs_that_span_every_marker_are_blamed():
     cohort = make_unrelated(200, 8, seed=12)
     replace(cohort, counts=2.0 * (cohort.counts > 0)).write("c")
-    refused("fit --bed c --cv 0 --max-order 1", "The PCs may span all of the SNPs")
-    whinter("fit --bed c --cv 0 --max-order 1 --pcs 0")
+    refused("fit --bed c --cv 0 --max-order 1 --pcs 10", "The PCs may span all of the SNPs")
+    whinter("fit --bed c --cv 0 --max-order 1")
 
 
 def test_python_prints_no_log_unless_it_is_asked_for(caplog):

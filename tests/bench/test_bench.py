@@ -144,3 +144,11 @@ def test_staging_counts_the_pairs_that_each_screen_finds():
     )
     assert planted > by_full >= by_both >= max(by_full - 1, planted / 4)
     assert all(float(row["first_look"]) < 1 for row in rows)
+
+
+@pytest.mark.slow
+def test_joint_predicts_the_plots_that_were_not_sown(monkeypatch):
+    monkeypatch.setattr("whinter_cli.bench.joint.ENVIRONMENTS", 5)
+    make_families(25, 20, 60, seed=2).write("c")
+    (row,) = whinter("bench --bed c --methods joint --time-limit 300").rows
+    assert float(row["accuracy"]) > 0.5

@@ -30,9 +30,9 @@ def test_a_column_that_is_not_declared_cannot_be_written():
 def test_the_tables_of_predict_and_of_many_traits_are_as_declared():
     cohort = make_families(60, 4, 20, seed=1).write("c")
     cohort.write_table("t.tsv", y=cohort.y, z=-cohort.y)
-    whinter("fit --bed c --pheno t.tsv --all-traits --cv 0 --max-terms 3 --pcs 0 --out m")
+    whinter("fit --bed c --pheno t.tsv --all-traits --max-terms 3 --joint --reliability --out m")
     whinter("predict --model m --bed c --out predictions.tsv --match-report matches.tsv")
-    for path in ("m/traits", "predictions", "matches"):
+    for path in ("m/traits", "m/values", "m/correlations", "predictions", "matches"):
         assert list(table(f"{path}.tsv")[0]) == TABLES[path.removeprefix("m/")]
     assert list(table("m/pairs.tsv")[0]) == ["trait", *table("m/y/support.tsv")[0], "p_study"]
 

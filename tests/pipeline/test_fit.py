@@ -81,7 +81,7 @@ def test_files_and_columns(cohort):
     ]
     assert np.all(np.diff(np.abs(numbers(support, "coefficient"))) <= 0)
     about = json.loads((model / "model.json").read_text())
-    assert (about["format_version"], about["options"]["max_terms"]) == (4, 10)
+    assert (about["format_version"], about["options"]["max_terms"]) == (5, 10)
     assert about["command"] == "whinter fit --bed c --pcs 0 --max-terms 10"
     assert (
         f"Removed {150 - len(cohort.kept())} SNPs: MAF below 0.05"

@@ -1,6 +1,7 @@
 """--tune on many samples, the counting screen, and the export of a model."""
 
 import csv
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -170,3 +171,20 @@ def test_a_year_of_birth_is_as_good_as_an_age_and_the_lassos_options_are_named(l
         rows = whinter(f"predict --model m{at} --bed new --covar e.tsv").rows
         predicted.append(numbers(rows, "prediction"))
     assert np.ptp(predicted, axis=0).max() < 0.01
+
+
+def test_a_rare_disease_is_validated_on_every_fold(large):
+    cohort, genetic = large
+    risks = 1 / (1 + np.exp(3.5 - 0.8 * (genetic - genetic.mean())))
+    y = 1.0 + (np.random.default_rng(2).random(len(risks)) < risks)
+    split(replace(cohort, y=y))
+    done = whinter(f"{TUNE} --max-order 1")
+    cases = int(np.sum(y[:TRAINING] == 2))
+    assert f"in 6,400 held-out samples with {cases} cases" in done.err
+    low, high = map(float, re.search(r"interval from (\S+) to (\S+),", done.err).groups())
+    predicted = numbers(whinter("predict --model whinter_out --bed new").rows, "prediction")
+    ranks = predicted.argsort().argsort() / len(predicted)
+    own = risks[TRAINING:]
+    assert low < 0.5 + own @ ranks / own.sum() - (1 - own) @ ranks / (1 - own).sum() < high
+    fit = sm.GLM(own, sm.add_constant(np.log(predicted / (1 - predicted))), sm.families.Binomial())
+    assert fit.fit().params[1] == pytest.approx(1, abs=0.25)

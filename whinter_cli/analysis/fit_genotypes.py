@@ -74,6 +74,10 @@ def fit_genotypes(analysis: Analysis, is_tuned: bool, is_large: bool, mixed: boo
     step = 1 + (variants.encoding != "additive" and heterozygosity(genotypes) < INBRED)
     places = number_chromosomes(dataset.snps.variants.chromosomes()), dataset.snps.variants.pos
     rule = RegressionRule.learn(genotypes, *places, step, analysis.workers)
+    if variants.encoding == "additive":
+        # A call that stays missing is near the mean, which in inbred lines is not the commonest.
+        halves = np.rint(2 * dataset.snps.frequency) / 2
+        dataset = replace(dataset, snps=replace(dataset.snps, fill=halves))
     if share:
         log.info("Missing calls (%.1f%%) are inferred from neighbouring SNPs", 100 * share)
         filled = rule.filled(genotypes, np.arange(len(genotypes)), analysis.workers)

@@ -104,9 +104,13 @@ class Genotypes:
         called = (some & ~two) * counted[:, 1:2] | (some & two) * counted[:, 2:]
         return called | chosen.missing() * filled[:, None]
 
+    def _has_halves(self, fill: Floats) -> bool:
+        tallies = self.tallies()
+        return bool(tallies[:, 1].any() or np.any(fill[tallies.sum(axis=1) < self.samples] % 1))
+
     def features(self, encoding: str, fill: Floats) -> Features:
         # With no heterozygote, an additive feature is 0 or 1, which is half the work.
-        is_binary = encoding == "additive" and not (self.tallies()[:, 1].any() or np.any(fill % 1))
+        is_binary = encoding == "additive" and not self._has_halves(fill)
         levels = _PLANES["dominant" if is_binary else encoding]
         bits = scratch.zeros_beside(self.bits, (len(self), len(levels), self.bits.shape[2]))
         for block in spans(len(self), BLOCK_CELLS // self.samples):

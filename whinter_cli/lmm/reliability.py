@@ -20,7 +20,7 @@ from whinter_cli.arrays import Floats
 from whinter_cli.lmm.costs import LONGEST_SIDE
 from whinter_cli.lmm.design import orthonormal
 from whinter_cli.lmm.multi_trait import Covariances, Traits, power
-from whinter_cli.lmm.spectrum import Spectrum
+from whinter_cli.lmm.spectrum import Spectrum, eigen
 from whinter_cli.runtime.workers import spans
 
 ROUNDS = 6
@@ -70,7 +70,7 @@ class Reliabilities:
         loadings = spectrum.loadings()
         if self._is_exact:
             rows = spectrum.vectors * np.sqrt(spectrum.values[:, None], dtype=np.float32)
-            shares, mixing = np.linalg.eigh(rows @ self._covariance(trait) @ rows.T)
+            shares, mixing = eigen(rows @ self._covariance(trait) @ rows.T)
             loadings = mixing.T @ loadings
         rest = float(spectrum.reliability_of_rest(precisions) @ weights)
         return Reliability(loadings.astype(np.float16), shares.astype(np.float64), rest)
@@ -91,6 +91,8 @@ class Reliabilities:
     @cached_property
     def _projection(self) -> np.ndarray:
         """P, among the values that there are."""
+        from scipy.linalg import inv
+
         traits = self._traits
         assert self._kinship.matrix is not None
         of_trait, of_sample = np.nonzero(traits.scales)
@@ -101,7 +103,7 @@ class Reliabilities:
         whole *= scales[:, None]
         one, other = np.nonzero(of_sample == of_sample[:, None])
         whole[one, other] += residual[of_trait[one], of_trait[other]]
-        inverse = np.linalg.inv(whole)
+        inverse = inv(whole.T, overwrite_a=True, check_finite=False)
         is_own = of_trait == np.arange(len(traits.scales))[:, None, None]
         fixed = is_own * traits.bases[of_trait, :, of_sample].T
         fixed = orthonormal(fixed.reshape(-1, len(scales)))

@@ -33,7 +33,7 @@ class Spectrum:
     @classmethod
     def of(cls, kinship: Kinship) -> "Spectrum":
         if kinship.matrix is not None:
-            values, vectors = np.linalg.eigh(kinship.matrix.astype(np.float32, copy=False))
+            values, vectors = eigen(kinship.matrix)
             kept = np.flatnonzero(values > ROUNDING * values[-1])[::-1]
             diagonal = kinship.matrix.diagonal().astype(np.float64) + 1e-12
             return cls(kinship, values[kept].astype(np.float64), vectors.T[kept], diagonal)
@@ -94,6 +94,13 @@ class Spectrum:
 
 def _principal(rows: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Their squared singular values from the largest, and the orthonormal rows of those."""
-    values, mixing = np.linalg.eigh(rows @ rows.T)
+    values, mixing = eigen(rows @ rows.T)
     kept = np.flatnonzero(values > ROUNDING * values[-1])[::-1]
     return values[kept].astype(np.float64), (mixing[:, kept] / np.sqrt(values[kept])).T @ rows
+
+
+def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In single precision, which numpy's own would double."""
+    from scipy.linalg import eigh
+
+    return eigh(matrix.astype(np.float32).T, overwrite_a=True, check_finite=False, driver="evd")

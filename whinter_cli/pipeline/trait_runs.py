@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,8 @@ from whinter_cli.study.inputs import Opened
 
 #: In samples x pairs, a scan of a few seconds. Larger traits keep all the threads busy alone.
 SMALL_SCAN = 2e12
+#: In seconds. A trait that took so long has arrays that are worth freeing at once.
+WORTH_COLLECTING = 2
 #: The stages that take most of a large trait's time.
 LONG_STAGES = ("Screening pairs", "Fitting", "Tuning")
 
@@ -94,9 +97,10 @@ def run_here(series: Series, advance: Callable[[float], None]) -> Iterator[Endin
             advance(share)
 
     def run(task: Task) -> Ending:
+        start = time.monotonic()
         read_inputs = functools.partial(opened.inputs, task.trait, shared_by(task.group))
         ending = attempt(lambda: request(replace(call, out=task.out, progress=watch), read_inputs))
-        if not side_by_side:
+        if not side_by_side or time.monotonic() - start > WORTH_COLLECTING:
             gc.collect()  # Or a cycle could keep one trait's arrays beside the next one's.
         return ending
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
+from whinter_cli.association.constants import FEWEST_MARKERS
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import Axes, is_exact, principal_components
 from whinter_cli.genetics.chromosomes import PSEUDOAUTOSOMAL, chromosome_namer
@@ -74,22 +75,28 @@ def prepare(
     axes = Axes.none()
     pcs = np.zeros((len(rows), 0))
     if options.pcs and needs.wants_pcs(len(rows), options):
-        axes, pcs = _components(genotypes, snps, options.pcs, workers, progress)
+        axes, pcs = _components(genotypes, snps, options, workers, progress)
     genome = _genome_sample(cohort, candidates, rows, options, sources, workers, place)
     unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, workers, place)
     return Dataset(rows, snps, genotypes, axes, pcs, removed, genome, unsearched)
 
 
 def _components(
-    genotypes: Genotypes, snps: KeptSnps, count: int, workers: Workers, progress: Progress
+    genotypes: Genotypes,
+    snps: KeptSnps,
+    options: VariantOptions,
+    workers: Workers,
+    progress: Progress,
 ) -> tuple[Axes, Floats]:
+    count = options.pcs
     with timed("Computing the PCs"):
         axes, pcs = principal_components(genotypes, snps, count, workers, progress)
         found = counted(len(axes), "PC")
         method = "exact" if is_exact(len(pcs)) else "randomised"
         log.info("%s from %s (%s)", found, counted(len(axes.snps), "SNP"), method)
         if len(axes) < count:
-            log.warning("The genotypes have only %s, not the %d asked for", found, count)
+            say = log.warning if options.pcs_given or len(snps) >= FEWEST_MARKERS else log.info
+            say("The genotypes have only %s, not the %d asked for", found, count)
     return axes, pcs
 
 

@@ -24,8 +24,9 @@ from whinter_cli.runtime.workers import Workers, spans
 #: The neighbours on each side.
 WINDOW = 12
 WIDTH = 2 * WINDOW + 1
-#: The ridge is this, and what chance adds to a window's correlations in so few samples.
+#: The ridge is the first of these, and the second over the number of samples.
 RIDGE = 0.02
+BY_CHANCE = 3.0
 BLOCK_SNPS = 64
 
 
@@ -52,7 +53,7 @@ class RegressionRule:
         every = np.arange(len(few))
 
         def of(completed: Genotypes) -> "RegressionRule":
-            ridge = RIDGE + WINDOW / few.samples
+            ridge = RIDGE + BY_CHANCE / few.samples
             return cls(places, *_band(completed, order, workers), ridge, step)
 
         if not few.missing_share():
