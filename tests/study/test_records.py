@@ -79,7 +79,7 @@ def test_a_lines_records_are_not_independent_evidence(cross):
 
 def test_weights_give_weighted_least_squares():
     cohort = make_unrelated(900, 20, seed=2)
-    weights = np.random.default_rng(0).choice([1.0, 9.0], 900)
+    weights = np.random.default_rng(1).choice([1.0, 9.0], 900)
     y = (cohort.y + 0.4 * product(cohort, 1, 12)) / np.sqrt(weights)
     cohort.write("c").write_table("y.tsv", w=weights, y=y)
     (row,) = whinter("epistasis --bed c --pheno y.tsv --weights w --pcs 0 --no-mixed").rows

@@ -83,7 +83,8 @@ def test_a_missing_call_is_its_regression_on_all_typed_neighbours():
         is_near = (abs(every - snp) <= WINDOW) & (every // 60 == snp // 60) & (spreads > 0)
         used = np.r_[np.flatnonzero(is_near & ~is_missing[:, sample]), snp]
         lags = abs(used - used[:, None])
-        matrix = np.where(lags, rule.correlations[np.minimum.outer(used, used), lags - 1], 1.0)
+        band = rule.correlations.astype(float)
+        matrix = np.where(lags, band[np.minimum.outer(used, used), lags - 1], 1.0)
         slopes = np.linalg.solve(
             matrix[:-1, :-1] + rule.ridge * np.eye(len(used) - 1), matrix[-1, :-1]
         )

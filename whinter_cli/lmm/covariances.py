@@ -86,7 +86,7 @@ def _exchangeable(now: Floats, forms: Floats) -> Floats:
     for part in (common, np.eye(len(now)) - common)[: len(now)]:
         sums = np.sum(forms * part, axis=(1, 2))
         variance = np.sum(now * part) / np.trace(part)
-        result += part * max(variance * np.sqrt(sums[0] / sums[1:].mean()), SMALLEST)
+        result += part * max(variance * np.sqrt(abs(sums[0] / sums[1:].mean())), SMALLEST)
     return result
 
 

@@ -92,7 +92,7 @@ class RecordTests(ExposureTests):
     def null(self) -> NullModel:
         return self._null
 
-    def _inflations(self) -> Floats:
+    def _by_relatives(self) -> Floats:
         """A sample's part in the scores is its response, which relatives share like any trait."""
         relatedness = self.model.relatedness
         responses = self.null.family.by_sample(self._exposure.columns * self.null.theta)

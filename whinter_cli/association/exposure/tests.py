@@ -9,6 +9,7 @@ selection picks the leads.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -128,13 +129,20 @@ class ExposureTests:
     def null(self) -> NullModel:
         return self.model.null
 
+    def _by_relatives(self) -> Floats:
+        """What multiplies each SNP's variance, beyond what the null model allows for."""
+        return np.ones(len(self._rows))
+
     def _inflations(self) -> Floats:
-        """Of each SNP's variance. A polygenic score is built from other samples' traits, which ties
-        relatives' terms together."""
-        if self._exposure.elsewhere is None:
-            return np.ones(len(self._rows))
-        independent = effective_snps(self._panel, self._thresholds.options.min_group)
-        return np.full(len(self._rows), _genomic_inflation(self._rows["z"], independent))
+        """With genomic control, where families may respond in ways of their own. A polygenic score
+        is built from other samples' traits, which also ties relatives' terms together."""
+        known = self._by_relatives()
+        relatedness = self.model.relatedness
+        if self._exposure.elsewhere is None and not relatedness.has_structure:
+            return known
+        count = partial(effective_snps, self._panel, self._thresholds.options.min_group)
+        independent = relatedness.once("effective SNPs", count)
+        return known * _genomic_inflation(self._rows["z"] / np.sqrt(known), independent)
 
     def _check_scale(self, findings: np.ndarray, held: int) -> ScaleCheck:
         return check_scale(self.null, self, findings, held)
