@@ -16,7 +16,7 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(PYTEST) -m "not slow" --dist loadfile --no-loadscope-reorder
 
-test-slow: .venv/installed-dev
+test-slow: .venv/installed-dev .venv/pgscatalog/installed
 	$(PYTEST) -m slow
 
 $(BIN)/python:
@@ -29,3 +29,9 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+# The PGS Catalog's programs, which read what export writes, need an older numpy than whinter does.
+.venv/pgscatalog/installed: | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet 'pgscatalog-utils==2.0.4'
+	touch $@

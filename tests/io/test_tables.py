@@ -180,7 +180,7 @@ REFUSALS = {
     "all missing": (lay_out([[*row[:2], "-9"] for row in ROWS]), "every value is missing"),
     "empty": ("", "no table"),
     "header alone": (lay_out([]), "no rows"),
-    "workbook": (b"PK\x03\x04\0\0", "spreadsheet"),
+    "zip": (b"PK\x03\x04\0\0", "zip archive"),
     "cut gzip": (FORMS["gzip"][:-9], "gzip data is cut short"),
     "cut Parquet": (FORMS["Parquet"][:-9], "Parquet data is cut short"),
     "a stray byte in UTF-8": (CLEAN.encode() + b"\xff", "line 8: the utf-8 text is damaged"),

@@ -1,6 +1,5 @@
-"""--tune on many samples, the counting screen, and the export of a model."""
+"""--tune on many samples, and the counting screen."""
 
-import csv
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -115,35 +114,6 @@ def test_the_counting_screen_keeps_what_the_tables_do(large, monkeypatch, encodi
     monkeypatch.setattr("whinter_cli.lasso.tree.COUNTED_SAMPLES", 10**9)
     whinter(f"{line} --out tables")
     assert table("counted/pairs.tsv") == table("tables/pairs.tsv")
-
-
-@pytest.mark.parametrize("encoding", ["dominant", "recessive", "additive", "any"])
-def test_an_exported_file_gives_the_score_without_whinter(encoding):
-    cohort = make_families(100, 3, 30, seed=2)
-    counts = cohort.counts
-    replace(cohort, y=cohort.y + 3 * (counts[:, 4] > 0) * (counts[:, 9] > 1)).write("c")
-    whinter(
-        f"fit --bed c --pcs 2 --cv 0 --mixed --max-terms 12 --no-evidence --encoding {encoding}"
-    )
-    log = whinter("export --model whinter_out --out pgs.txt").err
-    assert "cannot hold the PCs" in log
-    lines = Path("pgs.txt").read_text().splitlines()
-    assert "#format_version=2.0" in lines
-    score = np.full(300, float(log.split("score plus ")[1].split()[0]))
-    for row in csv.DictReader((line for line in lines if line[0] != "#"), delimiter="\t"):
-        value = float(row["effect_weight"])
-        for snp, allele in zip(
-            row["rsID"].split("_x_"), row["effect_allele"].split("_x_"), strict=True
-        ):
-            dosage = counts[:, int(snp[2:])] if allele == "A" else 2 - counts[:, int(snp[2:])]
-            flagged = {"is_dominant": dosage > 0, "is_recessive": dosage > 1}
-            value = value * next(
-                (own for name, own in flagged.items() if row[name] == "TRUE"), dosage
-            )
-        score += value
-    assert score == pytest.approx(
-        numbers(whinter("predict --model whinter_out --bed c").rows, "score"), abs=1e-6
-    )
 
 
 def test_a_score_alone_warns_of_the_part_that_matters():

@@ -31,6 +31,10 @@ TUNING_COST = 3
 USUAL_TRIALS = 9
 
 
+def _detail(message: str, *values: object) -> None:
+    log.info(message, *values, extra={"is_detail": True})
+
+
 def _path_seconds(job: Job) -> float:
     """A rough cost of the work on all samples, which each fold repeats on its own."""
     features = job.data.features
@@ -83,9 +87,9 @@ class Monitor:
         for number, step in enumerate(steps[self._steps_logged :], self._steps_logged):
             size = counted(len(step.weights), "term")
             penalty = unit * step.penalty
-            log.info("Step %d: lambda %.6g, %s, gap %.1e", number, penalty, size, step.duality_gap)
+            _detail("Step %d: lambda %.6g, %s, gap %.1e", number, penalty, size, step.duality_gap)
         if len(state.predictors) > self._folds_logged:
-            log.info("Fold %d of %d done", len(state.predictors), len(self._job.folds))
+            _detail("Fold %d of %d done", len(state.predictors), len(self._job.folds))
         self._steps_logged = len(steps)
         self._folds_logged = len(state.predictors)
         ended = [trial for trial in state.trials if trial.curves]
@@ -93,7 +97,7 @@ class Monitor:
             best = best_of([trial])
             size = counted(trial.terms_at(best.step), "term")
             name = model_name(trial.options)
-            log.info("Validated %s: held-out loss %.5g, with %s", name, unit**2 * best.loss, size)
+            _detail("Validated %s: held-out loss %.5g, with %s", name, unit**2 * best.loss, size)
         self._trials_logged = len(ended)
         if state.large:
             self._progress("Tuning", 1.0 if state.ending else state.large.share_done)

@@ -249,7 +249,7 @@ def naming_covariates(study: Study, design: Design) -> Iterator[None]:
                 " the trait cannot be told apart. Add cases and controls of like ancestry, or"
                 f" pass --pcs {int(name[2:]) - 1} to leave it out at the risk of false findings."
             ) from None
-        if name == "sex" and study.has_own_sex:
+        if name in study.own_covariates:
             raise InputError(
                 f"{study.label}: {named} To leave it out, pass --no-sex-covar."
             ) from None

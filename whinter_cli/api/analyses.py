@@ -15,14 +15,13 @@ from whinter_cli.api import keywords
 from whinter_cli.api.inputs import hold
 from whinter_cli.api.keywords import build, in_python, with_arguments
 from whinter_cli.errors import InputError
-from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results import result as stored
 from whinter_cli.io.results.manifest import MODEL
 from whinter_cli.io.results.output_tables import as_arrow
 from whinter_cli.meta.many_traits import meta
 from whinter_cli.pipeline import requests
 from whinter_cli.pipeline.running import Invocation
-from whinter_cli.prediction.many_models import predict_all
+from whinter_cli.prediction.many_models import open_cohort, predict_all
 from whinter_cli.runtime.progress import counted, listed, silent
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
@@ -102,7 +101,7 @@ class Result:
                 self._require_same_columns(len(held.variants))
             chosen = build(PredictOptions, options)
             with Workers(thread_count(options.get("threads"))) as workers:
-                cohort = Cohort(files, chosen.chr_set)
+                cohort = open_cohort(self._result, files, chosen, sources)
                 table = predict_all(self._result, cohort, chosen, workers, _ignore, silent, sources)
             return as_arrow(table)
 

@@ -14,7 +14,7 @@ from whinter_cli.arrays import Floats
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry.pca import principal_components
 from whinter_cli.genetics.genotypes import KeptSnps
-from whinter_cli.io.genotypes.counted import make_variants
+from whinter_cli.io.genotypes.maps import SnpMap, with_alleles
 from whinter_cli.io.results.dataset_folder import Dataset
 from whinter_cli.io.results.destination import destination
 from whinter_cli.io.results.manifest import MODEL
@@ -44,8 +44,9 @@ class GivenMatrix(HeldGenotypes):
         if not self.is_data_array:
             names = self.variants.snp
             names = names if self.has_snp_names else "column " + names
-            places = np.arange(len(names)) + 1
-            self.variants = make_variants(["1"] * len(names), names, places, "counted", "other")
+            width = len(names)
+            places = SnpMap("X", list(names), ["1"] * width, np.arange(1.0, width + 1), "bp")
+            self.variants = with_alleles(places.variants(), ["counted"] * width, ["other"] * width)
 
     def name_samples(self, samples: Any) -> None:
         """Rows are matched by `numbers`, so they need no names."""

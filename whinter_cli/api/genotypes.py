@@ -13,7 +13,7 @@ from whinter_cli.arrays import Calls, Ints, Texts
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples, Variants, sex_codes
 from whinter_cli.genetics.genotypes import Genotypes, block_size
-from whinter_cli.io.genotypes.matrix import placed
+from whinter_cli.io.genotypes.maps import placed
 from whinter_cli.io.genotypes.source import GenotypeSource, named_roster
 from whinter_cli.io.tables.records import cell_text
 from whinter_cli.runtime.workers import spans

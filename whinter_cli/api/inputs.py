@@ -12,9 +12,10 @@ from whinter_cli.api.genotypes import HeldGenotypes, texts
 from whinter_cli.api.keywords import build, checked
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
-from whinter_cli.io.genotypes.matrix import placed, read_map
+from whinter_cli.io.genotypes.maps import placed, read_map
+from whinter_cli.io.tables.grid import Grid
 from whinter_cli.io.tables.table import Table
-from whinter_cli.io.text import Source, Sources
+from whinter_cli.io.text import Source, Sources, Stream
 from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.settings.data import FORMATS, GenotypeFiles
 
@@ -101,9 +102,9 @@ def _map_source(value: Any, genotypes: HeldGenotypes | None) -> Source:
 
 
 def _place(genotypes: HeldGenotypes, source: Source) -> None:
-    known = read_map(source)
+    known = read_map(Grid(Stream.of(source), comment="##"))
     old = genotypes.variants
-    names = list(old.snp if genotypes.has_snp_names else known.rows)
+    names = list(old.snp if genotypes.has_snp_names else known.names)
     if len(names) != len(old):
         raise InputError(
             f"map names {len(names):,} SNPs, and genotypes has {len(old):,} columns with no names."

@@ -29,6 +29,8 @@ class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, "is_finding", False) and sys.stdout.isatty():
             return  # `conclude` shows it, after the table.
+        if getattr(record, "is_detail", False) and sys.stderr.isatty():
+            return  # The progress bar stands for it.
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         # A closed log must not end a long run. sys.stderr is looked up anew, as Rich replaces it.
         with contextlib.suppress(OSError):

@@ -17,11 +17,10 @@ def predict(
 ) -> None:
     """Score another cohort with a fitted model."""
     from whinter_cli.io.files import check_destination
-    from whinter_cli.io.genotypes.cohort import Cohort
     from whinter_cli.io.results.columns import Columns
     from whinter_cli.io.results.output_tables import check_table_name, save_table
     from whinter_cli.io.text import Sources
-    from whinter_cli.prediction.many_models import open_models, predict_all
+    from whinter_cli.prediction.many_models import open_cohort, open_models, predict_all
     from whinter_cli.runtime.workers import Workers
 
     def report_matches(table: Columns) -> None:
@@ -30,13 +29,14 @@ def predict(
 
     with console.reporting() as progress, Workers(thread_count(threads)) as workers:
         folder = open_models(model)
-        cohort = Cohort(files, options.chr_set)
+        sources = Sources()
+        cohort = open_cohort(folder, files, options, sources)
         tables = [options.pheno, options.covar, options.keep, options.remove]
         inputs = [*folder.files(), *cohort.files(), *tables]
         for path in filter(None, (out, match_report)):
             check_table_name(path)
             check_destination(path, force, inputs)
-        table = predict_all(folder, cohort, options, workers, report_matches, progress, Sources())
+        table = predict_all(folder, cohort, options, workers, report_matches, progress, sources)
     if out:
         save_table(out, table)
     else:

@@ -68,12 +68,16 @@ class Roster:
     sex: Ints | None = None
     #: A .psam's phenotypes by name. `traits` is the first of them.
     named_traits: dict[str, Texts] = field(default_factory=dict)
+    #: In a cross, 1 for the reverse direction and 0 for the other, or NaN.
+    direction: Floats | None = None
 
     def __getitem__(self, chosen: np.ndarray) -> "Roster":
         sex = None if self.sex is None else self.sex[chosen]
         named = {name: cells[chosen] for name, cells in self.named_traits.items()}
         samples = self.samples[chosen]
-        return Roster(self.name, samples, self.traits[chosen], self.lines[chosen], sex, named)
+        direction = None if self.direction is None else self.direction[chosen]
+        cells = self.traits[chosen], self.lines[chosen]
+        return Roster(self.name, samples, *cells, sex, named, direction)
 
     def of_records(self, owners: Ints, samples: Samples) -> "Roster":
         """With a row for each of the `owners`. Those beyond the roster have no sex."""
@@ -94,13 +98,16 @@ class Variants:
     other: Texts
     #: How many the species has, if that was declared.
     autosomes: int | None = None
+    #: Whether `pos` is made up from a genetic map.
+    in_centimorgans: bool = False
 
     @classmethod
     def concatenate(cls, parts: list["Variants"]) -> "Variants":
         if len(parts) == 1:
             return parts[0]
         columns = map(np.concatenate, zip(*(part.columns() for part in parts), strict=True))
-        return cls(*columns, next((part.autosomes for part in parts if part.autosomes), None))  # type: ignore[arg-type,call-arg]
+        autosomes = next((part.autosomes for part in parts if part.autosomes), None)
+        return cls(*columns, autosomes, any(part.in_centimorgans for part in parts))  # type: ignore[arg-type,call-arg]
 
     def columns(self) -> tuple[np.ndarray, ...]:
         return self.chrom, self.snp, self.pos, self.allele, self.other
@@ -109,7 +116,8 @@ class Variants:
         return len(self.snp)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Variants":
-        return Variants(*(column[chosen] for column in self.columns()), self.autosomes)  # type: ignore[arg-type,call-arg]
+        columns = (column[chosen] for column in self.columns())
+        return Variants(*columns, self.autosomes, self.in_centimorgans)  # type: ignore[arg-type,call-arg]
 
     def swapped(self, swap: Flags) -> "Variants":
         allele = np.where(swap, self.other, self.allele)

@@ -9,6 +9,9 @@ from whinter_cli.arrays import Floats
 NAMED = "named"
 UNNAMED = "unnamed"
 OWN_SEX = "sex"
+OWN_DIRECTION = "direction"
+#: The origins of the covariates that come with the genotypes.
+OWN = (OWN_SEX, OWN_DIRECTION)
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Covariate:
     indicators: list[str] | None = None
     #: A numeric covariate's mean and standard deviation in training, where the model has them.
     moments: list[float] | None = None
-    #: Where it came from: a column with a header, one without, or the samples' own sex.
+    #: Where it came from: a column with a header, one without, or the genotype file.
     origin: str | None = None
 
     def column_names(self) -> list[str]:

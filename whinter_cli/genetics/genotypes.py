@@ -202,7 +202,7 @@ def filter_block(
     first: dict[str, Flags] | None = None,
     true_frequency: Floats | float = np.nan,
 ) -> _Block:
-    """Orient counts of `variants.allele` to the minor allele, and apply the filters in order.
+    """Orient counts of `variants.allele` to the one that is wanted, and apply the filters in order.
 
     `first` has the SNPs that pass each of the filters which come before those of `options`.
     `true_frequency` is that of a polyploid's allele, whose calls do not show it, and else NaN.
@@ -212,6 +212,8 @@ def filter_block(
     called = tallies.sum(axis=1)
     copies = np.where(np.isnan(true_frequency), tallies @ [0, 1, 2], 2 * called * true_frequency)
     swap = (copies > called) | ((copies == called) & (variants.other < variants.allele))
+    carriers = called - np.where(swap, tallies[:, 2], tallies[:, 0])
+    swap &= options.allele == "minor"
     tallies[swap] = tallies[swap, ::-1]
     minor = tallies @ [0, 1, 2]
     by_value = value_tallies(tallies, first_coding(options.encoding))
@@ -235,7 +237,7 @@ def filter_block(
         removed[reason] = int(np.sum(kept & ~passing))
         kept &= passing
     frequency = minor[kept] / (2 * called[kept])
-    rare = (called - tallies[:, 0]) * (np.all(list(sound.values()), axis=0) & ~kept)
+    rare = carriers * (np.all(list(sound.values()), axis=0) & ~kept)
     oriented = genotypes[kept].swapped(swap[kept])
     return _Block(oriented, kept, swap[kept], frequency, commonest[kept] / 2, removed, rare)
 

@@ -39,6 +39,7 @@ def fit(
     may_write = bool(run.target.folder) and not run.call.is_one_of_many
     result = fitting.fit(analysis, plan, with_evidence, may_write)
     result.manifest["options"] = vars(path) | {"evidence": with_evidence}
+    result.manifest["readings"] = run.inputs.readings
     code = run.inputs.sample_options.missing_code
     checksums = run.inputs.variant_checksums()
     predictor = replace(result.predictor(), missing_code=code, bim_checksums=checksums)

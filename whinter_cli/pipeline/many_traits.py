@@ -22,6 +22,7 @@ from whinter_cli.io.results.manifest import MANY_TRAITS, WORK_NAME, FolderFormat
 from whinter_cli.io.results.result import Result, ResultFolder, remove_earlier_traits
 from whinter_cli.io.results.trait_names import findings_table, folder_names
 from whinter_cli.io.results.trait_tables import TraitTables
+from whinter_cli.io.tables.genes import gene_ranges
 from whinter_cli.packed import scratch
 from whinter_cli.pipeline import trait_runs
 from whinter_cli.pipeline.joint import fit_jointly
@@ -154,9 +155,11 @@ def _identity(call: Invocation, opened: Opened, request: Request) -> dict[str, s
     values: dict[str, list[Any]] = defaultdict(list)
     for group in (opened.contents(), {"format": call.run.format}, *request.option_groups()):
         for name, value in group.items():
-            may_be_file = name in (*PAIR_LISTS, "condition", "genes")
-            is_file = may_be_file and value and value in opened.sources
-            values[flag(name)].append(opened.sources[value].checksum if is_file else value)
+            if name == "genes" and value:
+                value = gene_ranges(opened.sources, value).checksum
+            elif name in (*PAIR_LISTS, "condition") and value and value in opened.sources:
+                value = opened.sources[value].checksum
+            values[flag(name)].append(value)
     values["--top"].append("top" in call.given)
     values["its command"] = [request.kind.command]
     values["its other options"] = [each for each in request.arguments if not is_dataclass(each)]

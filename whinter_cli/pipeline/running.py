@@ -17,7 +17,7 @@ from whinter_cli.errors import InputError
 from whinter_cli.io.results.destination import Destination, destination
 from whinter_cli.io.results.manifest import FolderFormat
 from whinter_cli.io.results.result import Result
-from whinter_cli.io.tables.genes import Genes
+from whinter_cli.io.tables.genes import Genes, gene_ranges
 from whinter_cli.runtime.progress import Progress, counted, listed, silent, timed
 from whinter_cli.runtime.resources import thread_count
 from whinter_cli.runtime.workers import Workers
@@ -109,7 +109,8 @@ class Run:
     def genes(self) -> Genes | None:
         if not self.evidence.genes:
             return None
-        read = partial(Genes, self.inputs.sources[self.evidence.genes], self.inputs.variants())
+        ranges = gene_ranges(self.inputs.sources, self.evidence.genes)
+        read = partial(Genes, ranges, self.inputs.variants())
         return self.inputs.shared.once("genes", read)
 
     @cached_property

@@ -7,12 +7,13 @@ import numpy as np
 from whinter_cli.arrays import Floats, Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import UNKNOWN_SEX, Roster, sex_codes
-from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED, Covariate
+from whinter_cli.genetics.covariates import NAMED, OWN, OWN_DIRECTION, OWN_SEX, UNNAMED, Covariate
 from whinter_cli.io.results.predictor import Predictor
 from whinter_cli.io.tables.table import Table
 from whinter_cli.io.tables.values import MissingCodes, label_column, number_column
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.study.covariates import without_unknown_sex
+from whinter_cli.study.sex import directions
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ def covariate_columns(
     model: Predictor, table: Table | None, roster: Roster, rows: Ints, codes: MissingCodes
 ) -> Floats:
     """(sample, column) for the samples `rows`. `table` is needed unless sex is all there is."""
-    given = [each for each in model.covariates if each.origin != OWN_SEX]
+    given = [each for each in model.covariates if each.origin not in OWN]
     if table and (absent := [each.name for each in given if not table.find(each.name)]):
         remedy = "Add them, or pass --score-only."
         raise table.source.error(f"lacks the model's covariates {listed(absent)}. {remedy}")
@@ -42,6 +43,8 @@ def covariate_columns(
     for each in model.covariates:
         if each.origin == OWN_SEX:
             parts.append(_sex(each, table, roster, rows, codes)[:, None])
+        elif each.origin == OWN_DIRECTION:
+            parts.append(_direction(each, roster, rows)[:, None])
         else:
             assert table is not None
             parts.append(each.encode(_values(each, table, rows, codes)))
@@ -102,3 +105,15 @@ def _sex(
             " --covar."
         )
     return np.where(sex == UNKNOWN_SEX, covariate.moments[0], sex)
+
+
+def _direction(covariate: Covariate, roster: Roster, rows: Ints) -> Floats:
+    assert covariate.moments is not None
+    values = directions(roster, rows)[covariate.name]
+    if unknown := int(np.isnan(values).sum()):
+        log.warning(
+            f"{roster.name}: the direction of the cross is unknown for"
+            f" {counted(unknown, 'sample')}, whose prediction uses the training mean. Give it with"
+            " the genotypes, as pgm."
+        )
+    return np.nan_to_num(values, nan=covariate.moments[0])

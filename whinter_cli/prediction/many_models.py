@@ -19,7 +19,8 @@ from whinter_cli.prediction.predict import predict
 from whinter_cli.runtime.progress import Progress, silent
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
-from whinter_cli.settings.data import PredictOptions
+from whinter_cli.settings.data import GenotypeFiles, PredictOptions
+from whinter_cli.study.context import context_of, id_columns
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,27 @@ log = logging.getLogger(__name__)
 def open_models(path: Path) -> ResultFolder:
     has_many = (path / MANY_TRAITS.manifest_name).exists()
     return ResultFolder(path, MANY_TRAITS if has_many else MODEL)
+
+
+def open_cohort(
+    folder: Result, files: GenotypeFiles, options: PredictOptions, sources: Sources
+) -> Cohort:
+    """It is read as the model's own genotypes were, wherever it could be."""
+    first = folder.of_trait(folder.traits()[0]) if folder.traits() else folder
+    if first.kind != MODEL:
+        raise InputError(f"{folder.name}: holds no model. Give the result of whinter fit.")
+    sources.id_columns = id_columns(options, first.manifest["options"].get("id_col"))
+    context = context_of(files, options.pheno, sources)
+    if files.matrix or files.cross or files.hapmap:
+        model = first.predictor()
+        variants = model.snps.variants
+        readings = first.manifest.get("readings", {})
+        if "readings" in first.manifest and not model.is_inbred:
+            readings = {"counts": "0:2"} | readings
+        is_unnamed = {*variants.allele, *variants.other} == {"A", "B"}
+        known = {"snps": set(variants.snp), "readings": readings, "has_unnamed_alleles": is_unnamed}
+        context = replace(context, is_scored=True, **known)  # type: ignore[arg-type]
+    return Cohort(replace(files, context=context), options.chr_set)
 
 
 def predict_all(
@@ -43,8 +65,6 @@ def predict_all(
     if folder.kind == MODEL:
         return predict(folder, cohort, options, workers, report_matches, progress, sources)
     traits = folder.traits()
-    if not traits or folder.manifest["analysis"] != MODEL.command:
-        raise InputError(f"{folder.name}: holds no model. Give the result of whinter fit.")
     split = options.records and folder.manifest["options"].get("joint_by")
     if options.pheno_name and not split:
         raise InputError(

@@ -11,7 +11,7 @@ from whinter_cli.arrays import Calls, Floats, Ints
 from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.ancestry import projection
-from whinter_cli.genetics.covariates import OWN_SEX
+from whinter_cli.genetics.covariates import OWN
 from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.io.results.predictor import Predictor
@@ -138,7 +138,7 @@ def _uses_covariates(folder: Result, model: Predictor, options: PredictOptions) 
             reason = "--score-only was given" if model.covariates else "the model has no covariates"
             log.warning("%s is not used: %s", options.covar, reason)
         return False
-    names = [each.name for each in model.covariates if each.origin != OWN_SEX]
+    names = [each.name for each in model.covariates if each.origin not in OWN]
     if names and not options.covar:
         remedy = "Give them with --covar, or pass --score-only."
         raise InputError(f"{folder.name}: the model has covariates ({listed(names)}). {remedy}")

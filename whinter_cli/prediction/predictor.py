@@ -7,7 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Ints
 from whinter_cli.genetics.ancestry.pca import Axes
 from whinter_cli.genetics.codings import snps_of
-from whinter_cli.genetics.covariates import NAMED, OWN_SEX, UNNAMED
+from whinter_cli.genetics.covariates import NAMED, OWN_DIRECTION, OWN_SEX, UNNAMED
 from whinter_cli.genetics.encoding import among_snps, ids_of_terms
 from whinter_cli.genetics.filling.regression import RegressionRule
 from whinter_cli.io.results.dataset_folder import Dataset
@@ -77,6 +77,6 @@ def build_predictor(
 
 
 def _origin(name: str, study: Study) -> str:
-    if name == "sex" and study.has_own_sex:
-        return OWN_SEX
+    if name in study.own_covariates:
+        return OWN_SEX if name == "sex" else OWN_DIRECTION
     return UNNAMED if study.unnamed_covariates else NAMED

@@ -6,11 +6,13 @@ therefore rewritten, since two copies of one allele means no copy of the other.
 
 import gzip
 import logging
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
 
+from whinter_cli.arrays import Ints
 from whinter_cli.genetics.codings import ADDITIVE, DOMINANT, RECESSIVE, codings_of, snps_of
 from whinter_cli.io.escaping import escape_cell
 from whinter_cli.io.files import whole_files
@@ -28,32 +30,64 @@ JOINT = "_x_"
 ScoringRow = tuple[int, tuple[tuple[int, bool], ...]]
 
 
-def export(folder: ResultFolder, out: Path) -> None:
+def export(folder: ResultFolder, out: Path, build: str | None = None) -> None:
     model = folder.predictor()
     rows, offset = _rows(model)
+    name = folder.path.resolve().name
+    about = {
+        "pgs_id": re.sub(r"[^A-Za-z0-9]", "", name) or "whinter",
+        "pgs_name": name,
+        "trait_reported": model.trait,
+        "genome_build": build or "NR",
+        "variants_number": len(rows),
+        "weight_type": "beta" if model.family == "gaussian" else "log(OR)",
+    }
     header = [
         "###PGS CATALOG SCORING FILE",
         "#format_version=2.0",
         "##POLYGENIC SCORE (PGS) INFORMATION",
-        f"#pgs_name={escape_cell(folder.path.resolve().name)}",
-        f"#trait_reported={escape_cell(model.trait)}",
-        "#genome_build=NR",
-        f"#variants_number={len(rows)}",
-        f"#weight_type={'beta' if model.family == 'gaussian' else 'log(OR)'}",
+        # Readers split a line at every equals sign.
+        *(f"#{key}={escape_cell(str(text)).replace('=', '%3D')}" for key, text in about.items()),
     ]
+    is_physical = folder.manifest.get("readings", {}).get("places") != "cm"
+    table = _table(model, rows, model.snps.variants.pos * is_physical)
     with whole_files(out) as (file,):
         handle = gzip.GzipFile("", "wb", fileobj=file, mtime=0) if out.suffix == ".gz" else file
         handle.write("".join(f"{line}\n" for line in header).encode())
-        write_table(handle, _table(model, rows))  # type: ignore[arg-type]
+        write_table(handle, table)  # type: ignore[arg-type]
         if handle is not file:
             handle.close()
     log.info("Wrote %s to %s", counted(len(rows), "weight"), out)
     log.info("The column score of whinter predict is the file's score plus %.10g", offset)
     for name, share in parts_left_out(folder, model, with_kernel=True).items():
         log.warning("The format cannot hold %s.", in_words(name, share))
-    if any(len(variants) > 1 for _, variants in rows):
-        advice = "Check that the program which scores it reads is_interaction."
-        log.warning("The file has pairs. %s", advice)
+    _warn_for_clients(rows, table, build)
+
+
+def _warn_for_clients(rows: dict[ScoringRow, float], table: Columns, build: str | None) -> None:
+    singles = Counter(variants[0][0] for _, variants in rows if len(variants) == 1)
+    if pairs := len(rows) - singles.total():
+        log.warning(
+            f"The file has {counted(pairs, 'pair')}, which pgscatalog-match and plink2 --score"
+            " leave out. Score it with whinter predict, or fit again with --max-order 1."
+        )
+    if twice := sum(count > 1 for count in singles.values()):
+        log.warning(
+            f"The file has two rows or more for {counted(twice, 'SNP')}, which pgscatalog-match"
+            " leaves out as duplicates. For that program, fit again with --encoding additive."
+        )
+    if any(coding != ADDITIVE for coding, variants in rows if len(variants) == 1):
+        log.info(
+            "plink2 --score does not read is_dominant or is_recessive. Score those rows apart, with"
+            " its dominant or recessive modifier, and add up the sums."
+        )
+    if unplaced := list(table["chr_position"]).count("") - pairs:
+        log.warning(
+            f"No position in base pairs is known for {counted(unplaced, 'row')}. pgscatalog-match"
+            " needs one, so fill in chr_position, or match by rsID with plink2 --score."
+        )
+    elif not build:
+        log.info("pgscatalog-format needs the genome's build. For that program, pass --build.")
 
 
 def _rows(model: Predictor) -> tuple[dict[ScoringRow, float], float]:
@@ -81,8 +115,12 @@ def _rows(model: Predictor) -> tuple[dict[ScoringRow, float], float]:
     return {row: weight for row, weight in rows.items() if weight}, offset
 
 
-def _table(model: Predictor, rows: dict[ScoringRow, float]) -> Columns:
+def _table(model: Predictor, rows: dict[ScoringRow, float], positions: Ints) -> Columns:
+    """`positions` has 0 for an unknown one. The format has room for one on a row, so a pair's are
+    in its description."""
     known = model.snps.variants
+    are_pairs = [len(variants) > 1 for _, variants in rows]
+    places = np.where(positions > 0, positions.astype(str), "")
 
     def joined(minor: np.ndarray, major: np.ndarray) -> list[str]:
         return [
@@ -93,14 +131,16 @@ def _table(model: Predictor, rows: dict[ScoringRow, float]) -> Columns:
     def flags(values: list[bool]) -> list[str]:
         return ["TRUE" if value else "FALSE" for value in values]
 
+    placed = list(zip(joined(places, places), are_pairs, strict=True))
     return {
         "rsID": joined(known.snp, known.snp),
         "chr_name": joined(known.chrom, known.chrom),
-        "chr_position": joined(known.pos, known.pos),
+        "chr_position": ["" if is_pair else place for place, is_pair in placed],
         "effect_allele": joined(known.allele, known.other),
         "other_allele": joined(known.other, known.allele),
         "effect_weight": list(rows.values()),
-        "is_interaction": flags([len(variants) > 1 for _, variants in rows]),
+        "is_interaction": flags(are_pairs),
         "is_dominant": flags([coding == DOMINANT for coding, _ in rows]),
         "is_recessive": flags([coding == RECESSIVE for coding, _ in rows]),
+        "variant_description": [place * (is_pair and place != JOINT) for place, is_pair in placed],
     }

@@ -26,6 +26,8 @@ def paragraph(folder: ResultFolder) -> str:
     ]
     if about["family"] == "cox" and "events" in about["samples"]:
         sentences.append(follow_up(options))
+    if options.get("allele") == "given":
+        sentences.append("Each SNP was counted by the allele that its file gave.")
     if options.get("rank_normal"):
         sentences.append("The trait was replaced by its normal scores.")
     if options.get("records"):

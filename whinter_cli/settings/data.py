@@ -1,5 +1,7 @@
 """The options that say which data are read, and how."""
 
+import re
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +11,8 @@ from whinter_cli.settings.checks import INTERNAL, flag, refuse_empty, require, r
 Encoding = Literal["dominant", "recessive", "additive", "any"]
 FamilyName = Literal["gaussian", "binomial"]
 ProjectionRule = Literal["corrected", "plain"]
+Side = Literal["rows", "columns"]
+Allele = Literal["minor", "given"]
 
 
 def _check_share(option: str, share: float | None) -> None:
@@ -48,10 +52,27 @@ def _format(*about: Any) -> Any:
 
 @dataclass(frozen=True)
 class Calling:
-    """How dosages become calls, and which imputed SNPs are kept."""
+    """How cells and dosages become calls, and which imputed SNPs are kept."""
 
     hard_call_threshold: float = 0.5
     min_info: float = 0.3
+    samples_in: Side | None = None
+    counts: str | None = None
+    codes: str | None = None
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a run's other files say of a table of genotypes."""
+
+    #: The words that may be samples' IDs, and the titles of their columns.
+    samples: Callable[[], Container[str]] = tuple
+    id_titles: tuple[str, ...] = ()
+    #: For a cohort that is scored: the model's SNPs, and how its own table was read.
+    is_scored: bool = False
+    snps: Container[str] = ()
+    readings: Mapping[str, str] = field(default_factory=dict)
+    has_unnamed_alleles: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +118,7 @@ class GenotypeFiles:
         (),
         "matrix",
         "FILE",
-        "A table of allele counts, with samples in rows or in columns.",
+        "A table of allele counts or calls, with samples in rows or in columns.",
     )
     map: str | None = None
     #: One for every BGEN, or one for each. An empty name leaves that BGEN its default.
@@ -105,6 +126,10 @@ class GenotypeFiles:
     hard_call_threshold: float = Calling.hard_call_threshold
     #: None unless it was given, since only then does it apply to predictions.
     min_info: float | None = None
+    samples_in: Side | None = None
+    counts: str | None = None
+    codes: str | None = None
+    context: Context = field(default=Context(), metadata=INTERNAL)
     #: By name, the `GenotypeSource` or the map that Python holds in place of a file.
     held: dict[str, Any] | None = field(default=None, metadata=INTERNAL)
 
@@ -113,6 +138,7 @@ class GenotypeFiles:
         threshold = self.hard_call_threshold
         require(0 <= threshold <= 0.5, "--hard-call-threshold", threshold, "from 0 to 0.5")
         _check_share("--min-info", self.min_info)
+        self._check_readings()
         if self.map and not self.matrix:
             raise InputError("--map places the SNPs of a table of counts. Pass --matrix too.")
         if self.sample and not self.bgen:
@@ -123,12 +149,25 @@ class GenotypeFiles:
                 " --bgen."
             )
 
+    def _check_readings(self) -> None:
+        require_choice("--samples-in", self.samples_in or "rows", Side)
+        if self.counts:
+            ends = re.fullmatch(r"(-?\d):(\d)", self.counts)
+            is_range = bool(ends and 0 < int(ends[2]) - int(ends[1]) <= 8)
+            require(is_range, "--counts", self.counts, "two whole numbers, such as 0:2 or -1:1")
+        if self.codes:
+            words = self.codes.split(",")
+            is_three = len(set(filter(None, words))) == len(words) == 3
+            require(is_three, "--codes", self.codes, "three different words, such as A,H,B")
+        if self.counts and self.codes:
+            raise InputError("--codes takes the place of --counts. Pass only one.")
+
     def __bool__(self) -> bool:
         return any(getattr(self, name) for name in FORMATS)
 
     def calling(self) -> Calling:
         least = Calling.min_info if self.min_info is None else self.min_info
-        return Calling(self.hard_call_threshold, least)
+        return Calling(self.hard_call_threshold, least, self.samples_in, self.counts, self.codes)
 
     def sample_file(self, bgen: str) -> str | None:
         if not (self.sample and self.bgen):
@@ -140,7 +179,7 @@ class GenotypeFiles:
         words = []
         for each in fields(self):
             value = getattr(self, each.name)
-            if value != each.default:
+            if value != each.default and each.name != "context":
                 for item in value if isinstance(value, list) else [value]:
                     words += [flag(each.name), str(item)]
         return words
@@ -179,6 +218,7 @@ class SampleOptions:
     censored: str | None = None
     entry: str | None = None
     strata: list[str] | None = None
+    id_col: str | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)
@@ -206,6 +246,7 @@ class VariantOptions:
     encoding: Encoding = "dominant"
     pcs: int = 10
     chr_set: int | None = None
+    allele: Allele = "minor"
     #: Whether the user chose `pcs`. If not, the tests and --tune choose among those PCs.
     pcs_given: bool = field(default=False, metadata=INTERNAL)
 
@@ -219,6 +260,7 @@ class VariantOptions:
         least = self.min_carrier_freq
         require(0 <= least <= 1, "--min-carrier-freq", least, "from 0 to 1")
         require(self.pcs >= 0, "--pcs", self.pcs, "0 or more")
+        require_choice("--allele", self.allele, Allele)
         require_choice("--encoding", self.encoding, Encoding)
 
 
@@ -237,6 +279,7 @@ class PredictOptions:
     mind: float | None = None
     chr_set: int | None = None
     records: list[str] | None = None
+    id_col: str | None = None
 
     def __post_init__(self) -> None:
         refuse_empty(self)

@@ -10,11 +10,12 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints, Texts
 from whinter_cli.association.normal_scores import normal_scores
 from whinter_cli.errors import InputError
-from whinter_cli.genetics.cohort import Roster, Samples
+from whinter_cli.genetics.cohort import FEMALE, MALE, Roster, Samples
 from whinter_cli.genetics.covariates import is_present
+from whinter_cli.io.tables.roles import is_sex
 from whinter_cli.io.tables.table import Table, open_table
 from whinter_cli.io.tables.values import MissingCodes, label_column
-from whinter_cli.io.text import Sources
+from whinter_cli.io.text import IdColumns, Sources
 from whinter_cli.lmm.cox import Cox, FollowUp
 from whinter_cli.lmm.design import Scale
 from whinter_cli.lmm.families import FAMILIES, Family
@@ -56,8 +57,8 @@ class Study:
     #: Whether the trait's and the covariates' names are made up, for want of a header.
     unnamed_trait: bool = False
     unnamed_covariates: bool = False
-    #: Whether the covariate `sex` is the one in the .fam.
-    has_own_sex: bool = False
+    #: The covariates that came with the genotypes: sex, and the direction of a cross.
+    own_covariates: tuple[str, ...] = ()
     #: Relative precisions with a mean of 1, unless all are alike.
     weights: Floats | None = None
     #: Where a sample has several, `y` is their adjusted mean.
@@ -132,14 +133,16 @@ def listed_filters(
 ) -> dict[str, Flags]:
     """For --keep and --remove, the samples that pass."""
     filters = {}
+    named = IdColumns(sources.id_columns.named)
+    listing = functools.partial(Table, samples=samples, has_values=False, id_columns=named)
     if keep:
-        filters["not in --keep"] = Table(sources[keep], samples, has_values=False).listed_samples()
+        filters["not in --keep"] = listing(sources[keep]).listed_samples()
     # An empty list is what a QC step leaves when no sample fails it.
     if remove and any(
         line.strip()[:1] not in ("", "#")
         for line in sources[remove].content.decode("latin-1").splitlines()[:1000]
     ):
-        table = Table(sources[remove], samples, has_values=False, may_be_unrelated=True)
+        table = listing(sources[remove], may_be_unrelated=True)
         filters["in --remove"] = ~table.listed_samples()
     return filters
 
@@ -181,6 +184,7 @@ def assemble_study(
     needs_trait: bool = True,
     missing_rates: Floats | None = None,
     within: tuple[str, str] | None = None,
+    adjusts_for_sex: Callable[[], bool] = bool,
 ) -> Study:
     """Without `needs_trait`, a .fam that has no phenotypes gives all its samples.
 
@@ -233,7 +237,8 @@ def assemble_study(
     codes.warn_of_unused()
     if family == "binomial" and has_trait:
         is_kept = np.all(list(filters.values()), axis=0)
-        filters |= separated_groups(y, covariates, is_kept, label)
+        groups_of = covariates | _own_sex(roster, y, is_kept, covariates, adjusts_for_sex)
+        filters |= separated_groups(y, groups_of, is_kept, label)
     rows, removed = apply_filters(filters, len(samples), roster.name)
     log.info("Kept %s of %s", f"{len(rows):,}", counted(len(samples), "sample"))
     y = y[rows]
@@ -282,6 +287,18 @@ def assemble_study(
         follow_up=outcome.follow_up and _stratified(label, y, outcome.follow_up, rows, strata),
         covariates_label=options.covar,
     )
+
+
+def _own_sex(
+    roster: Roster, y: Floats, is_kept: Flags, covariates: dict, is_adjusted: Callable[[], bool]
+) -> dict[str, Texts]:
+    """The samples' own sex, if the disease is of one sex and sex is to join the covariates."""
+    if roster.sex is None or any(map(is_sex, covariates)):
+        return {}
+    by_sex = (np.unique(y[is_kept & (roster.sex == sex)]) for sex in (MALE, FEMALE))
+    if sorted(map(len, by_sex)) != [1, 2] or not is_adjusted():
+        return {}
+    return {"sex": np.array(["unknown", "male", "female"], object)[roster.sex]}
 
 
 def _stratified(

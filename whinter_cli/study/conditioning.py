@@ -38,7 +38,7 @@ def with_conditioned(ids: list[str], dataset: Dataset, inputs: Inputs, workers: 
         cohort = inputs.cohort_for("--condition")
         _require(lacking, cohort.variants.snp, f"are not in {cohort.name}")
         rows = np.flatnonzero(np.isin(cohort.variants.snp, lacking) & ~cohort.is_multiallelic)
-        more = read_unfiltered(cohort, rows, dataset.rows, workers)
+        more = read_unfiltered(cohort, rows, dataset.rows, inputs.variant_options, workers)
         _require(lacking, more.snps.variants.snp, "are multiallelic, or the same in every sample")
         dataset = replace(dataset, unsearched=SnpSet.join([dataset.unsearched, more]))
     log.info("Conditioning on %s", listed(ids))

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Callable, Collection
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,17 +18,26 @@ from whinter_cli.io.genotypes.cohort import Cohort
 from whinter_cli.io.genotypes.source import LOCATIONS
 from whinter_cli.io.results.dataset_folder import Dataset, Recipe, read_dataset
 from whinter_cli.io.text import Source, Sources
+from whinter_cli.runtime.listeners import Recorder, listening
 from whinter_cli.runtime.progress import Progress, counted, listed, silent
 from whinter_cli.runtime.shared import Shared
 from whinter_cli.runtime.workers import Workers
 from whinter_cli.settings.checks import flag
-from whinter_cli.settings.data import FORMATS, Calling, GenotypeFiles, SampleOptions, VariantOptions
+from whinter_cli.settings.data import (
+    FORMATS,
+    Calling,
+    Context,
+    GenotypeFiles,
+    SampleOptions,
+    VariantOptions,
+)
 from whinter_cli.study import memory
 from whinter_cli.study.assembly import Study, assemble_study
+from whinter_cli.study.context import context_of, id_columns
 from whinter_cli.study.covariates import describe
 from whinter_cli.study.missing_calls import expected_in_everyone, missing_rates, review_calls
 from whinter_cli.study.prepare import candidate_snps, prepare
-from whinter_cli.study.sex import with_sex
+from whinter_cli.study.sex import reveals_sex, with_sex
 
 log = logging.getLogger(__name__)
 
@@ -71,13 +80,25 @@ class Opened:
     split: str | None = None
     #: Whether the origin is a dataset of all the traits' samples, of which each takes its own.
     is_joint: bool = False
+    #: How a table of genotypes was read.
+    readings: dict[str, str] = field(default_factory=dict)
 
     def study_of(self, trait: str | None, needs_trait: bool = True) -> Study:
         """With no `trait`, the options choose it."""
         options = self._naming(trait)
         within = (self.split, trait) if self.split and trait else None
         given = self.roster, options, self.sources, needs_trait, self.missing_rates
-        return assemble_study(*given, within)
+        return assemble_study(*given, within, self._adjusts_for_sex)
+
+    def _adjusts_for_sex(self) -> bool:
+        """Before the filters have run, by the SNPs that they will be given."""
+        variants = self.variants()
+        if isinstance(self.origin, Cohort):
+            with listening(Recorder(), alone=True):
+                variants = variants[
+                    candidate_snps(self.origin, self.variant_options, self.sources)[0]
+                ]
+        return self.sample_options.sex_covar and reveals_sex(variants)
 
     def inputs(
         self, trait: str | None = None, shared: Shared | None = None, needs_trait: bool = True
@@ -189,7 +210,9 @@ class Inputs(Opened):
             origin = self._prepared(origin, memory.Needs(may_use_disk=True), workers, silent)
         for path in filter(None, (self.sample_options.pheno, self.sample_options.covar)):
             known[path] = known[path].without_content()
-        return replace(self, origin=origin, sources=Sources(known), reopen=None, cohort=None)
+        sources = Sources(known)
+        sources.id_columns = self.sources.id_columns
+        return replace(self, origin=origin, sources=sources, reopen=None, cohort=None)
 
     def recipe(self, folder: Path) -> Recipe:
         """Filesets are located relative to `folder`, so that the two can move together."""
@@ -209,7 +232,8 @@ class Inputs(Opened):
         samples = with_copies(self.sample_options)
         variants = with_copies(self.variant_options)
         rates = self.missing_rates
-        return Recipe(filesets, self.roster, samples, variants, tables, rates, self.calling)
+        about = tables, rates, self.calling, self.readings
+        return Recipe(filesets, self.roster, samples, variants, *about)
 
 
 def _require_samples(study: Study, pcs: int) -> None:
@@ -229,14 +253,18 @@ def open_files(
     sources: Sources | None = None,
 ) -> Opened:
     """`sources` may hold tables that have no file."""
-    cohort = Cohort(files, variants.chr_set)
     sources = sources or Sources()
+    sources.id_columns = id_columns(samples)
+    context = context_of(files, samples.pheno, sources)
+    cohort = Cohort(replace(files, context=context), variants.chr_set)
+    if files.cross and samples.pheno and samples.missing_code == SampleOptions.missing_code:
+        samples = replace(samples, missing_code=f"{samples.missing_code},-")  # As R/qtl writes it.
     sources.known |= sources.for_samples(cohort.samples)
     pheno = cohort.own_table("pheno", samples.pheno, sources)
     samples = replace(samples, pheno=pheno, covar=cohort.own_table("covar", samples.covar, sources))
     rates = None if samples.mind is None else _missing_rates(cohort, variants, sources)
     settings = (cohort.checksums, cohort.roster, cohort.calling, samples, variants, sources)
-    return Opened(cohort, *settings, rates, cohort=cohort)
+    return Opened(cohort, *settings, rates, cohort=cohort, readings=cohort.readings())
 
 
 def _missing_rates(cohort: Cohort, options: VariantOptions, sources: Sources) -> Floats:
@@ -262,6 +290,7 @@ def open_prepared(
     fresh = {*given, *(name for option in given for name in _VOIDED.get(option, ()))}
     samples = _override(recipe.sample_options, samples, fresh)
     variants = _override(recipe.variant_options, variants, fresh)
+    sources.id_columns = id_columns(samples)
     calling = _override(recipe.calling, calling, fresh)
     before = _contents(asdict(recipe.variant_options) | asdict(recipe.calling), sources)
     now = _contents(asdict(variants) | asdict(calling), sources)
@@ -282,7 +311,7 @@ def open_prepared(
         origin = reopen(listed(changes or ["--mind"]))
         rates = _missing_rates(origin, variants, sources)
     settings = recipe.filesets, recipe.roster, calling, samples, variants, sources
-    return Opened(origin, *settings, rates, tuple(changes), reopen)
+    return Opened(origin, *settings, rates, tuple(changes), reopen, readings=recipe.readings or {})
 
 
 def _relative(prefix: str, folder: Path) -> str:
@@ -312,6 +341,8 @@ def _reopen(
     bgens = [each for each in recipe.filesets if _format_of(each) == "bgen"]
     samples = [str(path / each["sample_file"]) if "sample_file" in each else "" for each in bgens]
     try:
+        ids = set(recipe.roster.samples.iid)
+        files["context"] = Context(lambda: ids, readings=recipe.readings or {})
         given = GenotypeFiles(**files, **asdict(calling), sample=samples if any(samples) else None)
         cohort = Cohort(given, variants.chr_set)
         if _digests(cohort.checksums) == _digests(recipe.filesets):

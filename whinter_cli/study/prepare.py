@@ -77,7 +77,7 @@ def prepare(
     if options.pcs and needs.wants_pcs(len(rows), options):
         axes, pcs = _components(genotypes, snps, options, workers, progress)
     genome = _genome_sample(cohort, candidates, rows, options, sources, workers, place)
-    unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, workers, place)
+    unsearched = _rare_variants(cohort, candidates, rare, len(snps), rows, options, workers, place)
     return Dataset(rows, snps, genotypes, axes, pcs, removed, genome, unsearched)
 
 
@@ -106,20 +106,27 @@ def _rare_variants(
     carriers: Ints,
     kept: int,
     rows: Ints,
+    options: VariantOptions,
     workers: Workers,
     place: Path | None,
 ) -> SnpSet | None:
     """One with a large effect makes far SNPs on its haplotype seem to interact."""
     most = min(max(kept // 4, RARE_VARIANTS), int(np.sum(carriers >= FEWEST_CARRIERS)))
     commonest = np.sort(np.argsort(-carriers, kind="stable")[:most])
-    return read_unfiltered(cohort, candidates[commonest], rows, workers, place) if most else None
+    chosen = candidates[commonest]
+    return read_unfiltered(cohort, chosen, rows, options, workers, place) if most else None
 
 
 def read_unfiltered(
-    cohort: Cohort, variants: Ints, rows: Ints, workers: Workers, place: Path | None = None
+    cohort: Cohort,
+    variants: Ints,
+    rows: Ints,
+    given: VariantOptions,
+    workers: Workers,
+    place: Path | None = None,
 ) -> SnpSet:
     """Those of the `variants` that vary."""
-    options = VariantOptions(maf=0.0, encoding="additive")
+    options = VariantOptions(maf=0.0, encoding="additive", allele=given.allele)
     read = partial(cohort.packed, samples=rows)
     kept = filter_snps(read, cohort.variants, variants, len(rows), options, workers, place=place)
     return SnpSet(kept.snps, kept.genotypes)

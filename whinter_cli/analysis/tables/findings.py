@@ -1,5 +1,6 @@
 """Turns verdicts into tables, and into plain lines."""
 
+import logging
 from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -32,10 +33,14 @@ from whinter_cli.lmm.design import Scale
 from whinter_cli.runtime.progress import counted, listed
 from whinter_cli.settings.analysis import MOST_DRAWN, MOST_NAMED
 
+log = logging.getLogger(__name__)
+
 EVIDENCE_COLUMNS = ["effect", "se", "p", "p_adjusted", "tier", "verdict", "lead", "variance"]
 EVIDENCE_COLUMNS += ["neglog10_p", "rival", "q", "p_scale"]
 LOCUS_CODINGS = ("additive", "heterozygote")
 QUANTILES = 400
+#: A lambda is far from 1 beyond this factor.
+FAR_LAMBDA = 1.2
 #: Loci all but decide who is a case if they explain this share of the deviance.
 DECISIVE = 0.3
 #: For each verdict that the summary names pair by pair: its noun, and what the reader must know.
@@ -167,21 +172,22 @@ class TestedPairs(NamedTuple):
             facts["pair_quantiles"] = quantiles(sampled.z)
             pairs = f"{len(sampled.z):,} random unlinked pairs"
             lines.append(f"The genomic-control lambda of {pairs} is {sampled.inflation:.2f}.")
+            _review_lambda(sampled.inflation, len(sampled.z))
         return Evidence(tables, lines, facts)
 
     def pair_lines(self, encoding: str | None, with_power: bool) -> list[str]:
         """`encoding` is the one that was searched, or None where each pair came with its own."""
         ordered = self.verdicts.best(len(self.verdicts.pairs))
         snps = self.analysis.dataset.all_snps
-        is_empty = "interaction" not in ordered.verdict
-        lines = (
-            _power_lines(self.tests, encoding, self.looked_at) if with_power and is_empty else []
-        )
+        lines = []
         for verdict, (noun, caveat) in FINDINGS.items():
             rows = np.flatnonzero(ordered.verdict == verdict).tolist()
             if named := [_in_words(ordered, row, snps, encoding != "dominant") for row in rows]:
                 names = listed(named, MOST_NAMED, None)
                 lines.append(f"{counted(len(named), noun)}{caveat}: {names}.")
+        if with_power and "interaction" not in ordered.verdict:
+            opening = "No further pair is an interaction" if lines else "No interaction"
+            lines += _power_lines(self.tests, opening, encoding, self.looked_at)
         return lines
 
     def other_verdicts(self, what: str) -> list[str]:
@@ -213,6 +219,16 @@ class TestedPairs(NamedTuple):
         return table | {name: named[name] for name in named if name[:-1] not in ("chrom", "pos")}
 
 
+def _review_lambda(inflation: float, pairs: int) -> None:
+    """The median of m chi-squares on one degree has a relative error of 2.33 / sqrt(m)."""
+    if abs(np.log(max(inflation, 1e-9))) <= np.log(FAR_LAMBDA) + 3 * 2.33 / np.sqrt(pairs):
+        return
+    cause = "Many pairs may truly interact, or a covariate such as the batch may be missing."
+    if inflation < 1:
+        cause = "The tests are too cautious, as they are with extreme values or very few cases."
+    log.warning("The lambda of random pairs is %.2f, which is far from 1. %s", inflation, cause)
+
+
 def curve_facts(curve: Floats | None, scale: Scale) -> dict[str, list[float]] | None:
     if curve is None:
         return None
@@ -242,10 +258,12 @@ def quantiles(z: Floats) -> dict[str, list[float]]:
     return {"expected": expected.round(3).tolist(), "observed": observed.round(3).tolist()}
 
 
-def _power_lines(tests: PairTests, encoding: str | None, looked_at: float | None) -> list[str]:
+def _power_lines(
+    tests: PairTests, opening: str, encoding: str | None, looked_at: float | None
+) -> list[str]:
     share, among = detectable(tests)
     line = (
-        f"No interaction at {tests.options.error_rate}. This study had {POWER:.0%} power for a pair"
+        f"{opening} at {tests.options.error_rate}. This study had {POWER:.0%} power for a pair"
         f" that explains {share:.2%} of the {tests.model.family.spread}"
     )
     if among < 1:

@@ -39,6 +39,7 @@ HELP: dict[str, str | tuple[str, str]] = {
     "fit.out": ("DIR", "Folder for the model."),
     "predict.records": ("COLUMNS", "The columns of --pheno that tell a sample's plots apart."),
     "predict.out": ("FILE", "A .tsv or .parquet file, in place of standard output."),
+    "export.build": ("NAME", "The genome build of the SNPs' positions, such as GRCh38."),
     "export.out": ("FILE", "The scoring file, which may end in .gz."),
     "preprocess.out": ("DIR", "Folder for the dataset."),
     "simulate.out": ("PREFIX", "Names the fileset and PREFIX.truth.tsv."),

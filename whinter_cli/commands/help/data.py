@@ -10,6 +10,11 @@ HELP: dict[str, str | tuple[str, str]] = {
         "Oxford sample file for --bgen. By default, its own IDs, else the .sample beside it.",
     ),
     "map": ("FILE", "The SNP, chromosome and position of each SNP of --matrix."),
+    "samples_in": "Which way --matrix lies, if its names do not show that.",
+    "counts": ("LOW:HIGH", "The values of the two homozygotes in --matrix, such as 0:2 or -1:1."),
+    "codes": ("A,H,B", "The words for the three genotypes in --matrix or --cross."),
+    "id_col": ("COLUMN", "The column of sample IDs in your tables, or FID,IID for two."),
+    "allele": "Count each SNP's minor allele, or the one that the file counts.",
     "records": (
         "COLUMNS",
         "Columns of --pheno that tell a sample's rows apart, such as site,year.",

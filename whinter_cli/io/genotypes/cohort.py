@@ -51,7 +51,8 @@ class Cohort:
             for path in getattr(files, name) or []
         ]
         for at, source in enumerate(self.sources):
-            if any(source.path.samefile(earlier.path) for earlier in self.sources[:at]):
+            is_sheet = source.prefix.startswith(f"{source.path}:")
+            if not is_sheet and any(source.path.samefile(each.path) for each in self.sources[:at]):
                 raise InputError(f"{source.path}: given to --{source.option} twice. Give it once.")
             samples = counted(len(source.roster.samples), "sample")
             log.info("%s: %s, %s", source.prefix, samples, counted(len(source.variants), "SNP"))
@@ -81,6 +82,10 @@ class Cohort:
     @cached_property
     def checksums(self) -> list[dict[str, str]]:
         return [source.locations() | source.checksums() for source in self.sources]
+
+    def readings(self) -> dict[str, str]:
+        own = {key: value for source in self.sources for key, value in source.readings.items()}
+        return own | ({"places": "cm"} if self.variants.in_centimorgans else {})
 
     @cached_property
     def is_multiallelic(self) -> Flags:
@@ -152,7 +157,7 @@ class Cohort:
         for source in self.sources:
             if option not in source.tables or given in sources.known:
                 continue
-            if Path(given).exists() and source.path.samefile(given) if given else option == "pheno":
+            if given == source.prefix or _is_same(source.path, given, option):
                 name = f"{source.prefix} ({'phenotypes' if option == 'pheno' else 'covariates'})"
                 sources.known[name] = Source(name, source.tables[option])
                 return name
@@ -223,3 +228,7 @@ class Cohort:
                 " ignore those; whinter keeps them, with their positions unknown. To leave them"
                 " out, use --exclude."
             )
+
+
+def _is_same(path: Path, given: str | None, option: str) -> bool:
+    return Path(given).exists() and path.samefile(given) if given else option == "pheno"

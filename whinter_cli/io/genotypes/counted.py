@@ -1,128 +1,147 @@
-"""What the genotype formats that are plain tables share. They are read whole, at once."""
+"""What the genotype formats that are plain tables share.
 
-import sys
-from collections import defaultdict
-from collections.abc import Iterable
+A table is read twice. The first pass gathers its names and spellings, from which its reading is
+settled. The second packs each block of calls into two bits each.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from whinter_cli.arrays import Calls, Floats, Ints
-from whinter_cli.genetics.cohort import Variants, positions_of_centimorgans
+from whinter_cli.arrays import Calls, Ints
 from whinter_cli.genetics.genotypes import Genotypes
-from whinter_cli.io.genotypes.plink_text import MAX_BYTES
 from whinter_cli.io.genotypes.source import SingleFile
-from whinter_cli.io.tables.layout import trimmed
-from whinter_cli.io.tables.numbers import is_missing, to_number
-from whinter_cli.io.tables.records import SEPARATORS, Record, split_line, text_records
-from whinter_cli.io.text import Source, read_source
-from whinter_cli.runtime.progress import counted
+from whinter_cli.io.genotypes.spellings import UnknownCallError
+from whinter_cli.io.tables.grid import Block, Grid
+from whinter_cli.io.text import Stream
+from whinter_cli.io.workbook import split_sheet
+from whinter_cli.packed.bits import WORD_BITS
+
+#: Genotypes have few spellings, and even dosages to six places have no more than this.
+MOST_SPELLINGS = 2_100_000
+
+
+class CallArea(NamedTuple):
+    """Where a table's calls are: below so many rows under its header, and in these columns."""
+
+    grid: Grid
+    skipped_rows: int
+    columns: slice | Ints
+
+    def blocks(self) -> Iterator[tuple[Block, Block]]:
+        """Whole rows, and their calls."""
+        left = self.skipped_rows
+        for block in self.grid.blocks():
+            rows = slice(left, None)
+            left = max(left - len(block.lines), 0)
+            if block.lines[rows]:
+                yield block.part(rows, slice(None)), block.part(rows, self.columns)
+
+    def survey(self, leading: int) -> "Survey":
+        """With the cells of so many leading columns."""
+        survey = Survey([], [[] for _ in range(leading)], Counter())
+        for rows, calls in self.blocks():
+            survey.lines.extend(rows.lines)
+            for at, cells in enumerate(survey.leading):
+                cells += rows.column(at)
+            survey.sizes.update(calls.tally())
+            if len(survey.sizes) > MOST_SPELLINGS:
+                problem = "has more different values than the limit for genotypes. Round them."
+                raise self.grid.error(problem, rows.lines[-1])
+        if not survey.sizes:
+            raise self.grid.error("lists no calls. Check that it was written completely.")
+        return survey
+
+    @contextlib.contextmanager
+    def blaming(self) -> Iterator[None]:
+        """An unknown call gets its line and its column."""
+        try:
+            yield
+        except UnknownCallError as error:
+            cell = error.spelling
+            holding = (calls for _, calls in self.blocks() if cell in calls.tally())
+            line, column = next(holding).place_of(cell)
+            title = np.array(self.grid.header, object)[self.columns][column]
+            problem = f"'{cell[:30]}' {error.problem} It is in the column '{title[:60]}'."
+            raise self.grid.error(problem, line) from None
+
+
+class Survey(NamedTuple):
+    lines: list[int]
+    leading: list[list[str]]
+    #: How many calls have each spelling.
+    sizes: Counter[str]
+
+
+class Packer:
+    """Takes calls by rows of SNPs or of samples."""
+
+    def __init__(self, snps: int, samples: int, ploidy: int = 2):
+        self.genotypes = Genotypes(
+            np.zeros((snps, 2, -(-samples // WORD_BITS)), np.uint64), samples
+        )
+        self.ploidy = ploidy
+        #: For a polyploid: each SNP's copies, and its calls.
+        self.totals = np.zeros((2, snps))
+
+    def fill(
+        self, area: CallArea, by_marker: bool, decode: Callable[[Block, slice], Calls]
+    ) -> None:
+        """`decode` takes a block of calls and its SNPs, and gives the copies in that shape."""
+        done = 0
+        for _, block in area.blocks():
+            rows = slice(done, done := done + len(block.lines))
+            snps = rows if by_marker else slice(None)
+            calls = decode(block, snps)
+            calls = self._as_diploid(calls if by_marker else calls.T, snps)
+            if by_marker:
+                self.genotypes.bits[rows] = Genotypes.from_calls(calls).bits
+                continue
+            # The block starts within a word, whose earlier samples keep their bits.
+            first, within = divmod(rows.start, WORD_BITS)
+            bits = Genotypes.from_calls(np.pad(calls, ((0, 0), (within, 0)))).bits
+            self.genotypes.bits[:, :, first : first + bits.shape[2]] |= bits
+
+    def _as_diploid(self, calls: Calls, snps: slice) -> Calls:
+        if self.ploidy > 2:
+            self.totals[:, snps] += calls.clip(min=0).sum(axis=1), np.sum(calls >= 0, axis=1)
+            calls = np.where(calls <= 0, calls, 1 + (calls == self.ploidy))
+        return np.ascontiguousarray(calls, np.int8)
 
 
 class CountedTable(SingleFile):
-    _genotypes: Genotypes
+    genotypes: Genotypes
 
     def __init__(self, given: str):
         super().__init__(given)
-        self._files: list[str] = []
-        self._checksums: dict[str, str] = {}
+        self._streams: dict[str, Stream] = {}
 
-    def read(self, path: str, held: Source | None = None) -> Source:
+    def open(self, path: str, held: Stream | None = None) -> Stream:
         """The first file is the format's own."""
-        source = held or read_source(path, MAX_BYTES)
-        self._checksums[f"part{len(self._files)}" if self._files else self.option] = source.checksum
-        self._files.append(path)
-        return source
+        return self._streams.setdefault(path, held or Stream.of(path))
 
-    def hold(self, counts: Calls, ploidy: int = 2) -> None:
-        """(variant, sample) copies of the counted allele, negative where missing."""
-        if ploidy > 2:
-            called = np.maximum(np.sum(counts >= 0, axis=1), 1)
-            self.polyploid_frequency = counts.clip(min=0).sum(axis=1) / (ploidy * called)
-            counts = np.where(counts <= 0, counts, 1 + (counts == ploidy)).astype(np.int8)
-        self._genotypes = Genotypes.from_calls(counts)
+    def hold(self, packer: Packer) -> None:
+        self.genotypes = packer.genotypes
+        if packer.ploidy > 2:
+            copies, called = packer.totals
+            self.polyploid_frequency = copies / (packer.ploidy * np.maximum(called, 1))
 
     def files(self) -> list[str]:
-        return self._files
+        return [split_sheet(path)[0] for path in self._streams]
 
     def checksums(self) -> dict[str, str]:
-        return self._checksums
+        return {
+            f"part{at}" if at else self.option: stream.checksum()
+            for at, stream in enumerate(self._streams.values())
+        }
 
     @cached_property
     def variants_checksum(self) -> str:
-        return self._checksums[self.option]
+        return self.checksums()[self.option]
 
     def packed(self, variants: Ints, samples: Ints) -> Genotypes:
-        return self._genotypes[variants].of_samples(samples)
-
-
-class CodedCells:
-    """A table's body with each cell as a number among its `spellings`, which are few."""
-
-    def __init__(self, rows: Iterable[list[str]]):
-        numbers: dict[str, int] = defaultdict(count().__next__)
-        coded = [np.fromiter(map(numbers.__getitem__, row), np.int32) for row in rows]
-        self.codes = np.array(coded)
-        self.spellings = list(numbers)
-
-    def first_row_with(self, spelling: str) -> int:
-        return int((self.codes == self.spellings.index(spelling)).any(axis=1).argmax())
-
-
-def table_rows(source: Source, separator: str | None = None, comment: str = "#") -> list[Record]:
-    """The header and the rows below it, of which there is one at least."""
-    lines = source.lines()
-    for at, line in enumerate(lines):
-        if line.strip() and not (comment and line.startswith(comment)):
-            break
-        lines[at] = ""
-    head = [line for line in lines if line.strip()][:3]
-    splitting = (mark for mark in SEPARATORS if head and len(split_line(head[-1], mark)) > 1)
-    rows = list(text_records(source, lines, separator or next(splitting, " ")))
-    if len(rows) < 2:
-        raise source.error("has no rows under a header. Check that it was written completely.")
-    return rows
-
-
-def require_width(source: Source, rows: list[Record], width: int) -> None:
-    """Empty cells beyond it are cut off."""
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
-            raise source.error(
-                f"has {counted(len(trimmed(cells)), 'cell')}, but the table has {width} columns. If"
-                " the file is cut short, copy it again. Write NA for a missing value.",
-                line,
-            )
-        del cells[width:]
-
-
-def read_places(source: Source, cells: list[str], lines: list[int]) -> Floats:
-    """NaN for an unknown one."""
-    places = np.full(len(cells), np.nan)
-    for at, cell in enumerate(cells):
-        if (number := to_number(cell)) is not None and abs(number) < 1e15:
-            places[at] = number
-        elif not is_missing(cell) and cell != "-":
-            problem = f"the position '{cell[:40]}' is not a number. Correct it, or write NA."
-            raise source.error(problem, lines[at])
-    return places
-
-
-def as_base_pairs(name: str, places: Floats, are_centimorgans: bool | None = None) -> Ints:
-    """Left unsaid, places that are all under 1,000, or not all whole, are centimorgans."""
-    known = places[~np.isnan(places)]
-    if are_centimorgans is None:
-        are_centimorgans = bool(known.any() and (known.max() < 1000 or np.any(known % 1)))
-    if not are_centimorgans or not len(known):
-        return np.nan_to_num(places).round().astype(np.int64)
-    return positions_of_centimorgans(name, places)
-
-
-def make_variants(
-    chrom: Iterable[str], names: Iterable[str], pos: Ints, allele: str = "B", other: str = "A"
-) -> Variants:
-    chroms = np.array([sys.intern(name or "0") for name in chrom], object)
-    snps = np.array([name or "." for name in names], object)
-    alleles, others = (np.full(len(pos), letter, object) for letter in (allele, other))
-    return Variants(chroms, snps, pos, alleles, others)
+        return self.genotypes[variants].of_samples(samples)

@@ -177,7 +177,7 @@ def _variants(
     if len(centimorgans) < len(variants) or not any(centimorgans):
         return variants
     positions = cohort.positions_of_centimorgans(source.name, np.array(centimorgans, float))
-    return replace(variants, pos=positions)
+    return replace(variants, pos=positions, in_centimorgans=True)
 
 
 def _positions(source: Source, cells: list[str], numbers: Ints) -> Ints:

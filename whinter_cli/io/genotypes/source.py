@@ -20,6 +20,7 @@ from whinter_cli.genetics.dosages import Quality, call_dosages
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.io.files import file_checksum
 from whinter_cli.io.genotypes.locating import require_file
+from whinter_cli.io.workbook import split_sheet
 from whinter_cli.runtime.workers import spans
 
 #: Beside a source's checksums, the keys of its option's value and of its --sample.
@@ -49,6 +50,8 @@ class GenotypeSource(ABC):
     polyploid_frequency: Floats | None = None
     #: The tables that the file holds beside its genotypes, by the option that would name each.
     tables: Mapping[str, bytes] = MappingProxyType({})
+    #: How a table was read, by the option that would say the same. A model stores these.
+    readings: Mapping[str, str] = MappingProxyType({})
     #: An array has none, and its samples are numbered.
     has_sample_names = True
     #: Set by the cohort, since what 23 means depends on the other files and on --chr-set.
@@ -81,9 +84,9 @@ class SingleFile(GenotypeSource):
     """A format that lists its variants in the file that holds their genotypes."""
 
     def __init__(self, given: str):
-        require_file(given, f"--{self.option}")
+        self.path = Path(split_sheet(given)[0])
+        require_file(split_sheet(given)[0], f"--{self.option}")
         self.prefix = self.variants_name = given
-        self.path = Path(given)
 
     def files(self) -> list[str]:
         return [self.prefix]

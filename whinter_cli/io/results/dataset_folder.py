@@ -86,6 +86,8 @@ class Recipe:
     #: For each sample of the roster, if --mind was given.
     missing_rates: Floats | None = None
     calling: Calling = CALLING_UP_TO_VERSION_2
+    #: New in version 5: how a table of genotypes was read.
+    readings: dict[str, str] | None = None
 
 
 def write_dataset(

@@ -4,6 +4,7 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -13,7 +14,7 @@ from whinter_cli.arrays import Ints, Texts
 from whinter_cli.genetics.chromosomes import chromosome_namer
 from whinter_cli.genetics.cohort import Variants
 from whinter_cli.io.tables.records import SEPARATORS, split_line
-from whinter_cli.io.text import Source
+from whinter_cli.io.text import Source, Sources, Stream
 from whinter_cli.runtime.progress import listed
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,11 @@ FARTHEST = 100_000
 #: A gene's name, in order of preference.
 _NAME_KEYS = ("gene_name", "Name", "gene", "gene_id", "ID")
 _NAMES = [re.compile(rf'(?:^|;) *{key}(?:=| +"?)([^;"]+)') for key in _NAME_KEYS]
+_GENE_ID = re.compile(r'(?:^|;) *gene_id(?:=| +"?)([^;"]+)')
+_PART_OF_GENE = re.compile(r"[^\t]+\t[^\t]+\t(exon|CDS|transcript|mRNA|\w*UTR|\w+_codon|\w+_utr)\t")
+#: So many first lines may be titles or a header.
+TITLE_LINES = 10
+MOST_GENES = 1_000_000
 
 
 class Range(NamedTuple):
@@ -34,8 +40,10 @@ class Range(NamedTuple):
 
 class Genes:
     def __init__(self, source: Source, variants: Variants):
+        """`source` is from `gene_ranges`."""
         self.checksum = source.checksum
-        found = list(_read(source))
+        rows = (line.rsplit("\t", 3) for line in source.content.decode().split("\n") if line)
+        found = [(name, Range(chrom, int(start), int(end))) for name, chrom, start, end in rows]
         if not found:
             remedy = "Give a GFF3, GTF or BED file, or PLINK's list of ranges."
             raise source.error(f"lists no gene. {remedy}")
@@ -46,6 +54,13 @@ class Genes:
             self.ranges[name].append(Range(chrom, start, end))
             by_chrom[self._name(chrom)].append((start, end, name))
         self._by_chrom = {chrom: _Sorted.of(genes) for chrom, genes in by_chrom.items()}
+        if variants.in_centimorgans:
+            log.warning(
+                f"{source.name}: is in base pairs, and the SNPs' map is in centimorgans, so no SNP"
+                " gets a gene. Give the SNPs a physical map."
+            )
+            self.ranges.clear()
+            self._by_chrom = {}
         ours = set(variants.chromosomes()) - {"0"}
         if 2 * len(absent := sorted(ours - by_chrom.keys())) > len(ours):
             theirs = listed(list(dict.fromkeys(extent.chrom for _, extent in found)))
@@ -88,27 +103,44 @@ class _Sorted(NamedTuple):
         return np.where(gaps.min(axis=0) <= FARTHEST, self.names[best], np.array(None))
 
 
-def _read(source: Source) -> Iterator[tuple[str, Range]]:
-    """A gene of an annotation with no gene lines spans all of its transcripts and exons."""
-    is_bed = bool(re.search(r"\.bed(\.\w+)?$", source.name, re.IGNORECASE))
-    spans: dict[tuple[str, str], Range] = {}
+def gene_ranges(sources: Sources, path: str) -> Source:
+    """A line for each gene, in place of a file that may be too large to hold."""
+    key = f"{path} (its genes)"
+    if key not in sources.known:
+        stream = Stream.of(sources.known.get(path, path))
+        lines = ("\t".join([name, *map(str, extent)]) for name, extent in _read(stream))
+        sources.known[key] = Source(stream.name, "\n".join(lines).encode())
+    return sources.known[key]
+
+
+def _read(stream: Stream) -> Iterator[tuple[str, Range]]:
+    """A gene of an annotation with no gene lines spans all the lines that have its ID."""
+    is_bed = bool(re.search(r"\.bed(\.\w+)?$", stream.name, re.IGNORECASE))
+    spans: dict[tuple[str, str], tuple[str, Range]] = {}
     has_genes = False
-    for number, line in enumerate(source.lines(), 1):
+    found = 0
+    for number, line in enumerate(chain.from_iterable(stream.blocks()), 1):
         if line.startswith("##FASTA"):
             break
-        if not line.strip() or line.startswith(("#", "track", "browser")):
+        is_bed |= line.startswith(("track ", "track\t", "browser "))
+        if not line.strip(" \t,;") or line.startswith(("#", "track", "browser")):
             continue
-        cells = _cells(line)
+        if has_genes and _PART_OF_GENE.match(line):
+            continue
+        cells = _cells(line, is_bed)
         is_annotation = len(cells) >= 9 and not cells[1].isdecimal() and cells[3].isdecimal()
         ends = cells[3:5] if is_annotation else cells[1:3]
         if len(cells) < 4 or not all(cell.isdecimal() and len(cell) < 16 for cell in ends):
-            if number == 1:
-                continue  # A header.
-            raise source.error(
+            if not found and number <= TITLE_LINES:
+                continue
+            raise stream.error(
                 "is no gene. A line needs a chromosome, a start, an end and a name, or the nine"
                 " columns of GFF3 or GTF.",
                 number,
             )
+        found += not is_annotation or has_genes or not found
+        if found + len(spans) > MOST_GENES:
+            raise stream.error(f"has over {MOST_GENES:,} genes, the limit. List fewer.", number)
         extent = Range(cells[0], int(ends[0]), int(ends[1]))
         if not is_annotation:
             yield cells[3].strip(), extent._replace(start=extent.start + is_bed)
@@ -116,21 +148,31 @@ def _read(source: Source) -> Iterator[tuple[str, Range]]:
             has_genes = True
             yield _name_in(cells[8]), extent
         elif not has_genes and "gene" in cells[8]:
-            before = spans.setdefault(key := (_name_in(cells[8]), extent.chrom), extent)
+            name = _name_in(cells[8])
+            own_id = _GENE_ID.search(cells[8])
+            key = own_id[1] if own_id else name, extent.chrom
+            before = spans.get(key, (name, extent))[1]
             start = min(extent.start, before.start)
-            spans[key] = Range(extent.chrom, start, max(extent.end, before.end))
+            spans[key] = name, Range(extent.chrom, start, max(extent.end, before.end))
     if not has_genes:
-        yield from ((name, extent) for (name, _), extent in spans.items())
+        yield from spans.values()
 
 
-def _cells(line: str) -> list[str]:
-    """An annotation's last cell has quotes, commas and semicolons of its own."""
+def _cells(line: str, is_bed: bool) -> list[str]:
+    """An annotation's last cell has quotes, commas and semicolons of its own, and so have a BED
+    line's blocks. One with no name is called by its place."""
     if line.count("\t") >= 8:
         return line.split("\t")
     splits = (split_line(line, separator) for separator in SEPARATORS)
-    return next((cells for cells in splits if len(cells) >= 4), [])
+    fitting = [cells for cells in splits if len(cells) > 2 and "".join(cells[1:3]).isdecimal()]
+    cells = next((cells for cells in fitting if " " not in cells[0]), line.split(None, 8))
+    return [*cells, "{}:{}-{}".format(*cells)] if len(cells) == 3 and is_bed else cells
 
 
 def _name_in(attributes: str) -> str:
     found = next(filter(None, (pattern.search(attributes) for pattern in _NAMES)), None)
-    return unquote(found[1]).strip().removeprefix("gene:") if found else "unnamed"
+    # AUGUSTUS writes only the gene's ID.
+    name = (
+        found[1] if found else attributes if re.fullmatch(r"\w[\w.-]*", attributes) else "unnamed"
+    )
+    return " ".join(unquote(name).split()).removeprefix("gene:")

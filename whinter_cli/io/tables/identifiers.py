@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -20,11 +21,35 @@ def _loose(name: str) -> str:
     elif _GROUPED.fullmatch(name):
         name = re.sub(r"\D", "", name)
     name = name.lower().lstrip("0")
+    if re.search(r"[^\W\d_]", name):
+        name = re.sub(r"[\W_]", "", name)
     if re.fullmatch(r"\d*[.,]\d+", name):
         return name.rstrip("0").rstrip(".,")
     # A spreadsheet keeps 15 digits, and R starts a name that is a number with an X.
     name = name.removeprefix("x").lstrip("0") if re.fullmatch(r"x\d+", name) else name
     return name[:15].ljust(len(name), "0") if name.isdecimal() else name
+
+
+def as_r_names(names: Iterable[str]) -> dict[str, str]:
+    """What R's make.names turns each into, where that is another name and no other's too."""
+    rewritten: dict[str, list[str]] = defaultdict(list)
+    for name in (name for name in names if not name.isidentifier() or name[0] == "_"):
+        start = "" if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X"
+        rewritten[start + re.sub(r"[^\w.]", ".", name)].append(name)
+    return {new: old[0] for new, old in rewritten.items() if old != [new] and len(old) == 1}
+
+
+def twins_by_r(file: str, strangers: set[str], unmatched: set[str]) -> dict[str, str]:
+    """For those of a file's IDs that differ from a sample's only as R has rewritten one of them."""
+    twins = {new: old for new, old in as_r_names(unmatched).items() if new in strangers}
+    twins |= {old: new for new, old in as_r_names(strangers).items() if new in unmatched}
+    if twins:
+        ours, theirs = next(iter(sorted(twins.items())))
+        log.warning(
+            f"{file}: {counted(len(twins), 'ID')} matched the genotypes' only as R rewrites names,"
+            f" such as '{ours}' and '{theirs}'. They are taken for the same samples."
+        )
+    return twins
 
 
 def warn_of_rewritten(file: str, strangers: list[str], unmatched: Iterable[str]) -> None:
@@ -39,6 +64,6 @@ def warn_of_rewritten(file: str, strangers: list[str], unmatched: Iterable[str])
         example = f"'{near[0]}' and '{twin}'" if twin else f"'{near[0]}'"
         log.warning(
             f"{file}: {counted(len(near), 'ID')} matched nothing for differing from the genotypes'"
-            f" IDs only in case or zeros, or for being written as a number, such as {example}. R or"
-            " a spreadsheet may have changed them: save the IDs as text."
+            f" IDs only in case, zeros or marks, or for being written as a number, such as"
+            f" {example}. R or a spreadsheet may have changed them: save the IDs as text."
         )

@@ -9,7 +9,7 @@ from whinter_cli.arrays import Ints
 from whinter_cli.errors import InputError
 from whinter_cli.genetics.cohort import Samples
 from whinter_cli.io.escaping import escape_cell, unsafe
-from whinter_cli.io.tables.identifiers import warn_of_rewritten
+from whinter_cli.io.tables.identifiers import twins_by_r, warn_of_rewritten
 from whinter_cli.io.tables.layout import IID_NAMES
 from whinter_cli.io.tables.pasted_names import are_pasted
 from whinter_cli.io.tables.roles import plain_name
@@ -42,6 +42,12 @@ class Joiner:
         if self._escaped:
             iids = [self._escaped.get(name, name) for name in iids]
             fids = fids and [self._escaped.get(name, name) for name in fids]
+        if unknown := set(iids) - self.ids:
+            twins = twins_by_r(self._source.name, unknown, set(self._iids) - set(iids))
+            fids = fids and [
+                twins.get(f, f) if f == i else f for f, i in zip(fids, iids, strict=True)
+            ]
+            iids = [twins.get(name, name) for name in iids]
         # With no families, PLINK 2 writes 0 as the FID, and other programs repeat the IID.
         sides = ((fids or [], iids), (self._fids, self._iids))
         if fids and all(set(f) == {"0"} or f == i for f, i in sides):

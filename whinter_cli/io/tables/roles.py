@@ -33,6 +33,10 @@ def is_parent(name: str) -> bool:
     return is_pedigree(name) and not re.match(r"[fis]id|fam|ped", plain_name(name))
 
 
+def is_family(name: str) -> bool:
+    return (is_pedigree(name) and not is_parent(name)) or plain_name(name) == "id1"
+
+
 def is_sex(name: str) -> bool:
     return bool(_SEX.fullmatch(plain_name(name)))
 

@@ -4,25 +4,29 @@ import logging
 import re
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from whinter_cli.arrays import Ints
 from whinter_cli.genetics.cohort import Samples
-from whinter_cli.io.tables import records, roles
+from whinter_cli.io.tables import readings, records, roles
 from whinter_cli.io.tables.joining import Joiner
 from whinter_cli.io.tables.layout import find_layout, trimmed
 from whinter_cli.io.tables.numbers import is_missing, looks_numeric
 from whinter_cli.io.tables.pasted_names import leading_words, unpasted
 from whinter_cli.io.tables.records import SEPARATORS, Record, split_line
 from whinter_cli.io.tables.tassel import without_tassel_marks
-from whinter_cli.io.text import Source, Sources
+from whinter_cli.io.text import IdColumns, Source, Sources
 from whinter_cli.runtime.progress import counted, listed
 
 log = logging.getLogger(__name__)
 
 HEAD_ROWS = 200
+# Where the first rows name no sample, so many columns are searched to their ends.
+MOST_WEIGHED = 100
 # A larger table is split a row at a time, so that only the wanted columns are in memory.
 REGULAR_BYTES = 1 << 26
 _ROW_NUMBERS = ("Unnamed: 0", "...1")
@@ -38,6 +42,7 @@ class Table:
         samples: Samples,
         has_values: bool = True,
         may_be_unrelated: bool = False,
+        id_columns: IdColumns = IdColumns(),  # noqa: B008
     ):
         self.source = source
         self.samples = samples
@@ -45,7 +50,8 @@ class Table:
         self._rows = records.parquet_records(source) if records.is_parquet(source) else None
         self._lines = without_tassel_marks(source, source.lines()) if self._rows is None else []
         rows = (cells for _, cells in self._rows) if self._rows else map(leading_words, self._lines)
-        joiner = Joiner(source, unpasted(samples, rows), may_be_unrelated)
+        own = unpasted(samples, rows)
+        joiner = Joiner(source, own, may_be_unrelated)
         self._names = joiner.names
         self._ids = joiner.ids
         self._separator, self.layout = find_layout(source, self._heads(), self._ids, 1 + has_values)
@@ -53,6 +59,9 @@ class Table:
         self._regular = regular = self._regular_cells()
         self._kept: np.ndarray | None = None
         self.line_numbers = list(regular[0]) if regular else [line for line, _ in self._body()]
+        self._has_moved_ids = False
+        if self.layout.has_header:
+            self._weigh_id_columns(id_columns, own)
         iids, leading = self._read([self.layout.iid, self.layout.fid or 0])
         fids = None if self.layout.fid is None else leading
         title = self.layout.names[self.layout.iid]
@@ -60,6 +69,41 @@ class Table:
         self._sample_of_row = joiner.join(iids, fids, title, self.line_numbers)
         #: The columns of a .fam's father, mother and sex, if this is laid out as one.
         self.pedigree = self._find_pedigree() if has_values else []
+
+    def _weigh_id_columns(self, given: IdColumns, samples: Samples) -> None:
+        """The header has placed the IDs by its titles and its first rows. All rows now have a say,
+        unless a title is PLINK's own."""
+        layout = self.layout
+        names = layout.names
+        named = [self.find(name) for name in given.named]
+        if named and all(named):
+            *family, iid = (names.index(name or "") for name in named)
+            self.layout = replace(layout, fid=family[0] if family else None, iid=iid)
+            return
+        if roles.plain_name(names[layout.iid]) in ("iid", "id2") or layout.types:
+            return
+        taken = {self.find(name) for name in given.ruled_out}
+        head = [cells for _, cells in islice(self._body(), HEAD_ROWS)]
+        free = [at for at, name in enumerate(names) if name not in taken and names.count(name) == 1]
+        hits = [at for at in free if at == layout.iid or any(row[at] in self._ids for row in head)]
+        if len(names) == 2 and any(row[layout.iid] in self._ids for row in head):
+            hits = [layout.iid]  # The other one is needed for the values.
+        elif not any(row[at] in self._ids for at in hits for row in head):
+            hits = free[:MOST_WEIGHED]
+        columns = dict(zip((names[at] for at in hits), self._read(hits), strict=True))
+        title = readings.id_column(self.source.name, columns, self._ids)
+        iid = layout.iid if title is None else names.index(title)
+        fid = layout.fid if iid == layout.iid else iid - 1 if iid else None
+        # The column before the IDs holds families only if its title or its values say so.
+        if fid is not None and title is not None and not roles.is_family(names[fid]):
+            fids, iids = self._read([fid, iid])
+            known = set(samples.ids())
+            pairs = [pair for pair in zip(fids, iids, strict=True) if pair[1] in self._ids]
+            agreeing = sum(pair[0] in ("0", pair[1]) or pair in known for pair in pairs)
+            are_families = 2 * agreeing > len(pairs)
+            fid = fid if fid in free and names[fid] and are_families else None
+        self._has_moved_ids = iid != layout.iid or fid != layout.fid
+        self.layout = replace(layout, fid=fid, iid=iid)
 
     @property
     def ids(self) -> Iterator[tuple[str, str]]:
@@ -71,9 +115,12 @@ class Table:
         """The columns that are not IDs, parents or row names."""
         layout = self.layout
         skipped = ("", *_ROW_NUMBERS, *self.pedigree[:2])
+        # In a field book, the columns before the lines' describe the plots.
+        start = layout.iid * self._has_moved_ids
+        ordered = sorted(enumerate(layout.names), key=lambda column: column[0] < start)
         return [
             name
-            for at, name in enumerate(layout.names)
+            for at, name in ordered
             if at not in (layout.fid, layout.iid)
             and name not in skipped
             and not (roles.is_pedigree(name) and not self._is_measurement(name))
@@ -262,6 +309,7 @@ class Table:
 
 
 def open_table(sources: Sources, path: str, samples: Samples) -> Table:
+    read = partial(Table, sources[path], samples, id_columns=sources.id_columns)
     if sources.tables is None:
-        return Table(sources[path], samples)
-    return sources.tables.once(path, lambda: Table(sources[path], samples).with_cells_kept())
+        return read()
+    return sources.tables.once(path, lambda: read().with_cells_kept())

@@ -43,7 +43,9 @@ class MissingCodes:
 
     def warn_of_unused(self) -> None:
         # -9 is the default, and NA stands for no code at all.
-        if unused := [c for c in self.codes if c not in {*self._seen, "-9"} and not is_missing(c)]:
+        if unused := [
+            c for c in self.codes if c not in {*self._seen, "-9", "-"} and not is_missing(c)
+        ]:
             log.warning(
                 f"--missing-code {listed(unused)} matches no cell of the trait or the covariates."
                 " Check its spelling."
