@@ -20,9 +20,14 @@ needs_pgscatalog = pytest.mark.skipif(not PGSCATALOG.exists(), reason="make test
 
 def exported(options, source="--bed c"):
     """The log, the rows, and the score that the rows should add up to."""
-    cohort = make_unrelated(300, 30, seed=2)
+    cohort = make_families(100, 3, 30, seed=2)
     counts = cohort.counts
-    y = cohort.y + counts[:, 1] + 3 * (counts[:, 4] > 0) * (counts[:, 9] > 0)
+    y = (
+        0.5 * counts.sum(axis=1)
+        + cohort.y
+        + counts[:, 1]
+        + 3 * (counts[:, 4] > 0) * (counts[:, 9] > 0)
+    )
     replace(cohort, y=y).write("c").write_table("y.tsv", y=y)
     whinter(
         f"fit {source} --pheno y.tsv --pcs 0 --cv 0 --max-terms 8 --no-evidence {options} --out a=b"

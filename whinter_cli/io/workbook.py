@@ -7,6 +7,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.progress import listed
@@ -52,15 +54,28 @@ def as_text(given: str, limit: int) -> bytes:
             book = CalamineWorkbook.from_filelike(file)
         names = book.sheet_names
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        filled = [name for name in shown if wanted is None and book.get_sheet_by_name(name).height]
+        read = partial(book.get_sheet_by_name, load_merged_cells=True)
+        filled = [name for name in shown if wanted is None and read(name).height]
+        # A sheet of notes is no rival to a table.
+        tables = [name for name in filled if len(filled) > 1 and _is_table(read(name))]
+        filled = tables or filled
         name = _chosen(path, names, filled, wanted)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        sheet = read(name)
+        rows = sheet.to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError):
         remedy = "Save it again without a password, or as tab-separated text."
         raise InputError(f"{path}: this Excel workbook cannot be read. {remedy}") from None
     log.info("%s: reading the sheet '%s'", path, name)
+    # A label that is merged over several rows, as a site's often is, holds for each of them.
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
+        for row in rows[top + 1 : bottom + 1]:
+            row[left : left + 1] = rows[top][left : left + 1]
     margin = min((_margin(row) for row in rows), default=0)
     return "".join("\t".join(map(_text, row[margin:])) + "\n" for row in rows).encode()
+
+
+def _is_table(sheet: Any) -> bool:
+    return sheet.width > 1 and sheet.height > 3
 
 
 def _chosen(path: str, names: list[str], filled: list[str], wanted: str | None) -> str:

@@ -155,7 +155,7 @@ class ControlFile:
         parts = []
         for grid in self._grids("geno"):
             area = CallArea(grid, 0, slice(1, None))
-            survey = area.survey(1)
+            survey = area.survey([0])
             known = dict.fromkeys([*meaning.copies, *self.blanks])
             if self._kind in INBRED_CROSSES and "H" in survey.sizes and "H" not in known:
                 log.warning(

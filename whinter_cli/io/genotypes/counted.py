@@ -6,7 +6,7 @@ settled. The second packs each block of calls into two bits each.
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,12 +41,12 @@ class CallArea(NamedTuple):
             if block.lines[rows]:
                 yield block.part(rows, slice(None)), block.part(rows, self.columns)
 
-    def survey(self, leading: int) -> "Survey":
-        """With the cells of so many leading columns."""
-        survey = Survey([], [[] for _ in range(leading)], Counter())
+    def survey(self, leading: Sequence[int]) -> "Survey":
+        """With the cells of those columns, which describe the rows."""
+        survey = Survey([], [[] for _ in leading], Counter())
         for rows, calls in self.blocks():
             survey.lines.extend(rows.lines)
-            for at, cells in enumerate(survey.leading):
+            for at, cells in zip(leading, survey.leading, strict=True):
                 cells += rows.column(at)
             survey.sizes.update(calls.tally())
             if len(survey.sizes) > MOST_SPELLINGS:

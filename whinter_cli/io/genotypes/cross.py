@@ -80,7 +80,7 @@ class CrossFile(CountedTable):
         traits = self._count_traits(grid, chrom + [""] * (width - len(chrom)), line)
         has_map = bool(below) and not any(below[0][1][:traits])
         area = CallArea(grid, 1 + has_map, slice(traits, None))
-        survey = area.survey(traits)
+        survey = area.survey(range(traits))
         line, given = below[0] if has_map else (line, [""] * width)
         places = maps.read_places(grid.name, given[traits:], [line] * width)
         known = maps.SnpMap(grid.name, grid.header[traits:], chrom[traits:], places, "cm")
@@ -96,7 +96,7 @@ class CrossFile(CountedTable):
                 break
         start = 2 + (not any(cells[2] for cells in phenotypes if len(cells) > 2))
         area = CallArea(grid, len(phenotypes) - 1, slice(start, None))
-        survey = area.survey(start)
+        survey = area.survey(range(start))
         names, chrom, *given = survey.leading
         self._count_traits(grid, [""] * len(phenotypes) + chrom, survey.lines[0])
         places = maps.read_places(grid.name, given[0] if given else [""] * len(names), survey.lines)

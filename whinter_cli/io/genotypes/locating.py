@@ -21,7 +21,7 @@ _MARKS = {
     "bgen": rb"(?s).{16}bgen",
     "hapmap": rb'(?i)(##.*\n)*"?rs\W?"?\s"?alleles',
     "cross": rb'(?s)PK\x03\x04.*\.(yaml|json)|.{0,9000}crosstype"?:|[^\n]+\n(""|),("",|,)*"?\w',
-    "matrix": rb"[^\n]+\n(.+\n){1,2}?[^\n]*([,; \t](-?[0-4]|NA)){8}\r?\n",
+    "matrix": rb"[^\n]+\n(.+\n){1,2}?([^\n]*([,; \t](-?[0-4]|NA)){8}\r?\n){2}",
 }
 
 

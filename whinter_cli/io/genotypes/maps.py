@@ -13,7 +13,7 @@ from whinter_cli.arrays import Floats
 from whinter_cli.genetics.cohort import Variants, positions_of_centimorgans
 from whinter_cli.io.tables.grid import Grid
 from whinter_cli.io.tables.identifiers import as_r_names
-from whinter_cli.io.tables.numbers import is_missing, to_number
+from whinter_cli.io.tables.numbers import MILLIONS, is_missing, to_number, without_thousands_marks
 from whinter_cli.io.tables.readings import MARKER_TITLE
 from whinter_cli.io.tables.roles import plain_name
 from whinter_cli.io.text import located
@@ -24,7 +24,6 @@ log = logging.getLogger(__name__)
 CHROM_TITLE = re.compile(r"chr(om(osome)?)?|lg|linkagegroup")
 POSITION_TITLE = re.compile(r"(physical|genetic|map)?pos(ition)?(in)?(bp|cm|mbp?|kb)?|bp|cm|mbp?")
 _UNIT = re.compile(r"(cm|mb|kb)p?$|bp$")
-_MILLIONS = re.compile(r"\d{1,3}([,.' ])\d{3}(\1\d{3})+")
 #: In base pairs.
 _SIZES = {"bp": 1.0, "kb": 1e3, "mb": 1e6}
 #: Of a PLINK .map and .bim, by their widths.
@@ -68,7 +67,8 @@ class SnpMap(NamedTuple):
             pos = positions_of_centimorgans(self.file, self.places)
         else:
             pos = np.rint(np.nan_to_num(self.places) * _SIZES.get(self.unit or "", 1.0))
-        chrom = np.array([sys.intern(name or "0") for name in self.chrom], object)
+        plain = {name: _chromosome(name) for name in set(self.chrom)}
+        chrom = np.array([plain[name] for name in self.chrom], object)
         snps = np.array([name or "." for name in self.names], object)
         allele, other = (np.full(len(pos), letter, object) for letter in "BA")
         return Variants(chrom, snps, pos.astype(np.int64), allele, other, None, is_genetic)
@@ -77,6 +77,12 @@ class SnpMap(NamedTuple):
         """By name, and by what R would make of that."""
         rows = {name: at for at, name in enumerate(self.names)}
         return {rewritten: rows[name] for rewritten, name in as_r_names(rows).items()} | rows
+
+
+def _chromosome(cell: str) -> str:
+    """A program that holds a column as decimals writes chromosome 1 as 1.0."""
+    is_whole = re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+?0?\d", cell) and not float(cell) % 1
+    return str(int(float(cell))) if is_whole else cell or "0"
 
 
 def unplaced(names: list[str]) -> Variants:
@@ -142,8 +148,8 @@ def read_places(file: str, cells: list[str], lines: list[int]) -> Floats:
     """NaN for an unknown one."""
     places = np.full(len(cells), np.nan)
     # A number with two separators shows that they all mark thousands.
-    if any(map(_MILLIONS.fullmatch, cells)):
-        cells = [re.sub(r"(?<=\d)[,.' ](?=\d{3}\b)", "", cell) for cell in cells]
+    if any(map(MILLIONS.fullmatch, cells)):
+        cells = list(map(without_thousands_marks, cells))
     for at, cell in enumerate(cells):
         if (number := to_number(cell)) is not None and abs(number) < 1e15:
             places[at] = number

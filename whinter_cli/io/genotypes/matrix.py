@@ -22,6 +22,7 @@ from whinter_cli.io.tables.layout import IID_NAMES, ROW_TITLES
 from whinter_cli.io.tables.numbers import to_number
 from whinter_cli.io.tables.readings import MARKER_TITLE
 from whinter_cli.io.text import Stream
+from whinter_cli.runtime.progress import listed
 from whinter_cli.settings.data import GenotypeFiles
 
 log = logging.getLogger(__name__)
@@ -53,16 +54,19 @@ class MatrixFile(CountedTable):
         titles = self._titles = list(map(column_title, grid.header))
         name_at, fixed = self._leading_columns()
         is_raw = titles[:6] == _OF_RAW
-        columns = np.arange(fixed, len(titles))
+        described, name_at = self._with_text_columns(name_at, fixed)
+        columns = np.setdiff1d(np.arange(len(titles)), described)
         if is_raw:  # --recode AD adds a column for the heterozygotes.
             columns = columns[[not grid.header[at].endswith("_HET") for at in columns]]
-        area = CallArea(grid, 0, columns if is_raw else slice(fixed, None))
+        is_whole = len(columns) == len(titles) - fixed and described == [*range(fixed)]
+        area = CallArea(grid, 0, slice(fixed, None) if is_whole else columns)
         across = [grid.header[at] for at in columns]
         self._require_names(across)
-        survey = area.survey(fixed)
-        down = survey.leading[name_at]
+        survey = area.survey(described)
+        down = survey.leading[described.index(name_at)]
         self.readings = {"samples_in": self._samples_in(name_at, fixed, down, across)}
         by_marker = self.readings["samples_in"] == "columns"
+        self._titles = [titles[at] for at in described]
         if is_raw:
             self.roster = self._raw_roster(survey)
             self.variants = self._raw_variants(across)
@@ -70,7 +74,9 @@ class MatrixFile(CountedTable):
             self.roster = named_roster(given, across if by_marker else down)
             own = None
             if by_marker and not self._map:
-                own = SnpMap.of(given, titles[:fixed], survey.leading, name_at, survey.lines)
+                own = SnpMap.of(
+                    given, self._titles, survey.leading, described.index(name_at), survey.lines
+                )
             names = down if by_marker else across
             self.variants = own.variants() if own else maps.placed(names, self._map, given)
         with area.blaming():
@@ -115,6 +121,31 @@ class MatrixFile(CountedTable):
             )
         is_marker = [MARKER_TITLE.fullmatch(t) and t not in ("allele", "alleles") for t in titles]
         return next((at for at in range(first, fixed) if is_marker[at]), first), fixed
+
+    def _with_text_columns(self, name_at: int, fixed: int) -> tuple[list[int], int]:
+        """The columns that hold no calls, and the one with the names. Among counts, a column of
+        text is a note, unless the first column repeats itself and this one does not."""
+        grid = self._grid
+        width = len(grid.header)
+        rows = [cells for _, cells in grid.first_rows if len(cells) >= width]
+        leading = [*range(fixed)]
+        if self.option != "matrix" or len(rows) < 5 or self._files.codes:
+            return leading, name_at
+        ends = {cell for row in (rows[0], rows[-1]) for cell in row[fixed:width]}
+        words = {cell for cell in ends if to_number(cell) is None and not spellings.is_blank(cell)}
+        texts = [at for at in range(fixed, width) if {rows[0][at], rows[-1][at]} & words]
+        if 2 * len(texts) > width - fixed or not spellings.are_counts(Counter(rows[0][fixed:])):
+            return leading, name_at
+        texts = [at for at in texts if all(to_number(row[at]) is None for row in rows)]
+        distinct = [at for at in (name_at, *texts) if len({row[at] for row in rows}) == len(rows)]
+        if distinct and distinct[0] != name_at and fixed == 1:
+            name_at = distinct[0]
+            leading = []
+        if notes := [grid.header[at] for at in texts if at != name_at]:
+            log.warning(
+                "%s: %s holds text and no counts, so it is left out", grid.name, listed(notes)
+            )
+        return leading + texts, name_at
 
     def _require_names(self, across: list[str]) -> None:
         are_calls = all(to_number(name) is not None or len(name) < 3 for name in across)

@@ -162,7 +162,7 @@ class BaseAlleles(NamedTuple):
     @classmethod
     def of(cls, totals: np.ndarray, given: list[str]) -> "BaseAlleles":
         """From each SNP's total of each base, and the alleles that are listed for it."""
-        rows = [_alleles(*each) for each in zip(totals.tolist(), given, strict=True)]
+        rows = [_alleles(own.tolist(), bases) for own, bases in zip(totals, given, strict=True)]
         allele, other, has_gaps = map(list, zip(*rows, strict=True))
         places = np.array([BASES.find(each[0]) for each in allele])
         return cls(allele, other, places, np.array(has_gaps))

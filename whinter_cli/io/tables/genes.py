@@ -13,6 +13,7 @@ import numpy as np
 from whinter_cli.arrays import Ints, Texts
 from whinter_cli.genetics.chromosomes import chromosome_namer
 from whinter_cli.genetics.cohort import Variants
+from whinter_cli.io.tables.numbers import base_pairs
 from whinter_cli.io.tables.records import SEPARATORS, split_line
 from whinter_cli.io.text import Source, Sources, Stream
 from whinter_cli.runtime.progress import listed
@@ -128,10 +129,10 @@ def _read(stream: Stream) -> Iterator[tuple[str, Range]]:
         if has_genes and _PART_OF_GENE.match(line):
             continue
         cells = _cells(line, is_bed)
-        is_annotation = len(cells) >= 9 and not cells[1].isdecimal() and cells[3].isdecimal()
-        ends = cells[3:5] if is_annotation else cells[1:3]
-        if len(cells) < 4 or not all(cell.isdecimal() and len(cell) < 16 for cell in ends):
-            if not found and number <= TITLE_LINES:
+        is_annotation = len(cells) >= 9 and base_pairs(cells[1]) is None
+        ends = [base_pairs(cell) for cell in (cells[3:5] if is_annotation else cells[1:3])]
+        if len(cells) < 4 or ends[0] is None or ends[1] is None:
+            if not found and number <= TITLE_LINES and (len(cells) < 4 or not any(ends)):
                 continue
             raise stream.error(
                 "is no gene. A line needs a chromosome, a start, an end and a name, or the nine"
@@ -141,7 +142,7 @@ def _read(stream: Stream) -> Iterator[tuple[str, Range]]:
         found += not is_annotation or has_genes or not found
         if found + len(spans) > MOST_GENES:
             raise stream.error(f"has over {MOST_GENES:,} genes, the limit. List fewer.", number)
-        extent = Range(cells[0], int(ends[0]), int(ends[1]))
+        extent = Range(cells[0], ends[0], ends[1])
         if not is_annotation:
             yield cells[3].strip(), extent._replace(start=extent.start + is_bed)
         elif cells[2].endswith("gene") and "segment" not in cells[2]:
@@ -164,7 +165,9 @@ def _cells(line: str, is_bed: bool) -> list[str]:
     if line.count("\t") >= 8:
         return line.split("\t")
     splits = (split_line(line, separator) for separator in SEPARATORS)
-    fitting = [cells for cells in splits if len(cells) > 2 and "".join(cells[1:3]).isdecimal()]
+    fitting = [
+        cells for cells in splits if len(cells) > 2 and None not in map(base_pairs, cells[1:3])
+    ]
     cells = next((cells for cells in fitting if " " not in cells[0]), line.split(None, 8))
     return [*cells, "{}:{}-{}".format(*cells)] if len(cells) == 3 and is_bed else cells
 

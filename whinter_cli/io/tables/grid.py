@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 #: The separator and the header are found among so many lines, or so many characters.
 HEAD_LINES = 50
 HEAD_CHARACTERS = 1 << 22
-BLOCK_CHARACTERS = 1 << 22
+BLOCK_CHARACTERS = 1 << 21
 #: What is held for a row's or a column's name and place, and the share of the memory that it may
 #: all take.
 NAME_BYTES = 400

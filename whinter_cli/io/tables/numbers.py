@@ -16,6 +16,7 @@ _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-\u2212]?\d+)?",
 _INFINITY = re.compile(r"[+\-\u2212]?(inf|infinity|\u221e)", re.IGNORECASE)
 _DECORATED = re.compile(r"[-+(<>$€£~' ]*\d[\d.,' \xa0\u202f]*[%)$€£ -]*")
 _THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+MILLIONS = re.compile(r"\d{1,3}([,.'\s])\d{3}(\1\d{3})+")
 
 #: Makes the error for a cell, from its place in the column and what is wrong with it.
 Blame = Callable[[int, str], Exception]
@@ -32,6 +33,16 @@ def looks_numeric(cell: str) -> bool:
 
 def to_number(cell: str) -> float | None:
     return float(cell.replace(",", ".").replace("\u2212", "-")) if _NUMBER.fullmatch(cell) else None
+
+
+def without_thousands_marks(cell: str) -> str:
+    return re.sub(r"(?<=\d)[,.'\s](?=\d{3}\b)", "", cell)
+
+
+def base_pairs(cell: str) -> int | None:
+    """A whole position, however R or a spreadsheet has written it."""
+    number = to_number(cell if cell.isdecimal() else without_thousands_marks(cell))
+    return int(number) if number is not None and 0 <= number < 1e15 and not number % 1 else None
 
 
 def _plain_numbers(cells: list[str]) -> Floats | None:

@@ -79,6 +79,7 @@ class Table:
         if named and all(named):
             *family, iid = (names.index(name or "") for name in named)
             self.layout = replace(layout, fid=family[0] if family else None, iid=iid)
+            self._has_moved_ids = True
             return
         if roles.plain_name(names[layout.iid]) in ("iid", "id2") or layout.types:
             return
