@@ -73,6 +73,14 @@ def test_model_version_4_predicts_as_it_did():
     assert numbers(rows, "prediction") == pytest.approx(numbers(expected, "prediction"))
 
 
+def test_model_version_5_predicts_as_it_did():
+    """It infers missing calls by regression, and has reliabilities."""
+    rows = whinter(f"predict --model {STORED}/model_v5 --bed {STORED}/new_v5").rows
+    expected = table(STORED / "predictions_v5.tsv")
+    for name in ("prediction", "reliability"):
+        assert numbers(rows, name) == pytest.approx(numbers(expected, name))
+
+
 def test_dataset_version_4_keeps_its_rare_variants():
     whinter(f"epistasis --data {STORED}/dataset_v4 --top 3 --condition rare --out s")
     assert "rare" in [row["snp"] for row in table("s/loci.tsv")]
