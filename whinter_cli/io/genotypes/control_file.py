@@ -4,6 +4,7 @@ import logging
 import os
 import zipfile
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -213,7 +214,7 @@ class ControlFile:
         """From a column of the covariates or from a file, with any codes translated."""
         codes = self._table_of(key)
         if title := codes.pop("covar", None):
-            names, *columns = self._covariates()
+            names, *columns = self.covariates
             columns = [column for column in columns if column[0] == title]
         elif file := codes.pop("file", None):
             names, *columns = self.columns(key, [file])
@@ -224,7 +225,8 @@ class ControlFile:
         cells = dict(zip(names, columns[0], strict=True))
         return [codes.get(cell, cell) for cell in (cells.get(name, "") for name in ids)]
 
-    def _covariates(self) -> list[list[str]]:
+    @cached_property
+    def covariates(self) -> list[list[str]]:
         return self.columns("covar") if "covar" in self else [[]]
 
     def sex(self, ids: list[str]) -> Ints:

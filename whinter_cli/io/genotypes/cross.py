@@ -49,7 +49,9 @@ class CrossFile(CountedTable):
         roster = named_roster(self.prefix, ids)
         self.roster = replace(roster, sex=control.sex(ids), direction=control.direction(ids))
         self.tables = {
-            role: _as_tsv(control.columns(role), control.blanks)
+            role: _as_tsv(
+                control.covariates if role == "covar" else control.columns(role), control.blanks
+            )
             for role in ("pheno", "covar")
             if role in control
         }

@@ -57,11 +57,9 @@ class Genes:
         self._by_chrom = {chrom: _Sorted.of(genes) for chrom, genes in by_chrom.items()}
         if variants.in_centimorgans:
             log.warning(
-                f"{source.name}: is in base pairs, and the SNPs' map is in centimorgans, so no SNP"
-                " gets a gene. Give the SNPs a physical map."
+                f"{source.name}: is in base pairs, and the SNPs' map is read as centimorgans. The"
+                " genes are wrong unless that map is in megabases. Give the SNPs a physical map."
             )
-            self.ranges.clear()
-            self._by_chrom = {}
         ours = set(variants.chromosomes()) - {"0"}
         if 2 * len(absent := sorted(ours - by_chrom.keys())) > len(ours):
             theirs = listed(list(dict.fromkeys(extent.chrom for _, extent in found)))

@@ -39,6 +39,7 @@ def review_ranking(study: Study, counts: Standardised) -> None:
     np.fill_diagonal(kinship, 0)
     means = records.means(records.adjusted)
     residuals = records.adjusted - (means - study.design.residual(means))[records.owners]
+    residuals /= residuals.std() or 1  # Any unit then fits single precision.
     found = {}
     for name, column in records.columns.items():
         labels, places = np.unique(column, return_inverse=True)
