@@ -58,3 +58,9 @@ def test_a_workbook_with_one_far_cell_is_refused():
     book.active["XFD1000000"] = 1
     book.save("far.xlsx")
     refused(f"{FIT} --bed c --pheno far.xlsx", "far.xlsx", "limit")
+
+
+def test_endless_empty_lines_are_refused():
+    write_matrix(written_cohort())
+    Path("m.tsv").write_text(Path("m.tsv").read_text() + "\n" * 2**22)
+    refused(f"{FIT} --matrix m.tsv --pheno y.tsv", "m.tsv, line", "empty lines")

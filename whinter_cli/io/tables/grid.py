@@ -29,6 +29,12 @@ BLOCK_CHARACTERS = 1 << 21
 #: all take.
 NAME_BYTES = 400
 HELD_SHARE = 0.5
+#: Twice a spreadsheet's rows, which may all be exported.
+MOST_EMPTY_LINES = 1 << 21
+_TOO_LARGE = (
+    "is beyond the limit of what fits in this job's memory. Ask for more, or convert it to PLINK's"
+    " format."
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,8 @@ class Grid:
             if len(self._head) >= HEAD_LINES or (size > HEAD_CHARACTERS and len(self._head) > 4):
                 break
         self._separator = separator or self._find_separator()
+        for at, line in self._head[-1:]:
+            self._room(line.count(self._separator), at)
         split = ((at, split_line(line, self._separator)) for at, line in self._head)
         rows = [(at, cells) for at, cells in split if any(cells)]
         start, self.header = _find_header(rows)
@@ -103,17 +111,13 @@ class Grid:
         lines = chain(self._head, self._unread) if self._unread else self._numbered()
         self._unread = None
         width = len(self.header)
-        room = HELD_SHARE * memory_limit()[0] - NAME_BYTES * width
+        room = self._room(width, self.line)
         batch: list[tuple[int, str]] = []
         size = 0
         for number, line in lines:
             room -= NAME_BYTES + width / 4
             if room < 0:
-                raise self.error(
-                    "is beyond the limit of what fits in this job's memory. Ask for more, or"
-                    " convert it to PLINK's format.",
-                    number,
-                )
+                raise self.error(_TOO_LARGE, number)
             if number > self.line:
                 batch.append((number, line))
                 size += len(line) + 20
@@ -125,8 +129,18 @@ class Grid:
             yield self._block(batch)
 
     def _numbered(self) -> Iterator[tuple[int, str]]:
-        lines = enumerate(chain.from_iterable(self.stream.blocks()), 1)
-        return ((number, line) for number, line in lines if line and not line.isspace())
+        empty = 0
+        for number, line in enumerate(chain.from_iterable(self.stream.blocks()), 1):
+            if line and not line.isspace():
+                yield number, line
+            elif (empty := empty + 1) > MOST_EMPTY_LINES:
+                raise self.error("has more empty lines than the limit. Remove them.", number)
+
+    def _room(self, columns: int, line: int) -> float:
+        """The bytes that are left for the rows of a table that is so wide."""
+        if (room := HELD_SHARE * memory_limit()[0] - NAME_BYTES * columns) < 0:
+            raise self.error(_TOO_LARGE, line)
+        return room
 
     def _find_separator(self) -> str:
         """The most trusted one that gives the last lines of the head three cells, or else two."""
