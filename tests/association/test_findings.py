@@ -197,3 +197,17 @@ def test_filled_calls_do_not_make_a_true_pair_a_curve(large):
     counts[np.random.default_rng(0).random(counts.shape) < 0.25] = np.nan
     replace(large, y=y, counts=counts).write("c")
     assert whinter(SEARCH).rows[0]["verdict"] == "interaction"
+
+
+def test_the_summary_says_when_a_small_study_cannot_rule_out_a_curve():
+    """Two loci that strengthen each other are what a curve gives. A checkerboard needs a curve
+    that turns, which no change of scale does."""
+    cohort = make_unrelated(400, 30, seed=4)
+    first, second = (cohort.minor_counts()[:, [3, 20]] > 0).T
+    noise = np.random.default_rng(0).normal(size=400)
+    stronger = 0.7 * first + 0.7 * second + 1.5 * (first & second)
+    for pattern, is_doubtful in ((stronger, True), (2.5 * (first ^ second), False)):
+        replace(cohort, y=pattern + noise).write("c")
+        log = whinter("epistasis --bed c --force").err
+        assert "1 interaction" in log
+        assert ("only on this scale" in log) == is_doubtful

@@ -52,6 +52,8 @@ LOD_DROP = 1.5
 INTERVAL_SNPS = 150
 #: Convention: a curve shows in the data if its test has this p.
 CURVE_P = 0.01
+#: A curve leaves nothing of a finding whose p beside it is above this.
+NOTHING_LEFT_P = 0.05
 #: Safeguard: for each 1% that a curve's slope grows, the noise's variance grows 2% if the scale was
 #: changed, 1% for counts, and not at all if there is no curve. This is halfway from none to counts.
 ALIKE_NOISE = 0.5

@@ -1,12 +1,15 @@
 """The one rule for verdicts, and what the tests conclude about some pairs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints, Texts
+from whinter_cli.association.constants import NOTHING_LEFT_P
 from whinter_cli.genetics.codings import CODINGS, feature_ids
-from whinter_cli.settings.analysis import SIGNIFICANT
+from whinter_cli.runtime.progress import listed
+from whinter_cli.settings.analysis import MOST_NAMED, SIGNIFICANT
 
 
 def verdicts_of(
@@ -31,6 +34,18 @@ def verdicts_of(
 def needed_beside_curve(z: Floats | float, needed: Floats | float) -> Floats:
     """A curve explains a finding only if that loses its significance and half of its chi-square."""
     return np.minimum(needed, z / np.sqrt(2))
+
+
+def scale_caveat(names: Sequence[str], p_scale: Floats) -> list[str]:
+    """A line about those interactions of which a curve leaves nothing, though no curve shows."""
+    doubtful = [name for name, p in zip(names, p_scale, strict=True) if p > NOTHING_LEFT_P]
+    if not doubtful:
+        return []
+    return [
+        f"A curve in the trait's scale could also give {listed(doubtful, MOST_NAMED)}, but these"
+        " data cannot show whether there is one. If the trait is a count, a grade, capped or"
+        " skewed, claim an interaction only on this scale."
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import numpy as np
 from whinter_cli.arrays import Ints
 from whinter_cli.association import constants
 from whinter_cli.association.testing.tails import neglog10_p, p_of
+from whinter_cli.association.verdicts import scale_caveat
 from whinter_cli.genetics.codings import CODINGS, codings_of, effects_per_allele, snps_of
 from whinter_cli.io.results.columns import Columns
 from whinter_cli.meta.alignment import Aligned
@@ -96,4 +97,7 @@ def summary_lines(consortium: Consortium, judged: Judged) -> list[str]:
         if named := list(map(described, findings[:MOST_DRAWN])):
             shown = listed(named + [""] * (len(findings) - len(named)), MOST_NAMED, None)
             lines.append(f"{counted(len(findings), 'row')} with the verdict {verdict}: {shown}.")
+    specific = judged.findings[judged.verdict[judged.findings] == "interaction"]
+    names = [_name(consortium.aligned, judged, term) for term in specific]
+    lines += scale_caveat(names, p_of(judged.z_scale[specific]))
     return lines or ["No row that every cohort has tested is significant."]

@@ -11,6 +11,7 @@ from whinter_cli.association.exposure.scan import SHARED
 from whinter_cli.association.exposure.tests import Slopes
 from whinter_cli.association.multiple_testing import Thresholds, q_values
 from whinter_cli.association.testing.tails import neglog10_p, p_of
+from whinter_cli.association.verdicts import scale_caveat
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import group_means
 from whinter_cli.io.results.columns import Columns
@@ -113,6 +114,9 @@ def summary_lines(
         else:
             rate = thresholds.options.error_rate
             lines.append(f"No SNP's effect changes with {each.name}, at {rate}.")
+        leads = _leads(each.slopes, ("interaction",))
+        names = [f"{term_name([snp], snps)} by {each.name}" for snp in leads.tolist()]
+        lines += scale_caveat(names, p_of(each.slopes.z_scale[leads]))
         if curved:
             lines.append(
                 f"A curve in the trait's scale explains {counted(len(curved), 'significant SNP')}"

@@ -24,7 +24,7 @@ from whinter_cli.association.pair.null_pairs import null_pairs
 from whinter_cli.association.pair.power import POWER, detectable, shares_of
 from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.testing.tails import lod, neglog10_p, p_of
-from whinter_cli.association.verdicts import Verdicts
+from whinter_cli.association.verdicts import Verdicts, scale_caveat
 from whinter_cli.genetics.codings import effects_per_allele
 from whinter_cli.genetics.genotypes import KeptSnps
 from whinter_cli.genetics.support import SMALLEST_SHOWN, describe_terms, group_means
@@ -185,6 +185,10 @@ class TestedPairs(NamedTuple):
             if named := [_in_words(ordered, row, snps, encoding != "dominant") for row in rows]:
                 names = listed(named, MOST_NAMED, None)
                 lines.append(f"{counted(len(named), noun)}{caveat}: {names}.")
+        specific = ordered[ordered.verdict == "interaction"]
+        lines += scale_caveat(
+            [term_name(pair, snps) for pair in specific.pairs.tolist()], specific.p_scale
+        )
         if with_power and "interaction" not in ordered.verdict:
             opening = "No further pair is an interaction" if lines else "No interaction"
             lines += _power_lines(self.tests, opening, encoding, self.looked_at)
