@@ -7,8 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
 
 from whinter_cli.errors import InputError
 from whinter_cli.runtime.progress import listed
@@ -54,11 +53,12 @@ def as_text(given: str, limit: int) -> bytes:
             book = CalamineWorkbook.from_filelike(file)
         names = book.sheet_names
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        read = partial(book.get_sheet_by_name, load_merged_cells=True)
-        filled = [name for name in shown if wanted is None and read(name).height]
+        # Reading a sheet parses all of it, and only one is held at a time.
+        read = lru_cache(1)(partial(book.get_sheet_by_name, load_merged_cells=True))
+        shapes = {name: (read(name).height, read(name).width) for name in shown if wanted is None}
         # A sheet of notes is no rival to a table.
-        tables = [name for name in filled if len(filled) > 1 and _is_table(read(name))]
-        filled = tables or filled
+        tables = [name for name, (height, width) in shapes.items() if height > 3 and width > 1]
+        filled = tables or [name for name, (height, _) in shapes.items() if height]
         name = _chosen(path, names, filled, wanted)
         sheet = read(name)
         rows = sheet.to_python(skip_empty_area=False)
@@ -72,10 +72,6 @@ def as_text(given: str, limit: int) -> bytes:
             row[left : left + 1] = rows[top][left : left + 1]
     margin = min((_margin(row) for row in rows), default=0)
     return "".join("\t".join(map(_text, row[margin:])) + "\n" for row in rows).encode()
-
-
-def _is_table(sheet: Any) -> bool:
-    return sheet.width > 1 and sheet.height > 3
 
 
 def _chosen(path: str, names: list[str], filled: list[str], wanted: str | None) -> str:
