@@ -13,6 +13,7 @@ from whinter_cli.analysis.tables import findings, for_meta
 from whinter_cli.analysis.tables.findings import Evidence, TestedPairs
 from whinter_cli.arrays import Bytes, Floats, Ints
 from whinter_cli.association import constants
+from whinter_cli.association.loci import room_for_given_loci
 from whinter_cli.association.multiple_testing import pairs_within, side_sizes
 from whinter_cli.association.pair.scan import ALL, PairSearch, SearchState, require_testable
 from whinter_cli.association.pair.shared_scores import SharedScores
@@ -124,7 +125,7 @@ def test_list(analysis: Analysis, wanted: PairList, located: Located, mixed: boo
     checkpoint = analysis.checkpoint
     saved = checkpoint.state(ListState)
     relatedness = analysis.relatedness(mixed)
-    loci = located.loci[: len(analysis.study.y) // constants.SAMPLES_PER_LOCUS].tolist()
+    loci = located.loci[: room_for_given_loci(len(analysis.study.y))].tolist()
     conditioned = tuple(dict.fromkeys([*relatedness.conditioned, *loci]))
     relatedness = replace(relatedness, conditioned=conditioned)
     design = analysis.design(relatedness)

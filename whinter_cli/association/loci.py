@@ -12,6 +12,7 @@ That is the variance of least squares under a mixed model that leaves out the SN
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import isqrt
 
 import numpy as np
 
@@ -48,6 +49,12 @@ class Loci:
     intervals: Ints
     #: The heritability given only the covariates, if the tests of the loci needed it.
     h2: float | None
+
+
+def room_for_given_loci(samples: int) -> int:
+    """For the loci of a meta-analysis. A cohort cannot tell what a curve does to the pairs of one
+    that it leaves out, so a tiny cohort takes more than it would search for."""
+    return max(samples // constants.SAMPLES_PER_LOCUS, isqrt(samples))
 
 
 def find_loci(relatedness: Relatedness, null: NullModel) -> Loci:
