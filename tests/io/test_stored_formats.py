@@ -86,7 +86,7 @@ def test_dataset_version_4_keeps_its_rare_variants():
     assert "rare" in [row["snp"] for row in table("s/loci.tsv")]
 
 
-LATEST = ["search_v4", "gxe_v3", "study_v3", "meta_v2"]
+LATEST = ["search_v4", "search_v5", "gxe_v3", "study_v3", "meta_v2"]
 
 
 @pytest.mark.parametrize("folder", ["search_v3", "gxe_v2", "study_v2", "meta_v1", *LATEST])
@@ -106,12 +106,16 @@ def test_search_version_3_is_combined():
 
 @pytest.mark.parametrize(
     ("first", "second", "table_name"),
-    [("search_v4", "study_v3/y", "pairs"), ("gxe_v3", "gxe_v2", "exposures")],
+    [
+        ("search_v4", "study_v3/y", "pairs"),
+        ("search_v5", "study_v3/y", "pairs"),
+        ("gxe_v3", "gxe_v2", "exposures"),
+    ],
 )
 def test_results_with_shared_scores_are_combined(first, second, table_name):
     rows = whinter(f"meta {STORED}/{first} {STORED}/{second} --out m").rows
     assert table(f"m/{table_name}.tsv")[0]["n_cohorts"] == "2"
-    if table_name == "pairs":
+    if first == "search_v4":
         expected = table(STORED / "meta_v2/pairs.tsv")[0]
         assert numbers(rows, "neglog10_p") == pytest.approx(numbers([expected], "neglog10_p"))
 

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from whinter_cli.association.pair.shared_scores import FIGURES, OF_NOISE
 from whinter_cli.errors import InputError
 from whinter_cli.io.results.manifest import GXE, MANY_TRAITS, SEARCH
 from whinter_cli.io.results.result import Result, ResultFolder
 
 #: By command, the first format that holds the scores of the rivals and of a curve.
 SHARING_VERSIONS = {"epistasis": 4, "gxe": 3}
+#: The first search whose scores have the curve that the noise implies.
+NOISE_VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,12 @@ class Cohort:
     @property
     def shares_scores(self) -> bool:
         return self.about["format_version"] >= SHARING_VERSIONS[self.result.kind.command]
+
+    @property
+    def shared_figures(self) -> list[str]:
+        """The columns of a search's `scores`."""
+        has_all = self.about["format_version"] >= NOISE_VERSION
+        return [name for name in FIGURES if has_all or name not in OF_NOISE]
 
     @property
     def family(self) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
+from whinter_cli.association.testing.noise_curve import share_of_bend
 from whinter_cli.association.testing.scale import is_noise_alike
 from whinter_cli.association.testing.tails import chi_deviate, chi_square, p_of, z_of
 from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
@@ -104,7 +105,7 @@ def _signs_of_curve(consortium: Consortium, name: str) -> dict[str, tuple[float,
     if any(len(cohort.facts["labels"].get(name, ())) > 2 for cohort in cohorts):
         units = np.array(consortium.units.of_trait)
     combined = {}
-    for sign in ("slope", "noise"):
+    for sign in ("slope", "bend", "noise"):
         own = [
             each.facts["signs_of_curve"].get(name, {}).get(sign, [np.nan] * 2) for each in cohorts
         ]
@@ -134,15 +135,26 @@ def _beside_curve(
     effect, se, alone, alone_se = (each[findings] for each in (effect, se, alone, alone_se))
     spread = np.sqrt(se**2 + alone**2 / information + (k * alone_se) ** 2)
     z = figures["z"][findings]
-    kept = np.clip((1 - k * alone / effect) * se / spread, 0, 1)
     df = figures["df"][findings]
     squares = chi_square(z, df)
-    taken = np.where(df > 1, np.minimum((effect / se) ** 2, squares), squares) * (1 - kept**2)
-    left = chi_deviate(np.sqrt(squares - taken), df)
-    least = z_of(constants.CURVE_P)
-    shows = np.abs(k) * np.sqrt(information) >= least
-    if "noise" in signs and abs(slope) < least * slope_se:
+    at_stake = np.where(df > 1, np.minimum((effect / se) ** 2, squares), squares)
+
+    def left_of(kept: Floats) -> Floats:
+        return chi_deviate(np.sqrt(squares - at_stake * (1 - kept.clip(0, 1) ** 2)), df)
+
+    left = left_of((1 - k * alone / effect) * se / spread)
+    least = needed_beside_curve(z, needed)
+    shown_z = z_of(constants.CURVE_P)
+    root = np.sqrt(information)
+    is_explained = (np.abs(k) * root >= shown_z) & (left < least)
+    bend, bend_se = signs.get("bend", (0.0, np.inf))
+    share = share_of_bend(bend / bend_se, k * root, bend * root)
+    by_noise = left_of(1 - share * bend * alone / effect)
+    could_be_curve: Flags | bool = True
+    if "noise" in signs and abs(slope) < shown_z * slope_se:
         growth, growth_se = signs["noise"]
-        size = np.maximum(np.abs(k), 1e-300)
-        shows &= ~is_noise_alike(growth * np.sign(k) / size, growth_se / size)
-    return left, shows & (left < needed_beside_curve(z, needed))
+        with_own = (k * information + effect * alone / se**2) / (information + (alone / se) ** 2)
+        size = np.maximum(np.abs(with_own), 1e-300)
+        could_be_curve = ~is_noise_alike(growth * np.sign(with_own) / size, growth_se / size)
+    is_by_noise = could_be_curve & ~is_explained & (by_noise < least)
+    return np.where(is_by_noise, by_noise, left), could_be_curve & is_explained | is_by_noise

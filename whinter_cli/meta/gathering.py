@@ -20,7 +20,7 @@ from whinter_cli.runtime.workers import spans
 EVIDENCE = ["effect", "se", "neglog10_p", "verdict", "p_scale"]
 MAIN = ["main_effect", "main_se", "covariance", "df"]
 #: The figures whose sign follows the counted allele.
-SIGNED = ("effect", "z", "rival_shift", "curve_shift")
+SIGNED = ("effect", "z", "rival_shift", "curve_shift", "spread_shift")
 #: By coding, the one that is 1 less it, or itself, once the other allele is counted.
 _MIRRORED = np.array([codings.RECESSIVE, codings.DOMINANT, codings.ADDITIVE, codings.HETEROZYGOTE])
 #: A row's own p counts in place of its effect over its se, if its z is under this share of that. A
@@ -143,7 +143,7 @@ def gather_pairs(cohorts: list[Cohort], aligned: Aligned, units: Units) -> Gathe
         rows |= _own_evidence(table) | {"r2": table["r2"]}
         rows = {name: np.array(column) for name, column in rows.items()}
         if cohort.shares_scores:  # They are for the table's first rows.
-            scores = cohort.result.arrays("scores", FIGURES)
+            scores = cohort.result.arrays("scores", cohort.shared_figures)
             scores["weight"] = 1 / scores["se"]
             is_own = ~np.isnan(table["se"][: len(scores["se"])])
             for name in ("effect", "se"):  # Its own table may have a better estimate.

@@ -7,6 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.multiple_testing import TierSizes
+from whinter_cli.association.testing.noise_curve import share_of_bend
 from whinter_cli.association.testing.tails import deviates, p_of, z_of
 from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
 from whinter_cli.genetics.codings import snps_of
@@ -25,6 +26,8 @@ from whinter_cli.scan.screen import BOTH_SIDES
 
 #: A row is checked against its rivals and a curve once this share of its information has scores.
 MOSTLY_SCORED = 0.5
+#: The shared figures that `share_of_bend` takes.
+BY_NOISE = ("z_spread", "z_square", "spread_square")
 
 
 class Tiers(NamedTuple):
@@ -160,5 +163,12 @@ def _beside_curve(block: Block, scores: Scores, z: Floats, needed: Floats) -> tu
     shows = np.exp(-squares / 2) <= constants.CURVE_P
     own_left, is_scale = by_own_curves(block, z, needed)
     is_scored = scores.known(block["curve_shift"]) >= MOSTLY_SCORED
-    is_explained = shows & (left < needed_beside_curve(z, needed))
+    least = needed_beside_curve(z, needed)
+    is_explained = shows & (left < least)
+    share = share_of_bend(*(scores.total(block[name]) for name in BY_NOISE))
+    known = np.maximum(scores.known(block["spread_shift"]), 1e-9)
+    shift = scores.total(block["spread_shift"]) / known
+    by_noise = z * np.clip(1 - share * shift / scores.z, 0, 1)
+    left = np.where(~is_explained & (by_noise < least), by_noise, left)
+    is_explained |= by_noise < least
     return np.where(is_scored, left, own_left), np.where(is_scored, is_explained, is_scale)

@@ -22,6 +22,7 @@ from whinter_cli.association.pair.null_pairs import MEDIAN_CHI2
 from whinter_cli.association.panel import Panel
 from whinter_cli.association.stepwise import Selection, key_of, stepwise
 from whinter_cli.association.testing.confounders import challenge, products_with
+from whinter_cli.association.testing.noise_curve import noise_curve
 from whinter_cli.association.testing.scale import (
     ScaleCheck,
     check_scale,
@@ -170,8 +171,8 @@ class ExposureTests:
 
     def _signs_of_curve(self) -> dict[str, list[float]]:
         """Estimates with their se, for one unit of the exposure or of its labels' own effects.
-        `slope` is the share by which a curve would raise every SNP's effect, and `noise` that by
-        which the noise's variance grows.
+        `slope` is the share by which a curve would raise every SNP's effect, `bend` is the same for
+        the curve that the noise implies, and `noise` is the share by which its variance grows.
 
         If eta = L + c L^2 for the summed effects L, an effect b becomes b (1 + 2 c L), and the
         exposure moves L by its own effect. c is estimated beside its products with the loci.
@@ -185,10 +186,13 @@ class ExposureTests:
         moved = 2 * (self._on_trait[0] if len(columns) == 1 else 1)
         null = null.given(null.solve_alone(products)) if len(products) else null
         signs = {"noise": list(spread_along(null, exposure))} if null.family.is_linear else {}
-        if not len(powers_of_index(self.model.null)):
-            return signs
         index = summed_effects(self.model.null)
         index = index - index.mean()
+        of_noise = noise_curve(null, index)
+        if bend := float(of_noise.growth / 2 * moved):
+            signs["bend"] = [bend, abs(bend / of_noise.z)]
+        if not len(powers_of_index(self.model.null)):
+            return signs
         square = score_test(null, plain_term(null.solve(index[None] ** 2).x / null.scales), False)
         if square["se"] * abs(moved) > 0:
             signs["slope"] = [float(square["effect"] * moved), float(square["se"] * abs(moved))]

@@ -27,7 +27,8 @@ from whinter_cli.association.pair.tests import PairTests
 from whinter_cli.association.testing import cells
 from whinter_cli.association.testing.cells import LEVELS, MAIN_EFFECTS, MISSING
 from whinter_cli.association.testing.genomic_control import SharedControl
-from whinter_cli.association.testing.scale import powers_of_index
+from whinter_cli.association.testing.noise_curve import noise_curve
+from whinter_cli.association.testing.scale import powers_of_index, summed_effects
 from whinter_cli.genetics.codings import VALUES, codings_of, snps_of
 from whinter_cli.genetics.genotypes import Genotypes
 from whinter_cli.genetics.support import SMALLEST_SHOWN
@@ -38,6 +39,9 @@ from whinter_cli.settings.analysis import EvidenceOptions
 #: `z_square` and `z_cube` are Ramsey's test that a curve shows beside the pair's whole table.
 FIGURES = ["effect", "se", "z", "rival_share", "rival_shift", "curve_share", "curve_shift"]
 FIGURES += ["z_square", "z_cube", "z_products", "r2", "excess", "excess_se", "n_smallest"]
+#: The curve that the noise implies: what it adds to the z and to `z_square`, and its own z.
+OF_NOISE = ["spread_shift", "spread_square", "z_spread"]
+FIGURES += OF_NOISE
 #: The samples x vectors that are summed at once, and the SNPs that rank many covariates.
 SUMMED_CELLS = 1 << 20
 SAMPLED_SNPS = 2000
@@ -73,6 +77,10 @@ class SharedScores:
         self._findings = findings[: constants.MOST_FINDINGS]
         self._modifiers = self._chosen_modifiers()
         self._curve = powers_of_index(null)
+        self._of_noise = noise_curve(tests.selection.null, summed_effects(null))
+        bend = null.polygenic.variance_ratio * null.scales * self._of_noise.bend
+        #: The score that the noise's curve gives the square.
+        self._bent = float(np.sum(self._curve[:1] @ bend))
         self._unit = np.sqrt(null.noise_variance * null.polygenic.variance_ratio)
 
     def of(self, keys: Ints) -> Floats:
@@ -100,11 +108,14 @@ class SharedScores:
         figures = [rows["effect"] * exact**2, rows["se"] * exact, rows["z_signed"] * exact]
         for explained, score in (rivals, curve):
             figures += [np.minimum(explained / lengths, 0.999), score * per_score]
-        figures += [*self._curve_shown(tables, is_near.any(axis=1)).T, z_products]
+        shown, due = self._curve_shown(tables, is_near.any(axis=1))
+        figures += [*shown.T, z_products]
         figures.append(self._tests.model.relatedness.ld(pairs))
         figures.append(self._control.excess(keys) if self._control else np.full(len(keys), np.nan))
         figures.append(np.full(len(keys), self._control.se if self._control else np.nan))
-        return np.column_stack([*figures, np.where(np.isnan(rows["z"]), 0, rows["smallest_group"])])
+        figures.append(np.where(np.isnan(rows["z"]), 0, rows["smallest_group"]))
+        figures.append(self._overlaps(tables, self._curve[:1]).sum(axis=1) * self._bent * per_score)
+        return np.column_stack([*figures, due, np.full(len(keys), self._of_noise.z)])
 
     def _sums(self, tables: _Tables, rows: Iterable[Floats]) -> Floats:
         """(pair, cell, row). A large cohort has room for only a few of the rows at once."""
@@ -210,8 +221,9 @@ class SharedScores:
         root = np.cbrt(taken[2] / self._unit**2 / (2 * count))
         return taken[:2], (root - 1 + spread) / np.sqrt(spread)
 
-    def _curve_shown(self, tables: _Tables, is_near_locus: Any) -> Floats:
-        """(pair, power). Only the table of a pair that tags a locus can resemble the curve."""
+    def _curve_shown(self, tables: _Tables, is_near_locus: Any) -> tuple[Floats, Floats]:
+        """The z as (pair, power), and the square's that is due if the noise's curve is real. Only
+        the table of a pair that tags a locus can resemble the curve."""
         null = self._null
         curve = self._curve
         scores = np.tile(curve @ null.residual.px, (len(is_near_locus), 1))
@@ -227,8 +239,9 @@ class SharedScores:
         # A curved trait's noise is largest at the curve's ends.
         squares = null.residual.px**2
         spread = np.maximum(curve**2 @ squares / (squares.mean() or 1.0), 1.0)
-        z = scores / self._unit / np.sqrt(spread * np.where(left > 1e-3, left, np.inf))
-        return np.pad(z, [(0, 0), (0, 2 - len(curve))])
+        se = self._unit * np.sqrt(spread * np.where(left > 1e-3, left, np.inf))
+        due = self._bent * np.sum((left / se)[:, :1], axis=1)
+        return np.pad(scores / se, [(0, 0), (0, 2 - len(curve))]), due
 
     def _exact_factors(self, keys: Ints) -> Floats:
         """What turns each z into that of the exact information, where relatives make that differ

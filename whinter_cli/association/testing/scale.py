@@ -7,7 +7,8 @@ Each finding x is tested again in
 where X holds the covariates, the loci and the findings' main effects, and f is a monotone curve.
 The findings that survive stay in the model for the others. A curve explains a finding if that
 loses its significance and half of its chi-square, and if the curve shows beside the finding's whole
-table, by Ramsey's (1969) RESET test of the square and cube of X b.
+table, by Ramsey's (1969) RESET test of the square and cube of X b. A small cohort
+may show a curve only in its noise, so the curve that the noise implies is tried too.
 
 SNPs that act only under a drug look like a curve that is flat in one arm. But a change of scale
 would stretch the noise as it does the effects. Where the noise is alike at all slopes, the curve
@@ -25,11 +26,12 @@ from whinter_cli.arrays import Flags, Floats
 from whinter_cli.association import constants
 from whinter_cli.association.stepwise import Selection, backward, key_of
 from whinter_cli.association.testing.curve import Curve, fit_curve
-from whinter_cli.association.testing.score import score_test
+from whinter_cli.association.testing.noise_curve import noise_curve, share_of_bend
+from whinter_cli.association.testing.score import Projection, score_test
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.testing.terms import Key, Term, plain_term
 from whinter_cli.association.verdicts import needed_beside_curve
-from whinter_cli.lmm.design import independent
+from whinter_cli.lmm.design import independent, whitener
 from whinter_cli.lmm.glm import fit_glm
 from whinter_cli.lmm.null_model import NullModel
 
@@ -73,9 +75,12 @@ def check_scale(null: NullModel, findings: TermBuilder, rows: np.ndarray, held: 
     kept = {key_of(row): row["z"] for row in backward(survivors, beside)}
     curved_z = [kept[key] if key in kept else beside.test(survivors.null, key)["z"] for key in keys]
     z = np.array(curved_z)
-    is_explained = z < [beside.needed(key, len(rows)) for key in keys]
-    for at in np.flatnonzero(is_explained):
-        is_explained[at] = beside.shows_beside(keys[at], list(survivors))
+    is_explained = np.zeros(len(rows), bool)
+    for at, key in enumerate(keys):
+        left = beside.left_if_explained(key, z[at], list(survivors))
+        if left is not None:
+            z[at] = left
+            is_explained[at] = True
     return ScaleCheck(z, is_explained, _drawn(null, beside.curve) if is_explained.any() else None)
 
 
@@ -94,7 +99,7 @@ class _BesideCurve:
         design = self._straight.design / null.scales
         straight_eta = fit_glm(family, design, null.eta)[1]
         self.curve = fit_curve(family, design, straight_eta, null.noise_variance)
-        self._index = (straight_eta - straight_eta.mean()) / (straight_eta.std() or 1.0)
+        self._summed = straight_eta - straight_eta.mean()
         gain = family.deviance(straight_eta) - family.deviance(self.curve.eta)
         self._gain = max(gain, 0.0) / null.noise_variance
         tangent = self.curve.tangent(design)
@@ -106,6 +111,7 @@ class _BesideCurve:
         self._given_others = Selection(self._straight, self.columns, held)
         self._given_others.reset(held_keys)
         self._straight_z: dict[Key, float] = {}
+        self._of_noise = noise_curve(self._given_others.null, self._summed)
 
     def _curved_null(self, tangent: Floats) -> NullModel:
         """The null model, linearised at the fitted curve f(X b).
@@ -142,9 +148,8 @@ class _BesideCurve:
         """
         term = self._findings.term(key)
         if key not in self._straight_z:
-            others = self._given_others
-            straight = others.without(key) if key in list(others) else others.null
-            self._straight_z[key] = max(score_test(straight, term, refit=False)["z"], 1e-9)
+            straight = score_test(self._without(key), term, refit=False)
+            self._straight_z[key] = max(straight["z"], 1e-9)
         straight_z = self._straight_z[key]
         bent = term._replace(main_effects=term.main_effects * self.curve.slope)
         row = score_test(null, bent, refit=False)
@@ -154,9 +159,36 @@ class _BesideCurve:
         row["z"] = self._z[key] * np.sqrt(share)
         return row
 
-    def shows_beside(self, key: Key, survivors: list[Key]) -> bool:
-        tables = [self._findings.table(each) for each in (key, *survivors)]
-        return self._shows(self._beside(np.vstack(tables))) and self._is_no_mere_exposure
+    def _without(self, key: Key) -> NullModel:
+        others = self._given_others
+        return others.without(key) if key in list(others) else others.null
+
+    def left_if_explained(self, key: Key, curved_z: float, survivors: list[Key]) -> float | None:
+        """The finding's z beside the fitted curve or the noise's, if either one explains it."""
+        needed = self.needed(key, len(self._z))
+        # As if the means allowed the whole bend, which spares most findings their tables.
+        lowest = min(curved_z, self._left_by_noise(key, 0.0, 0.0))
+        if lowest >= needed or not self._is_no_mere_exposure:
+            return None
+        tables = self._beside(np.vstack([self._findings.table(each) for each in (key, *survivors)]))
+        if curved_z < needed and self._shows(tables):
+            return curved_z
+        bend = tables.solve(self._of_noise.bend[None]).x / tables.scales
+        row = score_test(tables, plain_term(bend), refit=False)
+        left = self._left_by_noise(key, *np.nan_to_num([row["effect"] / row["se"], 1 / row["se"]]))
+        return left if left < needed else None
+
+    def _left_by_noise(self, key: Key, seen: float, due: float) -> float:
+        """The least z that any part of the bend leaves, up to its `share_of_bend`."""
+        curve = self._of_noise
+        if not (share := share_of_bend(curve.z, seen, due)):
+            return self._z[key]
+        null, term = Projection.of(self._without(key), self._findings.term(key))
+        mixing = whitener(term.gram())
+        scores = mixing @ (term.x @ null.residual.px)
+        shifts = mixing @ (term.px @ (null.scales * curve.bend))
+        rest = scores - np.clip(scores @ shifts / (shifts @ shifts + 1e-300), 0, share) * shifts
+        return self._z[key] * float(np.sqrt((rest @ rest + 1e-300) / (scores @ scores + 1e-300)))
 
     @cached_property
     def _is_no_mere_exposure(self) -> bool:
@@ -164,14 +196,19 @@ class _BesideCurve:
         if products is None or not self._null.family.is_linear:
             return True
         null = self._beside(products)
-        slopes = self.curve.slope / (self.curve.slope.mean() or 1.0)
-        return not is_noise_alike(*spread_along(null, slopes)) or self._shows(null)
+        # Through the few values that one SNP and two arms make, a spline may take any slopes.
+        square = self._straight.solve(self._summed[None] ** 2).x / null.scales
+        bend = np.nan_to_num(score_test(self._straight, plain_term(square), refit=False)["effect"])
+        slopes = self.curve.slope / (self.curve.slope.mean() or 1.0), 2 * bend * self._summed
+        is_alike = all(is_noise_alike(*spread_along(null, each)) for each in slopes)
+        return not is_alike or self._shows(null)
 
     def _beside(self, rows: Floats) -> NullModel:
         return self._null.given(self._null.solve_alone(rows))
 
     def _shows(self, null: NullModel) -> bool:
-        powers = null.solve(self._index ** np.array([[2], [3]])).x / null.scales
+        index = self._summed / (self._summed.std() or 1.0)
+        powers = null.solve(index ** np.array([[2], [3]])).x / null.scales
         return bool(score_test(null, plain_term(powers))["z"] >= z_of(constants.CURVE_P))
 
 

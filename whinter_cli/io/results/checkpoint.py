@@ -18,7 +18,7 @@ from whinter_cli.runtime.progress import listed
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 # Waiting 60 times as long as the last save took keeps saving under 2% of the time.
 WAIT_PER_COST = 60
 SHORTEST_WAIT = 5.0

@@ -94,7 +94,7 @@ class FolderFormat:
 
 
 MODEL = FolderFormat("model", "fit", version=5)
-SEARCH = FolderFormat("search", "epistasis", version=4)
+SEARCH = FolderFormat("search", "epistasis", version=5)
 GXE = FolderFormat("gxe", "gxe", version=3)
 META = FolderFormat("meta", "meta", version=2)
 MANY_TRAITS = FolderFormat("study", "fit, epistasis, gxe or meta", version=3)
