@@ -15,6 +15,14 @@ def search(cohorts, counts, y):
     return two_rounds(cohorts, counts, y) if cohorts > 1 else in_each(wh.epistasis, 1, counts, y)[0]
 
 
+def needing_both(lines, effect, spread, seed):
+    """Inbred lines, in which the log of the trait rises only with two genes."""
+    random = np.random.default_rng(seed)
+    counts = 2 * random.integers(2, size=(lines, 12))
+    has_both = counts[:, 3] * counts[:, 7] > 0
+    return counts, np.exp(effect * has_both + spread * random.normal(size=lines))
+
+
 def by_drug(cohorts, counts, y, drug):
     results = in_each(wh.gxe, cohorts, counts, y, {"drug": drug}, exposure="drug")
     return wh.combine(results) if cohorts > 1 else results[0]
@@ -36,13 +44,16 @@ def test_the_noise_shows_a_curve_of_only_two_loci(kind, cohorts):
     assert (found(result, "scale"), found(result)) == ({(3, 7)}, set())
 
 
-@COHORTS
+@pytest.mark.parametrize("cohorts", [1, 2])
 def test_two_genes_that_a_metabolite_needs_interact_though_only_its_makers_vary(cohorts):
-    random, counts = unrelated(600, 12, seed=2)
-    counts = 2 * (counts > 0)
-    makes = counts[:, 3] * counts[:, 7] > 0
-    y = np.exp(3 * makes + 0.4 * random.normal(size=600))
-    assert found(search(cohorts, counts, y)) == {(3, 7)}
+    assert found(search(cohorts, *needing_both(200, 4, 1, seed=2))) == {(3, 7)}
+
+
+def test_a_pair_that_interacts_on_the_log_scale_too_is_no_curve():
+    """The strongest rising curve leaves it half of its z, which is too little for this alpha."""
+    counts, y = needing_both(400, 1.2, 0.7, seed=0)
+    assert found(*in_each(wh.epistasis, 1, counts, y, alpha=0.001)) == {(3, 7)}
+    assert found(two_rounds(2, counts, y)) == {(3, 7)}
 
 
 @COHORTS

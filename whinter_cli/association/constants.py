@@ -50,13 +50,16 @@ FEWEST_MARKERS = 50
 LOD_DROP = 1.5
 #: Cost limit: the SNPs to each side of a locus that its interval may take in.
 INTERVAL_SNPS = 150
-#: Convention: a curve shows in the data if its test has this p.
+#: Convention: a curve shows in the data if its test has this p, as does a finding beside the
+#: curve that the noise implies.
 CURVE_P = 0.01
 #: A curve leaves nothing of a finding whose p beside it is above this.
 NOTHING_LEFT_P = 0.05
 #: Safeguard: for each 1% that a curve's slope grows, the noise's variance grows 2% if the scale was
 #: changed, 1% for counts, and not at all if there is no curve. This is halfway from none to counts.
 ALIKE_NOISE = 0.5
+#: Safeguard: the noise implies no curve if its trend leaves this share of the samples none at all.
+SILENT_SHARE = 0.1
 #: Convention: a finding's effect differs among cohorts if Cochran's test has this p.
 HETEROGENEITY_P = 0.01
 #: Safeguard: over several cohorts, a SNP's pairs count as inflated beyond so many standard errors.

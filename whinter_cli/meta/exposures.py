@@ -10,7 +10,7 @@ import numpy as np
 
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
-from whinter_cli.association.testing.noise_curve import share_of_bend
+from whinter_cli.association.testing.noise_curve import needed_beside_noise, share_of_bend
 from whinter_cli.association.testing.scale import is_noise_alike
 from whinter_cli.association.testing.tails import chi_deviate, chi_square, p_of, z_of
 from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
@@ -156,5 +156,5 @@ def _beside_curve(
         with_own = (k * information + effect * alone / se**2) / (information + (alone / se) ** 2)
         size = np.maximum(np.abs(with_own), 1e-300)
         could_be_curve = ~is_noise_alike(growth * np.sign(with_own) / size, growth_se / size)
-    is_by_noise = could_be_curve & ~is_explained & (by_noise < least)
+    is_by_noise = could_be_curve & ~is_explained & (by_noise < needed_beside_noise(least))
     return np.where(is_by_noise, by_noise, left), could_be_curve & is_explained | is_by_noise

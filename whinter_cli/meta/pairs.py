@@ -7,7 +7,7 @@ import numpy as np
 from whinter_cli.arrays import Flags, Floats, Ints
 from whinter_cli.association import constants
 from whinter_cli.association.multiple_testing import TierSizes
-from whinter_cli.association.testing.noise_curve import share_of_bend
+from whinter_cli.association.testing.noise_curve import needed_beside_noise, share_of_bend
 from whinter_cli.association.testing.tails import deviates, p_of, z_of
 from whinter_cli.association.verdicts import needed_beside_curve, verdicts_of
 from whinter_cli.genetics.codings import snps_of
@@ -169,6 +169,7 @@ def _beside_curve(block: Block, scores: Scores, z: Floats, needed: Floats) -> tu
     known = np.maximum(scores.known(block["spread_shift"]), 1e-9)
     shift = scores.total(block["spread_shift"]) / known
     by_noise = z * np.clip(1 - share * shift / scores.z, 0, 1)
-    left = np.where(~is_explained & (by_noise < least), by_noise, left)
-    is_explained |= by_noise < least
+    is_by_noise = ~is_explained & (by_noise < needed_beside_noise(least))
+    left = np.where(is_by_noise, by_noise, left)
+    is_explained |= is_by_noise
     return np.where(is_scored, left, own_left), np.where(is_scored, is_explained, is_scale)

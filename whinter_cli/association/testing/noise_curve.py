@@ -30,22 +30,33 @@ def noise_curve(null: NullModel, summed: Floats) -> NoiseCurve:
     The null model has the findings, lest a strong one pass for noise."""
     summed = summed - summed.mean()
     sizes = np.abs(null.residual.px)
+    none = NoiseCurve(0.0, 0.0, np.zeros(len(summed)))
     if not null.family.is_linear or min(summed.std(), sizes.std()) < 1e-9:
-        return NoiseCurve(0.0, 0.0, np.zeros(len(summed)))
+        return none
     covariance = float(summed @ sizes) / len(sizes)
     z = covariance / (summed.std() * sizes.std()) * np.sqrt(len(sizes))
     growth = 2 * covariance / (summed.var() * sizes.mean())
-    # The curve must rise throughout. It then leaves at least half of a pair's z if either SNP does
-    # nothing without the other, however quiet the noise is there.
+    # A curve stretches the noise, but one gene that switches another off also silences it.
+    if np.mean(1 + growth / 2 * summed <= 0) >= constants.SILENT_SHARE:
+        return none
+    # The curve must rise throughout. It then leaves about half of a pair's z if either SNP does
+    # nothing without the other.
     growth = float(np.clip(growth, -1 / summed.max(), -1 / summed.min()))
     return NoiseCurve(growth, float(z), growth * summed**2 / 2)
 
 
 def share_of_bend(z_spread: Floats | float, seen: Floats | float, due: Floats | float) -> Floats:
     """How much of the bend may be there. It is none unless the spread shows, and no more than the
-    means allow, since a spread can change without any curve.
+    means allow at a one-sided 95% limit, since a spread can change without any curve.
 
     `seen` is the z of L^2 beside the finding's table, and `due` is what the bend would make that.
     """
-    allowed = (seen * np.sign(due) + constants.LARGER_BY) / np.maximum(np.abs(due), 1e-9)
+    upper_limit = seen * np.sign(due) + z_of(2 * constants.USUAL_ALPHA)
+    allowed = upper_limit / np.maximum(np.abs(due), 1e-9)
     return np.where(np.abs(z_spread) >= z_of(constants.CURVE_P), allowed.clip(0, 1), 0.0)
+
+
+def needed_beside_noise(needed: Floats | float) -> Floats:
+    """From the z that a finding needs beside a fitted curve. The noise's curve is the strongest
+    that there may be, so a finding that still shows beside it stands."""
+    return np.minimum(needed, z_of(constants.CURVE_P))

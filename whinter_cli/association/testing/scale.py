@@ -26,7 +26,11 @@ from whinter_cli.arrays import Flags, Floats
 from whinter_cli.association import constants
 from whinter_cli.association.stepwise import Selection, backward, key_of
 from whinter_cli.association.testing.curve import Curve, fit_curve
-from whinter_cli.association.testing.noise_curve import noise_curve, share_of_bend
+from whinter_cli.association.testing.noise_curve import (
+    needed_beside_noise,
+    noise_curve,
+    share_of_bend,
+)
 from whinter_cli.association.testing.score import Projection, score_test
 from whinter_cli.association.testing.tails import z_of
 from whinter_cli.association.testing.terms import Key, Term, plain_term
@@ -111,7 +115,7 @@ class _BesideCurve:
         self._given_others = Selection(self._straight, self.columns, held)
         self._given_others.reset(held_keys)
         self._straight_z: dict[Key, float] = {}
-        self._of_noise = noise_curve(self._given_others.null, self._summed)
+        self._of_noise = noise_curve(self._given_others.null, summed_effects(null))
 
     def _curved_null(self, tangent: Floats) -> NullModel:
         """The null model, linearised at the fitted curve f(X b).
@@ -167,8 +171,8 @@ class _BesideCurve:
         """The finding's z beside the fitted curve or the noise's, if either one explains it."""
         needed = self.needed(key, len(self._z))
         # As if the means allowed the whole bend, which spares most findings their tables.
-        lowest = min(curved_z, self._left_by_noise(key, 0.0, 0.0))
-        if lowest >= needed or not self._is_no_mere_exposure:
+        could_be_noise = self._left_by_noise(key, 0.0, 0.0) < needed_beside_noise(needed)
+        if not (curved_z < needed or could_be_noise) or not self._is_no_mere_exposure:
             return None
         tables = self._beside(np.vstack([self._findings.table(each) for each in (key, *survivors)]))
         if curved_z < needed and self._shows(tables):
@@ -176,7 +180,7 @@ class _BesideCurve:
         bend = tables.solve(self._of_noise.bend[None]).x / tables.scales
         row = score_test(tables, plain_term(bend), refit=False)
         left = self._left_by_noise(key, *np.nan_to_num([row["effect"] / row["se"], 1 / row["se"]]))
-        return left if left < needed else None
+        return left if left < needed_beside_noise(needed) else None
 
     def _left_by_noise(self, key: Key, seen: float, due: float) -> float:
         """The least z that any part of the bend leaves, up to its `share_of_bend`."""
