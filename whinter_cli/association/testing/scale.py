@@ -7,8 +7,8 @@ Each finding x is tested again in
 where X holds the covariates, the loci and the findings' main effects, and f is a monotone curve.
 The findings that survive stay in the model for the others. A curve explains a finding if that
 loses its significance and half of its chi-square, and if the curve shows beside the finding's whole
-table, by Ramsey's (1969) RESET test of the square and cube of X b. A small cohort
-may show a curve only in its noise, so the curve that the noise implies is tried too.
+table, by Ramsey's (1969) RESET test of the square and cube of X b. A small cohort may show a curve
+only in its noise, so the curve that the noise implies is tried too.
 
 SNPs that act only under a drug look like a curve that is flat in one arm. But a change of scale
 would stretch the noise as it does the effects. Where the noise is alike at all slopes, the curve
