@@ -30,9 +30,9 @@ from whinter_cli.association.testing.scale import (
     spread_along,
     summed_effects,
 )
-from whinter_cli.association.testing.score import Projection, projected_test, score_test
+from whinter_cli.association.testing.score import Projection, plain_test, projected_test, score_test
 from whinter_cli.association.testing.tails import z_of
-from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp, plain_term
+from whinter_cli.association.testing.terms import Key, Term, exposure_term, first_snp
 from whinter_cli.association.trait_model import TraitModel
 from whinter_cli.association.verdicts import verdicts_of
 from whinter_cli.genetics.codings import ADDITIVE, snps_of
@@ -193,7 +193,7 @@ class ExposureTests:
             signs["bend"] = [bend, abs(bend / of_noise.z)]
         if not len(powers_of_index(self.model.null)):
             return signs
-        square = score_test(null, plain_term(null.solve(index[None] ** 2).x / null.scales), False)
+        square = plain_test(null, index[None] ** 2)
         if square["se"] * abs(moved) > 0:
             signs["slope"] = [float(square["effect"] * moved), float(square["se"] * abs(moved))]
         return signs

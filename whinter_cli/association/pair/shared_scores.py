@@ -100,8 +100,10 @@ class SharedScores:
         rivals = products + self._of_findings(tables, keys)
         for locus, chosen in zip(self._tests.model.loci.snps, is_near.T, strict=True):
             if chosen.any():
-                rivals[:, chosen] += self._along(tables.of(chosen), self._neighbours(locus))
-        curve = self._along(tables, self._curve)
+                near = self._neighbours(locus)
+                rivals[:, chosen] += self._along(self._overlaps(tables.of(chosen), near), near)
+        with_powers = self._overlaps(tables, self._curve)
+        curve = self._along(with_powers, self._curve)
         exact = self._exact_factors(keys)
         # A shift in the effect, over the effect's own se.
         per_score = exact / (null.polygenic.variance_ratio * lengths * rows["se"])
@@ -114,7 +116,7 @@ class SharedScores:
         figures.append(self._control.excess(keys) if self._control else np.full(len(keys), np.nan))
         figures.append(np.full(len(keys), self._control.se if self._control else np.nan))
         figures.append(np.where(np.isnan(rows["z"]), 0, rows["smallest_group"]))
-        figures.append(self._overlaps(tables, self._curve[:1]).sum(axis=1) * self._bent * per_score)
+        figures.append(with_powers[:, :1].sum(axis=1) * self._bent * per_score)
         return np.column_stack([*figures, due, np.full(len(keys), self._of_noise.z)])
 
     def _sums(self, tables: _Tables, rows: Iterable[Floats]) -> Floats:
@@ -133,9 +135,8 @@ class SharedScores:
         sums = self._sums(tables, columns * self._null.scales)
         return np.einsum("pc,pck->pk", tables.terms, sums)
 
-    def _along(self, tables: _Tables, columns: Floats) -> Floats:
+    def _along(self, overlaps: Floats, columns: Floats) -> Floats:
         """What orthonormal scaled columns take from each term's squared length, and its score."""
-        overlaps = self._overlaps(tables, columns)
         scores = columns @ self._null.residual.px
         return np.stack([np.vecdot(overlaps, overlaps), overlaps @ scores])
 

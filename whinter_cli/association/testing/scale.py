@@ -31,9 +31,9 @@ from whinter_cli.association.testing.noise_curve import (
     noise_curve,
     share_of_bend,
 )
-from whinter_cli.association.testing.score import Projection, score_test
+from whinter_cli.association.testing.score import Projection, plain_test, score_test
 from whinter_cli.association.testing.tails import z_of
-from whinter_cli.association.testing.terms import Key, Term, plain_term
+from whinter_cli.association.testing.terms import Key, Term
 from whinter_cli.association.verdicts import needed_beside_curve
 from whinter_cli.lmm.design import independent, whitener
 from whinter_cli.lmm.glm import fit_glm
@@ -177,8 +177,9 @@ class _BesideCurve:
         tables = self._beside(np.vstack([self._findings.table(each) for each in (key, *survivors)]))
         if curved_z < needed and self._shows(tables):
             return curved_z
-        bend = tables.solve(self._of_noise.bend[None]).x / tables.scales
-        row = score_test(tables, plain_term(bend), refit=False)
+        if not could_be_noise:
+            return None
+        row = plain_test(tables, self._of_noise.bend[None])
         left = self._left_by_noise(key, *np.nan_to_num([row["effect"] / row["se"], 1 / row["se"]]))
         return left if left < needed_beside_noise(needed) else None
 
@@ -201,8 +202,7 @@ class _BesideCurve:
             return True
         null = self._beside(products)
         # Through the few values that one SNP and two arms make, a spline may take any slopes.
-        square = self._straight.solve(self._summed[None] ** 2).x / null.scales
-        bend = np.nan_to_num(score_test(self._straight, plain_term(square), refit=False)["effect"])
+        bend = np.nan_to_num(plain_test(self._straight, self._summed[None] ** 2)["effect"])
         slopes = self.curve.slope / (self.curve.slope.mean() or 1.0), 2 * bend * self._summed
         is_alike = all(is_noise_alike(*spread_along(null, each)) for each in slopes)
         return not is_alike or self._shows(null)
@@ -212,8 +212,8 @@ class _BesideCurve:
 
     def _shows(self, null: NullModel) -> bool:
         index = self._summed / (self._summed.std() or 1.0)
-        powers = null.solve(index ** np.array([[2], [3]])).x / null.scales
-        return bool(score_test(null, plain_term(powers))["z"] >= z_of(constants.CURVE_P))
+        powers = index ** np.array([[2], [3]])
+        return bool(plain_test(null, powers)["z"] >= z_of(constants.CURVE_P))
 
 
 def summed_effects(null: NullModel) -> Floats:

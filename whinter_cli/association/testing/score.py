@@ -18,7 +18,7 @@ from whinter_cli.association.testing import robust_variance
 from whinter_cli.association.testing.cells import BASIS, COUNT, EXPECTED, LEVELS, WEIGHT
 from whinter_cli.association.testing.saddlepoint import NORMAL_RANGE, empirical, saddlepoint
 from whinter_cli.association.testing.tails import chi_deviate
-from whinter_cli.association.testing.terms import Term
+from whinter_cli.association.testing.terms import Term, plain_term
 from whinter_cli.lmm.design import weighted_gram, whitener
 from whinter_cli.lmm.families import Clustered, Cumulants, Draws
 from whinter_cli.lmm.glm import fit_glm, solve_normal
@@ -91,6 +91,11 @@ def score_test(null: NullModel, term: Term, refit: bool = True) -> np.void:
     """Without `refit`, a trait that is not gaussian gets a one-step effect. A term of several
     columns has no one effect, and a term that the null model determines has a z of 0."""
     return projected_test(Projection.of(null, term), term, refit)
+
+
+def plain_test(null: NullModel, columns: Floats) -> np.void:
+    """The one-step test of rows that are no SNP's term, such as powers of the summed effects."""
+    return score_test(null, plain_term(null.solve(columns).x / null.scales), refit=False)
 
 
 def projected_test(projection: Projection, term: Term, refit: bool = True) -> np.void:
